@@ -1,0 +1,160 @@
+//! Decoded blocks and bitmaps, kept within a byte budget.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::Result;
+
+/// Independent LRU lists, so that concurrent queries seldom meet on a lock.
+const STRIPES: usize = 16;
+/// What an entry costs beyond its value: the list node, the table slot and the `Arc` header.
+const ENTRY_BYTES: usize = 128;
+
+/// A value that knows how much memory it holds.
+pub(crate) trait Weigh: Any + Send + Sync {
+    fn bytes(&self) -> usize;
+}
+
+/// Names immutable content: the number of the [`Ticket`] that it derives from, and what was derived.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct CacheKey(pub u64, pub [u64; 2]);
+
+struct Stripe {
+    entries: LruCache<CacheKey, (Arc<dyn Any + Send + Sync>, usize), foldhash::fast::FixedState>,
+    bytes: usize,
+}
+
+pub(crate) struct Cache {
+    stripes: [Mutex<Stripe>; STRIPES],
+    stripe_budget: usize,
+    tickets: AtomicU64,
+}
+
+/// The right to one cache entry. Dropping it drops the entry, so replaced blocks do not crowd out live ones.
+pub(crate) struct Ticket {
+    cache: Arc<Cache>,
+    number: u64,
+}
+
+impl Cache {
+    pub(crate) fn new(budget: usize) -> Arc<Self> {
+        let stripe = |_| Mutex::new(Stripe { entries: LruCache::unbounded_with_hasher(Default::default()), bytes: 0 });
+        Arc::new(Self { stripes: std::array::from_fn(stripe), stripe_budget: budget / STRIPES, tickets: 0.into() })
+    }
+
+    /// Tickets are numbered in increasing order.
+    pub(crate) fn ticket(self: &Arc<Self>) -> Ticket {
+        Ticket { cache: Arc::clone(self), number: self.tickets.fetch_add(1, Ordering::Relaxed) }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.stripes.iter().map(|stripe| stripe.lock().bytes).sum()
+    }
+
+    fn stripe(&self, key: CacheKey) -> &Mutex<Stripe> {
+        &self.stripes[(key.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % STRIPES]
+    }
+
+    /// Runs `load` outside the lock. Two threads may both load a missing value; either copy is right.
+    pub(crate) fn get_or_load<T: Weigh>(&self, key: CacheKey, load: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
+        let found = self.stripe(key).lock().entries.get(&key).map(|(value, _)| Arc::clone(value));
+        if let Some(value) = found.and_then(|value| value.downcast().ok()) {
+            return Ok(value);
+        }
+        metrics::counter!("tropism_cache_misses_total").increment(1);
+        let value = Arc::new(load()?);
+        let bytes = value.bytes() + ENTRY_BYTES;
+        let mut stripe = self.stripe(key).lock();
+        stripe.bytes += bytes;
+        if let Some((_, replaced)) = stripe.entries.put(key, (value.clone(), bytes)) {
+            stripe.bytes -= replaced;
+        }
+        while stripe.bytes > self.stripe_budget
+            && let Some((_, (_, evicted))) = stripe.entries.pop_lru()
+        {
+            stripe.bytes -= evicted;
+        }
+        Ok(value)
+    }
+}
+
+impl Ticket {
+    pub(crate) fn number(&self) -> u64 {
+        self.number
+    }
+
+    fn key(&self) -> CacheKey {
+        CacheKey(self.number, [0; 2])
+    }
+
+    pub(crate) fn get_or_load<T: Weigh>(&self, load: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
+        self.cache.get_or_load(self.key(), load)
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut stripe = self.cache.stripe(self.key()).lock();
+        if let Some((_, bytes)) = stripe.entries.pop(&self.key()) {
+            stripe.bytes -= bytes;
+        }
+    }
+}
+
+/// One reader's recent blocks, in a direct-mapped table that needs no lock.
+pub(crate) struct Memo<T> {
+    entries: Vec<Option<(usize, Arc<T>)>>,
+}
+
+impl<T> Memo<T> {
+    /// Bounds what one reader can keep alive after the cache has let go of it.
+    const MOST: usize = 2048;
+
+    pub(crate) fn new(blocks: usize) -> Self {
+        Self { entries: vec![None; blocks.next_power_of_two().min(Self::MOST)] }
+    }
+
+    #[inline]
+    pub(crate) fn get(&mut self, index: usize, load: impl FnOnce() -> Result<Arc<T>>) -> Result<&T> {
+        let mask = self.entries.len() - 1;
+        let entry = &mut self.entries[index & mask];
+        if entry.as_ref().is_some_and(|(held, _)| *held != index) {
+            *entry = None;
+        }
+        match entry {
+            Some((_, block)) => Ok(block),
+            None => Ok(&entry.insert((index, load()?)).1),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Load(usize);
+
+    impl Weigh for Load {
+        fn bytes(&self) -> usize {
+            self.0
+        }
+    }
+
+    #[test]
+    fn the_cache_stays_within_its_budget_and_forgets_dropped_tickets() {
+        let cache = Cache::new(1 << 20);
+        let tickets: Vec<_> = (0..1000).map(|_| cache.ticket()).collect();
+        for ticket in &tickets {
+            ticket.get_or_load(|| Ok(Load(10_000))).unwrap();
+            assert!(cache.bytes() <= 1 << 20);
+        }
+        assert_eq!(tickets[999].get_or_load(|| Ok(Load(1))).unwrap().0, 10_000);
+        assert_eq!(tickets[0].get_or_load(|| Ok(Load(1))).unwrap().0, 1);
+        drop(tickets);
+        assert_eq!(cache.bytes(), 0);
+    }
+}

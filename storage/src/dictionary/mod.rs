@@ -1,0 +1,205 @@
+//! Terms to ids and back.
+//!
+//! A stable hash of a term picks its shard. Each shard numbers its terms in order of arrival and keeps them in that
+//! order in compressed blocks, which answers "id to term". A run of (hash, id) rows answers "term to id"; a hit there is
+//! confirmed against the term itself, so hashes may collide.
+
+mod block;
+mod reader;
+
+use std::sync::Arc;
+
+use block::TermBlock;
+use rayon::prelude::*;
+pub use reader::TermReader;
+
+use crate::pages::{Address, Extent, Pages};
+use crate::run::{Change, Row, Run, SlotRecord};
+use crate::{Error, Result, TermId};
+
+/// A block is closed once its terms take this many bytes uncompressed.
+const BLOCK_BYTES: usize = 32 << 10;
+/// The index keeps the top bits of the hash, and the shard comes from the bottom ones.
+const INDEX_SHIFT: u32 = 28;
+
+#[derive(Clone)]
+pub(crate) struct Dictionary {
+    pages: Arc<Pages>,
+    /// A power of two of them.
+    shards: Vec<Arc<Shard>>,
+}
+
+#[derive(Clone)]
+struct Shard {
+    /// The sequence number of each block's first term.
+    firsts: Vec<u64>,
+    blocks: Vec<Place>,
+    /// Sequence numbers start at 1, so that no term has the id 0.
+    next: u64,
+    index: Arc<Run>,
+}
+
+#[derive(Clone)]
+enum Place {
+    Stored(Arc<Extent>),
+    Resident(Arc<TermBlock>),
+}
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct ShardRecord {
+    blocks: Vec<(u64, Address)>,
+    next: u64,
+    index: Vec<SlotRecord>,
+}
+
+impl Place {
+    fn block(&self) -> Result<Arc<TermBlock>> {
+        match self {
+            Self::Stored(extent) => extent.decoded(TermBlock::decode),
+            Self::Resident(block) => Ok(Arc::clone(block)),
+        }
+    }
+}
+
+impl Dictionary {
+    pub(crate) fn new(pages: &Arc<Pages>, shards: usize) -> Self {
+        let shard = Shard { firsts: Vec::new(), blocks: Vec::new(), next: 1, index: Run::empty(pages) };
+        Self { pages: Arc::clone(pages), shards: vec![Arc::new(shard); shards] }
+    }
+
+    pub(crate) fn shards(&self) -> usize {
+        self.shards.len()
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.next - 1).sum()
+    }
+
+    /// The shard of a term, and its key in that shard's index.
+    fn hash(&self, term: &str) -> (usize, TermId) {
+        let hash = xxhash_rust::xxh3::xxh3_64(term.as_bytes());
+        (hash as usize & (self.shards() - 1), TermId::from_bits(hash >> INDEX_SHIFT))
+    }
+
+    #[inline]
+    pub(crate) fn shard_of(&self, id: TermId) -> usize {
+        id.bits() as usize & (self.shards() - 1)
+    }
+
+    /// The shard of an id, the block in that shard and the position in that block.
+    #[inline]
+    fn locate(&self, id: TermId) -> Result<(usize, usize, usize)> {
+        let (number, sequence) = (self.shard_of(id), id.bits() >> self.shards().trailing_zeros());
+        let shard = &self.shards[number];
+        match shard.firsts.partition_point(|first| *first <= sequence).checked_sub(1) {
+            Some(block) if sequence < shard.next => Ok((number, block, (sequence - shard.firsts[block]) as usize)),
+            _ => Err(unknown(id)),
+        }
+    }
+
+    /// The id of an encoded term that is not inline. It sees only terms that have been indexed.
+    pub(crate) fn find(&self, term: &str) -> Result<Option<TermId>> {
+        let (shard, key) = self.hash(term);
+        let mut found = None;
+        self.shards[shard].index.any(key, |row| {
+            let (shard, block, position) = self.locate(row.value)?;
+            found = (self.shards[shard].blocks[block].block()?.get(position) == Some(term)).then_some(row.value);
+            Ok(found.is_some())
+        })?;
+        Ok(found)
+    }
+
+    /// Numbers a new term. Returns its index row, whose value is its id, for [`Self::index`] or [`Self::index_in_bulk`].
+    pub(crate) fn push(&mut self, term: &str) -> Result<Row> {
+        let (number, key) = self.hash(term);
+        let shards = self.shards() as u64;
+        let shard = Arc::make_mut(&mut self.shards[number]);
+        let last = shard.blocks.last().map(Place::block).transpose()?;
+        let mut block = match last.filter(|block| block.text_bytes() + term.len() <= BLOCK_BYTES) {
+            Some(block) => {
+                shard.blocks.pop();
+                block
+            }
+            None => {
+                shard.firsts.push(shard.next);
+                Arc::default()
+            }
+        };
+        Arc::make_mut(&mut block).push(term);
+        shard.blocks.push(Place::Resident(block));
+        shard.next += 1;
+        Ok(Row::pair(key, TermId::from_bits((shard.next - 1) * shards + number as u64)))
+    }
+
+    fn by_shard(&self, rows: Vec<Row>) -> Vec<Vec<Row>> {
+        let mut groups = vec![Vec::new(); self.shards()];
+        rows.into_iter().for_each(|row| groups[self.shard_of(row.value)].push(row));
+        groups
+    }
+
+    /// Makes pushed terms findable, through patches.
+    pub(crate) fn index(&mut self, rows: Vec<Row>) -> Result<()> {
+        for (rows, shard) in self.by_shard(rows).into_iter().zip(&mut self.shards).filter(|(rows, _)| !rows.is_empty())
+        {
+            let mut changes: Vec<Change> = rows.into_iter().map(|row| Change { row, present: true }).collect();
+            changes.sort_unstable();
+            Arc::make_mut(shard).index = shard.index.apply(&mut changes)?;
+        }
+        Ok(())
+    }
+
+    /// Makes pushed terms findable, through new blocks.
+    pub(crate) fn index_in_bulk(&mut self, rows: Vec<Row>) -> Result<()> {
+        self.by_shard(rows).into_par_iter().zip(&mut self.shards).try_for_each(|(mut rows, shard)| {
+            rows.sort_unstable();
+            Arc::make_mut(shard).index = shard.index.merge(rows.into_iter().map(Ok), |_| Ok(()))?;
+            Ok(())
+        })
+    }
+
+    /// Writes the resident blocks to pages: all of them, or all but the one that each shard is still filling.
+    pub(crate) fn write(&mut self, keep_open: bool) -> Result<()> {
+        self.shards.par_iter_mut().try_for_each(|shard| {
+            let closed = shard.blocks.len().saturating_sub(keep_open.into());
+            for index in 0..closed {
+                if let Place::Resident(block) = &shard.blocks[index] {
+                    let extent = self.pages.write(&block.encode()?)?;
+                    Arc::make_mut(shard).blocks[index] = Place::Stored(extent);
+                }
+            }
+            if !keep_open && !shard.index.is_written() {
+                Arc::make_mut(shard).index = shard.index.written()?;
+            }
+            Ok(())
+        })
+    }
+
+    /// `None` unless everything is written.
+    pub(crate) fn record(&self) -> Option<Vec<ShardRecord>> {
+        let record = |shard: &Arc<Shard>| {
+            let blocks = shard.firsts.iter().zip(&shard.blocks).map(|(first, place)| match place {
+                Place::Stored(extent) => Some((*first, extent.address())),
+                Place::Resident(_) => None,
+            });
+            Some(ShardRecord { blocks: blocks.collect::<Option<_>>()?, next: shard.next, index: shard.index.record()? })
+        };
+        self.shards.iter().map(record).collect()
+    }
+
+    pub(crate) fn adopt(pages: &Arc<Pages>, records: Vec<ShardRecord>) -> Result<Self> {
+        if !records.len().is_power_of_two() {
+            return Err(Error::damaged(format_args!("the manifest lists {} shards", records.len())));
+        }
+        let shard = |ShardRecord { blocks, next, index }| {
+            let (firsts, blocks) =
+                blocks.into_iter().map(|(first, at)| (first, Place::Stored(pages.adopt(at)))).unzip();
+            Arc::new(Shard { firsts, blocks, next, index: Run::adopt(pages, index) })
+        };
+        Ok(Self { pages: Arc::clone(pages), shards: records.into_iter().map(shard).collect() })
+    }
+}
+
+#[cold]
+fn unknown(id: TermId) -> Error {
+    Error::damaged(format_args!("the dictionary has no term {id:?}"))
+}

@@ -1,0 +1,175 @@
+//! Sets of dictionary ids.
+
+use std::sync::OnceLock;
+
+use roaring::{MultiOps, RoaringTreemap};
+
+use crate::TermId;
+use crate::cache::Weigh;
+
+/// A set gets a flat copy if that takes at most this many bits per member.
+const FLAT_BITS_PER_MEMBER: u64 = 1024;
+/// How many members stand for a set in estimates.
+const SAMPLE: u64 = 128;
+
+/// An immutable set of ids that are in the dictionary. It never holds an inline literal.
+///
+/// It is a roaring bitmap for storing, counting and intersecting. Testing one id in roaring takes two searches, so a
+/// set that filters many rows also spreads itself over a flat array of bits.
+#[derive(Default)]
+pub struct IdSet {
+    ids: RoaringTreemap,
+    len: u64,
+    flat: OnceLock<Option<Flat>>,
+    sample: OnceLock<Box<[TermId]>>,
+}
+
+struct Flat {
+    base: u64,
+    words: Box<[u64]>,
+}
+
+impl Flat {
+    #[inline]
+    fn contains(&self, id: TermId) -> bool {
+        let bit = id.bits().wrapping_sub(self.base);
+        self.words.get((bit / 64) as usize).is_some_and(|word| word >> (bit % 64) & 1 == 1)
+    }
+}
+
+impl IdSet {
+    pub(crate) fn new(ids: RoaringTreemap) -> Self {
+        Self { len: ids.len(), ids, flat: OnceLock::new(), sample: OnceLock::new() }
+    }
+
+    pub(crate) fn bitmap(&self) -> &RoaringTreemap {
+        &self.ids
+    }
+
+    /// The ids that are in every one of `sets`.
+    pub fn intersection<'a>(sets: impl IntoIterator<Item = &'a Self>) -> Self {
+        let mut sets: Vec<&Self> = sets.into_iter().collect();
+        sets.sort_by_key(|set| set.len);
+        Self::new(sets.iter().map(|set| &set.ids).intersection())
+    }
+
+    /// About how many ids are in every one of `sets`. It is zero only if there are none.
+    pub fn estimate_intersection(sets: &[&Self]) -> f64 {
+        let Some(smallest) = sets.iter().min_by_key(|set| set.len).filter(|set| sets.len() > 1 && set.len > 0) else {
+            return sets.iter().map(|set| set.len).min().unwrap_or(0) as f64;
+        };
+        let sample = smallest.sample.get_or_init(|| {
+            let mut random = fastrand::Rng::with_seed(0);
+            let strata = smallest.len.min(SAMPLE);
+            let rank =
+                |stratum: u64| random.u64(stratum * smallest.len / strata..(stratum + 1) * smallest.len / strata);
+            (0..strata).map(rank).filter_map(|rank| smallest.ids.select(rank)).map(TermId::from_bits).collect()
+        });
+        let others = || sets.iter().filter(|set| !std::ptr::eq(**set, *smallest));
+        match sample.iter().filter(|id| others().all(|set| set.contains(**id))).count() {
+            0 if smallest.len > SAMPLE => Self::intersection(sets.iter().copied()).len as f64,
+            hits => smallest.len as f64 * hits as f64 / sample.len() as f64,
+        }
+    }
+
+    /// How many ids there are.
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The ids in increasing order.
+    pub fn iter(&self) -> impl Iterator<Item = TermId> + '_ {
+        self.ids.iter().map(TermId::from_bits)
+    }
+
+    /// A reader of the ids in increasing order, many at a time.
+    pub fn reader(&self) -> IdReader<'_> {
+        IdReader { bitmaps: self.ids.bitmaps(), current: None }
+    }
+
+    /// Whether `id` is a member.
+    #[inline]
+    pub fn contains(&self, id: TermId) -> bool {
+        match self.flat() {
+            Some(flat) => flat.contains(id),
+            None => self.ids.contains(id.bits()),
+        }
+    }
+
+    /// Keeps the `positions` in `ids` that hold a member.
+    pub fn retain(&self, ids: &[TermId], positions: &mut Vec<u32>) {
+        let Some(flat) = self.flat() else {
+            return positions.retain(|&at| self.ids.contains(ids[at as usize].bits()));
+        };
+        // Writing always and advancing on a match leaves no branch to mispredict.
+        let mut kept = 0;
+        for index in 0..positions.len() {
+            let at = positions[index];
+            positions[kept] = at;
+            kept += usize::from(flat.contains(ids[at as usize]));
+        }
+        positions.truncate(kept);
+    }
+
+    /// The first id and the words of the flat copy, if the set is dense enough for one.
+    fn flat_extent(&self) -> Option<(u64, usize)> {
+        let (first, last) = (self.ids.min()?, self.ids.max()?);
+        (last - first <= self.len * FLAT_BITS_PER_MEMBER).then_some((first, ((last - first) / 64 + 1) as usize))
+    }
+
+    #[inline]
+    fn flat(&self) -> Option<&Flat> {
+        let spread = || {
+            let (base, words) = self.flat_extent()?;
+            let mut words = vec![0_u64; words];
+            self.ids.iter().for_each(|id| words[((id - base) / 64) as usize] |= 1 << ((id - base) % 64));
+            Some(Flat { base, words: words.into() })
+        };
+        self.flat.get_or_init(spread).as_ref()
+    }
+}
+
+/// See [`IdSet::reader`].
+pub struct IdReader<'a> {
+    bitmaps: roaring::treemap::BitmapIter<'a>,
+    /// The high half of the ids being read, and their low halves.
+    current: Option<(u32, roaring::bitmap::Iter<'a>)>,
+}
+
+impl IdReader<'_> {
+    /// Appends between one and `most` ids, or returns false at the end.
+    pub fn read(&mut self, most: usize, out: &mut Vec<TermId>) -> bool {
+        let mut buffer = [0; 512];
+        loop {
+            if let Some((high, lows)) = &mut self.current {
+                let lows = lows.next_many(&mut buffer[..most.min(512)]);
+                out.extend(lows.iter().map(|low| TermId::from_bits(u64::from(*high) << 32 | u64::from(*low))));
+                if !lows.is_empty() {
+                    return true;
+                }
+            }
+            let Some((high, bitmap)) = self.bitmaps.next() else { return false };
+            self.current = Some((high, bitmap.iter()));
+        }
+    }
+}
+
+/// Ids that are not in the dictionary are left out.
+impl FromIterator<TermId> for IdSet {
+    fn from_iter<I: IntoIterator<Item = TermId>>(ids: I) -> Self {
+        Self::new(ids.into_iter().filter(|id| id.is_in_dictionary()).map(TermId::bits).collect())
+    }
+}
+
+impl Weigh for IdSet {
+    fn bytes(&self) -> usize {
+        self.ids.serialized_size()
+            + self.len.min(SAMPLE) as usize * 8
+            + self.flat_extent().map_or(0, |(_, words)| words * 8)
+    }
+}

@@ -1,0 +1,157 @@
+//! A decoded block: distinct keys, and for each the range of its values.
+
+use std::ops::Range;
+
+use super::Row;
+use crate::TermId;
+use crate::cache::Weigh;
+
+/// Keys get a rank index if it takes at most this many bits per key.
+const RANK_BITS_PER_KEY: u64 = 128;
+
+/// Up to 4,096 sorted rows, as columns.
+#[derive(Default)]
+pub struct Block {
+    keys: Box<[TermId]>,
+    /// The rows of `keys[i]` are `starts[i]..starts[i + 1]`.
+    starts: Box<[u16]>,
+    values: Box<[TermId]>,
+    /// One entry if every row has the same graph.
+    graphs: Box<[TermId]>,
+    /// One bit per id from the first key on, with the count of keys before each word: a lookup with no search.
+    ranks: Box<[(u64, u16)]>,
+}
+
+/// The graph column of a [`Block`].
+#[derive(Clone, Copy)]
+pub enum Graphs<'a> {
+    /// Every row has this graph.
+    Same(TermId),
+    /// One graph per row.
+    Each(&'a [TermId]),
+}
+
+impl Graphs<'_> {
+    /// The graph of one row.
+    #[inline]
+    pub fn at(self, row: usize) -> TermId {
+        match self {
+            Self::Same(graph) => graph,
+            Self::Each(graphs) => graphs[row],
+        }
+    }
+}
+
+impl Block {
+    /// `keys` increase strictly, and `starts` has one more entry than they do.
+    pub(super) fn new(keys: Vec<TermId>, starts: Vec<u16>, values: Vec<TermId>, mut graphs: Vec<TermId>) -> Self {
+        if graphs.iter().all(|graph| *graph == graphs[0]) {
+            graphs.truncate(1);
+        }
+        let ranks = rank_index(&keys).unwrap_or_default();
+        Self { keys: keys.into(), starts: starts.into(), values: values.into(), graphs: graphs.into(), ranks }
+    }
+
+    pub(super) fn from_rows(rows: &[Row]) -> Self {
+        let (mut keys, mut starts) = (Vec::new(), Vec::new());
+        for (index, row) in rows.iter().enumerate() {
+            if keys.last() != Some(&row.key) {
+                keys.push(row.key);
+                starts.push(index as u16);
+            }
+        }
+        starts.push(rows.len() as u16);
+        let column = |field: fn(&Row) -> TermId| rows.iter().map(field).collect();
+        Self::new(keys, starts, column(|row| row.value), column(|row| row.graph))
+    }
+
+    /// The distinct keys, in order.
+    #[inline]
+    pub fn keys(&self) -> &[TermId] {
+        &self.keys
+    }
+
+    /// The value of every row.
+    #[inline]
+    pub fn values(&self) -> &[TermId] {
+        &self.values
+    }
+
+    /// The graph of every row.
+    #[inline]
+    pub fn graphs(&self) -> Graphs<'_> {
+        match *self.graphs {
+            [graph] => Graphs::Same(graph),
+            _ => Graphs::Each(&self.graphs),
+        }
+    }
+
+    /// The rows of the key at `index` in [`Self::keys`].
+    #[inline]
+    pub fn rows_at(&self, index: usize) -> Range<usize> {
+        self.starts[index].into()..self.starts[index + 1].into()
+    }
+
+    /// The rows with `key`.
+    #[inline]
+    pub fn rows_of(&self, key: TermId) -> Range<usize> {
+        self.index_of(key).map_or(0..0, |index| self.rows_at(index))
+    }
+
+    /// The rows with `key` and `value`: one for each graph.
+    #[inline]
+    pub fn rows_of_pair(&self, key: TermId, value: TermId) -> Range<usize> {
+        let rows = self.rows_of(key);
+        let values = &self.values[rows.clone()];
+        let skipped = values.partition_point(|other| *other < value);
+        let equal = values[skipped..].iter().take_while(|other| **other == value).count();
+        rows.start + skipped..rows.start + skipped + equal
+    }
+
+    #[inline]
+    fn index_of(&self, key: TermId) -> Option<usize> {
+        if self.ranks.is_empty() {
+            return self.keys.binary_search(&key).ok();
+        }
+        let bit = key.bits().wrapping_sub(self.keys[0].bits());
+        let &(word, before) = self.ranks.get((bit / 64) as usize)?;
+        let mask = 1 << (bit % 64);
+        (word & mask != 0).then(|| usize::from(before) + (word & (mask - 1)).count_ones() as usize)
+    }
+
+    pub(super) fn contains(&self, row: Row) -> bool {
+        self.rows_of_pair(row.key, row.value).any(|index| self.graphs().at(index) == row.graph)
+    }
+
+    pub(super) fn row(&self, key: TermId, index: usize) -> Row {
+        Row { key, value: self.values[index], graph: self.graphs().at(index) }
+    }
+
+    pub(crate) fn rows(&self) -> impl Iterator<Item = Row> + '_ {
+        let keys = self.keys.iter().enumerate();
+        keys.flat_map(move |(index, &key)| self.rows_at(index).map(move |row| self.row(key, row)))
+    }
+}
+
+fn rank_index(keys: &[TermId]) -> Option<Box<[(u64, u16)]>> {
+    let first = keys.first()?.bits();
+    let span = keys.last()?.bits() - first;
+    if span > keys.len() as u64 * RANK_BITS_PER_KEY {
+        return None;
+    }
+    let mut ranks = vec![(0, 0); (span / 64 + 1) as usize];
+    for (index, key) in keys.iter().enumerate().rev() {
+        let bit = key.bits() - first;
+        let (word, before) = &mut ranks[(bit / 64) as usize];
+        *word |= 1 << (bit % 64);
+        *before = index as u16;
+    }
+    Some(ranks.into())
+}
+
+impl Weigh for Block {
+    fn bytes(&self) -> usize {
+        let ids = self.keys.len() + self.values.len() + self.graphs.len();
+        size_of::<Self>() + ids * size_of::<TermId>() + size_of_val(&*self.starts) + size_of_val(&*self.ranks)
+    }
+}

@@ -1,0 +1,81 @@
+//! Repeated lookups in one run.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Block, Run};
+use crate::cache::Memo;
+use crate::{Result, TermId};
+
+/// A reader of one [`Run`] that remembers its recent blocks, and so seldom locks the shared cache.
+pub struct Cursor {
+    run: Arc<Run>,
+    memo: Memo<Block>,
+    /// The block of the previous lookup. Keys often arrive in order.
+    current: usize,
+}
+
+impl Cursor {
+    pub(super) fn new(run: Arc<Run>) -> Self {
+        Self { memo: Memo::new(run.blocks()), run, current: 0 }
+    }
+
+    /// The run that this reads.
+    pub fn run(&self) -> &Run {
+        &self.run
+    }
+
+    /// As [`Run::block`].
+    #[inline]
+    pub fn block(&mut self, index: usize) -> Result<&Block> {
+        self.memo.get(index, || self.run.block(index))
+    }
+
+    /// As [`Run::blocks_of`].
+    #[inline]
+    pub fn blocks_of(&mut self, key: TermId) -> Range<usize> {
+        let (lasts, current) = (&self.run.last_keys, self.current);
+        if lasts.get(current).is_some_and(|last| key < *last) && (current == 0 || lasts[current - 1] < key) {
+            return current..current + 1;
+        }
+        let blocks = self.run.blocks_of(key);
+        self.current = blocks.start;
+        blocks
+    }
+
+    /// As [`Run::count`].
+    #[inline]
+    pub fn count(&mut self, key: TermId) -> Result<u64> {
+        let blocks = self.blocks_of(key);
+        match blocks.len() {
+            1 => Ok(self.block(blocks.start)?.rows_of(key).len() as u64),
+            _ => self.run.count(key),
+        }
+    }
+
+    /// Whether a row has `key`, `value` and a graph that passes `in_scope`.
+    #[inline]
+    pub fn contains(&mut self, key: TermId, value: TermId, in_scope: impl Fn(TermId) -> bool) -> Result<bool> {
+        let mut blocks = self.blocks_of(key);
+        if blocks.len() > 1 {
+            blocks = self.run.blocks_of_pair(key, value);
+        }
+        for index in blocks {
+            let block = self.block(index)?;
+            if block.rows_of_pair(key, value).any(|row| in_scope(block.graphs().at(row))) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The values of `key`, once per graph.
+    pub(crate) fn values(&mut self, key: TermId) -> Result<Vec<TermId>> {
+        let mut values = Vec::new();
+        for index in self.blocks_of(key) {
+            let block = self.block(index)?;
+            values.extend_from_slice(&block.values()[block.rows_of(key)]);
+        }
+        Ok(values)
+    }
+}

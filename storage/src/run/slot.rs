@@ -1,0 +1,189 @@
+//! One block of a run, with the changes made to it since it was written.
+
+use std::sync::Arc;
+
+use super::{BLOCK_ROWS, Block, Graphs, Row, codec};
+use crate::cache::Ticket;
+use crate::pages::{Address, Extent, Pages};
+use crate::{Result, TermId};
+
+/// A longer patch is folded into its block in memory, which bounds what one commit copies.
+const PATCH_ROWS: usize = 512;
+
+/// A row to insert (`present`) or to remove.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Change {
+    pub row: Row,
+    pub present: bool,
+}
+
+#[derive(Clone)]
+enum Base {
+    Stored(Arc<Extent>),
+    Resident(Arc<Block>),
+}
+
+pub(super) struct Slot {
+    /// Bounds on the rows. A removal leaves them wider than they need be.
+    pub first: Row,
+    pub last: Row,
+    pub rows: u32,
+    /// The graph of every row, if they are known to share one.
+    pub graph: Option<TermId>,
+    base: Base,
+    /// Sorted. It inserts only rows that the base lacks, and removes only rows that the base has.
+    patch: Vec<Change>,
+    ticket: Ticket,
+}
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct SlotRecord {
+    first: Row,
+    last: Row,
+    rows: u32,
+    graph: Option<TermId>,
+    address: Address,
+}
+
+impl Slot {
+    /// `rows` are sorted and not empty.
+    fn over(pages: &Pages, rows: &[Row], base: Base) -> Self {
+        let (first, last) = (rows[0], rows[rows.len() - 1]);
+        let graph = rows.iter().all(|row| row.graph == first.graph).then_some(first.graph);
+        Self { first, last, rows: rows.len() as u32, graph, base, patch: Vec::new(), ticket: pages.cache.ticket() }
+    }
+
+    pub(super) fn write(pages: &Arc<Pages>, rows: &[Row]) -> Result<Self> {
+        Ok(Self::over(pages, rows, Base::Stored(pages.write(&codec::encode(rows)?)?)))
+    }
+
+    /// A slot with no rows, about to receive `row`.
+    pub(super) fn blank(pages: &Pages, row: Row) -> Self {
+        Self { rows: 0, ..Self::over(pages, &[row], Base::Resident(Arc::default())) }
+    }
+
+    /// Identifies this slot's content. A newer slot has a larger stamp.
+    pub(super) fn stamp(&self) -> u64 {
+        self.ticket.number()
+    }
+
+    /// The extent that holds exactly this slot's rows.
+    pub(super) fn extent(&self) -> Option<&Extent> {
+        match &self.base {
+            Base::Stored(extent) if self.patch.is_empty() => Some(extent),
+            _ => None,
+        }
+    }
+
+    fn base(&self) -> Result<Arc<Block>> {
+        match &self.base {
+            Base::Stored(extent) => extent.decoded(codec::decode),
+            Base::Resident(block) => Ok(Arc::clone(block)),
+        }
+    }
+
+    pub(super) fn block(&self) -> Result<Arc<Block>> {
+        if self.patch.is_empty() {
+            return self.base();
+        }
+        self.ticket.get_or_load(|| Ok(Block::from_rows(&patched(&*self.base()?, &self.patch))))
+    }
+
+    pub(super) fn any(&self, key: TermId, test: &mut impl FnMut(Row) -> Result<bool>) -> Result<bool> {
+        let patch = &self.patch[self.patch.partition_point(|change| change.row.key < key)..];
+        let patch = &patch[..patch.partition_point(|change| change.row.key == key)];
+        let base = self.base()?;
+        let kept = base.rows_of(key).map(|index| base.row(key, index));
+        let kept = kept.filter(|row| patch.binary_search_by_key(row, |change| change.row).is_err());
+        for row in patch.iter().filter(|change| change.present).map(|change| change.row).chain(kept) {
+            if test(row)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Appends to `slots` what this slot becomes, and to `effective` the changes that made a difference.
+    pub(super) fn apply(
+        self: &Arc<Self>,
+        pages: &Pages,
+        changes: &[Change],
+        effective: &mut Vec<Change>,
+        slots: &mut Vec<Arc<Self>>,
+    ) -> Result<()> {
+        let base = self.base()?;
+        let unchanged = effective.len();
+        let mut patch = Vec::with_capacity(self.patch.len() + changes.len());
+        let mut old = self.patch.iter().copied().peekable();
+        for &change in changes {
+            patch.extend(std::iter::from_fn(|| old.next_if(|old| old.row < change.row)));
+            let in_base = base.contains(change.row);
+            let was_present = old.next_if(|old| old.row == change.row).map_or(in_base, |old| old.present);
+            if change.present != was_present {
+                effective.push(change);
+            }
+            if change.present != in_base {
+                patch.push(change);
+            }
+        }
+        patch.extend(old);
+
+        let inserted = || patch.iter().filter(|change| change.present).map(|change| change.row);
+        let rows = base.values().len() + 2 * inserted().count() - patch.len();
+        if effective.len() == unchanged {
+            slots.extend((rows > 0).then(|| Arc::clone(self)));
+        } else if patch.len() > PATCH_ROWS {
+            let rows = patched(&base, &patch);
+            let resident = |rows| Self::over(pages, rows, Base::Resident(Arc::new(Block::from_rows(rows))));
+            slots.extend(even_blocks(&rows).map(|rows| Arc::new(resident(rows))));
+        } else if rows > 0 {
+            let graph = match base.graphs() {
+                Graphs::Same(graph) => Some(graph),
+                Graphs::Each([]) => inserted().next().map(|row| row.graph),
+                Graphs::Each(_) => None,
+            };
+            slots.push(Arc::new(Self {
+                first: inserted().fold(self.first, Row::min),
+                last: inserted().fold(self.last, Row::max),
+                rows: rows as u32,
+                graph: graph.filter(|graph| inserted().all(|row| row.graph == *graph)),
+                base: self.base.clone(),
+                ticket: pages.cache.ticket(),
+                patch,
+            }));
+        }
+        Ok(())
+    }
+
+    pub(super) fn record(&self) -> Option<SlotRecord> {
+        let Self { first, last, rows, graph, .. } = *self;
+        Some(SlotRecord { first, last, rows, graph, address: self.extent()?.address() })
+    }
+
+    pub(super) fn adopt(pages: &Arc<Pages>, record: SlotRecord) -> Self {
+        let SlotRecord { first, last, rows, graph, address } = record;
+        let base = Base::Stored(pages.adopt(address));
+        Self { first, last, rows, graph, base, patch: Vec::new(), ticket: pages.cache.ticket() }
+    }
+}
+
+fn patched(base: &Block, patch: &[Change]) -> Vec<Row> {
+    let mut rows = Vec::with_capacity(base.values().len() + patch.len());
+    let mut patch = patch.iter().peekable();
+    base.rows().for_each(|row| {
+        while let Some(inserted) = patch.next_if(|change| change.row < row) {
+            rows.push(inserted.row);
+        }
+        if patch.next_if(|change| change.row == row).is_none() {
+            rows.push(row);
+        }
+    });
+    rows.extend(patch.map(|inserted| inserted.row));
+    rows
+}
+
+/// Cuts rows into the fewest blocks, of about equal size, so that a block that overflows leaves no sliver.
+pub(super) fn even_blocks(rows: &[Row]) -> std::slice::Chunks<'_, Row> {
+    let blocks = rows.len().div_ceil(BLOCK_ROWS).max(1);
+    rows.chunks(rows.len().div_ceil(blocks).max(1))
+}

@@ -1,0 +1,132 @@
+//! One version of the store.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+use rpds::RedBlackTreeMapSync;
+
+use crate::dictionary::Dictionary;
+use crate::directory::{self, Directory};
+use crate::pages::Pages;
+use crate::{Result, Run, Side, Table, TermId, TermReader, Version};
+
+/// An unchanging view of the store. Holding one keeps its blocks on disk, and holds up no writer.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(crate) pages: Arc<Pages>,
+    pub(crate) version: Version,
+    pub(crate) quads: u64,
+    pub(crate) dictionary: Dictionary,
+    /// By predicate. No table is empty. The map is persistent, so a commit does not pay for the tables it leaves alone.
+    pub(crate) tables: RedBlackTreeMapSync<TermId, Arc<Table>>,
+    pub(crate) directories: [Arc<Run>; Directory::COUNT],
+}
+
+impl Snapshot {
+    pub(crate) fn empty(pages: &Arc<Pages>, shards: usize) -> Self {
+        Self {
+            pages: Arc::clone(pages),
+            version: Version::default(),
+            quads: 0,
+            dictionary: Dictionary::new(pages, shards),
+            tables: RedBlackTreeMapSync::new_sync(),
+            directories: std::array::from_fn(|_| Run::empty(pages)),
+        }
+    }
+
+    /// The last commit that this view includes.
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// How many quads there are.
+    pub fn quads(&self) -> u64 {
+        self.quads
+    }
+
+    /// How many terms the dictionary holds.
+    pub fn terms(&self) -> u64 {
+        self.dictionary.len()
+    }
+
+    /// How many shards the store was created with.
+    pub fn shards(&self) -> usize {
+        self.dictionary.shards()
+    }
+
+    /// The id of an encoded term, if it is inline or in the dictionary.
+    pub fn id_of(&self, term: &str) -> Result<Option<TermId>> {
+        TermId::inline(term).map_or_else(|| self.dictionary.find(term), |id| Ok(Some(id)))
+    }
+
+    /// A reader that turns ids into terms.
+    pub fn term_reader(&self) -> TermReader<'_> {
+        TermReader::new(&self.dictionary)
+    }
+
+    /// The table of a predicate, if any quad has it.
+    pub fn table(&self, predicate: TermId) -> Option<&Arc<Table>> {
+        self.tables.get(&predicate)
+    }
+
+    /// Every predicate with its table.
+    pub fn tables(&self) -> impl ExactSizeIterator<Item = (TermId, &Arc<Table>)> {
+        self.tables.iter().map(|(predicate, table)| (*predicate, table))
+    }
+
+    /// The predicates that have `term` on a side, in any graph.
+    pub fn predicates_of(&self, side: Side, term: TermId) -> Result<Vec<TermId>> {
+        self.terms_on(side).cursor().values(term)
+    }
+
+    /// Rows whose key is a term on that side of some quad, and whose value is that quad's predicate.
+    pub fn terms_on(&self, side: Side) -> &Arc<Run> {
+        &self.directories[Directory::OF_SIDE[side as usize] as usize]
+    }
+
+    /// Rows whose key is a named graph, whose value is a predicate used there, and whose graph column holds a subject
+    /// of that predicate there.
+    pub fn graph_contents(&self) -> &Arc<Run> {
+        &self.directories[Directory::GraphContents as usize]
+    }
+
+    /// One row per named graph, empty ones too. Its key is the graph, and the bits of its value count the quads.
+    pub fn named_graphs(&self) -> &Arc<Run> {
+        &self.directories[Directory::GraphSizes as usize]
+    }
+
+    /// Every named graph.
+    pub fn graph_names(&self) -> Result<Vec<TermId>> {
+        let mut names = Vec::new();
+        self.named_graphs().for_each(|row| {
+            names.push(row.key);
+            Ok(())
+        })?;
+        Ok(names)
+    }
+
+    /// How many quads a named graph has, if it exists.
+    pub fn graph_size(&self, graph: TermId) -> Result<Option<u64>> {
+        directory::graph_size(self.named_graphs(), graph)
+    }
+
+    /// The id of the named graph with this encoded name, if it exists.
+    pub fn graph_named(&self, name: &str) -> Result<Option<TermId>> {
+        let Some(graph) = self.id_of(name)? else { return Ok(None) };
+        Ok(self.graph_size(graph)?.map(|_| graph))
+    }
+
+    /// Writes every patch and resident block to pages. The content stays the same.
+    pub(crate) fn write(&mut self) -> Result<()> {
+        self.dictionary.write(false)?;
+        let patched: Vec<_> = self.tables().filter(|(_, table)| !table.is_written()).collect();
+        let write = |(predicate, table): (TermId, &Arc<Table>)| Ok((predicate, Arc::new(table.written(&self.pages)?)));
+        for (predicate, table) in patched.into_par_iter().map(write).collect::<Result<Vec<_>>>()? {
+            self.tables.insert_mut(predicate, table);
+        }
+        for directory in &mut self.directories {
+            *directory = directory.written()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,101 @@
+//! A bitmap in pages, such as an attribute index, and the changes since it was written.
+
+use std::sync::Arc;
+
+use roaring::RoaringTreemap;
+
+use crate::cache::Ticket;
+use crate::pages::{Address, Extent, Pages};
+use crate::{Error, IdSet, Result, TermId};
+
+/// An [`IdSet`] that is read from disk when it is needed.
+#[derive(Clone, Default)]
+pub struct StoredSet {
+    stored: Option<Arc<Extent>>,
+    /// The ids whose membership differs from the stored bitmap's, and the cache entry of the two combined.
+    toggled: Option<Arc<(RoaringTreemap, Ticket)>>,
+    len: u64,
+}
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct SetRecord {
+    address: Option<Address>,
+    len: u64,
+}
+
+impl StoredSet {
+    pub(crate) fn write(pages: &Arc<Pages>, mut ids: RoaringTreemap) -> Result<Self> {
+        if ids.is_empty() {
+            return Ok(Self::default());
+        }
+        ids.optimize();
+        let mut bytes = Vec::new();
+        ids.serialize_into(&mut bytes).map_err(Error::damaged)?;
+        Ok(Self { stored: Some(pages.write(&bytes)?), toggled: None, len: ids.len() })
+    }
+
+    pub(crate) fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// The bytes of the written bitmap.
+    pub fn stored_bytes(&self) -> u64 {
+        self.stored.as_ref().map_or(0, |extent| extent.bytes())
+    }
+
+    fn stored_set(&self) -> Result<Arc<IdSet>> {
+        let Some(extent) = &self.stored else { return Ok(Arc::default()) };
+        extent.decoded(|bytes| {
+            let mut ids = RoaringTreemap::deserialize_from(bytes).ok()?;
+            // Runs are smaller on disk, and slower to intersect.
+            ids = RoaringTreemap::from_bitmaps(ids.bitmaps().map(|(high, low)| {
+                let mut low = low.clone();
+                low.remove_run_compression();
+                (high, low)
+            }));
+            Some(IdSet::new(ids))
+        })
+    }
+
+    /// The set, from the cache if it is there.
+    pub fn get(&self) -> Result<Arc<IdSet>> {
+        match self.toggled.as_deref() {
+            None => self.stored_set(),
+            Some((toggled, ticket)) => ticket.get_or_load(|| Ok(IdSet::new(self.stored_set()?.bitmap() ^ toggled))),
+        }
+    }
+
+    /// Each change must be a real one: a non-member that joins (`true`) or a member that leaves.
+    pub(crate) fn apply(&mut self, pages: &Pages, changes: &[(TermId, bool)]) {
+        if changes.is_empty() {
+            return;
+        }
+        let mut toggled = self.toggled.as_ref().map(|toggled| toggled.0.clone()).unwrap_or_default();
+        for &(id, joins) in changes {
+            if !toggled.insert(id.bits()) {
+                toggled.remove(id.bits());
+            }
+            self.len = if joins { self.len + 1 } else { self.len - 1 };
+        }
+        self.toggled = Some(Arc::new((toggled, pages.cache.ticket())));
+    }
+
+    pub(crate) fn is_written(&self) -> bool {
+        self.toggled.is_none()
+    }
+
+    /// The same set with nothing left in memory.
+    pub(crate) fn written(&self, pages: &Arc<Pages>) -> Result<Self> {
+        if self.is_written() { Ok(self.clone()) } else { Self::write(pages, self.get()?.bitmap().clone()) }
+    }
+
+    /// `None` unless the set is written.
+    pub(crate) fn record(&self) -> Option<SetRecord> {
+        let address = self.stored.as_ref().map(|extent| extent.address());
+        self.is_written().then_some(SetRecord { address, len: self.len })
+    }
+
+    pub(crate) fn adopt(pages: &Arc<Pages>, record: SetRecord) -> Self {
+        Self { stored: record.address.map(|address| pages.adopt(address)), toggled: None, len: record.len }
+    }
+}

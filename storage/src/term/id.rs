@@ -1,0 +1,60 @@
+//! The 64-bit id of a term.
+
+use std::fmt;
+
+/// A term as a number: four bits of kind, then a dictionary number or an inline value.
+///
+/// A dictionary number is `sequence * shards + shard`, so the shard follows from the id and ids stay dense.
+/// The order of ids is unrelated to the order of terms, except among inline integers.
+#[derive(
+    Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
+)]
+pub struct TermId(u64);
+
+pub(super) const KIND_SHIFT: u32 = 60;
+pub(super) const PAYLOAD: u64 = (1 << KIND_SHIFT) - 1;
+const LOCAL: u64 = 15 << KIND_SHIFT;
+
+impl TermId {
+    /// No term: an unbound variable, or the default graph in a graph column.
+    pub const NONE: Self = Self(0);
+
+    pub(crate) const fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
+    /// The id as a plain number, for hashing and bit sets.
+    #[inline]
+    pub const fn bits(self) -> u64 {
+        self.0
+    }
+
+    /// Whether this is [`Self::NONE`].
+    #[inline]
+    pub const fn is_none(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Whether the dictionary holds this term's text.
+    #[inline]
+    pub const fn is_in_dictionary(self) -> bool {
+        self.0.wrapping_sub(1) < PAYLOAD
+    }
+
+    /// An id that no store contains, for the `index`th term that one query makes up.
+    pub const fn local(index: usize) -> Self {
+        Self(LOCAL | index as u64)
+    }
+
+    /// The index given to [`Self::local`].
+    #[inline]
+    pub const fn as_local(self) -> Option<usize> {
+        if self.0 >= LOCAL { Some((self.0 & PAYLOAD) as usize) } else { None }
+    }
+}
+
+impl fmt::Debug for TermId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "#{:x}", self.0)
+    }
+}

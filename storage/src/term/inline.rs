@@ -1,0 +1,235 @@
+//! Literals that fit in an id.
+//!
+//! A literal is inlined only if writing the id back gives the very same spelling, so inlining never merges two terms.
+
+use std::fmt::Write;
+
+use super::id::{KIND_SHIFT, PAYLOAD, TermId};
+use super::view::{TermView, tag};
+
+const XSD: &str = "http://www.w3.org/2001/XMLSchema#";
+
+const INTEGER: u64 = 1;
+const DECIMAL: u64 = 2;
+const BOOLEAN: u64 = 3;
+const DATE: u64 = 4;
+const DATE_TIME: u64 = 5;
+
+/// Integers are stored with this offset, so that their ids sort as they do.
+const INTEGER_BIAS: i64 = 1 << 59;
+/// A decimal is a biased 56-bit mantissa above four bits that count its fraction digits.
+const MANTISSA_BIAS: i64 = 1 << 55;
+
+/// The fields of a date and time from the highest bits down, as (separator before it, digits, bits).
+const CALENDAR: [(&str, usize, u32); 6] =
+    [("", 4, 14), ("-", 2, 4), ("-", 2, 5), ("T", 2, 5), (":", 2, 6), (":", 2, 6)];
+const MILLISECOND_BITS: u32 = 10;
+const ZONE_BITS: u32 = 8;
+
+impl TermId {
+    /// The id of an encoded term, if it needs no dictionary.
+    pub fn inline(term: &str) -> Option<Self> {
+        let TermView::Typed { value, datatype } = TermView::of(term) else { return None };
+        match datatype.strip_prefix(XSD)? {
+            "integer" => Self::integer(plain_number(value, "")?),
+            "decimal" => decimal(value),
+            "boolean" => value.parse().ok().map(Self::boolean),
+            "date" => calendar(value, DATE),
+            "dateTime" => calendar(value, DATE_TIME),
+            _ => None,
+        }
+    }
+
+    /// The id of an `xsd:integer` in canonical spelling, if it fits in 60 bits.
+    #[inline]
+    pub fn integer(value: i64) -> Option<Self> {
+        (-INTEGER_BIAS..INTEGER_BIAS).contains(&value).then(|| pack(INTEGER, (value + INTEGER_BIAS) as u64))
+    }
+
+    /// The id of `true` or `false`.
+    #[inline]
+    pub const fn boolean(value: bool) -> Self {
+        pack(BOOLEAN, value as u64)
+    }
+
+    /// The value of an inline integer.
+    #[inline]
+    pub fn as_integer(self) -> Option<i64> {
+        (self.bits() >> KIND_SHIFT == INTEGER).then(|| (self.bits() & PAYLOAD) as i64 - INTEGER_BIAS)
+    }
+
+    /// The value of an inline boolean.
+    #[inline]
+    pub fn as_boolean(self) -> Option<bool> {
+        (self.bits() >> KIND_SHIFT == BOOLEAN).then(|| self.bits() & 1 == 1)
+    }
+
+    /// Appends the encoded term of an inline id, and returns false for any other id.
+    pub(crate) fn write_inline(self, out: &mut String) -> bool {
+        let (kind, payload) = (self.bits() >> KIND_SHIFT, self.bits() & PAYLOAD);
+        let datatype = match kind {
+            INTEGER => "integer\0",
+            DECIMAL => "decimal\0",
+            BOOLEAN => "boolean\0",
+            DATE => "date\0",
+            DATE_TIME => "dateTime\0",
+            _ => return false,
+        };
+        out.push(tag::TYPED.into());
+        out.push_str(XSD);
+        out.push_str(datatype);
+        match kind {
+            INTEGER => out.push_str(itoa::Buffer::new().format(payload as i64 - INTEGER_BIAS)),
+            DECIMAL => write_decimal(payload, out),
+            BOOLEAN => out.push_str(if payload == 1 { "true" } else { "false" }),
+            _ => write_calendar(payload, kind, out),
+        }
+        true
+    }
+}
+
+const fn pack(kind: u64, payload: u64) -> TermId {
+    TermId::from_bits(kind << KIND_SHIFT | payload)
+}
+
+/// The digits of `whole` and `fraction` as one number, if there is no plus sign, leading zero or negative zero.
+fn plain_number(whole: &str, fraction: &str) -> Option<i64> {
+    let digits = whole.strip_prefix('-').unwrap_or(whole);
+    if digits.is_empty() || (digits.len() > 1 && digits.starts_with('0')) {
+        return None;
+    }
+    let magnitude = digits
+        .bytes()
+        .chain(fraction.bytes())
+        .try_fold(0_i64, |sum, byte| sum.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into()))?;
+    match whole.starts_with('-') {
+        true => (magnitude != 0).then_some(-magnitude),
+        false => Some(magnitude),
+    }
+}
+
+fn decimal(value: &str) -> Option<TermId> {
+    let (whole, fraction) = value.split_once('.').unwrap_or((value, ""));
+    let mantissa = plain_number(whole, fraction)?;
+    (!value.ends_with('.') && fraction.len() < 16 && (-MANTISSA_BIAS..MANTISSA_BIAS).contains(&mantissa))
+        .then(|| pack(DECIMAL, ((mantissa + MANTISSA_BIAS) as u64) << 4 | fraction.len() as u64))
+}
+
+fn write_decimal(payload: u64, out: &mut String) {
+    let (mantissa, scale) = ((payload >> 4) as i64 - MANTISSA_BIAS, (payload & 15) as usize);
+    let sign = if mantissa < 0 { "-" } else { "" };
+    let _ = write!(out, "{sign}{:01$}", mantissa.unsigned_abs(), scale + 1);
+    if scale > 0 {
+        out.insert(out.len() - scale, '.');
+    }
+}
+
+fn fields(kind: u64) -> &'static [(&'static str, usize, u32)] {
+    if kind == DATE { &CALENDAR[..3] } else { &CALENDAR }
+}
+
+fn take_digits(text: &mut &str, count: usize) -> Option<u64> {
+    let (digits, rest) = text.split_at_checked(count)?;
+    *text = rest;
+    digits.chars().try_fold(0, |sum, digit| Some(sum * 10 + u64::from(digit.to_digit(10)?)))
+}
+
+/// Packs the digits without judging them: the 31st of February is ill-typed data, and comes back as it was.
+fn calendar(mut text: &str, kind: u64) -> Option<TermId> {
+    let mut payload = 0;
+    for &(separator, digits, bits) in fields(kind) {
+        text = text.strip_prefix(separator)?;
+        payload = payload << bits | take_digits(&mut text, digits).filter(|field| field >> bits == 0)?;
+    }
+    let mut milliseconds = 0;
+    if let Some(rest) = text.strip_prefix('.') {
+        text = rest;
+        milliseconds = take_digits(&mut text, 3)? + 1;
+    }
+    Some(pack(kind, (payload << MILLISECOND_BITS | milliseconds) << ZONE_BITS | zone(text)?))
+}
+
+/// 0 for no zone, 1 for `Z`, otherwise 2 plus twice the quarter hours, plus 1 west of Greenwich.
+fn zone(text: &str) -> Option<u64> {
+    let (sign, mut text) = match text {
+        "" => return Some(0),
+        "Z" => return Some(1),
+        _ => text.split_at_checked(1)?,
+    };
+    let west = ["+", "-"].iter().position(|known| *known == sign)? as u64;
+    let hours = take_digits(&mut text, 2)?;
+    text = text.strip_prefix(':')?;
+    let minutes = take_digits(&mut text, 2)?;
+    (text.is_empty() && hours < 24 && minutes < 60 && minutes % 15 == 0)
+        .then_some(2 + (hours * 4 + minutes / 15) * 2 + west)
+}
+
+fn write_calendar(payload: u64, kind: u64, out: &mut String) {
+    let field = |shift: u32, bits: u32| payload >> shift & ((1 << bits) - 1);
+    let mut shift = fields(kind).iter().map(|field| field.2).sum::<u32>() + MILLISECOND_BITS + ZONE_BITS;
+    for &(separator, digits, bits) in fields(kind) {
+        shift -= bits;
+        let _ = write!(out, "{separator}{:0digits$}", field(shift, bits));
+    }
+    if let Some(milliseconds) = field(ZONE_BITS, MILLISECOND_BITS).checked_sub(1) {
+        let _ = write!(out, ".{milliseconds:03}");
+    }
+    match field(0, ZONE_BITS) {
+        0 => {}
+        1 => out.push('Z'),
+        zone => {
+            let (sign, quarters) = (if zone % 2 == 1 { '-' } else { '+' }, (zone - 2) / 2);
+            let _ = write!(out, "{sign}{:02}:{:02}", quarters / 4, quarters % 4 * 15);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn round_trip(value: &str, datatype: &str) -> Option<bool> {
+        let term = format!("^{XSD}{datatype}\0{value}");
+        let mut back = String::new();
+        Some(TermId::inline(&term)?.write_inline(&mut back) && back == term)
+    }
+
+    const INLINED: [(&str, &str); 11] = [
+        ("0", "integer"),
+        ("-576460752303423488", "integer"),
+        ("1.50", "decimal"),
+        ("-0.001", "decimal"),
+        ("12", "decimal"),
+        ("false", "boolean"),
+        ("2024-02-29", "date"),
+        ("2024-02-29-00:00", "date"),
+        ("9999-12-31T23:59:59Z", "dateTime"),
+        ("2024-02-29T01:02:03.000+05:45", "dateTime"),
+        ("0001-01-01T00:00:00.999", "dateTime"),
+    ];
+
+    #[test]
+    fn usual_spellings_are_inlined() {
+        for (value, datatype) in INLINED {
+            assert_eq!(round_trip(value, datatype), Some(true), "{value}");
+        }
+    }
+
+    #[test]
+    fn a_mutated_spelling_comes_back_exactly_or_is_not_inlined() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..50_000 {
+            let (value, datatype) = random.choice(INLINED).unwrap();
+            let mut value: Vec<char> = value.chars().collect();
+            let at = random.usize(..value.len());
+            let other = random.choice("0019+-.:TZ é".chars().collect::<Vec<_>>()).unwrap();
+            match random.u8(..3) {
+                0 => value[at] = other,
+                1 => value.insert(at + random.usize(..2), other),
+                _ => drop(value.remove(at)),
+            }
+            let value = String::from_iter(value);
+            assert_ne!(round_trip(&value, datatype), Some(false), "{value}");
+        }
+    }
+}
