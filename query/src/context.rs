@@ -1,0 +1,121 @@
+//! What every stage of one query shares.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use foldhash::HashSet;
+use oxiri::Iri;
+use oxrdf::NamedNode;
+use spargebra::algebra::QueryDataset;
+use tropism_storage::term::encode;
+use tropism_storage::{Snapshot, TermId};
+
+use crate::terms::LocalTerms;
+use crate::{Error, Options, Result};
+
+pub(crate) struct Context<'a> {
+    pub snapshot: &'a Snapshot,
+    pub options: &'a Options,
+    pub base: Option<&'a Iri<String>>,
+    pub default_graph: Scope,
+    pub named_graphs: Scope,
+    pub locals: LocalTerms,
+    /// Tells this query's made-up blank nodes from all others.
+    pub salt: u64,
+    pub now: oxsdatatypes::DateTime,
+    memory: AtomicUsize,
+}
+
+/// A set of graphs. When a pattern reads several as one, a triple that is in more than one counts once.
+#[derive(Clone)]
+pub(crate) enum Scope {
+    One(TermId),
+    Listed(HashSet<TermId>),
+    AllNamed,
+    All,
+}
+
+impl Scope {
+    #[inline]
+    pub(crate) fn contains(&self, graph: TermId) -> bool {
+        match self {
+            Self::One(one) => *one == graph,
+            Self::Listed(graphs) => graphs.contains(&graph),
+            Self::AllNamed => !graph.is_none(),
+            Self::All => true,
+        }
+    }
+
+    /// The graphs among `names` that exist.
+    fn of(snapshot: &Snapshot, names: &[NamedNode]) -> Result<Self> {
+        let mut graphs = HashSet::default();
+        for name in names {
+            graphs.extend(snapshot.graph_named(&encode(name))?);
+        }
+        Ok(match graphs.iter().next() {
+            Some(graph) if graphs.len() == 1 => Self::One(*graph),
+            _ => Self::Listed(graphs),
+        })
+    }
+}
+
+impl<'a> Context<'a> {
+    pub(crate) fn new(
+        snapshot: &'a Snapshot,
+        options: &'a Options,
+        declared: Option<&QueryDataset>,
+        base: Option<&'a Iri<String>>,
+    ) -> Result<Self> {
+        let given = options.dataset.as_ref().map(|dataset| (&dataset.default, Some(&dataset.named)));
+        let (default_graph, named_graphs) = match given.or(declared.map(|from| (&from.default, from.named.as_ref()))) {
+            Some((default, named)) => {
+                (Scope::of(snapshot, default)?, named.map_or(Ok(Scope::AllNamed), |named| Scope::of(snapshot, named))?)
+            }
+            None if options.union_default_graph => (Scope::All, Scope::AllNamed),
+            None => (Scope::One(TermId::NONE), Scope::AllNamed),
+        };
+        let (locals, memory) = Default::default();
+        let (salt, now) = (fastrand::u64(..), oxsdatatypes::DateTime::now());
+        Ok(Self { snapshot, options, base, default_graph, named_graphs, locals, salt, now, memory })
+    }
+
+    /// Operators call this once per batch.
+    pub(crate) fn check(&self) -> Result<()> {
+        self.options.cancellation.check()
+    }
+
+    /// Counts memory that stays in use until the query ends.
+    pub(crate) fn charge(&self, bytes: usize) -> Result<()> {
+        match self.memory.fetch_add(bytes, Relaxed).saturating_add(bytes) <= self.options.memory {
+            true => Ok(()),
+            false => Err(Error::OutOfMemory(self.options.memory)),
+        }
+    }
+
+    pub(crate) fn reservation(&self) -> Reservation<'_> {
+        Reservation { context: self, bytes: 0 }
+    }
+
+    /// Whether `graph` is one that `GRAPH` ranges over.
+    pub(crate) fn has_named_graph(&self, graph: TermId) -> Result<bool> {
+        Ok(self.named_graphs.contains(graph) && self.snapshot.graph_size(graph)?.is_some())
+    }
+}
+
+/// One operator's part of the query's memory, given back when it is dropped.
+pub(crate) struct Reservation<'a> {
+    context: &'a Context<'a>,
+    bytes: usize,
+}
+
+impl Reservation<'_> {
+    pub(crate) fn resize(&mut self, bytes: usize) -> Result<()> {
+        self.context.memory.fetch_sub(std::mem::replace(&mut self.bytes, bytes), Relaxed);
+        self.context.charge(bytes)
+    }
+}
+
+impl Drop for Reservation<'_> {
+    fn drop(&mut self) {
+        self.context.memory.fetch_sub(self.bytes, Relaxed);
+    }
+}

@@ -1,0 +1,181 @@
+//! Joins and `MINUS` with rows that are held in memory.
+
+use tropism_storage::TermId;
+
+use super::{BATCH_ROWS, Batch, Flow, Operator, RowSet, Sink};
+use crate::Result;
+use crate::algebra::{Var, VarSet};
+use crate::context::{Context, Reservation};
+use crate::plan::{HashJoin, Right};
+
+const END: u32 = u32::MAX;
+
+/// Rows, indexed by variables that all of them bind.
+pub(super) struct Relation<'a> {
+    context: &'a Context<'a>,
+    rows: Batch,
+    keys: Vec<Var>,
+    distinct_keys: RowSet,
+    /// The first row of each distinct key, and each row's next with the same key.
+    firsts: Vec<u32>,
+    nexts: Vec<u32>,
+    _memory: Reservation<'a>,
+}
+
+impl<'a> Relation<'a> {
+    pub(super) fn new(context: &'a Context<'a>, rows: Batch, keys: Vec<Var>) -> Result<Self> {
+        let (mut distinct_keys, mut key) = (RowSet::new(keys.len()), Vec::new());
+        let (mut firsts, mut nexts, mut memory) = (Vec::new(), vec![END; rows.len()], context.reservation());
+        // Backward, so that each chain keeps the rows' order.
+        for row in (0..rows.len()).rev() {
+            rows.read_row(&keys, row, &mut key);
+            let (number, _) = distinct_keys.insert(&key);
+            firsts.resize(distinct_keys.len(), END);
+            nexts[row] = std::mem::replace(&mut firsts[number], row as u32);
+            if row % BATCH_ROWS == 0 {
+                context.check()?;
+                memory.resize(rows.bytes() + distinct_keys.bytes() + 8 * rows.len())?;
+            }
+        }
+        Ok(Self { context, rows, keys, distinct_keys, firsts, nexts, _memory: memory })
+    }
+
+    /// The rows that agree with one row of `batch` wherever both bind one of `shared`.
+    fn compatible<'s>(
+        &'s self,
+        batch: &'s Batch,
+        row: usize,
+        shared: &'s [Var],
+        key: &mut Vec<TermId>,
+    ) -> impl Iterator<Item = u32> + use<'s, 'a> {
+        batch.read_row(&self.keys, row, key);
+        let is_keyed = !key.contains(&TermId::NONE);
+        let first = if is_keyed { self.distinct_keys.find(key).map_or(END, |number| self.firsts[number]) } else { 0 };
+        let next = move |at: &u32| if is_keyed { self.nexts.get(*at as usize).copied() } else { Some(at + 1) };
+        let exact = is_keyed && shared.len() == self.keys.len();
+        std::iter::successors(Some(first), next).take_while(|at| (*at as usize) < self.rows.len()).filter(move |at| {
+            exact
+                || shared.iter().all(|var| {
+                    let (left, right) = (batch.get(*var, row), self.rows.get(*var, *at as usize));
+                    left == right || left.is_none() || right.is_none()
+                })
+        })
+    }
+
+    /// Passes on the join with the rows of `batch` at `positions`. `shared` includes the keys.
+    pub(super) fn join(&self, batch: &Batch, positions: &[u32], shared: &[Var], live: &VarSet, out: Sink<'_>) -> Flow {
+        let (mut lefts, mut rights, mut key) = (Vec::new(), Vec::new(), Vec::new());
+        let mut flush = |lefts: &mut Vec<u32>, rights: &mut Vec<u32>| {
+            let mut joined = batch.gather(lefts, live);
+            for var in live.iter().filter(|var| !self.rows.column(*var).is_empty()) {
+                let column = self.rows.column(var);
+                let merged = rights.iter().enumerate().map(|(row, at)| column[*at as usize].max(joined.get(var, row)));
+                joined.set(var, merged.collect());
+            }
+            if rights.iter().any(|at| self.rows.weight(*at as usize) != 1) {
+                joined.scale(rights.iter().map(|at| self.rows.weight(*at as usize)).collect())?;
+            }
+            lefts.clear();
+            rights.clear();
+            out(joined)
+        };
+        for &row in positions {
+            self.check_if_scanning(shared)?;
+            for right in self.compatible(batch, row as usize, shared, &mut key) {
+                lefts.push(row);
+                rights.push(right);
+                if lefts.len() == BATCH_ROWS {
+                    flush(&mut lefts, &mut rights)?;
+                }
+            }
+        }
+        flush(&mut lefts, &mut rights)
+    }
+
+    /// Without a whole key, one row can be compared with very many and match none.
+    fn check_if_scanning(&self, shared: &[Var]) -> Result<()> {
+        if shared.len() > self.keys.len() && self.rows.len() > BATCH_ROWS { self.context.check() } else { Ok(()) }
+    }
+
+    /// Whether `MINUS` removes a row: some row here agrees with it, and shares one of `overlap` with it.
+    fn removes(
+        &self,
+        batch: &Batch,
+        row: usize,
+        shared: &[Var],
+        overlap: &[Var],
+        key: &mut Vec<TermId>,
+    ) -> Result<bool> {
+        self.check_if_scanning(shared)?;
+        let bound = || overlap.iter().filter(|var| !batch.get(**var, row).is_none());
+        Ok(bound().next().is_some()
+            && self
+                .compatible(batch, row, shared, key)
+                .any(|at| bound().any(|var| !self.rows.get(*var, at as usize).is_none())))
+    }
+}
+
+pub(super) struct Join<'a> {
+    context: &'a Context<'a>,
+    plan: &'a HashJoin<'a>,
+    /// The right side, and the terms of the seed variables that it was computed for.
+    built: Option<(Vec<TermId>, Relation<'a>)>,
+    live: &'a VarSet,
+}
+
+impl<'a> Join<'a> {
+    pub(super) fn new(context: &'a Context<'a>, plan: &'a HashJoin<'a>, live: &'a VarSet) -> Self {
+        Self { context, plan, built: None, live }
+    }
+
+    fn build(&self, seeds: &[TermId]) -> Result<Relation<'a>> {
+        let mut rows = Batch::default();
+        match &self.plan.right {
+            Right::Values(values) => {
+                rows = Batch::with_len(values.rows.len());
+                for (index, var) in values.vars.iter().enumerate() {
+                    rows.set(*var, values.rows.iter().map(|row| row[index]).collect());
+                }
+            }
+            Right::Plan(plan) => {
+                let seeds: Vec<_> = self.plan.seeds.iter().copied().zip(seeds.iter().copied()).collect();
+                let mut memory = self.context.reservation();
+                super::run(plan, self.context, &seeds, &mut |batch| {
+                    rows.append(&batch, &self.plan.vars);
+                    Ok(memory.resize(rows.bytes() + 8 * rows.len())?)
+                })?;
+            }
+        }
+        Relation::new(self.context, rows, self.plan.keys.clone())
+    }
+}
+
+impl Operator for Join<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let HashJoin { seeds, shared, minus, .. } = self.plan;
+        let seeds_of = |row: &u32| {
+            seeds.iter().map({
+                let (batch, row) = (&batch, *row as usize);
+                move |var| batch.get(*var, row)
+            })
+        };
+        let mut positions = batch.positions();
+        positions.sort_by(|a, b| seeds_of(a).cmp(seeds_of(b)));
+        for group in positions.chunk_by(|a, b| seeds_of(a).eq(seeds_of(b))) {
+            let terms: Vec<TermId> = seeds_of(&group[0]).collect();
+            let built = self.built.take().filter(|(known, _)| *known == terms);
+            let built = built.map_or_else(|| self.build(&terms).map(|relation| (terms, relation)), Ok)?;
+            let (_, relation) = self.built.insert(built);
+            let Some(overlap) = minus else {
+                relation.join(&batch, group, shared, self.live, out)?;
+                continue;
+            };
+            let (mut kept, mut key) = (Vec::new(), Vec::new());
+            for &row in group {
+                kept.extend((!relation.removes(&batch, row as usize, shared, overlap, &mut key)?).then_some(row));
+            }
+            out(batch.gather(&kept, self.live))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,118 @@
+//! `ORDER BY`. Each distinct term is decoded once and ranked, and the rows are sorted by rank.
+//!
+//! Under a `LIMIT`, only the best rows so far are kept, and a row whose first key is worse than all of theirs is
+//! dropped as it arrives.
+
+use rayon::slice::ParallelSliceMut;
+use tropism_storage::TermId;
+
+use super::{BATCH_ROWS, Batch, Flow, Operator, RowSet, Sink};
+use crate::Result;
+use crate::algebra::{Var, VarSet};
+use crate::context::{Context, Reservation};
+use crate::expr::SortKey;
+use crate::plan::Order;
+use crate::terms::Reader;
+
+pub(super) struct Sort<'a> {
+    context: &'a Context<'a>,
+    order: &'a Order<'a>,
+    live: &'a VarSet,
+    /// The live variables and the keys.
+    held: VarSet,
+    rows: Batch,
+    /// The first key of the last wanted row so far.
+    cutoff: Option<SortKey<'static>>,
+    reader: Reader<'a>,
+    memory: Reservation<'a>,
+}
+
+impl<'a> Sort<'a> {
+    pub(super) fn new(context: &'a Context<'a>, order: &'a Order<'a>, live: &'a VarSet) -> Self {
+        let held = live.iter().chain(order.keys.iter().map(|(var, _)| *var)).collect();
+        let (reader, memory) = (context.reader(), context.reservation());
+        Self { context, order, live, held, rows: Batch::default(), cutoff: None, reader, memory }
+    }
+
+    /// For each row, how many smaller values the variable has.
+    fn ranks(&mut self, var: Var) -> Result<Vec<u32>> {
+        let (mut distinct, mut memory) = (RowSet::new(1), self.context.reservation());
+        let mut ranks: Vec<u32> =
+            (0..self.rows.len()).map(|row| distinct.insert(&[self.rows.get(var, row)]).0 as u32).collect();
+        let (mut keys, mut bytes) = (Vec::with_capacity(distinct.len()), distinct.bytes());
+        for number in 0..distinct.len() {
+            let key = SortKey::of_id(distinct.row(number)[0], &mut self.reader)?.into_owned();
+            bytes += key.bytes();
+            keys.push((key, number));
+            if number % BATCH_ROWS == 0 {
+                self.context.check()?;
+                memory.resize(bytes)?;
+            }
+        }
+        keys.par_sort_unstable();
+        let mut by_number = vec![0; keys.len()];
+        for (rank, equal) in (0..).zip(keys.chunk_by(|a, b| a.0 == b.0)) {
+            equal.iter().for_each(|(_, number)| by_number[*number] = rank);
+        }
+        ranks.iter_mut().for_each(|number| *number = by_number[*number as usize]);
+        Ok(ranks)
+    }
+
+    /// The positions of the wanted rows, in order.
+    fn sorted(&mut self) -> Result<Vec<u32>> {
+        let mut positions = self.rows.positions();
+        // Stable passes from the last key to the first.
+        for &(var, descending) in self.order.keys.iter().rev() {
+            let (ranks, flip) = (self.ranks(var)?, if descending { u32::MAX } else { 0 });
+            let mut pairs: Vec<(u32, u32)> = positions.iter().map(|row| (ranks[*row as usize] ^ flip, *row)).collect();
+            pairs.par_sort_by_key(|(rank, _)| *rank);
+            positions = pairs.into_iter().map(|(_, row)| row).collect();
+        }
+        if let Some(wanted) = self.order.top.rows {
+            if let Some(vars) = self.order.top.distinct {
+                let (mut seen, mut terms) = (RowSet::new(vars.len()), Vec::<TermId>::new());
+                positions.retain(|row| {
+                    self.rows.read_row(vars, *row as usize, &mut terms);
+                    seen.insert(&terms).1
+                });
+            }
+            positions.truncate(usize::try_from(wanted).unwrap_or(usize::MAX));
+        }
+        Ok(positions)
+    }
+}
+
+impl Operator for Sort<'_> {
+    fn push(&mut self, mut batch: Batch, _: Sink<'_>) -> Flow {
+        let (first, descending) = self.order.keys[0];
+        if let Some(cutoff) = &self.cutoff {
+            let (mut kept, mut previous) = (Vec::new(), None);
+            for row in 0..batch.len() {
+                let term = batch.get(first, row);
+                if previous.is_none_or(|(known, _)| known != term) {
+                    let key = SortKey::of_id(term, &mut self.reader)?;
+                    previous = Some((term, if descending { key >= *cutoff } else { key <= *cutoff }));
+                }
+                kept.extend((previous == Some((term, true))).then_some(row as u32));
+            }
+            batch = batch.select(&kept, &self.held);
+        }
+        self.rows.append(&batch, &self.held);
+        // Sorting adds a position, a rank and two pairs per row.
+        self.memory.resize(self.rows.bytes() + 24 * self.rows.len())?;
+        if let Some(wanted) =
+            self.order.top.rows.filter(|wanted| self.rows.len() as u64 > wanted.saturating_mul(2).max(512))
+        {
+            let best = self.sorted()?;
+            self.rows = self.rows.gather(&best, &self.held);
+            if let Some(last) = best.len().checked_sub(1).filter(|_| best.len() as u64 == wanted) {
+                self.cutoff = Some(SortKey::of_id(self.rows.get(first, last), &mut self.reader)?.into_owned());
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, out: Sink<'_>) -> Flow {
+        self.sorted()?.chunks(BATCH_ROWS).try_for_each(|positions| out(self.rows.gather(positions, self.live)))
+    }
+}

@@ -1,0 +1,224 @@
+//! Property paths with repetition or negation, by breadth-first search over whole frontiers.
+
+use tropism_storage::{Side, TermId};
+
+use super::batch::Extension;
+use super::id_marks::IdMarks;
+use super::{Batch, Flow, Graphs, Halt, Matcher, Operator, Sink, settled};
+use crate::Result;
+use crate::algebra::{Path, PathPattern, VarSet};
+use crate::context::{Context, Reservation, Scope};
+
+pub(super) struct Walk<'a> {
+    pattern: &'a PathPattern,
+    given: [bool; 2],
+    live: &'a VarSet,
+    search: Search<'a>,
+}
+
+struct Search<'a> {
+    context: &'a Context<'a>,
+    matcher: Matcher<'a>,
+    memory: Reservation<'a>,
+}
+
+/// Distinct terms in the order that they were found.
+#[derive(Default)]
+struct Reached {
+    terms: Vec<TermId>,
+    marks: IdMarks,
+}
+
+impl Reached {
+    #[inline]
+    fn add(&mut self, term: TermId) {
+        if self.marks.insert(term) {
+            self.terms.push(term);
+        }
+    }
+}
+
+impl Path {
+    fn may_be_empty(&self) -> bool {
+        match self {
+            Self::Predicate(..) | Self::AnyBut(..) => false,
+            Self::Sequence(parts) => parts.iter().all(Self::may_be_empty),
+            Self::Alternative(parts) => parts.iter().any(Self::may_be_empty),
+            Self::Repeat { path, zero, .. } => *zero || path.may_be_empty(),
+        }
+    }
+
+    /// Adds the predicates, or `NONE` for any, and the sides that a first step can leave from.
+    fn first_steps(&self, steps: &mut Vec<(TermId, Side)>) {
+        match self {
+            Self::Predicate(predicate, from) => steps.push((*predicate, *from)),
+            Self::AnyBut(_, from) => steps.push((TermId::NONE, *from)),
+            Self::Sequence(parts) => {
+                let optional = parts.iter().take_while(|part| part.may_be_empty()).count();
+                parts.iter().take(optional + 1).for_each(|part| part.first_steps(steps));
+            }
+            Self::Alternative(parts) => parts.iter().for_each(|part| part.first_steps(steps)),
+            Self::Repeat { path, .. } => path.first_steps(steps),
+        }
+    }
+}
+
+impl<'a> Walk<'a> {
+    pub(super) fn new(context: &'a Context<'a>, pattern: &'a PathPattern, given: [bool; 2], live: &'a VarSet) -> Self {
+        Self {
+            pattern,
+            given,
+            live,
+            search: Search { context, matcher: Matcher::new(context), memory: context.reservation() },
+        }
+    }
+}
+
+impl Operator for Walk<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let PathPattern { ends: items, path, graph } = self.pattern;
+        let context = self.search.context;
+        let mut output = Extension::new(&batch, *items, self.live);
+        // Rows that start from the same term share one search. A constant end is the one that most rows share.
+        let mut last: Option<((TermId, bool, TermId), Vec<TermId>)> = None;
+        for row in 0..batch.len() {
+            let ends = items.map(|item| batch.item(item, row));
+            let name = graph.map_or(TermId::NONE, |graph| batch.item(graph, row));
+            let one = Scope::One(name);
+            let scope = match graph {
+                None => &context.default_graph,
+                Some(_) if context.named_graphs.contains(name) => &one,
+                Some(_) => continue,
+            };
+            let backward =
+                !ends[1].is_none() && (ends[0].is_none() || (items[1].term().is_some() && items[0].var().is_some()));
+            let (from, to) = if backward { (ends[1], ends[0]) } else { (ends[0], ends[1]) };
+            let given = (0..2).any(|end| self.given[end] && !ends[end].is_none());
+            // Between two variables, a path of no steps ranges over the graph's own terms.
+            if !from.is_none() && !given && path.may_be_empty() && !self.search.is_in_graph(from, scope)? {
+                continue;
+            }
+            for start in if from.is_none() { self.search.starts(path, scope)? } else { vec![from] } {
+                let key = (start, backward, name);
+                let reached = match &mut last {
+                    Some((known, reached)) if *known == key => reached,
+                    _ => {
+                        let mut reached = Reached::default();
+                        self.search.follow(path, &[start], backward, scope, &mut reached)?;
+                        reached.terms.sort_unstable();
+                        &mut last.insert((key, reached.terms)).1
+                    }
+                };
+                let to = if items[0] == items[1] { start } else { to };
+                let found = if to.is_none() {
+                    &reached[..]
+                } else {
+                    reached.binary_search(&to).map_or(&[][..], |at| &reached[at..=at])
+                };
+                for &end in found {
+                    output.push(row, if backward { [end, start] } else { [start, end] }, 1, out)?;
+                }
+            }
+        }
+        output.flush(out)
+    }
+}
+
+impl Search<'_> {
+    /// Adds to `reached` every term that `path` leads to from one of `starts`.
+    fn follow(
+        &mut self,
+        path: &Path,
+        starts: &[TermId],
+        backward: bool,
+        scope: &Scope,
+        reached: &mut Reached,
+    ) -> Result<()> {
+        match path {
+            Path::Predicate(predicate, from) => {
+                self.step(*predicate, &[], starts, (*from == Side::Object) != backward, scope, reached)?
+            }
+            Path::AnyBut(excluded, from) => {
+                self.step(TermId::NONE, excluded, starts, (*from == Side::Object) != backward, scope, reached)?
+            }
+            Path::Alternative(parts) => {
+                parts.iter().try_for_each(|part| self.follow(part, starts, backward, scope, reached))?
+            }
+            Path::Sequence(parts) => {
+                let mut frontier = starts.to_vec();
+                for index in 0..parts.len() {
+                    let mut next = Reached::default();
+                    self.follow(
+                        &parts[if backward { parts.len() - 1 - index } else { index }],
+                        &frontier,
+                        backward,
+                        scope,
+                        &mut next,
+                    )?;
+                    frontier = next.terms;
+                }
+                frontier.into_iter().for_each(|term| reached.add(term));
+            }
+            Path::Repeat { path, zero, many } => {
+                let mut closure = Reached::default();
+                if *zero {
+                    starts.iter().for_each(|term| closure.add(*term));
+                }
+                let mut frontier = starts.to_vec();
+                while !frontier.is_empty() {
+                    let known = closure.terms.len();
+                    self.follow(path, &frontier, backward, scope, &mut closure)?;
+                    frontier = if *many { closure.terms[known..].to_vec() } else { Vec::new() };
+                    frontier.sort_unstable();
+                }
+                closure.terms.into_iter().for_each(|term| reached.add(term));
+            }
+        }
+        self.memory.resize(2 * (reached.terms.capacity() * size_of::<TermId>() + reached.marks.bytes()))
+    }
+
+    fn step(
+        &mut self,
+        predicate: TermId,
+        excluded: &[TermId],
+        starts: &[TermId],
+        from_object: bool,
+        scope: &Scope,
+        reached: &mut Reached,
+    ) -> Result<()> {
+        settled(starts.iter().try_for_each(|&start| {
+            let ends = if from_object { [TermId::NONE, start] } else { [start, TermId::NONE] };
+            self.matcher.each(ends, predicate, Graphs::Merged(scope), &mut |quad| {
+                if !excluded.contains(&quad.predicate) {
+                    reached.add(if from_object { quad.subject } else { quad.object });
+                }
+                Ok(())
+            })
+        }))
+    }
+
+    /// The terms that a match can start from, when neither end is bound.
+    fn starts(&mut self, path: &Path, scope: &Scope) -> Result<Vec<TermId>> {
+        let mut steps = Vec::new();
+        match path.may_be_empty() {
+            true => steps.extend(Side::BOTH.map(|side| (TermId::NONE, side))),
+            false => path.first_steps(&mut steps),
+        }
+        let mut starts = Reached::default();
+        for (predicate, side) in steps {
+            settled(self.matcher.each([TermId::NONE; 2], predicate, Graphs::Merged(scope), &mut |quad| {
+                starts.add(if side == Side::Subject { quad.subject } else { quad.object });
+                Ok(())
+            }))?;
+            self.memory.resize(starts.terms.capacity() * size_of::<TermId>() + starts.marks.bytes())?;
+        }
+        Ok(starts.terms)
+    }
+
+    fn is_in_graph(&mut self, term: TermId, scope: &Scope) -> Result<bool> {
+        let mut find = |ends| self.matcher.each(ends, TermId::NONE, Graphs::Merged(scope), &mut |_| Err(Halt::Enough));
+        let flow = find([term, TermId::NONE]).and_then(|()| find([TermId::NONE, term]));
+        let found = flow.is_err();
+        settled(flow).map(|()| found)
+    }
+}

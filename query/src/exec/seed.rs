@@ -1,0 +1,67 @@
+//! The operators that read only bitmaps.
+
+use std::sync::Arc;
+
+use tropism_storage::{IdSet, TermId};
+
+use super::{BATCH_ROWS, Batch, Flow, Operator, Sink};
+use crate::algebra::{Var, VarSet};
+use crate::plan::Constraint;
+
+/// The first batch is small, so that a query with a small `LIMIT` does little.
+const FIRST_ROWS: usize = 64;
+
+pub(super) struct Seed<'a> {
+    var: Var,
+    sets: &'a [Constraint],
+    intersection: Option<Arc<IdSet>>,
+    live: &'a VarSet,
+}
+
+impl<'a> Seed<'a> {
+    pub(super) fn new(var: Var, sets: &'a [Constraint], live: &'a VarSet) -> Self {
+        Self { var, sets, intersection: None, live }
+    }
+}
+
+impl Operator for Seed<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let terms = self.intersection.get_or_insert_with(|| match self.sets {
+            [only] => Arc::clone(&only.set),
+            sets => Arc::new(IdSet::intersection(sets.iter().map(|constraint| &*constraint.set))),
+        });
+        let mut size = if terms.len() > BATCH_ROWS as u64 { FIRST_ROWS } else { BATCH_ROWS };
+        let (mut parents, mut column) = (Vec::<u32>::new(), Vec::<TermId>::new());
+        let mut flush = |parents: &mut Vec<u32>, column: &mut Vec<TermId>| {
+            let mut next = batch.gather(parents, self.live);
+            next.set(self.var, std::mem::take(column));
+            parents.clear();
+            out(next)
+        };
+        for row in 0..batch.len() as u32 {
+            let mut reader = terms.reader();
+            while reader.read(size - column.len(), &mut column) {
+                parents.resize(column.len(), row);
+                if column.len() == size {
+                    flush(&mut parents, &mut column)?;
+                    size = BATCH_ROWS;
+                }
+            }
+        }
+        flush(&mut parents, &mut column)
+    }
+}
+
+pub(super) struct Member<'a> {
+    pub var: Var,
+    pub sets: &'a [Constraint],
+    pub live: &'a VarSet,
+}
+
+impl Operator for Member<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let mut positions = batch.positions();
+        self.sets.iter().for_each(|constraint| constraint.set.retain(batch.column(self.var), &mut positions));
+        out(batch.select(&positions, self.live))
+    }
+}

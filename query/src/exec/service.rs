@@ -1,0 +1,128 @@
+//! `SERVICE`, as a bind join: the distinct bindings of many rows go to the endpoint in one `VALUES` clause.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use oxrdf::{BlankNode, Term};
+use sparesults::{QueryResultsFormat, QueryResultsParser, ReaderQueryResultsParserOutput};
+use tropism_storage::term::encode;
+use tropism_storage::{TermId, TermView};
+
+use super::hash_join::Relation;
+use super::{Batch, Flow, Operator, RowSet, Sink};
+use crate::algebra::{Service, Var, VarSet};
+use crate::context::Context;
+use crate::{Error, Result};
+
+/// Endpoints limit the size of a query.
+const BINDINGS_PER_REQUEST: usize = 256;
+const ACCEPT: &str = "application/sparql-results+json, application/sparql-results+xml;q=0.9";
+
+pub(super) struct Call<'a> {
+    pub context: &'a Context<'a>,
+    pub service: &'a Service,
+    pub live: &'a VarSet,
+}
+
+impl Operator for Call<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let vars: Vec<Var> = self.service.vars.iter().map(|(_, var)| *var).collect();
+        // Rows share a request if they go to the same endpoint and send the same variables. A blank node cannot be sent.
+        let mut requests = BTreeMap::<(TermId, Vec<Var>), Vec<u32>>::new();
+        let mut reader = self.context.reader();
+        for row in 0..batch.len() {
+            let mut sent = Vec::new();
+            for &var in vars.iter().filter(|var| !batch.get(**var, row).is_none()) {
+                sent.extend(
+                    (!matches!(reader.view(batch.get(var, row))?, TermView::Blank(_) | TermView::Triple(_)))
+                        .then_some(var),
+                );
+            }
+            requests.entry((batch.item(self.service.endpoint, row), sent)).or_default().push(row as u32);
+        }
+        for ((endpoint, sent), rows) in requests {
+            let (mut bindings, mut terms) = (RowSet::new(sent.len()), Vec::new());
+            let mut parts: Vec<Vec<u32>> = Vec::new();
+            for row in rows {
+                batch.read_row(&sent, row as usize, &mut terms);
+                let part = bindings.insert(&terms).0 / BINDINGS_PER_REQUEST;
+                parts.resize(parts.len().max(part + 1), Vec::new());
+                parts[part].push(row);
+            }
+            for (part, rows) in parts.iter().enumerate() {
+                let listed = (part * BINDINGS_PER_REQUEST..bindings.len()).take(BINDINGS_PER_REQUEST);
+                match self.fetch(endpoint, &self.query(&sent, listed.map(|number| bindings.row(number)))?) {
+                    Ok(answer) => {
+                        let is_key = |var: &&Var| !answer.column(**var).contains(&TermId::NONE);
+                        let keys = sent.iter().filter(is_key).copied().collect();
+                        Relation::new(self.context, answer, keys)?.join(&batch, rows, &vars, self.live, out)?;
+                    }
+                    Err(Error::Remote { .. }) if self.service.silent => out(batch.gather(rows, self.live))?,
+                    // A fetch that ran out of time reports the query's own deadline.
+                    Err(error) => return Err(self.context.check().err().unwrap_or(error).into()),
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Call<'_> {
+    fn query<'r>(&self, sent: &[Var], bindings: impl Iterator<Item = &'r [TermId]>) -> Result<String> {
+        let mut text = String::from("SELECT * WHERE {");
+        if !sent.is_empty() {
+            let names = self.service.vars.iter().filter(|(_, var)| sent.contains(var));
+            let _ = write!(text, " VALUES ({} ) {{", names.map(|(name, _)| format!(" ?{name}")).collect::<String>());
+            let mut reader = self.context.reader();
+            for row in bindings {
+                let terms = row.iter().map(|term| Ok(reader.view(*term)?.to_term().to_string()));
+                let _ = write!(text, " ({})", terms.collect::<Result<Vec<_>>>()?.join(" "));
+            }
+            text.push_str(" }");
+        }
+        Ok(format!("{text} {{ {} }} }}", self.service.text))
+    }
+
+    fn fetch(&self, endpoint: TermId, query: &str) -> Result<Batch> {
+        let mut reader = self.context.reader();
+        let url = match (!endpoint.is_none()).then(|| reader.view(endpoint)).transpose()? {
+            Some(TermView::Iri(url)) => url,
+            _ => {
+                return Err(Error::Remote {
+                    url: String::new(),
+                    problem: "the SERVICE variable is not bound to an IRI".into(),
+                });
+            }
+        };
+        let failed = |problem: String| Error::Remote { url: url.to_owned(), problem };
+        let fetched = crate::remote::fetch(self.context.options, url, ACCEPT, Some(query))?;
+        let format = QueryResultsFormat::from_media_type(&fetched.media_type);
+        let format = format
+            .ok_or_else(|| failed(format!("it answered with {:?}, not with SPARQL results", fetched.media_type)))?;
+        let parsed = QueryResultsParser::from_format(format)
+            .for_reader(fetched.body)
+            .map_err(|error| failed(error.to_string()))?;
+        let ReaderQueryResultsParserOutput::Solutions(solutions) = parsed else {
+            return Err(failed("it answered with a boolean".into()));
+        };
+
+        let (scope, mut memory) = (fastrand::u64(..), self.context.reservation());
+        let (mut columns, mut len) = (vec![Vec::new(); self.service.vars.len()], 0);
+        for solution in solutions {
+            let solution = solution.map_err(|error| failed(error.to_string()))?;
+            for ((name, _), column) in self.service.vars.iter().zip(&mut columns) {
+                let term = solution.get(name.as_str()).map(|term| match term {
+                    Term::BlankNode(node) => encode(&BlankNode::new_unchecked(format!("b{scope:x}_{}", node.as_str()))),
+                    _ => encode(term),
+                });
+                column.push(term.map_or(Ok(TermId::NONE), |term| self.context.intern(&term))?);
+            }
+            len += 1;
+            self.context.check()?;
+            memory.resize(len * (columns.len() + 1) * size_of::<TermId>())?;
+        }
+        let mut answer = Batch::with_len(len);
+        self.service.vars.iter().zip(columns).for_each(|((_, var), column)| answer.set(*var, column));
+        Ok(answer)
+    }
+}

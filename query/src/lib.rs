@@ -1,0 +1,36 @@
+//! SPARQL, from text to results.
+//!
+//! A request flows one way through the modules:
+//!
+//! 1. `syntax` scans the text, works around spargebra's gaps and parses it.
+//! 2. `algebra` numbers the variables, resolves constants to ids and notes what each pattern binds.
+//! 3. `plan` orders the work by cost into a pipeline of steps.
+//! 4. `exec` pushes batches of id columns through one operator per step; `expr` evaluates expressions for them.
+//! 5. `results` decodes the ids and writes the response.
+//!
+//! Derived tables and other endpoints are reached through the traits [`DerivedTables`] and [`Remote`].
+//!
+//! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
+
+mod algebra;
+mod context;
+mod derived;
+mod error;
+mod exec;
+mod expr;
+mod options;
+mod plan;
+mod query;
+mod remote;
+mod results;
+mod syntax;
+mod terms;
+mod update;
+
+pub use derived::{Correlation, DerivedTables, End, Reduction, Report};
+pub use error::{Error, Result};
+pub use options::{Cancellation, Dataset, Options};
+pub use query::{Form, Query, export};
+pub use remote::{Fetched, Remote, RemoteRequest, context_loader};
+pub use results::Format;
+pub use update::Update;

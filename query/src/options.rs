@@ -1,0 +1,75 @@
+//! What a caller decides about one request.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use oxrdf::NamedNode;
+
+use crate::{DerivedTables, Error, Remote, Result};
+
+/// How to run one query or update.
+#[derive(Clone)]
+pub struct Options {
+    /// Takes the place of the request's own `FROM` or `USING` clauses.
+    pub dataset: Option<Dataset>,
+    /// Whether the default graph, when no dataset is given, is the union of all graphs.
+    pub union_default_graph: bool,
+    /// The bytes that hash tables, sorts and computed terms may take.
+    pub memory: usize,
+    /// Stops the request.
+    pub cancellation: Cancellation,
+    /// Further access paths for the planner.
+    pub derived: Option<Arc<dyn DerivedTables>>,
+    /// Serves `SERVICE` and `LOAD`. Without it they are refused.
+    pub remote: Option<Arc<dyn Remote>>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let cancellation = Cancellation::default();
+        Self { dataset: None, union_default_graph: false, memory: 1 << 30, cancellation, derived: None, remote: None }
+    }
+}
+
+/// The graphs that a request reads.
+#[derive(Clone, Debug, Default)]
+pub struct Dataset {
+    /// The graphs that are merged into the default graph.
+    pub default: Vec<NamedNode>,
+    /// The graphs that `GRAPH` ranges over.
+    pub named: Vec<NamedNode>,
+}
+
+/// A deadline, and a switch that all clones share.
+#[derive(Clone, Debug, Default)]
+pub struct Cancellation {
+    deadline: Option<(Instant, Duration)>,
+    cancelled: Arc<AtomicBool>,
+}
+
+impl Cancellation {
+    /// Ends the request `timeout` from now.
+    pub fn after(timeout: Duration) -> Self {
+        Self { deadline: Instant::now().checked_add(timeout).map(|at| (at, timeout)), cancelled: Arc::default() }
+    }
+
+    /// Ends the request now.
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Ordering::Relaxed);
+    }
+
+    /// The time until the deadline, if there is one.
+    pub fn remaining(&self) -> Option<Duration> {
+        self.deadline.map(|(at, _)| at.saturating_duration_since(Instant::now()))
+    }
+
+    /// Fails once the request should end.
+    pub fn check(&self) -> Result<()> {
+        match self.deadline {
+            _ if self.cancelled.load(Ordering::Relaxed) => Err(Error::Cancelled),
+            Some((at, timeout)) if Instant::now() >= at => Err(Error::Timeout(timeout)),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! A plan as text: one line per step, in the order that rows pass through them.
+
+use std::cell::RefCell;
+use std::fmt::Write;
+use std::sync::atomic::Ordering::Relaxed;
+
+use oxrdf::Term;
+use tropism_storage::{Side, TermId};
+
+use super::{Constraint, HashJoin, Op, Plan, Probe, Right, Source};
+use crate::algebra::{Aggregate, AggregateKind, Item, Path, Var, Variables};
+use crate::context::Context;
+use crate::expr::{Comparison, Expr, Operator};
+use crate::terms::Reader;
+
+struct Printer<'a> {
+    variables: &'a Variables,
+    reader: RefCell<Reader<'a>>,
+    analyzed: bool,
+}
+
+/// With `analyzed`, the plan has been run, and each step also shows the rows that it really passed on.
+pub(crate) fn explain(plan: &Plan<'_>, variables: &Variables, context: &Context<'_>, analyzed: bool) -> String {
+    let mut out = String::new();
+    Printer { variables, reader: RefCell::new(context.reader()), analyzed }.plan(plan, 0, &mut out);
+    out
+}
+
+fn list<T>(items: impl IntoIterator<Item = T>, separator: &str, show: impl FnMut(T) -> String) -> String {
+    items.into_iter().map(show).collect::<Vec<_>>().join(separator)
+}
+
+impl Printer<'_> {
+    fn plan(&self, plan: &Plan<'_>, depth: usize, out: &mut String) {
+        let indent = "    ".repeat(depth);
+        for step in &plan.steps {
+            let text = self.op(&step.op);
+            let (head, details) = text.split_once('\n').unwrap_or((&text, ""));
+            let actual = if self.analyzed { format!(", actual {}", step.rows.load(Relaxed)) } else { String::new() };
+            let _ = writeln!(out, "{indent}{head}  [rows: estimated {:.0}{actual}]", step.estimate);
+            details.lines().for_each(|line| _ = writeln!(out, "{indent}  {line}"));
+            match &step.op {
+                Op::Union(branches) => branches.iter().enumerate().for_each(|(index, branch)| {
+                    let _ = writeln!(out, "{indent}  branch {}", index + 1);
+                    self.plan(branch, depth + 1, out);
+                }),
+                Op::Optional { branch, .. } | Op::Exists { branch, .. } => self.plan(branch, depth + 1, out),
+                Op::HashJoin(HashJoin { right: Right::Plan(right), .. }) => self.plan(right, depth + 1, out),
+                _ => {}
+            }
+        }
+    }
+
+    /// A heading, then a line for each table or set that the step reads.
+    fn op(&self, op: &Op<'_>) -> String {
+        let vars = |vars: &[Var]| list(vars, " ", |var| self.var(*var));
+        let sets = |sets: &[Constraint]| list(sets, "", |set| format!("\nin {}", self.constraint(set)));
+        let graph =
+            |graph: Option<Item>| graph.map_or(String::new(), |graph| format!(" in graph {}", self.item(graph)));
+        match op {
+            Op::Empty(proof) => {
+                format!("Empty{}", proof.map_or(String::new(), |proof| format!("\nby {}", self.table(proof))))
+            }
+            Op::Seed { var, sets: all } => format!("Seed {}{}", self.var(*var), sets(all)),
+            Op::Member { var, sets: all } => format!("Member {}{}", self.var(*var), sets(all)),
+            Op::Expand { var, probes, sets: all } => {
+                let name = if probes.len() > 1 { "Intersect" } else { "Expand" };
+                format!(
+                    "{name} {}{}{}",
+                    self.var(*var),
+                    list(probes, "", |probe| self.probe(probe, &self.var(*var))),
+                    sets(all)
+                )
+            }
+            Op::Check { probe, value } => format!("Check{}", self.probe(probe, &self.item(*value))),
+            Op::Count(probe) => format!("Count{}", self.probe(probe, "[]")),
+            Op::Match { pattern, .. } => {
+                let triple = [pattern.ends[0], pattern.predicate, pattern.ends[1]];
+                format!("Match {}{}", list(triple, " ", |item| self.item(item)), graph(pattern.graph))
+            }
+            Op::NamedGraph(name) => format!("NamedGraph {}", self.item(*name)),
+            Op::Path { pattern, .. } => {
+                let [subject, object] = pattern.ends.map(|end| self.item(end));
+                format!("Path {subject} {} {object}{}", self.path(&pattern.path), graph(pattern.graph))
+            }
+            Op::Filter(expression) => format!("Filter {}", self.expr(&expression.tree)),
+            Op::Bind { var, expression } => format!("Bind {} to {}", self.var(*var), self.expr(&expression.tree)),
+            Op::Copy { from, to } => format!("Bind {} to {}", self.var(*to), self.var(*from)),
+            Op::Union(_) => "Union".into(),
+            Op::Optional { .. } => "Optional".into(),
+            Op::Exists { flag, .. } => flag.map_or("NotExists".into(), |flag| format!("Exists as {}", self.var(flag))),
+            Op::HashJoin(join) => {
+                let on = if join.shared.is_empty() { String::new() } else { format!(" on {}", vars(&join.shared)) };
+                match &join.right {
+                    Right::Values(values) => format!("Values {}{on}", vars(&values.vars)),
+                    Right::Plan(_) => format!("{}{on}", if join.minus.is_some() { "HashMinus" } else { "HashJoin" }),
+                }
+            }
+            Op::Service(service) => format!("Service {}", self.item(service.endpoint)),
+            Op::Group(group) => {
+                let by = if group.keys.is_empty() { String::new() } else { format!(" by {}", vars(&group.keys)) };
+                format!("Group{by}{}", list(&group.aggregates, "", |aggregate| self.aggregate(aggregate)))
+            }
+            Op::Order(order) => {
+                let keys =
+                    list(order.keys, ", ", |(var, down)| self.var(*var) + if *down { " descending" } else { "" });
+                order.top.rows.map_or(format!("Sort by {keys}"), |rows| format!("Top {rows} by {keys}"))
+            }
+            Op::Distinct(all) => format!("Distinct {}", vars(all)),
+            Op::Slice { offset, limit } => {
+                format!("Slice offset {offset}{}", list(limit, "", |limit| format!(" limit {limit}")))
+            }
+        }
+    }
+
+    fn var(&self, var: Var) -> String {
+        self.variables.name(var).to_owned()
+    }
+
+    fn term(&self, id: TermId) -> String {
+        let term = self.reader.borrow_mut().view(id).map(|view| view.to_term());
+        id.as_integer()
+            .map(|integer| integer.to_string())
+            .or(term.ok().as_ref().map(Term::to_string))
+            .unwrap_or(format!("{id:?}"))
+    }
+
+    fn item(&self, item: Item) -> String {
+        match item {
+            Item::Var(var) => self.var(var),
+            Item::Term(term) => self.term(term),
+        }
+    }
+
+    fn table(&self, source: Source) -> String {
+        let predicate = self.term(source.predicate);
+        match source.derived {
+            Some((id, join)) => {
+                format!("ExtVP table {id} ({} {predicate} by {})", join.name(), self.term(join.by.predicate))
+            }
+            None => predicate,
+        }
+    }
+
+    fn probe(&self, probe: &Probe, value: &str) -> String {
+        let (key, table) = (self.item(probe.key), self.table(probe.source));
+        match probe.source.side {
+            Side::Subject => format!("\nby subject: {key} {table} {value}"),
+            Side::Object => format!("\nby object: {value} {table} {key}"),
+        }
+    }
+
+    fn constraint(&self, Constraint { set, source }: &Constraint) -> String {
+        let Some(source) = source else { return format!("{} listed values", set.len()) };
+        let (own, other) = if source.side == Side::Subject { ("subjects", "object") } else { ("objects", "subject") };
+        let with = source.other.map_or(String::new(), |term| format!(" with {other} {}", self.term(term)));
+        format!("{} {own} of {}{with}", set.len(), self.table(*source))
+    }
+
+    fn aggregate(&self, aggregate: &Aggregate) -> String {
+        let name = match aggregate.kind {
+            AggregateKind::Count => "COUNT",
+            AggregateKind::Sum => "SUM",
+            AggregateKind::Average => "AVG",
+            AggregateKind::Min => "MIN",
+            AggregateKind::Max => "MAX",
+            AggregateKind::Sample => "SAMPLE",
+            AggregateKind::Concat(_) => "GROUP_CONCAT",
+        };
+        let distinct = if aggregate.distinct.is_some() { "DISTINCT " } else { "" };
+        format!(
+            "\n{name}({distinct}{}) as {}",
+            aggregate.argument.map_or("*".into(), |var| self.var(var)),
+            self.var(aggregate.target)
+        )
+    }
+
+    fn path(&self, path: &Path) -> String {
+        let caret = |from: &Side| if *from == Side::Object { "^" } else { "" };
+        match path {
+            Path::Predicate(predicate, from) => format!("{}{}", caret(from), self.term(*predicate)),
+            Path::AnyBut(predicates, from) => {
+                format!("{}!({})", caret(from), list(predicates, "|", |term| self.term(*term)))
+            }
+            Path::Sequence(parts) => format!("({})", list(parts, "/", |part| self.path(part))),
+            Path::Alternative(parts) => format!("({})", list(parts, "|", |part| self.path(part))),
+            Path::Repeat { path, zero, many } => {
+                self.path(path)
+                    + if !many {
+                        "?"
+                    } else if *zero {
+                        "*"
+                    } else {
+                        "+"
+                    }
+            }
+        }
+    }
+
+    fn expr(&self, expr: &Expr) -> String {
+        let operands = |separator: &str| list(expr.operands(), separator, |operand| self.expr(operand));
+        let infix = |operator: &str| format!("({})", operands(&format!(" {operator} ")));
+        let call = |name: &str| format!("{name}({})", operands(", "));
+        match expr {
+            Expr::Constant(id, _) => self.term(*id),
+            Expr::Var(var) => self.var(*var),
+            Expr::Bound(var) => format!("BOUND({})", self.var(*var)),
+            Expr::And(_) => infix("&&"),
+            Expr::Or(_) => infix("||"),
+            Expr::Not(_) => call("!"),
+            Expr::SameTerm(_) => call("sameTerm"),
+            Expr::Compare(Comparison::Equal, _) => infix("="),
+            Expr::Compare(Comparison::Less, _) => infix("<"),
+            Expr::Compare(Comparison::LessOrEqual, _) => infix("<="),
+            Expr::Compare(Comparison::Greater, _) => infix(">"),
+            Expr::Compare(Comparison::GreaterOrEqual, _) => infix(">="),
+            Expr::In(..) => call("IN"),
+            Expr::Arithmetic(Operator::Add, _) => infix("+"),
+            Expr::Arithmetic(Operator::Subtract, _) => infix("-"),
+            Expr::Arithmetic(Operator::Multiply, _) => infix("*"),
+            Expr::Arithmetic(Operator::Divide, _) => infix("/"),
+            Expr::Sign { negative, .. } => call(if *negative { "-" } else { "+" }),
+            Expr::If(_) => call("IF"),
+            Expr::Coalesce(_) => call("COALESCE"),
+            Expr::Cast(cast, _) => call(&format!("xsd:{}", cast.name())),
+            Expr::Call(function, _) => call(&function.to_string()),
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Plans, and how they are chosen.
+//!
+//! A [`Plan`] is a pipeline: one seed row enters the first step, and each step extends, drops or regroups the rows of
+//! the one before. A join is therefore usually just the steps of one side followed by those of the other. `planner`
+//! lays out the operators of SPARQL that way, and `bgp` orders the triple patterns by cost.
+
+mod bgp;
+mod estimate;
+mod explain;
+mod liveness;
+mod planner;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+pub(crate) use explain::explain;
+pub(crate) use planner::Planner;
+use tropism_storage::{IdSet, Side, Table, TermId};
+
+use crate::Correlation;
+use crate::algebra::{Expression, Group, Item, PathPattern, QuadPattern, Service, Values, Var, VarSet};
+use crate::context::Scope;
+
+#[derive(Default)]
+pub(crate) struct Plan<'a> {
+    pub steps: Vec<Step<'a>>,
+}
+
+pub(crate) struct Step<'a> {
+    pub op: Op<'a>,
+    /// The variables that later steps need. No other column is carried on.
+    pub live: VarSet,
+    pub estimate: f64,
+    /// How many rows it has passed on, not counting their weights.
+    pub rows: AtomicU64,
+}
+
+pub(crate) enum Op<'a> {
+    /// The statistics show that there is no solution.
+    Empty(Option<Source>),
+    /// Binds `var` to each term that is in all of `sets`.
+    Seed {
+        var: Var,
+        sets: Vec<Constraint>,
+    },
+    /// Keeps the rows whose `var` is in all of `sets`.
+    Member {
+        var: Var,
+        sets: Vec<Constraint>,
+    },
+    /// Binds `var` to each value that every probe finds and that is in all of `sets`.
+    Expand {
+        var: Var,
+        probes: Vec<Probe>,
+        sets: Vec<Constraint>,
+    },
+    /// Keeps the rows for which the probe finds `value`.
+    Check {
+        probe: Probe,
+        value: Item,
+    },
+    /// Multiplies each row's weight by the number of values that the probe finds.
+    Count(Probe),
+    /// Any quad pattern, with whatever each row binds. The flags mark what occurs nowhere else in the query.
+    Match {
+        pattern: QuadPattern,
+        lonely_ends: bool,
+        lonely_predicate: bool,
+    },
+    NamedGraph(Item),
+    /// An end is `given` if the query names its term, so that a path of no steps matches it even outside the graph.
+    Path {
+        pattern: &'a PathPattern,
+        given: [bool; 2],
+    },
+    Filter(&'a Expression),
+    /// Where `var` is bound already, keeps the rows that agree.
+    Bind {
+        var: Var,
+        expression: &'a Expression,
+    },
+    /// As `Bind`, of another variable.
+    Copy {
+        from: Var,
+        to: Var,
+    },
+    Union(Vec<Plan<'a>>),
+    /// `tag` carries each input row's position through the branch.
+    Optional {
+        branch: Plan<'a>,
+        tag: Var,
+    },
+    /// Sets `flag` to whether the branch has a solution, or with no flag drops the rows for which it has.
+    Exists {
+        branch: Plan<'a>,
+        tag: Var,
+        flag: Option<Var>,
+        correlated: bool,
+    },
+    HashJoin(HashJoin<'a>),
+    Service(&'a Service),
+    Group(&'a Group),
+    Order(Order<'a>),
+    Distinct(&'a [Var]),
+    Slice {
+        offset: u64,
+        limit: Option<u64>,
+    },
+}
+
+/// Where a probe or a set comes from, for `explain`.
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    pub predicate: TermId,
+    /// The side that a probe's key, or a set's members, are on.
+    pub side: Side,
+    /// The term on a set's other side.
+    pub other: Option<TermId>,
+    pub derived: Option<(u64, Correlation)>,
+}
+
+/// A lookup of `key` in one table.
+#[derive(Clone)]
+pub(crate) struct Probe {
+    pub table: Arc<Table>,
+    pub key: Item,
+    /// `None` if all the table's rows are in one graph, and that one is to be read.
+    pub scope: Option<Scope>,
+    pub source: Source,
+}
+
+#[derive(Clone)]
+pub(crate) struct Constraint {
+    pub set: Arc<IdSet>,
+    /// `None` for the terms of a `VALUES` clause.
+    pub source: Option<Source>,
+}
+
+/// A join with rows that are computed apart from the input.
+pub(crate) struct HashJoin<'a> {
+    pub right: Right<'a>,
+    /// The variables that stand for constants in the right side, which is computed again when they change.
+    pub seeds: Vec<Var>,
+    /// The variables that both sides may bind, and those of them that the right side always binds.
+    pub shared: Vec<Var>,
+    pub keys: Vec<Var>,
+    /// What the right side may bind.
+    pub vars: VarSet,
+    /// For `MINUS`, the variables of which a matching pair of rows must share one.
+    pub minus: Option<Vec<Var>>,
+}
+
+pub(crate) enum Right<'a> {
+    Values(&'a Values),
+    Plan(Plan<'a>),
+}
+
+pub(crate) struct Order<'a> {
+    /// Each key, and whether it descends.
+    pub keys: &'a [(Var, bool)],
+    pub top: Top<'a>,
+}
+
+/// How much of a sorted sequence is wanted.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Top<'a> {
+    pub rows: Option<u64>,
+    /// If given, `rows` counts the rows that differ in these variables.
+    pub distinct: Option<&'a [Var]>,
+}

@@ -1,0 +1,452 @@
+//! The operators of SPARQL as steps of a pipeline.
+
+use std::sync::Arc;
+
+use tropism_storage::{IdSet, TermId};
+
+use super::{HashJoin, Op, Order, Plan, Right, Step, Top};
+use crate::algebra::{
+    AggregateKind, Expression, Item, Modifier, Node, Pattern, QuadPattern, Values, Var, VarSet, Variables,
+};
+use crate::context::Context;
+use crate::expr::Expr;
+use crate::{Report, Result};
+
+/// The share of rows that a filter is taken to keep.
+pub(super) const FILTER_SELECTIVITY: f64 = 0.3;
+
+pub(crate) struct Planner<'a> {
+    pub(super) context: &'a Context<'a>,
+    pub variables: Variables,
+    pub report: Report,
+}
+
+/// A pipeline under construction, and what is known of the rows at its end.
+#[derive(Default)]
+pub(super) struct State<'a> {
+    plan: Plan<'a>,
+    pub certain: VarSet,
+    pub possible: VarSet,
+    /// The variables that stand for constants: the outer ones inside `EXISTS`, and the graph inside `GRAPH ?g`.
+    fixed: VarSet,
+    /// The variables that have the same term in every row.
+    known: Vec<(Var, TermId)>,
+    pub rows: f64,
+    /// Whether the input is still just the seed row, so that a step may treat what it gets as a whole sequence.
+    at_start: bool,
+    /// Whether nothing depends on how often a row occurs.
+    pub as_set: bool,
+    /// The variable of the enclosing `GRAPH ?g`.
+    graph: Option<Var>,
+    /// Filters that wait for their variables.
+    pub pending: Vec<(&'a Expression, VarSet)>,
+}
+
+impl<'a> State<'a> {
+    pub(super) fn push(&mut self, op: Op<'a>) {
+        self.plan.steps.push(Step { op, live: VarSet::default(), estimate: self.rows, rows: 0.into() });
+        self.at_start = false;
+    }
+
+    pub(super) fn bind(&mut self, vars: impl IntoIterator<Item = Var>) {
+        for var in vars {
+            self.certain.insert(var);
+            self.possible.insert(var);
+        }
+    }
+
+    fn learn(&mut self, node: &Node) {
+        self.certain |= &node.certain;
+        self.possible |= &node.possible;
+    }
+
+    /// The state of a pipeline that takes this one's rows as its input.
+    fn branch(&self) -> Self {
+        Self {
+            certain: self.certain.clone(),
+            possible: self.possible.clone(),
+            fixed: self.fixed.clone(),
+            known: self.known.clone(),
+            rows: self.rows,
+            as_set: self.as_set,
+            graph: self.graph,
+            ..Self::default()
+        }
+    }
+
+    /// The pattern with the known variables as the constants that they are.
+    pub(super) fn resolve(&self, quad: &QuadPattern) -> QuadPattern {
+        let resolve = |item: Item| {
+            self.known.iter().find(|(var, _)| item == Item::Var(*var)).map_or(item, |(_, term)| Item::Term(*term))
+        };
+        QuadPattern { ends: quad.ends.map(resolve), predicate: resolve(quad.predicate), graph: quad.graph.map(resolve) }
+    }
+
+    /// Whether feeding these rows to the node's steps gives their join with it.
+    fn can_feed(&self, node: &Node) -> bool {
+        !node.hazards.intersects(&(&self.possible - &self.fixed)) && (self.at_start || !node.volatile)
+    }
+
+    /// Triple patterns bind the graph of `GRAPH ?g` as they go. Anything else needs it bound beforehand.
+    fn settle_graph(&mut self) {
+        if let Some(graph) = self.graph.filter(|graph| !self.certain.contains(*graph)) {
+            self.push(Op::NamedGraph(Item::Var(graph)));
+            self.bind([graph]);
+        }
+    }
+}
+
+impl<'a> Planner<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, variables: Variables) -> Self {
+        Self { context, variables, report: Report::default() }
+    }
+
+    /// A plan for the variables `wanted` of the solutions of `node`. With `as_set`, repeats may be left out.
+    pub(crate) fn plan(&mut self, node: &'a Node, wanted: VarSet, as_set: bool) -> Result<Plan<'a>> {
+        let mut state = State { rows: 1.0, at_start: true, as_set, ..State::default() };
+        self.join(node, &mut state)?;
+        state.plan.keep_only(wanted);
+        self.report.correlations.sort_unstable();
+        self.report.correlations.dedup();
+        self.report.used.sort_unstable();
+        self.report.used.dedup();
+        Ok(state.plan)
+    }
+
+    /// Adds the steps that join the rows so far with the solutions of `node`.
+    fn join(&mut self, node: &'a Node, state: &mut State<'a>) -> Result<()> {
+        self.context.check()?;
+        if !state.can_feed(node) {
+            self.hash_join(node, state, None)?;
+            return self.apply_ready(state, true);
+        }
+        match &node.pattern {
+            Pattern::Quad(_) => self.members(std::slice::from_ref(node), state)?,
+            Pattern::Join(members) => self.members(members, state)?,
+            Pattern::Path(pattern) => {
+                state.settle_graph();
+                state.rows *= self.estimate(node, state)?;
+                let given = pattern.ends.map(|end| end.var().is_none_or(|var| state.fixed.contains(var)));
+                state.push(Op::Path { pattern, given });
+            }
+            Pattern::NamedGraph(graph) => state.push(Op::NamedGraph(*graph)),
+            Pattern::Values(values) => self.values(node, values, state)?,
+            Pattern::Service(service) => state.push(Op::Service(service)),
+            Pattern::Union(branches) => self.union(branches, state)?,
+            Pattern::Optional { left, right, conditions } => self.optional(left, right, conditions, state)?,
+            Pattern::Minus { left, right } => self.minus(left, right, state)?,
+            Pattern::Filter { inner, conditions } => self.filter(inner, conditions, state)?,
+            Pattern::Bind { inner, var, expression } => {
+                self.counting_repeats(expression.volatile, state, |planner, state| planner.join(inner, state))?;
+                self.tests(expression, state)?;
+                if let Expr::Constant(term, _) = expression.tree {
+                    state.known.push((*var, term));
+                }
+                state.push(Op::Bind { var: *var, expression });
+            }
+            Pattern::Graph { inner, name, active } => self.graph(inner, *name, *active, state)?,
+            Pattern::Modified { .. } => {
+                state.settle_graph();
+                match state.at_start {
+                    true => self.modified(node, Top::default(), state)?,
+                    false => self.hash_join(node, state, None)?,
+                }
+            }
+        }
+        state.learn(node);
+        self.apply_ready(state, true)
+    }
+
+    /// Runs `plan`, in a state that keeps repeated rows if `counted`.
+    fn counting_repeats(
+        &mut self,
+        counted: bool,
+        state: &mut State<'a>,
+        plan: impl FnOnce(&mut Self, &mut State<'a>) -> Result<()>,
+    ) -> Result<()> {
+        let as_set = state.as_set;
+        state.as_set &= !counted;
+        plan(self, state)?;
+        state.as_set = as_set;
+        Ok(())
+    }
+
+    /// Takes the member that makes the fewest rows next. A triple pattern brings those that it is connected to.
+    fn members(&mut self, members: &'a [Node], state: &mut State<'a>) -> Result<()> {
+        let mut waiting: Vec<&'a Node> = members.iter().collect();
+        while !waiting.is_empty() {
+            self.context.check()?;
+            let mut edges: Vec<Option<QuadPattern>> = waiting.iter().map(|node| self.as_edge(node, state)).collect();
+            let mut best = (0, f64::INFINITY);
+            if waiting.len() > 1 && edges.iter().any(Option::is_none) {
+                for (index, node) in waiting.iter().enumerate() {
+                    best = Some((index, self.estimate(node, state)?)).filter(|new| new.1 < best.1).unwrap_or(best);
+                }
+            }
+            if edges[best.0].is_none() {
+                let node = waiting.remove(best.0);
+                match &node.pattern {
+                    Pattern::Quad(quad) => self.any_quad(quad, state)?,
+                    _ => self.join(node, state)?,
+                }
+                continue;
+            }
+            let mut reached = VarSet::default();
+            let mut group = Vec::new();
+            let mut next = Some(best.0);
+            while let Some(quad) = next.and_then(|index| edges[index].take()) {
+                reached.extend(quad.vars());
+                group.push(quad);
+                let is_near = |quad: &QuadPattern| quad.vars().any(|var| reached.contains(var));
+                next = edges.iter().position(|edge| edge.as_ref().is_some_and(is_near));
+            }
+            let mut taken = edges.iter().map(Option::is_none);
+            waiting.retain(|node| !(taken.next() == Some(true) && self.as_edge(node, state).is_some()));
+            let hints: Vec<_> = waiting.iter().filter_map(|node| listed_terms(node)).collect();
+            self.basic_pattern(&group, &hints, state)?;
+            state.bind(reached.iter());
+            self.apply_ready(state, true)?;
+        }
+        Ok(())
+    }
+
+    /// The triple pattern, if it is one table's rows between two different positions whose bindings are known now.
+    fn as_edge(&self, node: &Node, state: &State<'a>) -> Option<QuadPattern> {
+        let Pattern::Quad(quad) = &node.pattern else { return None };
+        let quad = state.resolve(quad);
+        let is_settled = |var: Var| state.certain.contains(var) || !state.possible.contains(var);
+        let is_edge = quad.predicate.term().is_some()
+            && quad.graph.is_none_or(|graph| graph.term().is_some())
+            && (quad.ends[0] != quad.ends[1] || quad.ends[0].term().is_some())
+            && quad.vars().all(is_settled)
+            && !quad.ends.iter().all(|end| self.is_lonely(*end));
+        is_edge.then_some(quad)
+    }
+
+    pub(super) fn is_lonely(&self, item: Item) -> bool {
+        item.var().is_some_and(|var| self.variables.is_lonely(var))
+    }
+
+    fn any_quad(&mut self, quad: &QuadPattern, state: &mut State<'a>) -> Result<()> {
+        state.rows *= self.estimate_quad(quad, state)?;
+        let (lonely_ends, lonely_predicate) =
+            (quad.ends.iter().all(|end| self.is_lonely(*end)), self.is_lonely(quad.predicate));
+        state.push(Op::Match { pattern: *quad, lonely_ends, lonely_predicate });
+        state.bind(quad.vars());
+        self.apply_ready(state, true)
+    }
+
+    fn values(&mut self, node: &'a Node, values: &'a Values, state: &mut State<'a>) -> Result<()> {
+        state.rows *= self.estimate(node, state)?;
+        if let [row] = &values.rows[..] {
+            state
+                .known
+                .extend(values.vars.iter().copied().zip(row.iter().copied()).filter(|(_, term)| !term.is_none()));
+        }
+        state.push(Op::HashJoin(joining(node, Right::Values(values), Vec::new(), state, None)));
+        Ok(())
+    }
+
+    fn hash_join(&mut self, node: &'a Node, state: &mut State<'a>, minus: Option<Vec<Var>>) -> Result<()> {
+        state.settle_graph();
+        let seeds = &(&state.fixed & &state.possible) & &node.mentioned;
+        let mut inner = State {
+            certain: &seeds & &state.certain,
+            possible: seeds.clone(),
+            fixed: seeds.clone(),
+            rows: 1.0,
+            at_start: true,
+            as_set: state.as_set || minus.is_some(),
+            ..State::default()
+        };
+        self.join(node, &mut inner)?;
+        let join = joining(node, Right::Plan(inner.plan), seeds.iter().collect(), state, minus);
+        if join.minus.is_none() {
+            state.rows *= if join.keys.is_empty() { inner.rows } else { 1.0 };
+            state.learn(node);
+        }
+        state.push(Op::HashJoin(join));
+        Ok(())
+    }
+
+    fn union(&mut self, branches: &'a [Node], state: &mut State<'a>) -> Result<()> {
+        let (mut plans, mut rows) = (Vec::new(), 0.0);
+        for node in branches {
+            let mut branch = State { at_start: state.at_start, ..state.branch() };
+            self.join(node, &mut branch)?;
+            branch.settle_graph();
+            rows += branch.rows;
+            plans.push(branch.plan);
+        }
+        state.rows = rows;
+        state.push(Op::Union(plans));
+        state.bind(state.graph);
+        Ok(())
+    }
+
+    fn optional(
+        &mut self,
+        left: &'a Node,
+        right: &'a Node,
+        conditions: &'a [Expression],
+        state: &mut State<'a>,
+    ) -> Result<()> {
+        self.join(left, state)?;
+        state.settle_graph();
+        let mut branch = state.branch();
+        let visible = &left.possible | &right.possible;
+        self.with_conditions(conditions, &visible, &mut branch, |planner, branch| planner.join(right, branch))?;
+        state.rows = state.rows.max(branch.rows);
+        state.push(Op::Optional { branch: branch.plan, tag: self.variables.add(None) });
+        Ok(())
+    }
+
+    fn minus(&mut self, left: &'a Node, right: &'a Node, state: &mut State<'a>) -> Result<()> {
+        self.join(left, state)?;
+        state.settle_graph();
+        let constants = &state.fixed & &state.certain;
+        let shared = &(&left.possible & &right.possible) - &constants;
+        let mut branch = State { as_set: true, ..state.branch() };
+        // When every pair of rows shares a variable, MINUS is NOT EXISTS.
+        if shared.intersects(&(&left.certain & &right.certain)) && branch.can_feed(right) {
+            self.join(right, &mut branch)?;
+            state.push(Op::Exists { branch: branch.plan, tag: self.variables.add(None), flag: None, correlated: true });
+        } else if !shared.is_empty() {
+            self.hash_join(right, state, Some(shared.iter().collect()))?;
+        }
+        Ok(())
+    }
+
+    fn filter(&mut self, inner: &'a Node, conditions: &'a [Expression], state: &mut State<'a>) -> Result<()> {
+        self.with_conditions(conditions, &inner.possible, state, |planner, state| planner.join(inner, state))
+    }
+
+    /// Runs `plan`, and applies each condition as soon as those of its variables that are `visible` are certain.
+    fn with_conditions(
+        &mut self,
+        conditions: &'a [Expression],
+        visible: &VarSet,
+        state: &mut State<'a>,
+        plan: impl FnOnce(&mut Self, &mut State<'a>) -> Result<()>,
+    ) -> Result<()> {
+        let (late, early): (Vec<_>, Vec<_>) = conditions.iter().partition(|condition| condition.volatile);
+        state.pending.extend(early.into_iter().map(|condition| (condition, &condition.mentioned & visible)));
+        self.counting_repeats(!late.is_empty(), state, plan)?;
+        let is_own = |(waiting, _): &mut (&Expression, VarSet)| {
+            conditions.as_ptr_range().contains(&std::ptr::from_ref(*waiting))
+        };
+        let waiting: Vec<_> = state.pending.extract_if(.., is_own).map(|(condition, _)| condition).collect();
+        waiting.into_iter().chain(late).try_for_each(|condition| self.condition(condition, state))
+    }
+
+    /// `EXISTS` is dear, so it waits for the end of a basic pattern.
+    pub(super) fn apply_ready(&mut self, state: &mut State<'a>, with_exists: bool) -> Result<()> {
+        let certain = &state.certain;
+        let is_ready = |(condition, needs): &mut (&Expression, VarSet)| {
+            needs.is_subset(certain) && (with_exists || condition.exists.is_empty())
+        };
+        let ready: Vec<_> = state.pending.extract_if(.., is_ready).collect();
+        ready.into_iter().try_for_each(|(condition, _)| self.condition(condition, state))
+    }
+
+    fn condition(&mut self, condition: &'a Expression, state: &mut State<'a>) -> Result<()> {
+        self.tests(condition, state)?;
+        state.rows *= FILTER_SELECTIVITY;
+        state.push(Op::Filter(condition));
+        Ok(())
+    }
+
+    /// Adds the steps that leave the outcome of each `EXISTS` in its variable.
+    fn tests(&mut self, expression: &'a Expression, state: &mut State<'a>) -> Result<()> {
+        for (flag, node) in &expression.exists {
+            state.settle_graph();
+            let mut branch = State { fixed: &state.fixed | &state.possible, as_set: true, ..state.branch() };
+            self.join(node, &mut branch)?;
+            let correlated = node.mentioned.intersects(&state.possible);
+            state.push(Op::Exists {
+                branch: branch.plan,
+                tag: self.variables.add(None),
+                flag: Some(*flag),
+                correlated,
+            });
+        }
+        Ok(())
+    }
+
+    fn graph(&mut self, inner: &'a Node, name: Var, active: Var, state: &mut State<'a>) -> Result<()> {
+        let outer = state.graph.replace(active);
+        state.fixed.insert(active);
+        if state.possible.contains(name) {
+            state.push(Op::Copy { from: name, to: active });
+            state.settle_graph();
+        }
+        self.join(inner, state)?;
+        state.settle_graph();
+        state.push(Op::Copy { from: active, to: name });
+        state.graph = outer;
+        Ok(())
+    }
+
+    /// The input is just the seed row. `top` is how much of this node's sequence is wanted.
+    fn modified(&mut self, node: &'a Node, top: Top<'a>, state: &mut State<'a>) -> Result<()> {
+        let Pattern::Modified { inner, modifier } = &node.pattern else { return self.join(node, state) };
+        let seeds = (state.certain.clone(), state.possible.clone());
+        let outer = (std::mem::take(&mut state.pending), state.as_set);
+        let (op, inner_top) = match modifier {
+            Modifier::Slice { offset, limit } => {
+                state.as_set = false;
+                let rows = limit.map(|limit| limit.saturating_add(*offset));
+                (Op::Slice { offset: *offset, limit: *limit }, Top { rows, distinct: None })
+            }
+            Modifier::Distinct(vars) => {
+                state.as_set = true;
+                (
+                    Op::Distinct(vars),
+                    if top.distinct.is_some() { Top::default() } else { Top { distinct: Some(vars), ..top } },
+                )
+            }
+            Modifier::Order(keys) => (Op::Order(Order { keys, top }), Top::default()),
+            Modifier::Group(group) => {
+                let ignores_repeats = [AggregateKind::Min, AggregateKind::Max, AggregateKind::Sample];
+                state.as_set =
+                    group.aggregates.iter().all(|one| one.distinct.is_some() || ignores_repeats.contains(&one.kind));
+                (Op::Group(group), Top::default())
+            }
+        };
+        self.modified(inner, inner_top, state)?;
+        match op {
+            Op::Slice { limit: Some(limit), .. } => state.rows = state.rows.min(limit as f64),
+            Op::Group(group) => {
+                state.rows = if group.keys.is_empty() { 1.0 } else { state.rows.sqrt() };
+                (state.certain, state.possible) = seeds;
+                state.known.clear();
+            }
+            _ => {}
+        }
+        state.push(op);
+        state.learn(node);
+        (state.pending, state.as_set) = outer;
+        Ok(())
+    }
+}
+
+fn joining<'a>(
+    node: &Node,
+    right: Right<'a>,
+    seeds: Vec<Var>,
+    state: &State<'_>,
+    minus: Option<Vec<Var>>,
+) -> HashJoin<'a> {
+    let shared = &node.possible & &state.possible;
+    let keys = (&shared & &node.certain).iter().collect();
+    HashJoin { right, seeds, shared: shared.iter().collect(), keys, vars: node.possible.clone(), minus }
+}
+
+/// A one-column `VALUES` as a set, which can narrow a basic pattern before the join with it.
+fn listed_terms(node: &Node) -> Option<(Var, Arc<IdSet>)> {
+    let Pattern::Values(Values { vars, rows }) = &node.pattern else { return None };
+    let &[var] = &vars[..] else { return None };
+    let terms = || rows.iter().map(|row| row[0]);
+    let fits = terms().all(|term| term.is_in_dictionary() || term.as_local().is_some());
+    fits.then(|| (var, Arc::new(terms().collect())))
+}

@@ -1,0 +1,207 @@
+//! A parsed query, and running it.
+
+use std::io::Write;
+use std::time::Instant;
+
+use oxrdf::Variable;
+use oxrdfio::RdfFormat;
+use spargebra::algebra::GraphPattern;
+use spargebra::term::{GraphNamePattern, QuadPattern, TriplePattern};
+use tropism_storage::{Snapshot, TermId};
+
+use crate::algebra::{Lowering, Var, VarSet, in_scope};
+use crate::context::{Context, Scope};
+use crate::exec::{self, Graphs, Halt, Matcher, settled};
+use crate::plan::{self, Plan, Planner};
+use crate::results::template::Template;
+use crate::results::{self, GraphWriter, SolutionWriter};
+use crate::syntax::{self, ParsedQuery, Stack};
+use crate::{Error, Format, Options, Report, Result};
+
+/// What kind of result a query has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// `SELECT`.
+    Solutions,
+    /// `ASK`.
+    Boolean,
+    /// `CONSTRUCT` or `DESCRIBE`.
+    Graph,
+}
+
+impl Form {
+    /// The formats that it can be written in, the preferred one first.
+    pub fn formats(self) -> &'static [Format] {
+        if self == Self::Graph { &Format::GRAPHS } else { &Format::SOLUTIONS }
+    }
+}
+
+/// A SPARQL query.
+pub struct Query {
+    algebra: spargebra::Query,
+    /// The projected variables, in the order of the result's columns.
+    variables: Vec<Variable>,
+    stack: Stack,
+}
+
+/// What to do with a plan.
+enum Task<'t> {
+    Write(Format, &'t mut dyn Write),
+    Explain { analyze: bool, text: &'t mut String },
+}
+
+fn pattern_of(query: &spargebra::Query) -> &GraphPattern {
+    use spargebra::Query::{Ask, Construct, Describe, Select};
+    let (Select { pattern, .. } | Construct { pattern, .. } | Describe { pattern, .. } | Ask { pattern, .. }) = query;
+    pattern
+}
+
+impl Query {
+    /// Parses a query, with `base` for its relative IRIs.
+    pub fn parse(text: &str, base: Option<&str>) -> Result<Self> {
+        let ParsedQuery { algebra, stack, star_order } = syntax::parse_query(text, base)?;
+        let mut variables = match &algebra {
+            spargebra::Query::Select { pattern, .. } | spargebra::Query::Describe { pattern, .. } => in_scope(pattern),
+            _ => Vec::new(),
+        };
+        star_order.iter().for_each(|order| syntax::sort_as_written(&mut variables, order));
+        Ok(Self { algebra, variables, stack })
+    }
+
+    /// What kind of result it has.
+    pub fn form(&self) -> Form {
+        match self.algebra {
+            spargebra::Query::Select { .. } => Form::Solutions,
+            spargebra::Query::Ask { .. } => Form::Boolean,
+            spargebra::Query::Construct { .. } | spargebra::Query::Describe { .. } => Form::Graph,
+        }
+    }
+
+    /// Runs the query and writes its result to `out` as it goes. After an error, what was written is incomplete.
+    pub fn run(&self, snapshot: &Snapshot, options: &Options, format: Format, out: &mut dyn Write) -> Result<Report> {
+        if !self.form().formats().contains(&format) {
+            let result = if self.form() == Form::Graph { "a graph" } else { "solutions or a boolean" };
+            return Err(Error::Invalid(format!(
+                "this query gives {result}, which cannot be written as {}",
+                format.media_type()
+            )));
+        }
+        self.stack.run(|| self.perform(snapshot, options, Task::Write(format, out)))
+    }
+
+    /// The plan as text. With `analyze` the query is run, and each step shows the rows that it really made.
+    pub fn explain(&self, snapshot: &Snapshot, options: &Options, analyze: bool) -> Result<String> {
+        let mut text = String::new();
+        let report = self.stack.run(|| self.perform(snapshot, options, Task::Explain { analyze, text: &mut text }))?;
+        Ok(if analyze {
+            format!("{text}Planned and run in {:.3} ms\n", report.elapsed.as_secs_f64() * 1e3)
+        } else {
+            text
+        })
+    }
+
+    fn perform(&self, snapshot: &Snapshot, options: &Options, task: Task<'_>) -> Result<Report> {
+        let started = Instant::now();
+        let context = Context::new(snapshot, options, self.algebra.dataset(), self.algebra.base_iri())?;
+        let mut lowering = Lowering::new(&context);
+        let vars: Vec<Var> = self.variables.iter().map(|variable| lowering.var(variable)).collect();
+        let template = match &self.algebra {
+            spargebra::Query::Construct { template, .. } => {
+                Template::new(template.iter().map(in_default_graph), &mut lowering)?
+            }
+            _ => Template::default(),
+        };
+        let node = lowering.pattern(pattern_of(&self.algebra))?;
+        let mut planner = Planner::new(&context, lowering.variables);
+        let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
+        let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
+        match task {
+            Task::Write(format, out) => self.write(&plan, &context, &vars, &template, format, out)?,
+            Task::Explain { analyze, text } => {
+                if analyze {
+                    self.write(&plan, &context, &vars, &template, self.form().formats()[0], &mut std::io::sink())?;
+                }
+                *text = plan::explain(&plan, &planner.variables, &context, analyze);
+            }
+        }
+        Ok(Report { elapsed: started.elapsed(), ..planner.report })
+    }
+
+    fn write<'a>(
+        &self,
+        plan: &'a Plan<'a>,
+        context: &'a Context<'a>,
+        vars: &[Var],
+        template: &Template,
+        format: Format,
+        out: &mut dyn Write,
+    ) -> Result<()> {
+        match (&self.algebra, format) {
+            (spargebra::Query::Construct { .. }, Format::Rdf(format)) => {
+                let (mut writer, mut reader) = (GraphWriter::new(context, format, out), context.reader());
+                exec::run(plan, context, &[], &mut |batch| {
+                    Ok(template.instantiate(&batch, context, &mut reader, &mut |quad| writer.triple(quad))?)
+                })?;
+                writer.finish()
+            }
+            (_, Format::Rdf(format)) => {
+                let (mut writer, mut matcher) = (GraphWriter::new(context, format, out), Matcher::new(context));
+                let mut described = Default::default();
+                exec::run(plan, context, &[], &mut |batch| {
+                    let mut resources = vars.iter().flat_map(|var| batch.column(*var));
+                    Ok(resources.try_for_each(|term| {
+                        results::describe(*term, context, &mut matcher, &mut described, &mut writer)
+                    })?)
+                })?;
+                writer.finish()
+            }
+            (spargebra::Query::Ask { .. }, _) => {
+                let mut found = false;
+                exec::run(plan, context, &[], &mut |_| {
+                    found = true;
+                    Err(Halt::Enough)
+                })?;
+                results::write_boolean(format, found, out)
+            }
+            _ => {
+                let mut writer = SolutionWriter::new(context, format, &self.variables, vars, out);
+                exec::run(plan, context, &[], &mut |batch| Ok(writer.write(&batch)?))?;
+                writer.finish()
+            }
+        }
+    }
+}
+
+/// Dropping the algebra recurses as deep as building it did.
+impl Drop for Query {
+    fn drop(&mut self) {
+        let empty = spargebra::Query::Ask { dataset: None, pattern: GraphPattern::default(), base_iri: None };
+        let algebra = std::mem::replace(&mut self.algebra, empty);
+        self.stack.run(|| drop(algebra));
+    }
+}
+
+fn in_default_graph(triple: &TriplePattern) -> QuadPattern {
+    let TriplePattern { subject, predicate, object } = triple.clone();
+    QuadPattern { subject, predicate, object, graph_name: GraphNamePattern::DefaultGraph }
+}
+
+/// Writes one graph as triples, with [`TermId::NONE`] for the default graph, or without `graph` every quad.
+pub fn export(
+    snapshot: &Snapshot,
+    options: &Options,
+    graph: Option<TermId>,
+    format: RdfFormat,
+    out: &mut dyn Write,
+) -> Result<()> {
+    let context = Context::new(snapshot, options, None, None)?;
+    let mut writer = GraphWriter::new(&context, format, out);
+    let scope = graph.map_or(Scope::All, Scope::One);
+    settled(Matcher::new(&context).each([TermId::NONE; 2], TermId::NONE, Graphs::Each(&scope), &mut |mut quad| {
+        if graph.is_some() {
+            quad.graph = TermId::NONE;
+        }
+        Ok(writer.quad(quad)?)
+    }))?;
+    writer.finish()
+}

@@ -1,0 +1,66 @@
+//! SPARQL results in JSON. An IRI, a label or a language tag holds nothing that needs escaping.
+
+use oxrdf::Variable;
+use tropism_storage::TermView;
+
+use super::Syntax;
+use super::escape::{write_all, write_backslashed};
+use crate::Result;
+
+pub(super) struct Json;
+
+impl Syntax for Json {
+    const ROW: [&'static str; 2] = ["{", "}"];
+    const BETWEEN_ROWS: &'static str = ",\n";
+    const TAIL: &'static str = "\n]}}\n";
+    const BETWEEN_CELLS: &'static str = ",";
+    const KEEPS_UNBOUND: bool = false;
+
+    fn head(variables: &[Variable]) -> String {
+        let names: Vec<String> = variables.iter().map(|variable| format!("\"{}\"", variable.as_str())).collect();
+        format!("{{\"head\":{{\"vars\":[{}]}},\"results\":{{\"bindings\":[\n", names.join(","))
+    }
+
+    fn cell(variable: &Variable) -> [String; 2] {
+        [format!("\"{}\":", variable.as_str()), String::new()]
+    }
+
+    #[inline]
+    fn term(term: TermView<'_>, out: &mut Vec<u8>) -> Result<()> {
+        let mut literal = |value: &str| {
+            write_all([r#"{"type":"literal","value":""#], out);
+            write_backslashed(value, out);
+        };
+        match term {
+            TermView::Iri(iri) => write_all([r#"{"type":"uri","value":""#, iri], out),
+            TermView::Blank(label) => write_all([r#"{"type":"bnode","value":""#, label], out),
+            TermView::String(value) => literal(value),
+            TermView::Typed { value, datatype } => {
+                literal(value);
+                write_all([r#"","datatype":""#, datatype], out);
+            }
+            TermView::Tagged { value, language, direction } => {
+                literal(value);
+                write_all([r#"","xml:lang":""#, language], out);
+                direction
+                    .into_iter()
+                    .for_each(|direction| write_all([r#"","its:dir":""#, &direction.to_string()], out));
+            }
+            TermView::Triple(parts) => {
+                let labels = [r#"{"type":"triple","value":{"subject":"#, r#","predicate":"#, r#","object":"#];
+                for (label, part) in labels.into_iter().zip(parts) {
+                    write_all([label], out);
+                    Self::term(TermView::of(part), out)?;
+                }
+                write_all(["}}"], out);
+                return Ok(());
+            }
+        }
+        write_all(["\"}"], out);
+        Ok(())
+    }
+
+    fn boolean(value: bool) -> String {
+        format!("{{\"head\":{{}},\"boolean\":{value}}}\n")
+    }
+}

@@ -1,0 +1,122 @@
+//! The templates of `CONSTRUCT`, `INSERT` and `DELETE`.
+
+use spargebra::term::{GraphNamePattern, QuadPattern, TermPattern};
+use tropism_storage::{Quad, TermId, TermView};
+
+use crate::Result;
+use crate::algebra::{Item, Lowering, VarSet};
+use crate::context::Context;
+use crate::exec::Batch;
+use crate::terms::Reader;
+
+enum Part {
+    Item(Item),
+    /// A label that stands for a new blank node in each solution.
+    Blank(String),
+    Triple(Box<[Part; 3]>),
+}
+
+/// Quads to make of each solution.
+#[derive(Default)]
+pub(crate) struct Template {
+    /// Subject, predicate and object, and the graph unless it is the default one.
+    quads: Vec<([Part; 3], Option<Item>)>,
+    pub vars: VarSet,
+    /// Whether two equal solutions give different quads.
+    pub has_blanks: bool,
+}
+
+impl Template {
+    pub(crate) fn new(quads: impl IntoIterator<Item = QuadPattern>, lowering: &mut Lowering<'_>) -> Result<Self> {
+        let mut template = Self::default();
+        for QuadPattern { subject, predicate, object, graph_name } in quads {
+            let graph = match graph_name {
+                GraphNamePattern::DefaultGraph => None,
+                GraphNamePattern::NamedNode(node) => Some(lowering.iri_item(&node.into())?),
+                GraphNamePattern::Variable(variable) => Some(lowering.iri_item(&variable.into())?),
+            };
+            template.vars.extend(graph.and_then(Item::var));
+            let parts = template.parts([subject, predicate.into(), object], lowering)?;
+            template.quads.push((parts, graph));
+        }
+        Ok(template)
+    }
+
+    fn parts(&mut self, patterns: [TermPattern; 3], lowering: &mut Lowering<'_>) -> Result<[Part; 3]> {
+        let [subject, predicate, object] = patterns.map(|pattern| {
+            Result::<Part>::Ok(match pattern {
+                TermPattern::NamedNode(node) => Part::Item(Item::Term(lowering.term(&node)?)),
+                TermPattern::Literal(literal) => Part::Item(Item::Term(lowering.term(&literal)?)),
+                TermPattern::Variable(variable) => {
+                    let var = lowering.var(&variable);
+                    self.vars.insert(var);
+                    Part::Item(Item::Var(var))
+                }
+                TermPattern::BlankNode(node) => {
+                    self.has_blanks = true;
+                    Part::Blank(node.into_string())
+                }
+                TermPattern::Triple(triple) => Part::Triple(Box::new(
+                    self.parts([triple.subject, triple.predicate.into(), triple.object], lowering)?,
+                )),
+            })
+        });
+        Ok([subject?, predicate?, object?])
+    }
+
+    /// Visits the quads of each row, but for those with an unbound variable or a term where it may not be.
+    pub(crate) fn instantiate(
+        &self,
+        batch: &Batch,
+        context: &Context<'_>,
+        reader: &mut Reader<'_>,
+        visit: &mut dyn FnMut(Quad) -> Result<()>,
+    ) -> Result<()> {
+        for row in 0..batch.len() {
+            for _ in 0..if self.has_blanks { batch.weight(row) } else { 1 } {
+                let mut solution = Solution { batch, row, context, reader, scope: fastrand::u64(..) };
+                for (parts, name) in &self.quads {
+                    let graph = name.map_or(TermId::NONE, |name| batch.item(name, row));
+                    if let Some([subject, predicate, object]) = solution.triple(parts)?
+                        && (name.is_none() || (!graph.is_none() && solution.reader.view(graph)?.is_resource()))
+                    {
+                        visit(Quad { predicate, subject, object, graph })?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Solution<'s, 'r> {
+    batch: &'s Batch,
+    row: usize,
+    context: &'s Context<'s>,
+    reader: &'s mut Reader<'r>,
+    scope: u64,
+}
+
+impl Solution<'_, '_> {
+    fn triple(&mut self, parts: &[Part; 3]) -> Result<Option<[TermId; 3]>> {
+        let terms = [self.term(&parts[0])?, self.term(&parts[1])?, self.term(&parts[2])?];
+        let is_legal = !terms.contains(&TermId::NONE)
+            && self.reader.view(terms[0])?.is_resource()
+            && matches!(self.reader.view(terms[1])?, TermView::Iri(_));
+        Ok(is_legal.then_some(terms))
+    }
+
+    fn term(&mut self, part: &Part) -> Result<TermId> {
+        match part {
+            Part::Item(item) => Ok(self.batch.item(*item, self.row)),
+            Part::Blank(label) => self
+                .context
+                .intern(&TermView::Blank(&format!("b{:x}_{:x}_{label}", self.context.salt, self.scope)).encoded()),
+            Part::Triple(parts) => {
+                let Some(terms) = self.triple(parts)? else { return Ok(TermId::NONE) };
+                let [subject, predicate, object] = terms.map(|term| self.reader.get(term).map(str::to_owned));
+                self.context.intern(&TermView::Triple([&subject?, &predicate?, &object?]).encoded())
+            }
+        }
+    }
+}

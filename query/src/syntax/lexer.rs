@@ -1,0 +1,127 @@
+//! Cuts SPARQL text into tokens. It accepts anything: judging the text is the parser's job.
+
+use std::ops::Range;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// A keyword, the name of a built-in function or `a`.
+    Word,
+    Variable,
+    Iri,
+    /// A prefixed name or a blank node label.
+    Name,
+    /// A string, a number or a language tag.
+    Literal,
+    Symbol,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Token<'a> {
+    pub kind: Kind,
+    pub text: &'a str,
+    pub start: usize,
+}
+
+impl Token<'_> {
+    pub(super) fn span(self) -> Range<usize> {
+        self.start..self.start + self.text.len()
+    }
+
+    /// Whether this is the given keyword or symbol.
+    pub(super) fn is(self, text: &str) -> bool {
+        matches!(self.kind, Kind::Word | Kind::Symbol) && self.text.eq_ignore_ascii_case(text)
+    }
+
+    pub(super) fn is_any(self, texts: &[&str]) -> bool {
+        texts.iter().any(|text| self.is(text))
+    }
+}
+
+pub(super) fn tokens(text: &str) -> Vec<Token<'_>> {
+    let bytes = text.as_bytes();
+    let (mut tokens, mut start) = (Vec::new(), 0);
+    while let Some(rest) = bytes.get(start..).filter(|rest| !rest.is_empty()) {
+        let (kind, length) = match rest {
+            [b' ' | b'\t' | b'\r' | b'\n', ..] => (None, 1),
+            [b'#', ..] => (None, memchr::memchr2(b'\n', b'\r', rest).unwrap_or(rest.len())),
+            _ => {
+                let (kind, length) = token(rest);
+                (Some(kind), length)
+            }
+        };
+        // Every byte of a wide character counts as a letter, so a token ends between characters.
+        let end = text.ceil_char_boundary(start + length);
+        tokens.extend(kind.map(|kind| Token { kind, text: &text[start..end], start }));
+        start = end;
+    }
+    tokens
+}
+
+fn is_letter(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
+}
+
+fn run(bytes: &[u8], wanted: impl Fn(u8) -> bool) -> usize {
+    bytes.iter().take_while(|byte| wanted(**byte)).count()
+}
+
+fn token(rest: &[u8]) -> (Kind, usize) {
+    match *rest {
+        [b'?' | b'$', next, ..] if is_letter(next) => (Kind::Variable, 1 + run(&rest[1..], is_letter)),
+        [b'"' | b'\'', ..] => (Kind::Literal, string(rest)),
+        [b'@', ..] => (Kind::Literal, 1 + run(&rest[1..], |byte| byte.is_ascii_alphanumeric() || byte == b'-')),
+        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Kind::Literal, number(rest)),
+        [b'<', b'<', b'(', ..] | [b')', b'>', b'>', ..] => (Kind::Symbol, 3),
+        [b'<', b'<', ..] | [b'>', b'>', ..] | [b'{', b'|', ..] | [b'|', b'}', ..] => (Kind::Symbol, 2),
+        [b'^', b'^', ..] | [b'!', b'=', ..] => (Kind::Symbol, 2),
+        [b'<', ..] => {
+            let length = 1 + run(&rest[1..], |byte| byte > b' ' && !b"<>\"{}|^`".contains(&byte));
+            if rest.get(length) == Some(&b'>') { (Kind::Iri, length + 1) } else { (Kind::Symbol, 1) }
+        }
+        [first, ..] if first == b':' || is_letter(first) => name(rest),
+        _ => (Kind::Symbol, 1),
+    }
+}
+
+fn string(rest: &[u8]) -> usize {
+    let quotes = if rest.starts_with(&[rest[0]; 3]) { &rest[..3] } else { &rest[..1] };
+    let mut at = quotes.len();
+    while let Some(found) = rest.get(at..).and_then(|tail| memchr::memchr2(rest[0], b'\\', tail)) {
+        at += found;
+        if rest[at..].starts_with(quotes) {
+            return at + quotes.len();
+        }
+        at += if rest[at] == b'\\' { 2 } else { 1 };
+    }
+    rest.len()
+}
+
+fn number(rest: &[u8]) -> usize {
+    let digits = |at: usize| at + run(&rest[at..], |byte| byte.is_ascii_digit());
+    let mut end = digits(0);
+    if let [b'.', b'0'..=b'9', ..] = rest[end..] {
+        end = digits(end + 1);
+    }
+    match rest[end..] {
+        [b'e' | b'E', b'0'..=b'9', ..] => digits(end + 1),
+        [b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => digits(end + 2),
+        _ => end,
+    }
+}
+
+fn name(rest: &[u8]) -> (Kind, usize) {
+    let is_inner = |byte: u8| is_letter(byte) || byte == b'-' || byte == b'.';
+    // Looking no further keeps a long run of words and dots from being read once per word.
+    let prefix = run(&rest[..rest.len().min(1024)], is_inner);
+    if rest.get(prefix) != Some(&b':') || rest[..prefix].ends_with(b".") {
+        return (Kind::Word, run(rest, is_letter));
+    }
+    let (mut at, mut end) = (prefix + 1, prefix + 1);
+    while let Some(&byte) = rest.get(at).filter(|byte| is_inner(**byte) || b":%\\".contains(byte)) {
+        at += if byte == b'\\' { 2 } else { 1 };
+        if byte != b'.' {
+            end = at.min(rest.len());
+        }
+    }
+    (Kind::Name, end)
+}

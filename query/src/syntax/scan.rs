@@ -1,0 +1,221 @@
+//! One pass over the tokens before parsing.
+//!
+//! spargebra recurses without limit, backtracks exponentially in places, rejects some legal SPARQL and loses the
+//! meaning of `COPY`, `MOVE` and `ADD`. This pass refuses what would overflow the stack or never finish, and lists the
+//! edits to the text that avoid the rest.
+
+use std::ops::Range;
+
+use super::lexer::{Kind, Token};
+use super::{MARKER, syntax_error};
+use crate::{Error, Result};
+
+const MOST_NESTED: usize = 256;
+/// Each level of these constructs doubles the time that spargebra takes to reject a faulty one.
+const MOST_BACKTRACKING: usize = 10;
+/// Per operation, not counting data and templates, which make lists and not trees.
+const MOST_TOKENS: usize = 200_000;
+
+pub(super) struct Edit {
+    pub span: Range<usize>,
+    pub replacement: String,
+}
+
+#[derive(Default)]
+pub(super) struct Scan {
+    /// In the order of the text, without overlap.
+    pub edits: Vec<Edit>,
+    pub depth: usize,
+    /// The most tokens outside data and templates in one operation.
+    pub size: usize,
+}
+
+/// What an open bracket holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Inside {
+    /// Patterns, paths and collections.
+    Patterns,
+    /// Data or a template.
+    Data,
+    Expression,
+    /// A triple term, or the variables of `VALUES`.
+    Terms,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Clause {
+    Patterns,
+    Select,
+    GroupBy,
+    /// `HAVING` or `ORDER BY`.
+    Modifier,
+    Values,
+}
+
+struct Frame<'a> {
+    inside: Inside,
+    clause: Clause,
+    backtracking: usize,
+    /// The variables that `AS` has assigned in this frame's select clause.
+    assigned: Vec<&'a str>,
+}
+
+struct Scanner<'a> {
+    text: &'a str,
+    tokens: &'a [Token<'a>],
+    current: Frame<'a>,
+    outer: Vec<Frame<'a>>,
+    size: usize,
+    scan: Scan,
+}
+
+pub(super) fn scan(text: &str, tokens: &[Token<'_>]) -> Result<Scan> {
+    let current = Frame { inside: Inside::Patterns, clause: Clause::Patterns, backtracking: 0, assigned: Vec::new() };
+    let mut scanner = Scanner { text, tokens, current, outer: Vec::new(), size: 0, scan: Scan::default() };
+    (0..tokens.len()).try_for_each(|index| scanner.visit(index))?;
+    scanner.scan.edits.sort_by_key(|edit| (edit.span.start, edit.span.end));
+    Ok(scanner.scan)
+}
+
+impl<'a> Scanner<'a> {
+    /// The token `offset` places from `index`, or an empty one.
+    fn near(&self, index: usize, offset: isize) -> Token<'a> {
+        let none = Token { kind: Kind::Symbol, text: "", start: self.text.len() };
+        index.checked_add_signed(offset).and_then(|at| self.tokens.get(at)).copied().unwrap_or(none)
+    }
+
+    fn edit(&mut self, span: Range<usize>, replacement: impl Into<String>) {
+        self.scan.edits.push(Edit { span, replacement: replacement.into() });
+    }
+
+    fn visit(&mut self, index: usize) -> Result<()> {
+        let (token, previous) = (self.tokens[index], self.near(index, -1));
+        self.size += usize::from(self.current.inside != Inside::Data);
+        self.scan.size = self.scan.size.max(self.size);
+        if self.size > MOST_TOKENS {
+            return Err(Error::TooLarge { what: "tokens outside data blocks", limit: MOST_TOKENS as u64 });
+        }
+        let in_expression = self.current.inside == Inside::Expression;
+        match (token.kind, token.text) {
+            (Kind::Symbol, "{" | "(" | "[" | "<<" | "<<(" | "{|") => self.open(index)?,
+            (Kind::Symbol, "}" | ")" | "]" | ">>" | ")>>" | "|}") => {
+                if let Some(outer) = self.outer.pop() {
+                    self.current = outer;
+                }
+            }
+            (Kind::Symbol, ";") if self.outer.is_empty() => self.size = 0,
+            (Kind::Symbol, "!") if in_expression && self.near(index, 1).is("(") => {
+                self.edit(token.span(), format!(" <{MARKER}!>"));
+            }
+            (Kind::Word, _) => self.word(index),
+            (Kind::Variable, _) if in_expression => self.variable(index),
+            (Kind::Iri, _)
+                if in_expression && (previous.is_any(&[")", ")>>", "true", "false"]) || is_term(previous)) =>
+            {
+                let advice = "this reads as an IRI; if it is a comparison, put a space after the `<`";
+                return Err(syntax_error(self.text, token.start, advice));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn open(&mut self, index: usize) -> Result<()> {
+        let (token, previous, before) = (self.tokens[index], self.near(index, -1), self.near(index, -2));
+        let Frame { inside: parent, clause, backtracking, .. } = self.current;
+        let filter_function = before.is("FILTER") && is_term(previous);
+        let inside = match token.text {
+            _ if parent == Inside::Data => Inside::Data,
+            "{" if clause == Clause::Values || previous.is_any(&["DATA", "INSERT", "DELETE", "CONSTRUCT"]) => {
+                Inside::Data
+            }
+            "(" if clause == Clause::Values => Inside::Terms,
+            "(" if parent == Inside::Expression || clause != Clause::Patterns || filter_function => Inside::Expression,
+            "(" if previous.kind == Kind::Word && !previous.is_any(&["a", "true", "false"]) => Inside::Expression,
+            "<<(" => Inside::Terms,
+            _ => Inside::Patterns,
+        };
+        if token.is("{") && parent != Inside::Expression {
+            self.current.clause = Clause::Patterns;
+        }
+        // `!(` is not among them, because it has been rewritten.
+        let negated =
+            parent == Inside::Expression && (before.is("!") || before.is("NOT") && self.near(index, -3).is("!"));
+        let constraint = filter_function || (clause != Clause::Patterns && is_term(previous));
+        let negated_group = previous.kind != Kind::Symbol && negated;
+        let backtracking = backtracking + usize::from(negated_group || constraint || previous.is("GROUP_CONCAT"));
+        let frame = Frame { inside, clause: Clause::Patterns, backtracking, assigned: Vec::new() };
+        self.outer.push(std::mem::replace(&mut self.current, frame));
+        self.scan.depth = self.scan.depth.max(self.outer.len());
+        if self.outer.len() > MOST_NESTED {
+            return Err(Error::TooLarge { what: "levels of nested brackets", limit: MOST_NESTED as u64 });
+        } else if backtracking > MOST_BACKTRACKING {
+            let what = "levels of negated calls or GROUP_CONCAT inside each other";
+            return Err(Error::TooLarge { what, limit: MOST_BACKTRACKING as u64 });
+        }
+        Ok(())
+    }
+
+    fn word(&mut self, index: usize) {
+        let (token, next) = (self.tokens[index], self.near(index, 1));
+        let clauses = [("SELECT", Clause::Select), ("GROUP", Clause::GroupBy), ("VALUES", Clause::Values)];
+        if let Some((_, clause)) = clauses.into_iter().find(|(keyword, _)| token.is(keyword)) {
+            self.current.clause = clause;
+        } else if token.is_any(&["HAVING", "ORDER"]) {
+            self.current.clause = Clause::Modifier;
+        } else if token.is_any(&["true", "false"]) && token.text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            self.edit(token.span(), token.text.to_ascii_lowercase());
+        } else if token.is_any(&["CONCAT", "COALESCE", "BNODE"]) && next.is("(") && token.span().end < next.start {
+            self.edit(token.span().end..next.start, "");
+        } else if token.is_any(&["REGEX", "SUBSTR", "REPLACE"]) && next.is("(") {
+            // As calls of custom functions, their optional arguments need no backtracking.
+            self.edit(token.span(), format!(" <{MARKER}{}>", token.text.to_ascii_uppercase()));
+        } else if token.is_any(&["ADD", "COPY", "MOVE"]) && self.outer.is_empty() {
+            self.transfer(index);
+        }
+    }
+
+    fn variable(&mut self, index: usize) {
+        let (token, previous, next) = (self.tokens[index], self.near(index, -1), self.near(index, 1));
+        let Some(at) = self.outer.iter().rposition(|frame| frame.inside != Inside::Expression) else { return };
+        let (is_top, query) = (at + 1 == self.outer.len(), &mut self.outer[at]);
+        let name = &token.text[1..];
+        // spargebra drops the alias of `GROUP BY (?a AS ?b)`, and forgets a select clause's own earlier assignments.
+        let hidden = match query.clause {
+            Clause::Select if previous.is("AS") => return query.assigned.push(name),
+            Clause::Select => query.assigned.contains(&name) && !self.near(index, -2).is("BOUND"),
+            Clause::GroupBy => is_top && previous.is("(") && next.is("AS"),
+            _ => false,
+        };
+        if hidden {
+            self.edit(token.span(), format!(" COALESCE({})", token.text));
+        }
+    }
+
+    /// Turns `COPY a TO b` into `LOAD a INTO GRAPH <marker>; LOAD b`, which the update module knows for what it is.
+    fn transfer(&mut self, index: usize) {
+        let graph = |offset: isize| match self.near(index, offset) {
+            token if token.is("GRAPH") => {
+                Some((self.near(index, offset + 1), offset + 2)).filter(|(name, _)| is_term(*name))
+            }
+            token => Some((token, offset + 1)).filter(|_| token.is("DEFAULT") || is_term(token)),
+        };
+        let silent = self.near(index, 1).is("SILENT");
+        let Some((source, to)) = graph(1 + isize::from(silent)).filter(|(_, to)| self.near(index, *to).is("TO")) else {
+            return;
+        };
+        let Some((target, end)) = graph(to + 1) else { return };
+        if self.near(index, end).text.is_empty() || self.near(index, end).is(";") {
+            let name =
+                |token: Token<'_>| if token.is("DEFAULT") { format!("<{MARKER}DEFAULT>") } else { token.text.into() };
+            let (verb, silent) = (self.tokens[index].text.to_ascii_uppercase(), if silent { "SILENT" } else { "" });
+            let replacement =
+                format!("LOAD {silent} {} INTO GRAPH <{MARKER}{verb}>; LOAD {}", name(source), name(target));
+            self.edit(self.tokens[index].start..target.span().end, replacement);
+        }
+    }
+}
+
+fn is_term(token: Token<'_>) -> bool {
+    matches!(token.kind, Kind::Variable | Kind::Iri | Kind::Name | Kind::Literal)
+}

@@ -1,0 +1,63 @@
+//! Ids for every term that a query meets, stored or not.
+//!
+//! A term that the store has gets the store's id, however the query came by it, and any other gets one local id. So
+//! equal ids mean equal terms throughout a query, and joins never look at text.
+
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+use parking_lot::Mutex;
+use tropism_storage::{TermId, TermReader, TermView};
+
+use crate::Result;
+use crate::context::Context;
+
+/// A map entry and an `Arc` header.
+const BYTES_PER_TERM: usize = 64;
+
+/// The terms that have been looked up, with their ids. A local id is the term's position here.
+#[derive(Default)]
+pub(crate) struct LocalTerms(Mutex<IndexMap<Arc<str>, TermId, foldhash::fast::RandomState>>);
+
+impl Context<'_> {
+    /// The id of an encoded term.
+    pub(crate) fn intern(&self, term: &str) -> Result<TermId> {
+        if let Some(id) = TermId::inline(term) {
+            return Ok(id);
+        }
+        let mut terms = self.locals.0.lock();
+        if let Some(id) = terms.get(term) {
+            return Ok(*id);
+        }
+        self.charge(term.len() + BYTES_PER_TERM)?;
+        let id = self.snapshot.id_of(term)?.unwrap_or(TermId::local(terms.len()));
+        terms.insert(term.into(), id);
+        Ok(id)
+    }
+
+    pub(crate) fn reader(&self) -> Reader<'_> {
+        Reader { stored: self.snapshot.term_reader(), locals: &self.locals, held: None }
+    }
+}
+
+pub(crate) struct Reader<'a> {
+    stored: TermReader<'a>,
+    locals: &'a LocalTerms,
+    held: Option<Arc<str>>,
+}
+
+impl Reader<'_> {
+    /// The encoded term of any id but [`TermId::NONE`].
+    #[inline]
+    pub(crate) fn get(&mut self, id: TermId) -> Result<&str> {
+        match id.as_local().and_then(|index| Some(Arc::clone(self.locals.0.lock().get_index(index)?.0))) {
+            Some(term) => Ok(self.held.insert(term)),
+            None => Ok(self.stored.get(id)?),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn view(&mut self, id: TermId) -> Result<TermView<'_>> {
+        self.get(id).map(TermView::of)
+    }
+}
