@@ -1,0 +1,130 @@
+//! What calls take and return. Each type may gain fields, so start from `Default` or a constructor.
+
+use serde::{Deserialize, Serialize};
+
+/// A query or an update. Any string converts into one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Request {
+    /// The SPARQL text.
+    pub text: String,
+    /// The IRI that relative IRIs are resolved against.
+    pub base: Option<String>,
+    /// Whether the default graph is the union of all graphs. `None` leaves it to the node's setting.
+    pub union_default_graph: Option<bool>,
+}
+
+impl<T: AsRef<str>> From<T> for Request {
+    fn from(text: T) -> Self {
+        Self { text: text.as_ref().to_owned(), ..Self::default() }
+    }
+}
+
+/// What an update did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Changes {
+    /// Quads that were not there when they were inserted.
+    pub added: u64,
+    /// Quads that were there when they were deleted.
+    pub removed: u64,
+}
+
+/// What is known about one document of a load.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Document {
+    /// Names it in messages. Its extension gives the format, unless `format` does.
+    pub name: String,
+    /// The name, file extension or media type of its syntax.
+    pub format: Option<String>,
+    /// Its character encoding, if it neither marks one nor is UTF-8.
+    pub encoding: Option<String>,
+    /// The IRI that relative IRIs are resolved against.
+    pub base: Option<String>,
+    /// The IRI of the graph for its triples, in place of the default graph.
+    pub graph: Option<String>,
+}
+
+impl Document {
+    /// A document of which only the name is known.
+    pub fn named(name: impl Into<String>) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+}
+
+/// How far a load has come.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LoadProgress {
+    /// Statements parsed, repeats included.
+    pub read: u64,
+    /// Statements sorted into tables. This starts when all are parsed.
+    pub indexed: u64,
+    /// The lines that a lenient load has skipped since the last report.
+    pub rejected: Vec<RejectedLine>,
+    /// Once the load is committed, how many quads were new.
+    pub added: Option<u64>,
+}
+
+/// A line that a lenient load skipped.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RejectedLine {
+    /// The document, the line, the column and what is wrong.
+    pub reason: String,
+    /// The line, without its ending.
+    pub text: Vec<u8>,
+}
+
+/// A derived table.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Table {
+    /// Its number, as plans show it.
+    pub id: u64,
+    /// `extvp`.
+    pub kind: String,
+    /// Full IRIs, the reduced predicate first.
+    pub predicates: Vec<String>,
+    /// For ExtVP, where the join variable is in the two patterns: `SS`, `SO`, `OS` or `OO`.
+    pub correlation: Option<String>,
+    /// For ExtVP, `copy` if it keeps its rows, and `bitmap` if just their join terms.
+    pub form: Option<String>,
+    /// `ready`, or `stale` while queries pass it over because the data has changed.
+    pub state: String,
+    /// How many rows it stands for.
+    pub rows: u64,
+    /// For ExtVP, its rows over those of the reduced predicate.
+    pub selectivity: Option<f64>,
+    /// Its size on disk.
+    pub bytes: u64,
+    /// How many queries have read it.
+    pub hits: u64,
+}
+
+/// The sizes of a store.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The number of the latest commit.
+    pub version: u64,
+    /// Quads in all graphs.
+    pub quads: u64,
+    /// Terms in the dictionary.
+    pub terms: u64,
+    /// Predicates in use.
+    pub predicates: u64,
+    /// Named graphs, empty ones too.
+    pub named_graphs: u64,
+    /// Shards, as fixed when the store was created.
+    pub shards: u64,
+    /// The bytes of the blocks in use.
+    pub live_bytes: u64,
+    /// The bytes of the store's files.
+    pub disk_bytes: u64,
+    /// The bytes in the block cache.
+    pub cache_bytes: u64,
+    /// The bytes of derived tables.
+    pub derived_bytes: u64,
+}

@@ -1,0 +1,42 @@
+//! Takes in an upload whole before the store is locked for it, so that a slow sender holds up no other writer.
+
+use std::io::{Seek, Write};
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
+use tempfile::SpooledTempFile;
+use tropism_client::{Error, ErrorKind};
+
+use super::Refusal;
+use crate::errors::crashed;
+
+/// A smaller upload never touches the disk, and a larger one is written in pieces of this size.
+const MEMORY_BYTES: usize = 1 << 20;
+
+pub(super) async fn spool<E: std::fmt::Display>(
+    chunks: impl Stream<Item = Result<Bytes, E>>,
+    folder: PathBuf,
+) -> Result<SpooledTempFile, Refusal> {
+    let (mut file, mut pending) = (tempfile::spooled_tempfile_in(MEMORY_BYTES, folder), Vec::new());
+    let mut chunks = std::pin::pin!(chunks);
+    loop {
+        let chunk =
+            chunks.next().await.transpose().map_err(|error| Refusal::bad(format!("the upload is broken: {error}")))?;
+        let is_end = chunk.inspect(|chunk| pending.extend_from_slice(chunk)).is_none();
+        if is_end || pending.len() >= MEMORY_BYTES {
+            let piece = std::mem::take(&mut pending);
+            let written = tokio::task::spawn_blocking(move || {
+                file.write_all(&piece)?;
+                if is_end { file.rewind().map(|()| file) } else { Ok(file) }
+            });
+            let failed = |cause: std::io::Error| {
+                Error::new(ErrorKind::Server, format!("cannot keep the upload on disk: {cause}"))
+            };
+            file = written.await.map_err(|_| crashed())?.map_err(failed)?;
+        }
+        if is_end {
+            return Ok(file);
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The Graph Store Protocol, for one graph or for the whole dataset.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::header::{ALLOW, CONTENT_TYPE, LOCATION};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode};
+use axum::response::IntoResponse;
+use oxrdf::NamedNode;
+use oxrdfio::RdfFormat;
+use tropism_client::Error;
+use tropism_query::{Cancellation, Format, Options, context_loader, export};
+use tropism_storage::term::encode;
+use tropism_storage::{Document, LoadOptions, Snapshot, TermId, Transaction, parse_format};
+
+use super::description::as_rdf;
+use super::request::{Parameters, accept, content_type, header, own_url};
+use super::spool::spool;
+use super::{Answer, Refusal, respond};
+use crate::engine::Engine;
+use crate::errors::{from_query, from_storage};
+use crate::{negotiate, stream, telemetry};
+
+const DATASET_FORMATS: [Format; 3] = [Format::Rdf(RdfFormat::NQuads), Format::Rdf(RdfFormat::TriG), Format::GRAPHS[3]];
+
+#[derive(Clone)]
+enum Target {
+    Dataset,
+    Default,
+    Named(NamedNode),
+}
+
+impl Target {
+    fn of(parts: &Parts) -> Result<Self, Refusal> {
+        let mut parameters = Parameters::of_url(parts)?;
+        match (parameters.take_one("graph")?, parameters.take_one("default")?) {
+            (Some(_), Some(_)) => Err(Refusal::bad("a request cannot have both `graph` and `default`")),
+            (Some(iri), None) => NamedNode::new(&iri)
+                .map(Self::Named)
+                .map_err(|error| Refusal::bad(format!("the graph <{iri}> is not an IRI: {error}"))),
+            (None, Some(_)) => Ok(Self::Default),
+            (None, None) if parts.uri.path().trim_end_matches('/') == "/store" => Ok(Self::Dataset),
+            (None, None) => Ok(Self::Named(own_url(parts))),
+        }
+    }
+
+    /// The graphs that it stands for. There are none just when it names a graph that does not exist.
+    fn graphs(&self, snapshot: &Snapshot) -> tropism_storage::Result<Vec<TermId>> {
+        match self {
+            Self::Dataset => Ok([vec![TermId::NONE], snapshot.graph_names()?].concat()),
+            Self::Default => Ok(vec![TermId::NONE]),
+            Self::Named(name) => Ok(Vec::from_iter(snapshot.graph_named(&encode(name))?)),
+        }
+    }
+}
+
+fn not_found() -> Refusal {
+    Refusal(StatusCode::NOT_FOUND, "there is no such graph".into())
+}
+
+pub(super) async fn serve(State(engine): State<Arc<Engine>>, request: Request) -> Answer {
+    let (parts, body) = request.into_parts();
+    let target = Target::of(&parts)?;
+    match parts.method {
+        Method::GET | Method::HEAD => read(&engine, target, &parts).await,
+        Method::PUT | Method::POST => upload(&engine, target, &parts, body).await,
+        Method::DELETE => {
+            let existed = write(&engine, move |transaction, _| {
+                let graphs = target.graphs(transaction.snapshot()?)?;
+                transaction.drop_graphs(&graphs).map(|()| !graphs.is_empty())
+            });
+            existed.await?.then(|| StatusCode::NO_CONTENT.into_response()).ok_or_else(not_found)
+        }
+        _ => Ok((StatusCode::METHOD_NOT_ALLOWED, [(ALLOW, "GET, HEAD, PUT, POST, DELETE")]).into_response()),
+    }
+}
+
+async fn read(engine: &Arc<Engine>, target: Target, parts: &Parts) -> Answer {
+    let (snapshot, options) = (engine.store.snapshot(), engine.options());
+    let (graph, formats) = match target {
+        Target::Dataset => (None, &DATASET_FORMATS[..]),
+        _ => (Some(target.graphs(&snapshot).map_err(from_storage)?.pop().ok_or_else(not_found)?), &Format::GRAPHS[..]),
+    };
+    let format = negotiate::choose(&accept(&parts.headers), formats)?;
+    let output = stream::produce(options.cancellation.clone(), move |out| {
+        export(&snapshot, &options, graph, as_rdf(format).unwrap_or(RdfFormat::NQuads), out.start(format))
+            .map_err(from_query)
+    });
+    Ok(respond(output.await?))
+}
+
+/// Runs `change` in a transaction, and commits unless the client has gone. The node's timeout is not for uploads.
+async fn write<T: Send + 'static>(
+    engine: &Arc<Engine>,
+    change: impl FnOnce(&mut Transaction<'_>, &Options) -> tropism_storage::Result<T> + Send + 'static,
+) -> Result<T, Error> {
+    let (options, started) = (Options { cancellation: Cancellation::default(), ..engine.options() }, Instant::now());
+    let outcome = engine.blocking(options.cancellation.clone(), move |engine| {
+        let mut transaction = engine.store.begin().map_err(from_storage)?;
+        let result = change(&mut transaction, &options).map_err(from_storage)?;
+        options.cancellation.check().map_err(from_query)?;
+        transaction.commit().map(|_| result).map_err(from_storage)
+    });
+    telemetry::measure("store", started, outcome.await)
+}
+
+async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: Body) -> Answer {
+    let mut documents = receive(engine, parts, body).await?;
+    let replace = parts.method == Method::PUT;
+    // Triples that are posted to the store itself ask for a new graph.
+    let is_graph = |document: &Document<'_>| document.format.is_some_and(|format| !format.supports_datasets());
+    let minted = (matches!(target, Target::Dataset) && !replace && documents.iter().all(is_graph)).then(|| {
+        NamedNode::new_unchecked(format!("{}/{}", own_url(parts).as_str().trim_end_matches('/'), uuid::Uuid::new_v4()))
+    });
+    target = minted.clone().map_or(target, Target::Named);
+    for document in &mut documents {
+        document.graph = if let Target::Named(name) = &target { Some(name.clone()) } else { None };
+        document.base = Some(document.graph.clone().unwrap_or_else(|| own_url(parts)).into_string());
+        document.triples_only = !matches!(target, Target::Dataset);
+    }
+    let created = write(engine, move |transaction, options| {
+        let graphs = target.graphs(transaction.snapshot()?)?;
+        if replace {
+            transaction.drop_graphs(&graphs)?;
+        }
+        if let Target::Named(name) = &target {
+            let graph = transaction.intern(&encode(name))?;
+            transaction.create_graph(graph)?;
+        }
+        let settings = LoadOptions { contexts: Some(context_loader(options)), ..LoadOptions::default() };
+        transaction.load(documents.into_iter().map(Ok), &settings).map(|_| graphs.is_empty())
+    });
+    let status = if created.await? { StatusCode::CREATED } else { StatusCode::NO_CONTENT };
+    Ok((status, minted.map(|name| [(LOCATION, name.into_string())]), ()).into_response())
+}
+
+/// The body as one document, or each part of a multipart form as one.
+async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Document<'static>>, Refusal> {
+    let declared = header(&parts.headers, CONTENT_TYPE);
+    let Ok(boundary) = multer::parse_boundary(declared) else {
+        let (media_type, encoding) = content_type(declared);
+        let unknown = || {
+            Refusal::media_type(format!(
+                "the Content-Type is {media_type:?}, and must be an RDF syntax such as text/turtle"
+            ))
+        };
+        let format = Some(parse_format(&media_type).ok_or_else(unknown)?);
+        let content = spool(body.into_data_stream(), engine.store.scratch()).await?;
+        return Ok(vec![Document { format, encoding, ..Document::new("the request", content) }]);
+    };
+    let (mut form, mut documents) = (multer::Multipart::new(body.into_data_stream(), boundary), Vec::new());
+    while let Some(field) =
+        form.next_field().await.map_err(|error| Refusal::bad(format!("the form is broken: {error}")))?
+    {
+        let (media_type, encoding) = content_type(header(field.headers(), CONTENT_TYPE));
+        // A browser calls any file that it does not know plain text or bytes, and then its name tells the format.
+        let format = parse_format(&media_type).filter(|_| media_type != "text/plain");
+        let name = field.file_name().or(field.name()).unwrap_or("a part of the form").to_owned();
+        documents.push(Document {
+            format,
+            encoding,
+            ..Document::new(name, spool(field, engine.store.scratch()).await?)
+        });
+    }
+    Ok(documents)
+}

@@ -1,0 +1,80 @@
+//! The node as a program holds it.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::serve::ListenerExt;
+use tokio::net::TcpListener;
+use tokio::sync::oneshot;
+use tropism_client::rpc::ServiceClient;
+use tropism_client::{Client, Error};
+
+use crate::engine::Engine;
+use crate::{Config, http, rpc, telemetry};
+
+/// How long running requests get to finish when the node stops.
+const DRAIN: Duration = Duration::from_secs(10);
+/// Histograms keep raw samples until their upkeep runs.
+const UPKEEP_EVERY: Duration = Duration::from_secs(5);
+
+/// An open store. Its methods need a Tokio runtime.
+pub struct Node {
+    engine: Arc<Engine>,
+    released: oneshot::Receiver<()>,
+}
+
+impl Node {
+    /// Opens the store in the folder `data`.
+    pub fn open(data: &Path, config: Config) -> Result<Self, Error> {
+        Self::start(data, config, false)
+    }
+
+    /// Opens the store in the folder `data`, and creates it if there is none.
+    pub fn create_or_open(data: &Path, config: Config) -> Result<Self, Error> {
+        Self::start(data, config, true)
+    }
+
+    fn start(data: &Path, config: Config, create: bool) -> Result<Self, Error> {
+        let (alive, released) = oneshot::channel();
+        Ok(Self { engine: Arc::new(Engine::open(data, config, create, alive)?), released })
+    }
+
+    /// A client that reaches this node within the process.
+    pub fn client(&self) -> Client {
+        let (near, far) = tarpc::transport::channel::unbounded();
+        tokio::spawn(rpc::serve(Arc::clone(&self.engine), far));
+        Client::over(ServiceClient::new(tarpc::client::Config::default(), near).spawn())
+    }
+
+    /// Serves HTTP and RPC until `stop` completes, then gives running HTTP requests ten seconds to finish.
+    pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>) -> std::io::Result<()> {
+        let recorder = telemetry::recorder();
+        let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
+        let (drain, draining) = oneshot::channel::<()>();
+        let server = axum::serve(listener, http::router(Arc::clone(&self.engine)));
+        let mut server = tokio::spawn(server.with_graceful_shutdown(async { _ = draining.await }).into_future());
+        let upkeep = async {
+            loop {
+                tokio::time::sleep(UPKEEP_EVERY).await;
+                recorder.inspect(|recorder| recorder.run_upkeep());
+            }
+        };
+        tokio::select! {
+            ended = &mut server => return ended?,
+            () = stop => drop(drain),
+            () = upkeep => {}
+        }
+        tokio::time::timeout(DRAIN, server).await.unwrap_or(Ok(Ok(())))?
+    }
+
+    /// Disconnects the clients, cancels what they are running, and waits up to ten seconds for the store to close.
+    pub async fn close(self) {
+        let Self { engine, released } = self;
+        engine.closing.send_replace(true);
+        drop(engine);
+        if tokio::time::timeout(DRAIN, released).await.is_err() {
+            tracing::warn!("a request is still running; every acknowledged write is safe");
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The node's side of the client library.
+
+mod load;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use futures::StreamExt;
+use load::Upload;
+use parking_lot::Mutex;
+use tarpc::context::Context;
+use tarpc::server::{BaseChannel, Channel};
+use tarpc::{ClientMessage, Response, Transport};
+use tokio::task::JoinSet;
+use tropism_client::rpc::{Handle, LoadInput, Page, Service, ServiceRequest, ServiceResponse};
+use tropism_client::{Changes, Error, ErrorKind, LoadProgress, Request, Status, Table};
+
+use crate::engine::Engine;
+use crate::stream::Rest;
+
+/// Answers one connection's calls. When it ends, the connection's queries and loads are abandoned.
+pub(crate) async fn serve(
+    engine: Arc<Engine>,
+    transport: impl Transport<Response<ServiceResponse>, ClientMessage<ServiceRequest>> + Send + 'static,
+) {
+    let closed = engine.closed();
+    let connection =
+        Connection(Arc::new(State { engine, results: Mutex::default(), loads: Mutex::default(), handles: 0.into() }));
+    let mut calls = JoinSet::new();
+    let accepted = BaseChannel::with_defaults(transport).execute(connection.serve()).take_until(closed);
+    accepted
+        .for_each(|call| {
+            while calls.try_join_next().is_some() {}
+            calls.spawn(call);
+            async {}
+        })
+        .await;
+}
+
+#[derive(Clone)]
+struct Connection(Arc<State>);
+
+struct State {
+    engine: Arc<Engine>,
+    results: Mutex<HashMap<Handle, Rest>>,
+    loads: Mutex<HashMap<Handle, Arc<Upload>>>,
+    handles: AtomicU64,
+}
+
+impl State {
+    fn page(&self, bytes: bytes::Bytes, rest: Option<Rest>) -> Page {
+        let keep = |rest| {
+            let handle = self.handles.fetch_add(1, Relaxed);
+            self.results.lock().insert(handle, rest);
+            handle
+        };
+        Page { bytes, rest: rest.map(keep) }
+    }
+}
+
+fn ended() -> Error {
+    Error::new(ErrorKind::Invalid, "that query or load has already ended")
+}
+
+impl Service for Connection {
+    async fn query(self, _: Context, request: Request, accept: String) -> Result<(String, Page), Error> {
+        let output = self.0.engine.query(request.into(), accept).await?;
+        Ok((output.format.media_type().to_owned(), self.0.page(output.first, output.rest)))
+    }
+
+    async fn next_page(self, _: Context, handle: Handle) -> Result<Page, Error> {
+        let rest = self.0.results.lock().remove(&handle).ok_or_else(ended)?;
+        let (bytes, rest) = rest.next().await?;
+        Ok(self.0.page(bytes, rest))
+    }
+
+    async fn close(self, _: Context, handle: Handle) {
+        self.0.results.lock().remove(&handle);
+        self.0.loads.lock().remove(&handle);
+    }
+
+    async fn explain(self, _: Context, request: Request, analyze: bool) -> Result<String, Error> {
+        self.0.engine.explain(request.into(), analyze).await
+    }
+
+    async fn update(self, _: Context, request: Request) -> Result<Changes, Error> {
+        self.0.engine.update(request.into()).await
+    }
+
+    async fn begin_load(self, _: Context, lenient: bool) -> Handle {
+        let handle = self.0.handles.fetch_add(1, Relaxed);
+        self.0.loads.lock().insert(handle, Arc::new(Upload::start(Arc::clone(&self.0.engine), lenient)));
+        handle
+    }
+
+    async fn continue_load(self, _: Context, handle: Handle, input: Option<LoadInput>) -> Result<LoadProgress, Error> {
+        let upload = self.0.loads.lock().get(&handle).cloned().ok_or_else(ended)?;
+        let progress = upload.advance(input).await;
+        if !progress.as_ref().is_ok_and(|progress| progress.added.is_none()) {
+            self.0.loads.lock().remove(&handle);
+        }
+        progress
+    }
+
+    async fn tables(self, _: Context) -> Result<Vec<Table>, Error> {
+        self.0.engine.blocking(Default::default(), Engine::tables).await
+    }
+
+    async fn status(self, _: Context) -> Status {
+        self.0.engine.status()
+    }
+}

@@ -1,0 +1,62 @@
+//! Metrics in Prometheus's text format.
+
+use std::sync::OnceLock;
+use std::time::Instant;
+
+use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tropism_client::{Error, Status};
+
+const BUCKETS: [f64; 12] = [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 60.0];
+
+/// These are shown from the start, so that a rate can be taken of each.
+const COUNTERS: [(&str, &str); 7] = [
+    ("tropism_commits_total", "Transactions that changed the store"),
+    ("tropism_log_syncs_total", "Fsyncs of the commit log; one can serve many commits"),
+    ("tropism_merges_total", "Merges of recent commits into blocks"),
+    ("tropism_cache_misses_total", "Blocks and bitmaps that had to be decoded"),
+    ("tropism_adapt_builds_total", "Derived tables built"),
+    ("tropism_adapt_evictions_total", "Derived tables dropped"),
+    ("tropism_adapt_hits_total", "Uses of a derived table by a query"),
+];
+
+/// The process's recorder. There is none if the embedding program has installed its own, which then gets the metrics.
+pub(crate) fn recorder() -> Option<&'static PrometheusHandle> {
+    static RECORDER: OnceLock<Option<PrometheusHandle>> = OnceLock::new();
+    let install = || {
+        let handle = PrometheusBuilder::new().set_buckets(&BUCKETS).ok()?.install_recorder().ok()?;
+        for (name, help) in COUNTERS {
+            describe_counter!(name, help);
+            counter!(name).increment(0);
+        }
+        describe_histogram!("tropism_request_seconds", "The time that requests took");
+        describe_counter!("tropism_request_errors_total", "Requests that failed");
+        Some(handle)
+    };
+    RECORDER.get_or_init(install).as_ref()
+}
+
+/// Records a finished request, and passes its outcome on.
+pub(crate) fn measure<T>(kind: &'static str, started: Instant, outcome: Result<T, Error>) -> Result<T, Error> {
+    histogram!("tropism_request_seconds", "kind" => kind).record(started.elapsed());
+    if let Err(error) = &outcome {
+        counter!("tropism_request_errors_total", "kind" => kind, "cause" => format!("{:?}", error.kind()).to_lowercase()).increment(1);
+    }
+    outcome
+}
+
+pub(crate) fn render(status: &Status) -> String {
+    for (name, help, value) in [
+        ("tropism_version", "The number of the latest commit", status.version),
+        ("tropism_quads", "Quads in all graphs", status.quads),
+        ("tropism_terms", "Terms in the dictionary", status.terms),
+        ("tropism_live_bytes", "Bytes of the blocks in use", status.live_bytes),
+        ("tropism_disk_bytes", "Bytes of the store's files", status.disk_bytes),
+        ("tropism_cache_bytes", "Bytes in the block cache", status.cache_bytes),
+        ("tropism_adapt_bytes", "Bytes of derived tables", status.derived_bytes),
+    ] {
+        describe_gauge!(name, help);
+        gauge!(name).set(value as f64);
+    }
+    recorder().map(PrometheusHandle::render).unwrap_or_default()
+}

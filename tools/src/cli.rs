@@ -1,0 +1,218 @@
+//! The commands and their flags.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+/// An RDF store that adapts to its workload
+#[derive(Parser)]
+#[command(name = "tropism", version)]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Serve a generated graph, replay a changing workload and show the store adapting
+    Demo(Demo),
+    /// Run a node, and create its store if it is new
+    Serve(Serve),
+    /// Bulk load files, folders or standard input, as one transaction
+    Load(Load),
+    /// Run a SPARQL query
+    Query {
+        #[command(flatten)]
+        sparql: Sparql,
+        /// How to write the result; `table` writes a graph as Turtle
+        #[arg(long, value_enum, default_value = "table", ignore_case = true)]
+        format: ResultFormat,
+    },
+    /// Run a SPARQL update, and report the quads added and removed
+    Update(Sparql),
+    /// Show a query's plan, and the derived tables that it uses
+    Explain {
+        #[command(flatten)]
+        sparql: Sparql,
+        /// Run the query, and show each step's real rows beside the estimate
+        #[arg(long)]
+        analyze: bool,
+    },
+    /// List the derived tables
+    Tables(Listing),
+    /// Show the store's sizes
+    Status(Listing),
+    /// Write the demo's graph to standard output as N-Triples
+    Generate(Sample),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Target {
+    /// Open the store in this folder, in this process
+    #[arg(long, value_name = "DIR", conflicts_with = "server")]
+    pub data: Option<PathBuf>,
+    /// Reach a running node [default: $TROPISM_SERVER, or http://127.0.0.1:7171]
+    #[arg(long, value_name = "URL")]
+    pub server: Option<String>,
+    #[command(flatten, next_help_heading = "With --data")]
+    pub settings: Settings,
+}
+
+/// The settings that matter wherever a store is opened.
+#[derive(Args)]
+pub(crate) struct Settings {
+    /// Read settings from a TOML file; flags and variables override it
+    #[arg(long, value_name = "FILE", env = "TROPISM_CONFIG")]
+    pub config: Option<PathBuf>,
+    /// Memory for the block cache, queries and loads [default: 2GiB]
+    #[arg(long, value_name = "SIZE", env = "TROPISM_MEMORY")]
+    pub memory: Option<String>,
+    /// How long a query or an update may take, such as 30s [default: none]
+    #[arg(long, value_name = "TIME", env = "TROPISM_TIMEOUT")]
+    pub timeout: Option<String>,
+    /// Whether to build and use derived tables [default: on]
+    #[arg(long, value_name = "on|off", env = "TROPISM_ADAPT")]
+    pub adapt: Option<String>,
+    /// The most disk that derived tables may take [default: 256MiB]
+    #[arg(long, value_name = "SIZE", env = "TROPISM_ADAPT_BUDGET")]
+    pub adapt_budget: Option<String>,
+    /// The hosts that SERVICE, LOAD and JSON-LD contexts may reach, as name or name:port [default: none]
+    #[arg(long, value_name = "HOST,…", env = "TROPISM_ALLOW_HOSTS")]
+    pub allow_hosts: Option<String>,
+    /// The largest query or update [default: 128MiB]
+    #[arg(long, value_name = "SIZE", env = "TROPISM_MAX_REQUEST_SIZE")]
+    pub max_request_size: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Serve {
+    /// The store's folder
+    #[arg(long, value_name = "DIR", env = "TROPISM_DATA")]
+    pub data: PathBuf,
+    /// The address to serve on [default: 127.0.0.1:7171]
+    #[arg(long, value_name = "ADDR", env = "TROPISM_LISTEN")]
+    pub listen: Option<String>,
+    /// Read all graphs as the default graph, in requests that name no dataset
+    #[arg(long, value_name = "on|off", env = "TROPISM_UNION_DEFAULT_GRAPH", num_args = 0..=1, default_missing_value = "on")]
+    pub union_default_graph: Option<String>,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+#[derive(Args)]
+pub(crate) struct Load {
+    /// Files, folders to search for RDF files, or - for standard input; gzip, bzip2, xz and zstd are unpacked
+    #[arg(value_name = "FILE", required = true)]
+    pub inputs: Vec<PathBuf>,
+    /// Put triples in this named graph, not in the default graph
+    #[arg(long, value_name = "IRI")]
+    pub graph: Option<String>,
+    /// nt, nq, ttl, trig, rdfxml or jsonld [default: from each file's name]
+    #[arg(long, value_name = "F")]
+    pub format: Option<String>,
+    /// Resolve relative IRIs against this [default: each file's own URL]
+    #[arg(long, value_name = "IRI")]
+    pub base: Option<String>,
+    /// The encoding of files that mark none and are not UTF-8, such as windows-1252
+    #[arg(long, value_name = "NAME")]
+    pub encoding: Option<String>,
+    /// Skip and count the bad lines of N-Triples and N-Quads
+    #[arg(long)]
+    pub lenient: bool,
+    /// Write the skipped lines to this file, each after a comment with its place and fault
+    #[arg(long, value_name = "FILE", requires = "lenient")]
+    pub rejects: Option<PathBuf>,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(Args)]
+pub(crate) struct Sparql {
+    /// The SPARQL text
+    #[arg(required_unless_present = "file", conflicts_with = "file")]
+    pub text: Option<String>,
+    /// Read the text from a file, or from standard input for -
+    #[arg(long, value_name = "F")]
+    pub file: Option<PathBuf>,
+    /// Resolve relative IRIs against this [default: the file's own URL]
+    #[arg(long, value_name = "IRI")]
+    pub base: Option<String>,
+    /// Read all graphs as the default graph
+    #[arg(long)]
+    pub union_default_graph: bool,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(Args)]
+pub(crate) struct Listing {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(Args, Clone, Copy)]
+pub(crate) struct Sample {
+    /// How many people the graph has; each adds about 110 triples
+    #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = clap::value_parser!(u32).range(100..))]
+    pub people: u32,
+    /// The same seed gives the same graph
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub seed: u64,
+}
+
+#[derive(Args)]
+pub(crate) struct Demo {
+    #[command(flatten)]
+    pub sample: Sample,
+    /// The address to serve on; port 0 takes a free one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0")]
+    pub listen: String,
+    /// Go on serving after the replay, until interrupted
+    #[arg(long)]
+    pub keep_serving: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum ResultFormat {
+    Table,
+    Json,
+    Xml,
+    Csv,
+    Tsv,
+    #[value(alias = "ttl")]
+    Turtle,
+    #[value(alias = "nt")]
+    Ntriples,
+    #[value(alias = "nq")]
+    Nquads,
+    Trig,
+    Rdfxml,
+    Jsonld,
+}
+
+impl ResultFormat {
+    /// The `Accept` header that asks for it.
+    pub(crate) fn accept(self) -> &'static str {
+        match self {
+            Self::Table => "text/tab-separated-values, text/turtle",
+            Self::Json => "application/json",
+            Self::Xml => "application/xml",
+            Self::Csv => "text/csv",
+            Self::Tsv => "text/tab-separated-values",
+            Self::Turtle => "text/turtle",
+            Self::Ntriples => "application/n-triples",
+            Self::Nquads => "application/n-quads",
+            Self::Trig => "application/trig",
+            Self::Rdfxml => "application/rdf+xml",
+            Self::Jsonld => "application/ld+json",
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! `tropism load`.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use indicatif::{ProgressBar, ProgressStyle};
+use tropism_client::{Client, Document, LoadProgress};
+
+use super::{Access, file_url};
+use crate::cli::Load;
+use crate::display::{count, printable};
+
+const PIECE_BYTES: u64 = 1 << 20;
+/// The skipped lines after these are only counted.
+const SHOWN_REJECTS: u64 = 5;
+const RDF_EXTENSIONS: [&str; 10] = ["nt", "nq", "ttl", "n3", "trig", "rdf", "rdfs", "owl", "xml", "jsonld"];
+const COMPRESSED_EXTENSIONS: [&str; 4] = ["gz", "bz2", "xz", "zst"];
+
+pub(super) async fn run(arguments: Load) -> Result<()> {
+    let (mut files, mut passed_over) = (Vec::new(), Vec::new());
+    for input in &arguments.inputs {
+        let found = files.len();
+        collect(input, &mut files, &mut passed_over)?;
+        if files.len() == found {
+            bail!("{} holds no RDF files; name a file itself to load it whatever its extension", input.display());
+        }
+    }
+    if let Some(first) = passed_over.first() {
+        eprintln!(
+            "Passing over {} files whose names are not those of RDF files, such as {}",
+            passed_over.len(),
+            first.display()
+        );
+    }
+    if let Some(rejects) = arguments.rejects.as_ref().and_then(|path| path.canonicalize().ok())
+        && files.iter().any(|file| file.canonicalize().is_ok_and(|file| file == rejects))
+    {
+        bail!("{} is to be loaded, so --rejects cannot overwrite it", rejects.display());
+    }
+    arguments.target.with_client(Access::Write, async |client| send(client, &files, &arguments).await).await
+}
+
+/// Adds the path itself, or the RDF files under a folder in the order of their names.
+fn collect(path: &Path, files: &mut Vec<PathBuf>, passed_over: &mut Vec<PathBuf>) -> Result<()> {
+    let unreadable = || format!("cannot read {}", path.display());
+    if path == "-" || !path.metadata().with_context(unreadable)?.is_dir() {
+        files.push(path.to_owned());
+        return Ok(());
+    }
+    let mut entries =
+        std::fs::read_dir(path).and_then(Iterator::collect::<io::Result<Vec<_>>>).with_context(unreadable)?;
+    entries.sort_by_key(std::fs::DirEntry::file_name);
+    for entry in entries {
+        let name = entry.file_name().to_string_lossy().to_lowercase();
+        let extension = name.split('.').skip(1).filter(|part| !COMPRESSED_EXTENSIONS.contains(part)).last();
+        if name.starts_with('.') {
+            continue;
+        } else if entry.file_type()?.is_dir() || extension.is_some_and(|extension| RDF_EXTENSIONS.contains(&extension))
+        {
+            collect(&entry.path(), files, passed_over)?;
+        } else {
+            passed_over.push(entry.path());
+        }
+    }
+    Ok(())
+}
+
+async fn send(client: &Client, files: &[PathBuf], arguments: &Load) -> Result<()> {
+    let started = Instant::now();
+    let mut watcher = Watcher::new(files, arguments.rejects.as_deref())?;
+    let mut load = client.load(arguments.lenient).await?;
+    for path in files {
+        let is_piped = path == Path::new("-");
+        let mut document = Document::named(if is_piped { "standard input".into() } else { path.display().to_string() });
+        let unreadable = || format!("cannot read {}", path.display());
+        let mut reader: Box<dyn Read> =
+            if is_piped { Box::new(io::stdin()) } else { Box::new(File::open(path).with_context(unreadable)?) };
+        document.base = arguments.base.clone().or_else(|| file_url(path).filter(|_| !is_piped));
+        (document.format, document.graph) = (arguments.format.clone(), arguments.graph.clone());
+        document.encoding = arguments.encoding.clone();
+        watcher.note(load.document(document).await?)?;
+        // This is the program's main thread and none of the runtime's, so it may block.
+        loop {
+            let mut piece = Vec::with_capacity(PIECE_BYTES as usize);
+            if reader.by_ref().take(PIECE_BYTES).read_to_end(&mut piece).with_context(unreadable)? == 0 {
+                break;
+            }
+            watcher.bar.inc(piece.len() as u64);
+            watcher.note(load.write(piece).await?)?;
+        }
+    }
+    let mut noted = Ok(());
+    let added =
+        load.commit(|progress| noted = std::mem::replace(&mut noted, Ok(())).and(watcher.note(progress))).await?;
+    watcher.bar.finish_and_clear();
+    println!(
+        "Added {} quads from {} statements in {:.1} s",
+        count(added),
+        count(watcher.read),
+        started.elapsed().as_secs_f64()
+    );
+    if watcher.skipped > 0 {
+        println!("Skipped {} bad {}", count(watcher.skipped), if watcher.skipped == 1 { "line" } else { "lines" });
+    }
+    noted
+        .and_then(|()| watcher.rejects.flush())
+        .context("the load is committed, but the skipped lines could not all be written")
+}
+
+/// Shows a load's progress on a terminal, and keeps its skipped lines.
+struct Watcher {
+    bar: ProgressBar,
+    rejects: Box<dyn Write>,
+    read: u64,
+    skipped: u64,
+}
+
+impl Watcher {
+    fn new(files: &[PathBuf], rejects: Option<&Path>) -> Result<Self> {
+        let bytes = files.iter().filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum();
+        let bar =
+            ProgressBar::new(bytes).with_style(ProgressStyle::with_template("{wide_bar} {percent:>3}% {msg:36}")?);
+        let rejects: Box<dyn Write> = match rejects {
+            Some(path) => Box::new(BufWriter::new(
+                File::create(path).with_context(|| format!("cannot create {}", path.display()))?,
+            )),
+            None => Box::new(io::sink()),
+        };
+        Ok(Self { bar, rejects, read: 0, skipped: 0 })
+    }
+
+    fn note(&mut self, progress: LoadProgress) -> io::Result<()> {
+        self.read = progress.read;
+        if progress.indexed == 0 {
+            self.bar.set_message(format!("read {} statements", count(progress.read)));
+        } else {
+            self.bar.set_length(progress.read);
+            self.bar.set_position(progress.indexed);
+            self.bar.set_message(format!("indexed {} statements", count(progress.indexed)));
+        }
+        for line in progress.rejected {
+            let reason = printable(&line.reason, false);
+            self.skipped += 1;
+            if self.skipped <= SHOWN_REJECTS {
+                self.bar.suspend(|| eprintln!("Skipping {reason}"));
+            }
+            self.rejects.write_all(&[b"# ", reason.as_bytes(), b"\n", &line.text, b"\n"].concat())?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}

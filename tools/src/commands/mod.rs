@@ -1,0 +1,90 @@
+//! One module per family of commands.
+
+mod demo;
+mod inspect;
+mod load;
+mod serve;
+mod sparql;
+
+use std::io::{BufWriter, Write, stdout};
+use std::path::Path;
+
+use anyhow::Result;
+use clap::CommandFactory;
+use tropism_client::Client;
+use tropism_daemon::{Config, ConfigError, Node};
+
+use crate::cli::{Arguments, Command, Settings, Target};
+
+const DEFAULT_SERVER: &str = "http://127.0.0.1:7171";
+
+pub(crate) async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Demo(arguments) => demo::run(arguments).await,
+        Command::Serve(arguments) => serve::run(arguments).await,
+        Command::Load(arguments) => load::run(arguments).await,
+        Command::Query { sparql, format } => sparql::query(sparql, format).await,
+        Command::Update(arguments) => sparql::update(arguments).await,
+        Command::Explain { sparql, analyze } => sparql::explain(sparql, analyze).await,
+        Command::Tables(listing) => inspect::tables(listing).await,
+        Command::Status(listing) => inspect::status(listing).await,
+        Command::Generate(sample) => Ok(crate::sample::generate(sample, BufWriter::new(stdout().lock()))?),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "tropism", &mut script);
+            Ok(stdout().write_all(&script)?)
+        }
+    }
+}
+
+impl Settings {
+    /// The file's settings, overridden by these and by `more`.
+    fn config(&self, more: &[(&str, &Option<String>)]) -> Result<Config, ConfigError> {
+        let mut config = self.config.as_deref().map_or_else(|| Ok(Config::default()), Config::from_file)?;
+        let own = [
+            ("memory", &self.memory),
+            ("timeout", &self.timeout),
+            ("adapt", &self.adapt),
+            ("adapt-budget", &self.adapt_budget),
+            ("allow-hosts", &self.allow_hosts),
+            ("max-request-size", &self.max_request_size),
+        ];
+        for (key, value) in own.iter().chain(more) {
+            value.iter().try_for_each(|value| config.set(key, value))?;
+        }
+        Ok(config)
+    }
+}
+
+/// Whether a command may create the store that `--data` names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    Read,
+    Write,
+}
+
+impl Target {
+    /// Runs `work` with a client of the target, and closes a store that was opened for it.
+    async fn with_client<T>(&self, access: Access, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
+        let Some(data) = &self.data else {
+            let server = self.server.clone().or_else(|| std::env::var("TROPISM_SERVER").ok());
+            return work(&Client::connect(server.as_deref().unwrap_or(DEFAULT_SERVER)).await?).await;
+        };
+        let open = if access == Access::Write { Node::create_or_open } else { Node::open };
+        let node = open(data, self.settings.config(&[])?)?;
+        let outcome = work(&node.client()).await;
+        node.close().await;
+        outcome
+    }
+}
+
+/// The `file:` IRI of a path.
+fn file_url(path: &Path) -> Option<String> {
+    let url = url::Url::from_file_path(std::path::absolute(path).ok()?).ok()?;
+    // A URL may hold a few characters that an IRI may not.
+    Some(
+        ['[', ']', '|', '^']
+            .iter()
+            .fold(url.into(), |iri: String, odd| iri.replace(*odd, &format!("%{:X}", u32::from(*odd)))),
+    )
+}
