@@ -1,1 +1,16 @@
-//! x
+//! Tests across Tropism's crates. They share one binary, because linking each apart takes longer than running them.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "a test's helpers fail as the test would")]
+
+mod adaptation;
+mod client;
+mod durability;
+mod federation;
+mod formats;
+mod language;
+mod oracle;
+mod plans;
+mod protocol;
+mod support;
+mod updates;
+mod w3c;

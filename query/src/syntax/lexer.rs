@@ -12,6 +12,8 @@ pub(super) enum Kind {
     Name,
     /// A string, a number or a language tag.
     Literal,
+    /// A string that has no end, and all the text after it.
+    Unclosed,
     Symbol,
 }
 
@@ -68,12 +70,12 @@ fn run(bytes: &[u8], wanted: impl Fn(u8) -> bool) -> usize {
 fn token(rest: &[u8]) -> (Kind, usize) {
     match *rest {
         [b'?' | b'$', next, ..] if is_letter(next) => (Kind::Variable, 1 + run(&rest[1..], is_letter)),
-        [b'"' | b'\'', ..] => (Kind::Literal, string(rest)),
+        [b'"' | b'\'', ..] => string(rest).map_or((Kind::Unclosed, rest.len()), |length| (Kind::Literal, length)),
         [b'@', ..] => (Kind::Literal, 1 + run(&rest[1..], |byte| byte.is_ascii_alphanumeric() || byte == b'-')),
         [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Kind::Literal, number(rest)),
         [b'<', b'<', b'(', ..] | [b')', b'>', b'>', ..] => (Kind::Symbol, 3),
         [b'<', b'<', ..] | [b'>', b'>', ..] | [b'{', b'|', ..] | [b'|', b'}', ..] => (Kind::Symbol, 2),
-        [b'^', b'^', ..] | [b'!', b'=', ..] => (Kind::Symbol, 2),
+        [b'^', b'^', ..] | [b'&', b'&', ..] | [b'|', b'|', ..] | [b'!', b'=', ..] => (Kind::Symbol, 2),
         [b'<', ..] => {
             let length = 1 + run(&rest[1..], |byte| byte > b' ' && !b"<>\"{}|^`".contains(&byte));
             if rest.get(length) == Some(&b'>') { (Kind::Iri, length + 1) } else { (Kind::Symbol, 1) }
@@ -83,17 +85,18 @@ fn token(rest: &[u8]) -> (Kind, usize) {
     }
 }
 
-fn string(rest: &[u8]) -> usize {
+fn string(rest: &[u8]) -> Option<usize> {
     let quotes = if rest.starts_with(&[rest[0]; 3]) { &rest[..3] } else { &rest[..1] };
     let mut at = quotes.len();
     while let Some(found) = rest.get(at..).and_then(|tail| memchr::memchr2(rest[0], b'\\', tail)) {
         at += found;
         if rest[at..].starts_with(quotes) {
-            return at + quotes.len();
+            let spans_lines = memchr::memchr2(b'\n', b'\r', &rest[..at]).is_some();
+            return (quotes.len() == 3 || !spans_lines).then_some(at + quotes.len());
         }
         at += if rest[at] == b'\\' { 2 } else { 1 };
     }
-    rest.len()
+    None
 }
 
 fn number(rest: &[u8]) -> usize {

@@ -1,11 +1,12 @@
 //! SPARQL text to spargebra's algebra, safely: see `scan` for what is done to the text first.
 
+mod diagnose;
 mod lexer;
 mod scan;
 
 use std::ops::Range;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use lexer::{Kind, Token};
 use oxiri::Iri;
 use oxrdf::Variable;
@@ -16,8 +17,6 @@ use crate::{Error, Result};
 
 /// Starts the IRIs that stand for rewritten syntax.
 pub(crate) const MARKER: &str = "tropism-syntax:";
-/// Starts the message that spargebra has for nearly every error, which also holds a line and a column.
-const PLACED_ERROR: &str = "error at ";
 
 /// Enough stack for everything that recurses over one request's algebra, from parsing it to dropping it.
 #[derive(Clone, Copy)]
@@ -46,7 +45,7 @@ pub(crate) fn parse_query(text: &str, base: Option<&str>) -> Result<ParsedQuery>
     let source = Source::new(text)?;
     let stack = Stack::of(&source.scan);
     let parser = Prologue::new(base)?.parser()?;
-    let algebra = stack.run(|| source.parse(0..source.text.len(), |text| parser.parse_query(text)))?;
+    let algebra = stack.run(|| source.parse(0..source.text.len(), |text| parser.clone().parse_query(text)))?;
     let mut selection = source.tokens.iter().skip_while(|token| !token.is("SELECT"));
     let is_star = selection.find(|token| token.kind != Kind::Word).is_some_and(|token| token.is("*"));
     let variables = source.tokens.iter().rev().filter(|token| token.kind == Kind::Variable);
@@ -63,7 +62,7 @@ pub(crate) fn parse_update(text: &str, base: Option<&str>) -> Result<(Vec<sparge
     let parse = |tokens: &[Token<'_>]| {
         let parser = prologue.parser()?;
         let span = tokens[0].start..tokens[tokens.len() - 1].span().end;
-        let update = source.parse(span, |text| parser.parse_update(text))?;
+        let update = source.parse(span, |text| parser.clone().parse_update(text))?;
         if update.operations.is_empty() && tokens[tokens.len() - 1].is(";") {
             return Err(syntax_error(source.text, tokens[tokens.len() - 1].start, "expected an operation"));
         }
@@ -98,73 +97,23 @@ impl<'a> Source<'a> {
     }
 
     /// Parses the edited text of `span`, and places any error in the text as it was written.
-    fn parse<T>(&self, span: Range<usize>, parse: impl FnOnce(&str) -> Result<T, SparqlSyntaxError>) -> Result<T> {
-        let edits = &self.scan.edits;
-        let edits = &edits[edits.partition_point(|edit| edit.span.start < span.start)..];
-        let edits = &edits[..edits.partition_point(|edit| edit.span.start < span.end)];
+    fn parse<T>(&self, span: Range<usize>, parse: impl Fn(&str) -> Result<T, SparqlSyntaxError>) -> Result<T> {
+        parse(&self.edited(span.clone())).map_err(|error| self.diagnose(span, &error, &|text| parse(text).err()))
+    }
+
+    fn edits_within(&self, span: Range<usize>) -> &[Edit] {
+        let edits = &self.scan.edits[self.scan.edits.partition_point(|edit| edit.span.start < span.start)..];
+        &edits[..edits.partition_point(|edit| edit.span.end <= span.end)]
+    }
+
+    fn edited(&self, span: Range<usize>) -> String {
         let (mut edited, mut copied) = (String::with_capacity(span.len()), span.start);
-        for Edit { span, replacement } in edits {
+        for Edit { span, replacement } in self.edits_within(span.clone()) {
             edited.extend([&self.text[copied..span.start], replacement]);
             copied = span.end;
         }
-        edited.push_str(&self.text[copied..span.end]);
-        parse(&edited).map_err(|error| {
-            let message = error.to_string();
-            let Some((mut offset, expected)) = place(&message, &edited) else { return Error::Invalid(message) };
-            offset += span.start;
-            for Edit { span, replacement } in edits {
-                if offset > span.start {
-                    offset = (offset + span.len()).saturating_sub(replacement.len()).max(span.start);
-                }
-            }
-            self.explain(offset, expected)
-        })
+        edited + &self.text[copied..span.end]
     }
-
-    /// Says what is wrong in words, where spargebra lists every character class that it tried.
-    fn explain(&self, offset: usize, expected: &str) -> Error {
-        let mut declared: HashSet<&str> = ["_"].into_iter().collect();
-        for (index, token) in self.tokens.iter().enumerate().take_while(|(_, token)| token.start <= offset) {
-            let prefix = token.text.split(':').next().unwrap_or_default();
-            if token.kind == Kind::Name && index > 0 && self.tokens[index - 1].is("PREFIX") {
-                declared.insert(prefix);
-            } else if token.kind == Kind::Name && !declared.contains(prefix) {
-                return syntax_error(self.text, token.start, format!("the prefix `{prefix}:` is not declared"));
-            }
-        }
-        let mut options = expected.trim_start_matches("expected ").trim_start_matches("one of ").split(", ");
-        let is_sentence = |option: &&str| option.starts_with(char::is_alphabetic) && option.contains(' ');
-        let at = self.tokens.partition_point(|token| token.span().end <= offset);
-        if let Some(sentence) = options.find(|option| is_sentence(option) && *option != "Prefix not found") {
-            // A rule fails in words at the end of what it has read.
-            let start = self.tokens[..at].last().map_or(offset, |token| token.start);
-            let advice = "this is not a valid IRI, or it is relative and there is no BASE";
-            return syntax_error(self.text, start, if sentence == "IRI parsing failed" { advice } else { sentence });
-        }
-        // spargebra tries a keyword by reading as many characters as it has, so its place can lie past the fault.
-        match self.first_fault(offset) {
-            Some(token) => {
-                let shown: String = token.text.chars().take(40).collect();
-                syntax_error(self.text, token.start, format!("unexpected `{}`", shown.escape_debug()))
-            }
-            None => syntax_error(self.text, self.text.trim_end().len(), "the text ends too early"),
-        }
-    }
-
-    /// The first token near `offset` that no continuation of the text could make right.
-    fn first_fault(&self, offset: usize) -> Option<Token<'a>> {
-        self.tokens.get(self.tokens.partition_point(|token| token.span().end <= offset)).copied()
-    }
-}
-
-/// The byte offset in `text` that spargebra's message names, and the rest of the message.
-fn place<'a>(message: &'a str, text: &str) -> Option<(usize, &'a str)> {
-    let (line, rest) = message.strip_prefix(PLACED_ERROR)?.split_once(':')?;
-    let (column, expected) = rest.split_once(": ")?;
-    let (line, column): (usize, usize) = (line.parse().ok()?, column.parse().ok()?);
-    let start: usize = text.split_inclusive('\n').take(line.checked_sub(1)?).map(str::len).sum();
-    let within = text[start..].char_indices().nth(column.checked_sub(1)?);
-    Some((within.map_or(text.len(), |(at, _)| start + at), expected))
 }
 
 fn syntax_error(text: &str, offset: usize, message: impl Into<String>) -> Error {

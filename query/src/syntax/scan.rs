@@ -1,7 +1,7 @@
 //! One pass over the tokens before parsing.
 //!
-//! spargebra recurses without limit, backtracks exponentially in places, rejects some legal SPARQL and loses the
-//! meaning of `COPY`, `MOVE` and `ADD`. This pass refuses what would overflow the stack or never finish, and lists the
+//! spargebra recurses without limit, backtracks exponentially in places, rejects some legal SPARQL, accepts
+//! some that is not, and loses the meaning of `COPY`, `MOVE` and `ADD`. This pass refuses what would overflow the stack or never finish, and lists the
 //! edits to the text that avoid the rest.
 
 use std::ops::Range;
@@ -15,6 +15,8 @@ const MOST_NESTED: usize = 256;
 const MOST_BACKTRACKING: usize = 10;
 /// Per operation, not counting data and templates, which make lists and not trees.
 const MOST_TOKENS: usize = 200_000;
+
+const AGGREGATES: [&str; 7] = ["COUNT", "SUM", "MIN", "MAX", "AVG", "SAMPLE", "GROUP_CONCAT"];
 
 pub(super) struct Edit {
     pub span: Range<usize>,
@@ -56,6 +58,7 @@ struct Frame<'a> {
     inside: Inside,
     clause: Clause,
     backtracking: usize,
+    in_aggregate: bool,
     /// The variables that `AS` has assigned in this frame's select clause.
     assigned: Vec<&'a str>,
 }
@@ -70,7 +73,13 @@ struct Scanner<'a> {
 }
 
 pub(super) fn scan(text: &str, tokens: &[Token<'_>]) -> Result<Scan> {
-    let current = Frame { inside: Inside::Patterns, clause: Clause::Patterns, backtracking: 0, assigned: Vec::new() };
+    let current = Frame {
+        inside: Inside::Patterns,
+        clause: Clause::Patterns,
+        backtracking: 0,
+        in_aggregate: false,
+        assigned: Vec::new(),
+    };
     let mut scanner = Scanner { text, tokens, current, outer: Vec::new(), size: 0, scan: Scan::default() };
     (0..tokens.len()).try_for_each(|index| scanner.visit(index))?;
     scanner.scan.edits.sort_by_key(|edit| (edit.span.start, edit.span.end));
@@ -106,6 +115,10 @@ impl<'a> Scanner<'a> {
             (Kind::Symbol, ";") if self.outer.is_empty() => self.size = 0,
             (Kind::Symbol, "!") if in_expression && self.near(index, 1).is("(") => {
                 self.edit(token.span(), format!(" <{MARKER}!>"));
+            }
+            (Kind::Unclosed, _) => return Err(syntax_error(self.text, token.start, "this string is not closed")),
+            (Kind::Word, _) if self.current.in_aggregate && token.is_any(&AGGREGATES) => {
+                return Err(syntax_error(self.text, token.start, "an aggregate cannot be inside another"));
             }
             (Kind::Word, _) => self.word(index),
             (Kind::Variable, _) if in_expression => self.variable(index),
@@ -144,7 +157,15 @@ impl<'a> Scanner<'a> {
         let constraint = filter_function || (clause != Clause::Patterns && is_term(previous));
         let negated_group = previous.kind != Kind::Symbol && negated;
         let backtracking = backtracking + usize::from(negated_group || constraint || previous.is("GROUP_CONCAT"));
-        let frame = Frame { inside, clause: Clause::Patterns, backtracking, assigned: Vec::new() };
+        let in_aggregate = inside == Inside::Expression && (self.current.in_aggregate || previous.is_any(&AGGREGATES));
+        let subject = self.near(index, 1);
+        if token.is("<<(")
+            && parent == Inside::Expression
+            && !matches!(subject.kind, Kind::Variable | Kind::Iri | Kind::Name)
+        {
+            return Err(syntax_error(self.text, subject.start, "a triple term's subject must be an IRI or a variable"));
+        }
+        let frame = Frame { inside, clause: Clause::Patterns, backtracking, in_aggregate, assigned: Vec::new() };
         self.outer.push(std::mem::replace(&mut self.current, frame));
         self.scan.depth = self.scan.depth.max(self.outer.len());
         if self.outer.len() > MOST_NESTED {

@@ -9,6 +9,7 @@ mod encoding;
 mod format;
 mod lines;
 mod structured;
+mod xml_depth;
 
 use std::io::{self, Read};
 use std::sync::Arc;

@@ -3,11 +3,12 @@
 use std::io::{self, BufRead, BufReader, Read};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use oxrdfio::{JsonLdProfileSet, LoadedDocument, RdfFormat, RdfParseError, RdfParser, ReaderQuadParser};
 
 use super::encoding::advise;
+use super::xml_depth::XmlDepth;
 use super::{Chunk, ContextLoader, Origin, Reader};
 use crate::{Error, Result, SyntaxError};
 
@@ -22,19 +23,20 @@ pub(super) struct Structured<'a> {
 struct Position {
     line: AtomicU64,
     column: AtomicU64,
+    is_unfinished: AtomicBool,
 }
 
 struct Tracked<'a> {
     reader: BufReader<Reader<'a>>,
     position: Arc<Position>,
-    /// Whether to hand out one XML tag at a time, so that the position is the end of the tag being parsed.
-    by_tag: bool,
+    /// XML is handed out one tag at a time, so that the position is the end of the tag being parsed.
+    xml: Option<XmlDepth>,
 }
 
 impl Read for Tracked<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let available = self.reader.fill_buf()?;
-        let tag_end = self.by_tag.then(|| memchr::memchr(b'>', available)).flatten();
+        let tag_end = self.xml.as_ref().and_then(|_| memchr::memchr(b'>', available));
         let bytes = &available[..tag_end.map_or(available.len(), |at| at + 1).min(buffer.len())];
         let (mut line, mut column) = (self.position.line.load(Relaxed), self.position.column.load(Relaxed));
         let last_line = memchr::memrchr(b'\n', bytes).map_or(bytes, |at| &bytes[at + 1..]);
@@ -44,6 +46,10 @@ impl Read for Tracked<'_> {
         column += last_line.iter().filter(|byte| **byte & 0xc0 != 0x80).count() as u64;
         self.position.line.store(line, Relaxed);
         self.position.column.store(column, Relaxed);
+        if let Some(xml) = &mut self.xml {
+            xml.read(bytes);
+            self.position.is_unfinished.store(!xml.is_complete(), Relaxed);
+        }
         let count = bytes.len();
         buffer[..count].copy_from_slice(bytes);
         self.reader.consume(count);
@@ -64,8 +70,8 @@ impl<'a> Structured<'a> {
             parser = parser.with_base_iri(&base).map_err(invalid)?;
         }
         let position = Arc::new(Position::default());
-        let by_tag = origin.format == RdfFormat::RdfXml;
-        let reader = Tracked { reader: BufReader::new(content), position: Arc::clone(&position), by_tag };
+        let xml = (origin.format == RdfFormat::RdfXml).then(XmlDepth::default);
+        let reader = Tracked { reader: BufReader::new(content), position: Arc::clone(&position), xml };
         let contexts = AssertUnwindSafe(contexts);
         let parser = parser.for_reader(reader).with_document_loader(move |iri| {
             let content = contexts.as_ref().ok_or("remote contexts are not enabled")?(iri)?;
@@ -86,6 +92,9 @@ impl<'a> Structured<'a> {
                 Some(Err(RdfParseError::Syntax(error))) => {
                     let place = error.location().map(|place| (place.start.line + 1, place.start.column + 1));
                     return Err(self.syntax_error(error.to_string(), place));
+                }
+                None if self.position.is_unfinished.load(Relaxed) => {
+                    return Err(self.syntax_error("the file ends before its elements are closed".into(), None));
                 }
                 None => break,
             }

@@ -1,0 +1,168 @@
+//! The engine beside spareval, on seeded random graphs, queries and updates.
+
+mod generate;
+
+use std::time::Duration;
+
+use generate::{GRAPHS, Generator};
+use oxrdf::{Dataset, GraphName, Quad, Term};
+use spareval::{DeleteInsertQuad, QueryEvaluator, QueryResults};
+use spargebra::{GraphUpdateOperation, SparqlParser};
+use tropism_adapt::{AdaptOptions, Adaptation};
+
+use crate::support::{Answer, Fixture, PREFIXES, canonical};
+
+/// The store, and the same quads for spareval.
+struct Pair {
+    fixture: Fixture,
+    model: Dataset,
+}
+
+/// `TROPISM_SEEDS` multiplies the seeds, for a longer search.
+fn seeds(count: u64) -> std::ops::Range<u64> {
+    0..count * std::env::var("TROPISM_SEEDS").map_or(1, |factor| factor.parse().unwrap())
+}
+
+impl Pair {
+    fn new(generator: &mut Generator, quads: usize, memory: usize) -> Self {
+        let data: String = (0..quads).map(|_| generator.quad() + "\n").collect();
+        let fixture = Fixture::with_memory(memory);
+        fixture.load_bytes("data.trig", format!("{PREFIXES}{data}").as_bytes()).unwrap();
+        let model =
+            crate::support::parse_rdf(oxrdfio::RdfFormat::TriG, "urn:base", format!("{PREFIXES}{data}").as_bytes());
+        let mut pair = Self { fixture, model };
+        pair.keep_graphs();
+        pair
+    }
+
+    /// Its optimizer is one more thing that could be wrong, but without it every join is a nested loop.
+    fn oracle(&self) -> QueryEvaluator {
+        if self.model.len() < 1000 { QueryEvaluator::new().without_optimizations() } else { QueryEvaluator::new() }
+    }
+
+    /// spareval knows no empty graphs, so each graph always has a quad.
+    fn keep_graphs(&mut self) {
+        self.update(&format!(
+            "INSERT DATA {{ {} }}",
+            GRAPHS.map(|graph| format!("GRAPH {graph} {{ :n1 :p2 :n2 }}")).concat()
+        ));
+    }
+
+    fn update(&mut self, text: &str) {
+        let Ok(update) = SparqlParser::new().parse_update(&format!("{PREFIXES}{text}")) else { return };
+        let graph = |name: &spargebra::term::GraphName| match name {
+            spargebra::term::GraphName::NamedNode(node) => GraphName::from(node.clone()),
+            spargebra::term::GraphName::DefaultGraph => GraphName::DefaultGraph,
+        };
+        let (mut removed, mut added) = (Vec::new(), Vec::new());
+        match update.operations.into_iter().next().unwrap() {
+            GraphUpdateOperation::InsertData { data } => {
+                added.extend(
+                    data.into_iter()
+                        .map(|quad| Quad::new(quad.subject, quad.predicate, quad.object, graph(&quad.graph_name))),
+                );
+            }
+            GraphUpdateOperation::DeleteData { data } => {
+                removed.extend(data.into_iter().map(|quad| {
+                    Quad::new(quad.subject, quad.predicate, Term::from(quad.object), graph(&quad.graph_name))
+                }));
+            }
+            GraphUpdateOperation::DeleteInsert { delete, insert, using, pattern } => {
+                let evaluator = self.oracle();
+                for quad in
+                    evaluator.prepare_delete_insert(delete, insert, None, using, &pattern).execute(&self.model).unwrap()
+                {
+                    match quad.unwrap() {
+                        DeleteInsertQuad::Delete(quad) => removed.push(quad),
+                        DeleteInsertQuad::Insert(quad) => added.push(quad),
+                    }
+                }
+            }
+            other => panic!("{other} is not generated"),
+        }
+        let removed = removed.iter().filter(|quad| self.model.remove(*quad)).count() as u64;
+        let added = added.iter().filter(|quad| self.model.insert(*quad)).count() as u64;
+        let changes = self.fixture.update(text);
+        assert_eq!((changes.added, changes.removed), (added, removed), "{text}");
+    }
+
+    /// Returns what the query did, unless the generator broke a rule of SPARQL or the answer is empty.
+    fn compare(&self, text: &str, seed: u64) -> Option<tropism_query::Report> {
+        let query = SparqlParser::new().parse_query(&format!("{PREFIXES}{text}")).ok()?;
+        let oracle = self.oracle();
+        let expected = match oracle.prepare(&query).execute(&self.model).unwrap() {
+            QueryResults::Solutions(rows) => Answer::of_solutions(rows.map(Result::unwrap)),
+            QueryResults::Boolean(value) => Answer::Boolean(value),
+            QueryResults::Graph(triples) => {
+                Answer::Graph(triples.map(|triple| triple.unwrap().in_graph(GraphName::DefaultGraph)).collect())
+            }
+        };
+        let (actual, report) = self.fixture.try_query(text).unwrap_or_else(|error| panic!("{error}\n{text}"));
+        let is_ordered = text.rsplit('}').next().unwrap().contains("ORDER BY");
+        let (actual, expected) = (actual.fingerprint(is_ordered), expected.fingerprint(is_ordered));
+        if actual != expected {
+            let only = |these: &[String], those: &[String]| {
+                these.iter().filter(|line| !those.contains(line)).take(5).cloned().collect::<Vec<_>>()
+            };
+            let (extra, missing) = (only(&actual, &expected), only(&expected, &actual));
+            panic!("seed {seed}: {text}\nextra {extra:#?}\nmissing {missing:#?}\n{}", self.fixture.explain(text, true));
+        }
+        (!expected.is_empty()).then_some(report)
+    }
+}
+
+#[test]
+fn every_operator_agrees_with_spareval_between_updates_merges_and_restarts() {
+    let (mut asked, mut answered) = (0, 0);
+    for seed in seeds(24) {
+        let mut generator = Generator::new(seed, 5);
+        let mut pair = Pair::new(&mut generator, 40, 1 << 20);
+        for _ in 0..12 {
+            for _ in 0..15 {
+                asked += 1;
+                answered += usize::from(pair.compare(&generator.query(), seed).is_some());
+            }
+            pair.update(&generator.update());
+            pair.keep_graphs();
+            match generator.random.u8(..8) {
+                0 | 1 => pair.fixture.store.merge().unwrap(),
+                2 => pair.fixture = pair.fixture.reopen(),
+                _ => {}
+            }
+            assert_eq!(canonical(pair.fixture.dump()), canonical(pair.model.clone()), "seed {seed}");
+        }
+    }
+    assert!(answered * 3 > asked, "only {answered} of {asked} queries had an answer to compare");
+}
+
+#[test]
+fn joins_over_many_blocks_agree_with_spareval_while_derived_tables_come_and_go() {
+    let mut served = 0;
+    for seed in seeds(2) {
+        let mut generator = Generator::new(seed, 9000);
+        let mut pair = Pair::new(&mut generator, 24_000, 4 << 20);
+        let options = AdaptOptions { budget: 200 << 10, interval: None, half_life: Duration::from_secs(60) };
+        let adaptation = Adaptation::start(pair.fixture.store.clone(), options).unwrap();
+        pair.fixture.options.derived = Some(adaptation.derived());
+        for round in 0..90 {
+            let pattern = generator.connected();
+            let graph = if generator.random.u8(..4) == 0 { "GRAPH :g0" } else { "" };
+            let query = generator.select_from(&format!("{{ {graph} {{ {pattern} }} }}"));
+            if let Some(report) = pair.compare(&query, seed) {
+                served += usize::from(!report.used.is_empty());
+                (0..3).for_each(|_| adaptation.observe(report.clone()));
+            }
+            adaptation.advise().unwrap();
+            assert!(adaptation.bytes() <= 200 << 10);
+            if round % 30 == 29 {
+                let (quads, node) =
+                    ((0..600).map(|_| generator.quad()).collect::<String>(), generator.random.u8(1..10));
+                pair.update(&format!("INSERT DATA {{ {quads} }}"));
+                pair.update(&format!(
+                    "DELETE {{ ?s :p2 ?o }} WHERE {{ ?s :p2 ?o FILTER(STRENDS(STR(?s), \"{node}\")) }}"
+                ));
+            }
+        }
+    }
+    assert!(served >= 20, "only {served} queries read a derived table");
+}

@@ -1,0 +1,121 @@
+//! A store in a temporary folder.
+
+use std::sync::Arc;
+
+use oxrdf::Dataset;
+use oxrdfio::RdfFormat;
+use tempfile::TempDir;
+use tropism_query::{Form, Format, Options, Query, Report, Update};
+use tropism_storage::{Changes, Document, LoadOptions, LoadReport, Store, StoreOptions};
+
+use super::{Answer, parse_rdf};
+
+/// In front of every query, update and Turtle text of the tests.
+pub(crate) const PREFIXES: &str = "PREFIX : <urn:> PREFIX xsd: <http://www.w3.org/2001/XMLSchema#> ";
+
+pub(crate) struct Fixture {
+    pub store: Arc<Store>,
+    pub options: Options,
+    settings: StoreOptions,
+    pub folder: TempDir,
+}
+
+impl Fixture {
+    pub(crate) fn new() -> Self {
+        Self::with_memory(StoreOptions::default().memory)
+    }
+
+    /// With little memory, a little data is enough to make loads spill and commits merge.
+    pub(crate) fn with_memory(memory: usize) -> Self {
+        Self::open(tempfile::tempdir().unwrap(), StoreOptions { memory, shards: 4, create: true }, Options::default())
+    }
+
+    fn open(folder: TempDir, settings: StoreOptions, options: Options) -> Self {
+        Self { store: Arc::new(Store::open(folder.path(), &settings).unwrap()), options, settings, folder }
+    }
+
+    pub(crate) fn of(trig: &str) -> Self {
+        let fixture = Self::new();
+        fixture.load_bytes("data.trig", format!("{PREFIXES}{trig}").as_bytes()).unwrap();
+        fixture
+    }
+
+    pub(crate) fn reopen(self) -> Self {
+        let Self { store, options, settings, folder } = self;
+        drop(store);
+        Self::open(folder, settings, options)
+    }
+
+    pub(crate) fn load<'a>(
+        &self,
+        documents: Vec<Document<'a>>,
+        options: &LoadOptions<'_>,
+    ) -> tropism_storage::Result<LoadReport> {
+        let mut transaction = self.store.begin()?;
+        let report = transaction.load(documents.into_iter().map(Ok), options)?;
+        transaction.commit().map(|_| report)
+    }
+
+    pub(crate) fn load_bytes(&self, name: &str, bytes: &[u8]) -> tropism_storage::Result<LoadReport> {
+        self.load(vec![Document::new(name, bytes)], &LoadOptions::default())
+    }
+
+    pub(crate) fn try_update(&self, text: &str) -> tropism_query::Result<Changes> {
+        Update::parse(&format!("{PREFIXES}{text}"), None)?.run(&self.store, &self.options)
+    }
+
+    pub(crate) fn update(&self, text: &str) -> Changes {
+        self.try_update(text).unwrap_or_else(|error| panic!("{error}\n{text}"))
+    }
+
+    pub(crate) fn write(&self, query: &Query, format: Format) -> tropism_query::Result<(Vec<u8>, Report)> {
+        let mut bytes = Vec::new();
+        query.run(&self.store.snapshot(), &self.options, format, &mut bytes).map(|report| (bytes, report))
+    }
+
+    pub(crate) fn try_query(&self, text: &str) -> tropism_query::Result<(Answer, Report)> {
+        let query = Query::parse(&format!("{PREFIXES}{text}"), None)?;
+        let format = if query.form() == Form::Graph { Format::Rdf(RdfFormat::NTriples) } else { Format::Json };
+        self.write(&query, format).map(|(bytes, report)| (Answer::parse(format.media_type(), &bytes), report))
+    }
+
+    /// The rows in the query's order, with a space between cells, `-` for unbound, and IRIs as the tests write them.
+    pub(crate) fn ordered(&self, text: &str) -> Vec<String> {
+        let query = Query::parse(&format!("{PREFIXES}{text}"), None).unwrap_or_else(|error| panic!("{error}\n{text}"));
+        let tsv = String::from_utf8(self.write(&query, Format::Tsv).unwrap().0).unwrap();
+        let cell =
+            |cell: &str| match cell.strip_prefix("<urn").or(cell.strip_prefix("<http://www.w3.org/2001/XMLSchema#")) {
+                Some(name) => name.trim_end_matches('>').to_owned(),
+                None if cell.is_empty() => "-".to_owned(),
+                None => cell
+                    .split_once("^^<http://www.w3.org/2001/XMLSchema#")
+                    .map_or(cell.to_owned(), |(value, name)| format!("{value}^^{}", name.trim_end_matches('>'))),
+            };
+        let lines = tsv.lines().skip((query.form() == Form::Solutions).into());
+        lines.map(|line| line.split('\t').map(cell).collect::<Vec<_>>().join(" ")).collect()
+    }
+
+    /// As [`Self::ordered`], sorted.
+    pub(crate) fn rows(&self, text: &str) -> Vec<String> {
+        let mut rows = self.ordered(text);
+        rows.sort();
+        rows
+    }
+
+    pub(crate) fn explain(&self, text: &str, analyze: bool) -> String {
+        let query = Query::parse(&format!("{PREFIXES}{text}"), None).unwrap();
+        query.explain(&self.store.snapshot(), &self.options, analyze).unwrap()
+    }
+
+    /// The most rows that any step of the query's plan passes on.
+    pub(crate) fn work(&self, text: &str) -> u64 {
+        let plan = self.explain(text, true);
+        plan.lines().filter_map(|line| line.split_once("actual ")?.1.trim_end_matches(']').parse().ok()).max().unwrap()
+    }
+
+    pub(crate) fn dump(&self) -> Dataset {
+        let mut bytes = Vec::new();
+        tropism_query::export(&self.store.snapshot(), &self.options, None, RdfFormat::NQuads, &mut bytes).unwrap();
+        parse_rdf(RdfFormat::NQuads, "urn:base", &bytes)
+    }
+}

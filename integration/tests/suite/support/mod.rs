@@ -1,0 +1,9 @@
+//! What the tests share: a store or a node in a temporary folder, and answers that can be compared.
+
+mod answer;
+mod fixture;
+mod server;
+
+pub(crate) use answer::{Answer, Row, canonical, parse_rdf};
+pub(crate) use fixture::{Fixture, PREFIXES};
+pub(crate) use server::{Reply, Server};

@@ -1,0 +1,89 @@
+//! Says where a text goes wrong, and how.
+//!
+//! spargebra lists every character class that it tried, and it tries a keyword by reading as many characters as the
+//! keyword has, so the place that it names can lie several tokens past the fault. The fault is found by parsing
+//! shorter and shorter beginnings of the text, until one could still be continued.
+
+use std::ops::Range;
+
+use foldhash::HashSet;
+use spargebra::SparqlSyntaxError;
+
+use super::lexer::{Kind, Token};
+use super::{Source, syntax_error};
+use crate::Error;
+
+/// Longer than any keyword.
+const PADDING: &str = "                    ";
+
+/// Parses a text, and returns only its error.
+type Attempt<'a> = &'a dyn Fn(&str) -> Option<SparqlSyntaxError>;
+
+/// What spargebra's message says.
+struct Complaint {
+    /// In the text that was parsed.
+    offset: usize,
+    /// A rule that was broken, if one was named in words.
+    rule: Option<String>,
+}
+
+impl Complaint {
+    fn of(error: &SparqlSyntaxError, text: &str) -> Option<Self> {
+        let message = error.to_string();
+        let (line, rest) = message.strip_prefix("error at ")?.split_once(':')?;
+        let (column, expected) = rest.split_once(": expected ")?;
+        let start: usize =
+            text.split_inclusive('\n').take(line.parse::<usize>().ok()?.checked_sub(1)?).map(str::len).sum();
+        let within = text[start..].char_indices().nth(column.parse::<usize>().ok()?.checked_sub(1)?);
+        let is_rule = |option: &&str| option.starts_with(char::is_alphabetic) && option.contains(' ');
+        let rule = expected.trim_start_matches("one of ").split(", ").find(is_rule).map(|rule| match rule {
+            "IRI parsing failed" => "this is not a valid IRI, or it is relative and there is no BASE".to_owned(),
+            _ => rule.to_owned(),
+        });
+        Some(Self { offset: within.map_or(text.len(), |(at, _)| start + at), rule })
+    }
+}
+
+impl Source<'_> {
+    pub(super) fn diagnose(&self, span: Range<usize>, error: &SparqlSyntaxError, attempt: Attempt<'_>) -> Error {
+        let Some(complaint) = Complaint::of(error, &self.edited(span.clone())) else {
+            return Error::Invalid(error.to_string());
+        };
+        let mut offset = span.start + complaint.offset;
+        for edit in self.edits_within(span.clone()) {
+            if offset > edit.span.start {
+                offset = (offset + edit.span.len()).saturating_sub(edit.replacement.len()).max(edit.span.start);
+            }
+        }
+        let complain = |end: usize, padding: &str| {
+            let text = self.edited(span.start..end) + padding;
+            Complaint::of(&attempt(&text)?, &text).map(|complaint| (complaint.offset == text.len(), complaint.rule))
+        };
+        let can_continue = |end: usize| complain(end, PADDING).is_none_or(|(at_end, _)| at_end);
+
+        let tokens =
+            &self.tokens[..self.tokens.partition_point(|token| token.start <= offset && token.start < span.end)];
+        let is_first_fault = |token: &&Token<'_>| token.start <= span.start || can_continue(token.start);
+        let fault = tokens.iter().rev().take(PADDING.len()).find(is_first_fault).or(tokens.last());
+        let Some(&fault) = fault.filter(|token| !can_continue(token.span().end)) else {
+            let end = self.text[..span.end].trim_end().len();
+            return syntax_error(self.text, end, complaint.rule.unwrap_or("the text ends too early".into()));
+        };
+        // A rule about a term is checked at the term's end, and a rule about a group before or after its last brace.
+        let ends = if fault.is("}") { vec![fault.start, fault.span().end] } else { vec![fault.span().end] };
+        let rule = || ends.iter().find_map(|end| complain(*end, "")?.1);
+        let shown = || {
+            fault.text.chars().take(40).map(|letter| if letter.is_control() { ' ' } else { letter }).collect::<String>()
+        };
+        let message = self.undeclared(fault).or_else(rule).unwrap_or_else(|| format!("unexpected `{}`", shown()));
+        syntax_error(self.text, fault.start, message)
+    }
+
+    fn undeclared(&self, token: Token<'_>) -> Option<String> {
+        let (prefix, _) =
+            token.text.split_once(':').filter(|(prefix, _)| token.kind == Kind::Name && *prefix != "_")?;
+        let declarations = self.tokens.windows(2).filter(|pair| pair[0].is("PREFIX") && pair[0].start < token.start);
+        let declared: HashSet<&str> = declarations.map(|pair| pair[1].text.trim_end_matches(':')).collect();
+        (!declared.contains(prefix)).then(|| format!("the prefix `{prefix}:` is not declared"))
+    }
+}

@@ -1,0 +1,157 @@
+//! The binary, in real processes.
+
+#![allow(clippy::unwrap_used, reason = "a test's helpers fail as the test would")]
+
+use std::io::{BufRead, BufReader, Write};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+fn command(folder: &Path, arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tropism"));
+    command.current_dir(folder).args(arguments).stdin(Stdio::null());
+    command
+}
+
+/// The exit status, standard output and standard error.
+fn run(folder: &Path, arguments: &[&str]) -> (i32, String, String) {
+    let output = command(folder, arguments).output().unwrap();
+    (
+        output.status.code().unwrap(),
+        String::from_utf8(output.stdout).unwrap(),
+        String::from_utf8(output.stderr).unwrap(),
+    )
+}
+
+fn succeed(folder: &Path, arguments: &[&str]) -> String {
+    let (status, output, errors) = run(folder, arguments);
+    assert_eq!(status, 0, "{errors}");
+    output
+}
+
+fn quads(folder: &Path, target: [&str; 2]) -> u64 {
+    let status: serde_json::Value =
+        serde_json::from_str(&succeed(folder, &["status", "--json", target[0], target[1]])).unwrap();
+    status["quads"].as_u64().unwrap()
+}
+
+/// A process that is killed, as by `kill -9`, when it is dropped.
+struct Running(Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        self.0.wait().unwrap();
+    }
+}
+
+fn serve(folder: &Path) -> (Running, String) {
+    let mut child =
+        command(folder, &["serve", "--data", "db", "--listen", "127.0.0.1:0"]).stderr(Stdio::piped()).spawn().unwrap();
+    let mut line = String::new();
+    BufReader::new(child.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
+    (Running(child), line[line.find("http://").unwrap()..].trim().to_owned())
+}
+
+#[test]
+fn files_folders_and_rejects_go_in_and_a_table_comes_out() {
+    let folder = tempfile::tempdir().unwrap();
+    let here = folder.path();
+    std::fs::create_dir_all(here.join("in/deep")).unwrap();
+    for (name, text) in [
+        ("in/a.NT", "<urn:a> <urn:n> \"x\\u001B\" .\nbad\n"),
+        ("in/deep/b.ttl", "<urn:bb> <urn:n> 12 ."),
+        ("in/README.md", "no"),
+    ] {
+        std::fs::write(here.join(name), text).unwrap();
+    }
+    let (status, _, errors) = run(here, &["load", "--data", "db", "in"]);
+    assert!(status == 1 && errors.contains("a.NT, line 2, column 1") && errors.contains("README.md"), "{errors}");
+    let output = succeed(here, &["load", "--data", "db", "--lenient", "--rejects", "bad.txt", "in"]);
+    assert!(output.starts_with("Added 2 quads") && output.ends_with("Skipped 1 bad line\n"), "{output}");
+    assert!(std::fs::read_to_string(here.join("bad.txt")).unwrap().ends_with("\nbad\n"));
+    let table = succeed(here, &["query", "--data", "db", "SELECT ?s ?o { ?s ?p ?o } ORDER BY ?s"]);
+    assert_eq!(table, "s         o\n--------  ---------\n<urn:a>   \"x\\u001B\"\n<urn:bb>  12\n");
+    assert_eq!(
+        succeed(here, &["update", "--data", "db", "DELETE WHERE { ?s ?p 12 }"]),
+        "Added 0 and removed 1 quads\n"
+    );
+}
+
+#[test]
+fn a_wrong_call_exits_with_2_and_any_other_failure_with_1() {
+    let folder = tempfile::tempdir().unwrap();
+    for (arguments, expected, cause) in [
+        (&["query"][..], 2, "<TEXT>"),
+        (&["serve", "--data", "db", "--memory", "lots"], 2, "such as 512MiB"),
+        (&["query", "--data", "typo", "ASK {}"], 1, "there is no store at typo"),
+        (&["load", "--data", "db", "absent.nt"], 1, "cannot read absent.nt"),
+    ] {
+        let (status, _, errors) = run(folder.path(), arguments);
+        assert!(status == expected && errors.contains(cause), "{arguments:?}: {status} {errors}");
+    }
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn a_store_that_a_node_holds_is_reached_through_the_node() {
+    let folder = tempfile::tempdir().unwrap();
+    let (_node, url) = serve(folder.path());
+    let (status, _, errors) = run(folder.path(), &["query", "--data", "db", "ASK {}"]);
+    assert!(status == 1 && errors.contains("open in another process") && errors.contains("--server"), "{errors}");
+    assert_eq!(succeed(folder.path(), &["query", "--server", &url, "ASK {}"]), "true\n");
+    assert_eq!(succeed(folder.path(), &["tables", "--json", "--server", &url]), "[]\n");
+}
+
+#[test]
+fn a_killed_load_leaves_the_store_as_it_was() {
+    let folder = tempfile::tempdir().unwrap();
+    succeed(folder.path(), &["update", "--data", "db", "INSERT DATA { <urn:a> <urn:b> <urn:c> }"]);
+    let kill_midway = |target: [&str; 2]| {
+        let mut load =
+            command(folder.path(), &["load", target[0], target[1], "--memory", "16MiB", "--format", "nt", "-"]);
+        let mut load = Running(load.stdin(Stdio::piped()).spawn().unwrap());
+        // Far more than the buffers on the way can hold, so the loader has written blocks when this returns.
+        let lines: String = (0..120_000).map(|n| format!("<urn:s{n}> <urn:p> \"{n:0100}\" .\n")).collect();
+        load.0.stdin.as_mut().unwrap().write_all(lines.as_bytes()).unwrap();
+        drop(load);
+        succeed(folder.path(), &["update", target[0], target[1], "INSERT DATA { <urn:a> <urn:b> <urn:c> }"]);
+        assert_eq!(quads(folder.path(), target), 1);
+    };
+    kill_midway(["--data", "db"]);
+    let (_node, url) = serve(folder.path());
+    kill_midway(["--server", &url]);
+}
+
+#[test]
+fn every_acknowledged_update_survives_a_kill() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut acknowledged = 0;
+    for round in 0..3 {
+        let (node, url) = serve(folder.path());
+        let agent: ureq::Agent = ureq::Agent::config_builder().proxy(None).build().into();
+        let insert = |n| {
+            agent
+                .post(&url)
+                .send_form([("update", format!("INSERT DATA {{ <urn:r{round}> <urn:p> {n} ; <urn:q> {n} }}"))])
+        };
+        std::thread::scope(|scope| {
+            (0..30).for_each(|n| _ = insert(n).unwrap());
+            scope.spawn(|| drop(node));
+            acknowledged += 30 + (30..10_000).take_while(|n| insert(*n).is_ok()).count() as u64;
+        });
+        // The update that was under way may have been committed too, but never half of it.
+        let stored = quads(folder.path(), ["--data", "db"]);
+        assert!(
+            [2 * acknowledged, 2 * acknowledged + 2].contains(&stored),
+            "{stored} quads after {acknowledged} updates"
+        );
+        acknowledged = stored / 2;
+    }
+}
+
+#[test]
+fn the_demo_builds_tables_and_uses_them() {
+    let folder = tempfile::tempdir().unwrap();
+    let output = succeed(folder.path(), &["demo", "--people", "300"]);
+    assert!(output.contains("OS bought by recalledFor") && output.contains("ExtVP table"), "{output}");
+}
