@@ -68,7 +68,7 @@ impl Lowering<'_> {
     }
 
     /// Matches each variable in `nested` against the triple term pattern beside it.
-    pub(super) fn unpack<'p>(&mut self, mut node: Node, mut nested: Vec<(Var, &'p TriplePattern)>) -> Result<Node> {
+    pub(super) fn unpack(&mut self, mut node: Node, mut nested: Vec<(Var, &TriplePattern)>) -> Result<Node> {
         while let Some((whole, triple)) = nested.pop() {
             let subject = self.item(&triple.subject, &mut nested)?;
             let predicate = self.iri_item(&triple.predicate)?;

@@ -64,7 +64,7 @@ impl Place {
 impl Dictionary {
     pub(crate) fn new(pages: &Arc<Pages>, shards: usize) -> Self {
         let shard = Shard { firsts: Vec::new(), blocks: Vec::new(), next: 1, index: Run::empty(pages) };
-        Self { pages: Arc::clone(pages), shards: vec![Arc::new(shard); shards] }
+        Self { pages: Arc::clone(pages), shards: std::iter::repeat_n(Arc::new(shard), shards).collect() }
     }
 
     pub(crate) fn shards(&self) -> usize {

@@ -10,6 +10,7 @@ use sparesults::{QueryResultsFormat, QueryResultsParser, QuerySolution, SliceQue
 pub(crate) type Row = BTreeMap<String, Term>;
 
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "a test holds a few at a time")]
 pub(crate) enum Answer {
     Rows(Vec<Row>),
     Boolean(bool),
