@@ -1,128 +1,296 @@
 //! Watches the queries, and builds the tables that they earn.
 //!
-//! A query's only part in this is to leave its [`Report`] in a queue. A background thread feeds the reports to the
-//! `monitor`, which keeps a decaying heat per join. The `advisor` builds an `extvp` table for each hot join within the
-//! budget, and publishes it in the `catalog`, where the planner finds it.
+//! A query's only part in this is to leave its [`Report`] in a queue. A background thread reduces each reported pattern
+//! to a `shape`, whose `heat` the `monitor` keeps. For a hot shape, `candidates` lists the definitions that would serve
+//! it. The `advisor` has `table` build the best of those within the budget, and publishes each as an `entry` of the
+//! `catalog`, where the planner finds it beside the `summary` graph. `history`, `saved` and `describe` are for the
+//! operator and for the next start.
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
 mod advisor;
+mod candidates;
 mod catalog;
-mod extvp;
+mod describe;
+mod entry;
+mod heat;
+mod history;
 mod monitor;
+mod options;
+mod saved;
+mod shape;
+mod summary;
+mod table;
 
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use advisor::Advisor;
-use catalog::Catalog;
-pub use catalog::TableInfo;
+pub use advisor::{BuildRequest, Built};
+use catalog::{Catalog, View};
+use describe::Describer;
+pub use describe::{Decision, DefinitionInfo, ShapeInfo, TableInfo};
+use history::History;
+use monitor::Monitor;
+pub use options::{AdaptOptions, Mode, Technique};
 use parking_lot::Mutex;
-use tropism_query::{DerivedTables, Report};
-use tropism_storage::{Result, Store};
+use tropism_query::{Cancellation, Dataset, DerivedTables, Report};
+use tropism_storage::Store;
 
-/// Reports beyond this many between two rounds are dropped. Those that remain are a fair sample.
+/// Reports beyond this many between two rounds are dropped.
 const MOST_QUEUED: usize = 4096;
+const LONGEST_SAMPLE: usize = 8 << 10;
+/// The advisor's pause between rounds while queries arrive, and once none has for `BUSY_ROUNDS` rounds.
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
+const IDLE_PAUSE: Duration = Duration::from_millis(250);
+const BUSY_ROUNDS: u32 = 25;
 
-/// How a store adapts.
-#[derive(Clone, Debug)]
-pub struct AdaptOptions {
-    /// The most bytes that derived tables may take on disk.
-    pub budget: u64,
-    /// The time between the advisor's rounds. With `None` there are only those of [`Adaptation::advise`].
-    pub interval: Option<Duration>,
-    /// The time in which a join's heat halves.
-    pub half_life: Duration,
+/// Why an operator's request failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// No table has this id.
+    #[error("there is no derived table {0}; `tropism tables` lists them")]
+    NoTable(u64),
+    /// The mode is [`Mode::Off`].
+    #[error("adaptation is off, so no query would read the tables; start the node with --adapt on")]
+    Off,
+    /// The store failed.
+    #[error(transparent)]
+    Storage(#[from] tropism_storage::Error),
 }
 
-impl Default for AdaptOptions {
-    fn default() -> Self {
-        Self { budget: 256 << 20, interval: Some(Duration::from_millis(50)), half_life: Duration::from_secs(300) }
-    }
+/// What it takes to run a query again.
+#[derive(Clone, Debug, Default)]
+pub struct Sample {
+    /// The SPARQL.
+    pub text: String,
+    /// Its base IRI.
+    pub base: Option<String>,
+    /// The dataset that the protocol gave it.
+    pub dataset: Option<Dataset>,
+    /// Whether its default graph was the union of all graphs.
+    pub union_default_graph: bool,
 }
 
-/// The adaptation of one store. Dropping it stops the advisor and saves the tables' hit counts.
-pub struct Adaptation {
-    shared: Arc<Shared>,
-    /// Dropping the sender ends the thread.
-    background: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+/// The sizes that metrics show.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    /// The bytes of all derived tables.
+    pub bytes: u64,
+    /// How many there are.
+    pub tables: u64,
+    /// The seconds that those have saved.
+    pub saved_seconds: f64,
+    /// The shapes that the monitor remembers.
+    pub shapes: u64,
+    /// The predicates that the summary graph links.
+    pub summary_predicates: u64,
 }
 
 struct Shared {
     store: Arc<Store>,
+    options: AdaptOptions,
     catalog: Arc<Catalog>,
-    queue: Mutex<Vec<Report>>,
-    advisor: Mutex<Advisor>,
+    monitor: Mutex<Monitor>,
+    history: Mutex<History>,
+    queue: Mutex<Vec<(Report, Option<Sample>)>>,
+    /// Set while the advisor takes a long pause, from which the next query wakes it.
+    is_idle: AtomicBool,
+    stopping: Cancellation,
 }
 
-impl Shared {
-    fn advise(&self) -> Result<()> {
-        let mut advisor = self.advisor.lock();
-        let reports = std::mem::take(&mut *self.queue.lock());
-        advisor.round(&self.store, &self.catalog, &reports, Instant::now())
+/// The adaptation of one store. Dropping it stops the advisor and saves the tables and the heat.
+pub struct Adaptation {
+    shared: Arc<Shared>,
+    advisor: Arc<Mutex<Advisor>>,
+    view: Arc<View>,
+    thread: Option<JoinHandle<()>>,
+}
+
+fn run_advisor(shared: &Shared, advisor: &Mutex<Advisor>) {
+    // On Linux this lowers just the calling thread, so that builds get only the time that queries leave.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
+    let mut quiet_rounds = BUSY_ROUNDS;
+    loop {
+        shared.is_idle.store(quiet_rounds >= BUSY_ROUNDS, Relaxed);
+        std::thread::park_timeout(if quiet_rounds >= BUSY_ROUNDS { IDLE_PAUSE } else { BUSY_PAUSE });
+        if shared.stopping.check().is_err() {
+            return;
+        }
+        quiet_rounds = match advisor.lock().round() {
+            Ok(true) => 0,
+            Ok(false) => quiet_rounds.saturating_add(1),
+            Err(error) => {
+                tracing::warn!("the advisor could not finish a round: {error}");
+                BUSY_ROUNDS
+            }
+        };
     }
 }
 
 impl Adaptation {
-    /// Takes up the tables that the store has saved, and starts the advisor.
+    /// Takes up what the store has saved, and starts the advisor.
     pub fn start(store: Arc<Store>, options: AdaptOptions) -> std::io::Result<Self> {
-        let catalog = Arc::new(Catalog::load(&store));
-        let advisor = Mutex::new(Advisor::new(options.clone(), &catalog));
-        let shared = Arc::new(Shared { store, catalog, queue: Mutex::default(), advisor });
-        let Some(interval) = options.interval else { return Ok(Self { shared, background: None }) };
-        let ((stop, stopped), background) = (mpsc::channel(), Arc::clone(&shared));
-        let thread = std::thread::Builder::new().name("advisor".into()).spawn(move || {
-            while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
-                if let Err(error) = background.advise() {
-                    tracing::warn!("the advisor could not finish a round: {error}");
-                }
-            }
-        })?;
-        Ok(Self { shared, background: Some((stop, thread)) })
+        let (entries, memory) = saved::load(&store, options.mode != Mode::Off);
+        let catalog = Arc::new(Catalog::default());
+        catalog.set(entries);
+        catalog.suspect.store(true, Relaxed);
+        let shared = Arc::new(Shared {
+            store,
+            catalog: Arc::clone(&catalog),
+            monitor: Mutex::new(Monitor::new(options.half_life, memory.now, memory.shapes)),
+            history: Mutex::new(memory.history),
+            queue: Mutex::default(),
+            is_idle: false.into(),
+            stopping: Cancellation::default(),
+            options,
+        });
+        let advisor = Arc::new(Mutex::new(Advisor::new(Arc::clone(&shared), memory.now, memory.last_id)));
+        let spawn = || {
+            let (shared, advisor) = (Arc::clone(&shared), Arc::clone(&advisor));
+            std::thread::Builder::new().name("advisor".into()).spawn(move || run_advisor(&shared, &advisor))
+        };
+        let thread = (shared.options.mode == Mode::Background).then(spawn).transpose()?;
+        Ok(Self { shared, advisor, view: Arc::new(View { catalog, without: None, is_forced: false }), thread })
     }
 
     /// What the planner should be given.
-    pub fn derived(&self) -> Arc<dyn DerivedTables> {
-        self.shared.catalog.clone()
+    pub fn derived(&self) -> Option<Arc<dyn DerivedTables>> {
+        (self.shared.options.mode != Mode::Off).then(|| self.view.clone() as _)
+    }
+
+    /// The same, for plans that read groups whatever they cost.
+    pub fn forced(&self) -> Arc<dyn DerivedTables> {
+        Arc::new(View { catalog: Arc::clone(&self.shared.catalog), without: None, is_forced: true })
     }
 
     /// Takes note of a finished query.
-    pub fn observe(&self, report: Report) {
-        self.shared.catalog.count_hits(&report.used);
+    pub fn observe(&self, report: Report, sample: Sample) {
+        if report.patterns.is_empty() {
+            return;
+        }
+        for entry in report.used.iter().filter_map(|id| self.shared.catalog.get(*id)) {
+            entry.hits.fetch_add(1, Relaxed);
+        }
+        metrics::counter!("tropism_adapt_hits_total").increment(report.used.len() as u64);
+        let sample = Some(sample).filter(|sample| !report.used.is_empty() && sample.text.len() <= LONGEST_SAMPLE);
         let mut queue = self.shared.queue.lock();
-        if !report.correlations.is_empty() && queue.len() < MOST_QUEUED {
-            queue.push(report);
+        if queue.len() < MOST_QUEUED {
+            queue.push((report, sample));
+        }
+        drop(queue);
+        if self.shared.is_idle.swap(false, Relaxed) {
+            self.thread.iter().for_each(|thread| thread.thread().unpark());
         }
     }
 
-    /// Runs one round of the advisor now.
-    pub fn advise(&self) -> Result<()> {
-        self.shared.advise()
+    /// Runs one round of the advisor now, as if `later` more time had passed.
+    pub fn advise(&self, later: Duration) -> Result<(), Error> {
+        let mut advisor = self.advisor.lock();
+        advisor.skip(later);
+        Ok(advisor.round().map(drop)?)
+    }
+
+    /// Builds tables now.
+    pub fn build(&self, request: &BuildRequest) -> Result<Built, Error> {
+        if self.shared.options.mode == Mode::Off {
+            Err(Error::Off)
+        } else {
+            self.advisor.lock().build_requested(request)
+        }
+    }
+
+    /// Makes the advisor keep a table, or leaves it to the advisor again.
+    pub fn pin(&self, id: u64, pinned: bool) -> Result<(), Error> {
+        self.advisor.lock().pin(id, pinned)
+    }
+
+    /// Drops a table, and keeps the advisor from building it again for a while.
+    pub fn drop_table(&self, id: u64) -> Result<(), Error> {
+        self.advisor.lock().drop_table(id)
+    }
+
+    /// Describes each of `items`, which were gathered before this takes its snapshot.
+    fn describe<T, U>(
+        &self,
+        items: impl IntoIterator<Item = T>,
+        describe: impl Fn(&mut Describer<'_>, T) -> tropism_storage::Result<U>,
+    ) -> Result<Vec<U>, Error> {
+        let snapshot = self.shared.store.snapshot();
+        let mut describer = Describer::new(&snapshot);
+        Ok(items.into_iter().map(|item| describe(&mut describer, item)).collect::<Result<_, _>>()?)
     }
 
     /// The derived tables, by id.
-    pub fn tables(&self) -> Result<Vec<TableInfo>> {
-        self.shared.catalog.describe(&self.shared.store.snapshot())
+    pub fn tables(&self) -> Result<Vec<TableInfo>, Error> {
+        self.describe(self.shared.catalog.all(), |describer, entry| describer.table(&entry))
     }
 
-    /// The bytes of all derived tables.
-    pub fn bytes(&self) -> u64 {
-        self.shared.catalog.bytes()
+    /// One table, and a heading with some of its rows.
+    pub fn table(&self, id: u64) -> Result<(TableInfo, Vec<Vec<String>>), Error> {
+        let found =
+            self.shared.catalog.get(id).map(|entry| {
+                (entry.state().map_or_else(|| entry.written().content, |state| state.content.clone()), entry)
+            });
+        let mut found = self.describe(found, |describer, (content, entry)| {
+            Ok((describer.table(&entry)?, describer.sample(&content)?))
+        })?;
+        found.pop().ok_or(Error::NoTable(id))
+    }
+
+    /// The shapes that have repeated, those that took the most time first.
+    pub fn workload(&self) -> Result<Vec<ShapeInfo>, Error> {
+        let monitor = self.shared.monitor.lock();
+        let shapes = monitor.repeated().map(|(shape, record)| {
+            (record.pattern(shape), record.heat.at(monitor.now, monitor.half_life), record.used.clone())
+        });
+        let mut shapes: Vec<_> = shapes.collect();
+        drop(monitor);
+        shapes.sort_by(|a, b| b.1.seconds.total_cmp(&a.1.seconds));
+        self.describe(shapes, |describer, (pattern, heat, tables)| {
+            Ok(ShapeInfo { sparql: describer.sparql(&pattern)?, queries: heat.queries, seconds: heat.seconds, tables })
+        })
+    }
+
+    /// The latest decisions, oldest first.
+    pub fn history(&self) -> Result<Vec<Decision>, Error> {
+        let events = self.shared.history.lock().0.clone();
+        self.describe(events, |describer, event| describer.decision(event))
+    }
+
+    /// The sizes that metrics show.
+    pub fn totals(&self) -> Totals {
+        let entries = self.shared.catalog.all();
+        Totals {
+            bytes: entries.iter().map(|entry| entry.bytes()).sum(),
+            tables: entries.len() as u64,
+            saved_seconds: entries.iter().map(|entry| entry.saved(&entry.ledger.lock())).sum(),
+            shapes: self.shared.monitor.lock().shapes() as u64,
+            summary_predicates: self
+                .shared
+                .catalog
+                .summary
+                .load()
+                .as_ref()
+                .map_or(0, |summary| summary.predicates().len() as u64),
+        }
     }
 }
 
 impl Drop for Adaptation {
     fn drop(&mut self) {
-        if let Some((stop, thread)) = self.background.take() {
-            drop(stop);
+        self.shared.stopping.cancel();
+        if let Some(thread) = self.thread.take() {
+            thread.thread().unpark();
             if thread.join().is_err() {
                 tracing::error!("the advisor panicked");
             }
         }
-        if let Err(error) = self.shared.catalog.save_if_changed(&self.shared.store) {
-            tracing::warn!("the derived tables' hit counts are not saved: {error}");
+        if let Err(error) = self.advisor.lock().finish() {
+            tracing::warn!("the derived tables are not saved, and will be built again: {error}");
         }
     }
 }

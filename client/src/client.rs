@@ -2,14 +2,14 @@
 
 use crate::error::broken;
 use crate::rpc::{self, Open, ServiceClient, context};
-use crate::{Changes, Error, ErrorKind, Load, Request, Response, Solutions, Status, Table, connect};
+use crate::{Changes, Error, ErrorKind, Load, Request, Response, Solutions, Status, connect};
 
 pub(crate) const TSV: &str = "text/tab-separated-values";
 
 /// A connection to a node. Clones share it, and calls on it run concurrently.
 #[derive(Clone, Debug)]
 pub struct Client {
-    service: ServiceClient,
+    pub(crate) service: ServiceClient,
 }
 
 impl Client {
@@ -59,11 +59,6 @@ impl Client {
     /// A query's plan as text. With `analyze` the query is run, and each step shows the rows that it really made.
     pub async fn explain(&self, query: impl Into<Request>, analyze: bool) -> Result<String, Error> {
         self.service.explain(context(), query.into(), analyze).await.map_err(broken)?
-    }
-
-    /// The derived tables.
-    pub async fn tables(&self) -> Result<Vec<Table>, Error> {
-        self.service.tables(context()).await.map_err(broken)?
     }
 
     /// The store's sizes.

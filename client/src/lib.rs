@@ -12,6 +12,7 @@
 //! # }
 //! ```
 
+mod adaptation;
 mod client;
 mod connect;
 mod error;
@@ -21,10 +22,11 @@ mod results;
 #[doc(hidden)]
 pub mod rpc;
 
+pub use adaptation::{BuildReport, BuildRequest, Decision, Shape, Table, TableSample};
 pub use client::Client;
 pub use error::{Error, ErrorKind};
 pub use load::Load;
-pub use messages::{Changes, Document, LoadProgress, RejectedLine, Request, Status, Table};
+pub use messages::{Changes, Document, LoadProgress, RejectedLine, Request, Status};
 pub use oxrdf;
 pub use results::{Response, Solutions};
 pub use sparesults::QuerySolution;

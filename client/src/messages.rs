@@ -77,32 +77,6 @@ pub struct RejectedLine {
     pub text: Vec<u8>,
 }
 
-/// A derived table.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Table {
-    /// Its number, as plans show it.
-    pub id: u64,
-    /// `extvp`.
-    pub kind: String,
-    /// Full IRIs, the reduced predicate first.
-    pub predicates: Vec<String>,
-    /// For ExtVP, where the join variable is in the two patterns: `SS`, `SO`, `OS` or `OO`.
-    pub correlation: Option<String>,
-    /// For ExtVP, `copy` if it keeps its rows, and `bitmap` if just their join terms.
-    pub form: Option<String>,
-    /// `ready`, or `stale` while queries pass it over because the data has changed.
-    pub state: String,
-    /// How many rows it stands for.
-    pub rows: u64,
-    /// For ExtVP, its rows over those of the reduced predicate.
-    pub selectivity: Option<f64>,
-    /// Its size on disk.
-    pub bytes: u64,
-    /// How many queries have read it.
-    pub hits: u64,
-}
-
 /// The sizes of a store.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]

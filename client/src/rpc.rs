@@ -11,7 +11,10 @@ use tarpc::tokio_serde::formats::Bincode;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::codec::LengthDelimitedCodec;
 
-use crate::{Changes, Document, Error, LoadProgress, Request, Status, Table};
+use crate::{
+    BuildReport, BuildRequest, Changes, Decision, Document, Error, LoadProgress, Request, Shape, Status, Table,
+    TableSample,
+};
 
 /// The value of the `Upgrade` header.
 pub const PROTOCOL: &str = "tropism/1";
@@ -49,6 +52,12 @@ pub trait Service {
     async fn continue_load(handle: Handle, input: Option<LoadInput>) -> Result<LoadProgress, Error>;
     async fn tables() -> Result<Vec<Table>, Error>;
     async fn status() -> Status;
+    async fn table(id: u64) -> Result<TableSample, Error>;
+    async fn build_tables(request: BuildRequest) -> Result<BuildReport, Error>;
+    async fn pin_table(id: u64, pinned: bool) -> Result<(), Error>;
+    async fn drop_table(id: u64) -> Result<(), Error>;
+    async fn workload() -> Result<Vec<Shape>, Error>;
+    async fn history() -> Result<Vec<Decision>, Error>;
 }
 
 pub fn transport<S, In, Out>(stream: S) -> Transport<S, In, Out, Bincode<In, Out>>

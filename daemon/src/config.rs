@@ -4,6 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::time::Duration;
 
+use tropism_adapt::{AdaptOptions, Technique};
+
 /// Less than this leaves a query no room to work in.
 const LEAST_MEMORY: u64 = 16 << 20;
 
@@ -15,6 +17,7 @@ pub struct Config {
     pub(crate) timeout: Option<Duration>,
     pub(crate) adapt: bool,
     pub(crate) adapt_budget: u64,
+    pub(crate) adapt_techniques: Vec<Technique>,
     pub(crate) union_default_graph: bool,
     pub(crate) allow_hosts: Vec<String>,
     pub(crate) max_request_size: u64,
@@ -33,6 +36,7 @@ impl Default for Config {
             timeout: None,
             adapt: true,
             adapt_budget: 256 << 20,
+            adapt_techniques: AdaptOptions::default().techniques,
             union_default_graph: false,
             allow_hosts: Vec::new(),
             max_request_size: 128 << 20,
@@ -42,12 +46,13 @@ impl Default for Config {
 
 type Setter = fn(&mut Config, &str) -> Result<(), String>;
 
-const SETTINGS: [(&str, Setter); 8] = [
+const SETTINGS: [(&str, Setter); 9] = [
     ("listen", |config, text| address(text).map(|value| config.listen = value)),
     ("memory", |config, text| size(text, LEAST_MEMORY).map(|value| config.memory = value)),
     ("timeout", |config, text| timeout(text).map(|value| config.timeout = value)),
     ("adapt", |config, text| switch(text).map(|value| config.adapt = value)),
     ("adapt-budget", |config, text| size(text, 0).map(|value| config.adapt_budget = value)),
+    ("adapt-techniques", |config, text| Technique::parse_list(text).map(|value| config.adapt_techniques = value)),
     ("union-default-graph", |config, text| switch(text).map(|value| config.union_default_graph = value)),
     ("allow-hosts", |config, text| hosts(text).map(|value| config.allow_hosts = value)),
     ("max-request-size", |config, text| size(text, 1).map(|value| config.max_request_size = value)),

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use tokio::sync::{oneshot, watch};
-use tropism_adapt::{AdaptOptions, Adaptation};
-use tropism_client::{Changes, Error, ErrorKind, Request, Status, Table};
-use tropism_query::{Cancellation, Dataset, Options, Query, Remote, Update};
+use tropism_adapt::{AdaptOptions, Adaptation, Mode, Sample};
+use tropism_client::{Changes, Error, ErrorKind, Request, Status};
+use tropism_query::{Cancellation, Dataset, Options, Query, Remote, Report, Update};
 use tropism_storage::{Store, StoreOptions};
 
 use crate::errors::{crashed, from_query, from_storage};
@@ -15,8 +15,11 @@ use crate::remote::AllowedHosts;
 use crate::stream::{self, CancelOnDrop, Output};
 use crate::{Config, negotiate, telemetry};
 
+/// A longer query is not even parsed on a thread that serves connections.
+const LONGEST_IN_PLACE: usize = 4 << 10;
+
 pub(crate) struct Engine {
-    adaptation: Adaptation,
+    pub adaptation: Adaptation,
     pub store: Arc<Store>,
     pub config: Config,
     remote: Arc<dyn Remote>,
@@ -44,11 +47,12 @@ impl Engine {
         let store = Arc::new(
             Store::open(data, &StoreOptions { memory, create, ..StoreOptions::default() }).map_err(from_storage)?,
         );
-        let defaults = AdaptOptions::default();
         let options = AdaptOptions {
+            mode: if config.adapt { Mode::Background } else { Mode::Off },
+            techniques: config.adapt_techniques.clone(),
             budget: config.adapt_budget,
-            interval: defaults.interval.filter(|_| config.adapt),
-            ..defaults
+            memory: memory / 4,
+            ..AdaptOptions::default()
         };
         let adaptation = Adaptation::start(Arc::clone(&store), options);
         let adaptation =
@@ -64,12 +68,12 @@ impl Engine {
             union_default_graph: self.config.union_default_graph,
             memory: usize::try_from(self.config.memory / 2).unwrap_or(usize::MAX),
             cancellation: self.config.timeout.map(Cancellation::after).unwrap_or_default(),
-            derived: self.config.adapt.then(|| self.adaptation.derived()),
+            derived: self.adaptation.derived(),
             remote: Some(Arc::clone(&self.remote)),
         }
     }
 
-    fn accept(&self, job: Job) -> Result<(Request, Options), Error> {
+    pub(crate) fn accept(&self, job: Job) -> Result<(Request, Options), Error> {
         if job.request.text.len() as u64 > self.config.max_request_size {
             return Err(self.too_large());
         }
@@ -94,25 +98,40 @@ impl Engine {
     }
 
     /// Starts a query, and waits for the first bytes of its result or for its failure.
-    pub(crate) async fn query(self: &Arc<Self>, job: Job, accept: String) -> Result<Output, Error> {
-        let ((request, options), engine) = (self.accept(job)?, Arc::clone(self));
-        stream::produce(options.cancellation.clone(), move |out| {
-            telemetry::measure(
+    ///
+    /// With `in_place`, a small one runs on the caller's thread. Waking another and being woken by it would take as
+    /// long as the query does.
+    pub(crate) async fn query(self: &Arc<Self>, job: Job, accept: String, in_place: bool) -> Result<Output, Error> {
+        let ((request, options), engine, started) = (self.accept(job)?, Arc::clone(self), Instant::now());
+        let prepare = move |request: &Request| {
+            let query = Query::parse(&request.text, request.base.as_deref()).map_err(from_query)?;
+            Ok((negotiate::choose(&accept, query.form().formats())?, query))
+        };
+        let prepared = (in_place && request.text.len() <= LONGEST_IN_PLACE).then(|| prepare(&request));
+        if let Some(Ok((format, query))) = &prepared
+            && let Some((result, report)) = query.run_if_small(&self.store.snapshot(), &options, *format)
+        {
+            self.observe(report, request, options);
+            return telemetry::measure(
                 "query",
-                Instant::now(),
-                (|| {
-                    let query = Query::parse(&request.text, request.base.as_deref()).map_err(from_query)?;
-                    let format = negotiate::choose(&accept, query.form().formats())?;
-                    let report =
-                        query.run(&engine.store.snapshot(), &options, format, out.start(format)).map_err(from_query)?;
-                    if engine.config.adapt {
-                        engine.adaptation.observe(report);
-                    }
-                    Ok(())
-                })(),
-            )
-        })
-        .await
+                started,
+                Ok(Output { format: *format, first: result.into(), rest: None }),
+            );
+        }
+        let cancellation = options.cancellation.clone();
+        let run = move |out: &mut stream::Writer| {
+            let (format, query) = prepared.unwrap_or_else(|| prepare(&request))?;
+            let report =
+                query.run(&engine.store.snapshot(), &options, format, out.start(format)).map_err(from_query)?;
+            engine.observe(report, request, options);
+            Ok(())
+        };
+        stream::produce(cancellation, move |out| telemetry::measure("query", started, run(out))).await
+    }
+
+    fn observe(&self, report: Report, Request { text, base, .. }: Request, options: Options) {
+        let Options { dataset, union_default_graph, .. } = options;
+        self.adaptation.observe(report, Sample { text, base, dataset, union_default_graph });
     }
 
     pub(crate) async fn explain(self: &Arc<Self>, job: Job, analyze: bool) -> Result<String, Error> {
@@ -136,24 +155,11 @@ impl Engine {
         Ok(changes)
     }
 
-    pub(crate) fn tables(&self) -> Result<Vec<Table>, Error> {
-        let describe = |info: tropism_adapt::TableInfo| {
-            let mut table = Table::default();
-            (table.id, table.kind, table.predicates) = (info.id, "extvp".into(), info.predicates);
-            (table.correlation, table.selectivity) = (Some(info.correlation.into()), Some(info.selectivity));
-            table.form = Some(if info.has_copy { "copy" } else { "bitmap" }.into());
-            table.state = if info.is_current { "ready" } else { "stale" }.into();
-            (table.rows, table.bytes, table.hits) = (info.rows, info.bytes, info.hits);
-            table
-        };
-        Ok(self.adaptation.tables().map_err(from_storage)?.into_iter().map(describe).collect())
-    }
-
     pub(crate) fn status(&self) -> Status {
         let (snapshot, mut status) = (self.store.snapshot(), Status::default());
         (status.version, status.quads, status.terms) = (snapshot.version().0, snapshot.quads(), snapshot.terms());
         (status.predicates, status.named_graphs) = (snapshot.tables().len() as u64, snapshot.named_graphs().rows());
-        (status.shards, status.derived_bytes) = (snapshot.shards() as u64, self.adaptation.bytes());
+        (status.shards, status.derived_bytes) = (snapshot.shards() as u64, self.adaptation.totals().bytes);
         (status.live_bytes, status.disk_bytes) = (self.store.live_bytes(), self.store.disk_bytes());
         status.cache_bytes = self.store.cache_bytes();
         status

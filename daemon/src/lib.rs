@@ -16,6 +16,7 @@
 //! # }
 //! ```
 
+mod adaptation;
 mod config;
 mod engine;
 mod errors;

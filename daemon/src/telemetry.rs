@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tropism_adapt::Totals;
 use tropism_client::{Error, Status};
 
 const BUCKETS: [f64; 12] = [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 60.0];
@@ -15,8 +16,8 @@ const COUNTERS: [(&str, &str); 7] = [
     ("tropism_log_syncs_total", "Fsyncs of the commit log; one can serve many commits"),
     ("tropism_merges_total", "Merges of recent commits into blocks"),
     ("tropism_cache_misses_total", "Blocks and bitmaps that had to be decoded"),
-    ("tropism_adapt_builds_total", "Derived tables built"),
-    ("tropism_adapt_evictions_total", "Derived tables dropped"),
+    ("tropism_adapt_patches_total", "Times that a derived table followed some writes"),
+    ("tropism_adapt_trials_total", "Measurements of what a derived table saves"),
     ("tropism_adapt_hits_total", "Uses of a derived table by a query"),
 ];
 
@@ -31,6 +32,11 @@ pub(crate) fn recorder() -> Option<&'static PrometheusHandle> {
         }
         describe_histogram!("tropism_request_seconds", "The time that requests took");
         describe_counter!("tropism_request_errors_total", "Requests that failed");
+        describe_counter!(
+            "tropism_adapt_decisions_total",
+            "Derived tables built, declined, evicted and so on, by action"
+        );
+        describe_histogram!("tropism_adapt_build_seconds", "The time that derived tables took to build");
         Some(handle)
     };
     RECORDER.get_or_init(install).as_ref()
@@ -45,7 +51,7 @@ pub(crate) fn measure<T>(kind: &'static str, started: Instant, outcome: Result<T
     outcome
 }
 
-pub(crate) fn render(status: &Status) -> String {
+pub(crate) fn render(status: &Status, adaptation: Totals) -> String {
     for (name, help, value) in [
         ("tropism_version", "The number of the latest commit", status.version),
         ("tropism_quads", "Quads in all graphs", status.quads),
@@ -53,10 +59,15 @@ pub(crate) fn render(status: &Status) -> String {
         ("tropism_live_bytes", "Bytes of the blocks in use", status.live_bytes),
         ("tropism_disk_bytes", "Bytes of the store's files", status.disk_bytes),
         ("tropism_cache_bytes", "Bytes in the block cache", status.cache_bytes),
-        ("tropism_adapt_bytes", "Bytes of derived tables", status.derived_bytes),
+        ("tropism_adapt_bytes", "Bytes of derived tables", adaptation.bytes),
+        ("tropism_adapt_tables", "Derived tables", adaptation.tables),
+        ("tropism_adapt_shapes", "Shapes that the monitor remembers", adaptation.shapes),
+        ("tropism_adapt_summary_predicates", "Predicates that the summary graph links", adaptation.summary_predicates),
     ] {
         describe_gauge!(name, help);
         gauge!(name).set(value as f64);
     }
+    describe_gauge!("tropism_adapt_saved_seconds", "The time that the present derived tables have saved");
+    gauge!("tropism_adapt_saved_seconds").set(adaptation.saved_seconds);
     recorder().map(PrometheusHandle::render).unwrap_or_default()
 }

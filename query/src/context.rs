@@ -1,10 +1,12 @@
 //! What every stage of one query shares.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use foldhash::HashSet;
 use oxiri::Iri;
 use oxrdf::NamedNode;
+use oxsdatatypes::DateTime;
 use spargebra::algebra::QueryDataset;
 use tropism_storage::term::encode;
 use tropism_storage::{Snapshot, TermId};
@@ -21,7 +23,7 @@ pub(crate) struct Context<'a> {
     pub locals: LocalTerms,
     /// Tells this query's made-up blank nodes from all others.
     pub salt: u64,
-    pub now: oxsdatatypes::DateTime,
+    now: OnceLock<DateTime>,
     memory: AtomicUsize,
 }
 
@@ -73,9 +75,13 @@ impl<'a> Context<'a> {
             None if options.union_default_graph => (Scope::All, Scope::AllNamed),
             None => (Scope::One(TermId::NONE), Scope::AllNamed),
         };
-        let (locals, memory) = Default::default();
-        let (salt, now) = (fastrand::u64(..), oxsdatatypes::DateTime::now());
+        let ((locals, memory, now), salt) = (Default::default(), fastrand::u64(..));
         Ok(Self { snapshot, options, base, default_graph, named_graphs, locals, salt, now, memory })
+    }
+
+    /// The same instant throughout the query.
+    pub(crate) fn now(&self) -> DateTime {
+        *self.now.get_or_init(DateTime::now)
     }
 
     /// Operators call this once per batch.

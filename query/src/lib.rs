@@ -27,7 +27,10 @@ mod syntax;
 mod terms;
 mod update;
 
-pub use derived::{Correlation, DerivedTables, End, Reduction, Report};
+pub use derived::{
+    Branch, Column, Correlation, DerivedTables, End, GraphScope, Group, Holds, Node, Pattern, Reduction, Report, Star,
+    Summary, Triple, Usage,
+};
 pub use error::{Error, Result};
 pub use options::{Cancellation, Dataset, Options};
 pub use query::{Form, Query, export};

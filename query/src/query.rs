@@ -1,13 +1,13 @@
 //! A parsed query, and running it.
 
 use std::io::Write;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use oxrdf::Variable;
 use oxrdfio::RdfFormat;
 use spargebra::algebra::GraphPattern;
 use spargebra::term::{GraphNamePattern, QuadPattern, TriplePattern};
-use tropism_storage::{Snapshot, TermId};
+use tropism_storage::{ErrorKind, Snapshot, TermId};
 
 use crate::algebra::{Lowering, Var, VarSet, in_scope};
 use crate::context::{Context, Scope};
@@ -16,7 +16,12 @@ use crate::plan::{self, Plan, Planner};
 use crate::results::template::Template;
 use crate::results::{self, GraphWriter, SolutionWriter};
 use crate::syntax::{self, ParsedQuery, Stack};
-use crate::{Error, Format, Options, Report, Result};
+use crate::{Cancellation, Error, Format, Options, Report, Result};
+
+/// The most [`Plan::work`] that is likely to be over within a millisecond or two.
+const SMALL_WORK: f64 = 200_000.0;
+/// A query that was taken to be small is given up after this long.
+const SMALL_TIME: Duration = Duration::from_millis(5);
 
 /// What kind of result a query has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +52,30 @@ pub struct Query {
 /// What to do with a plan.
 enum Task<'t> {
     Write(Format, &'t mut dyn Write),
-    Explain { analyze: bool, text: &'t mut String },
+    /// Writes nothing unless the plan is small.
+    WriteIfSmall(Format, &'t mut Option<Vec<u8>>),
+    Explain {
+        analyze: bool,
+        text: &'t mut String,
+    },
+    Nothing,
+}
+
+/// Notes whether anything has been written. Until then, a query that meets a damaged derived table can start again.
+struct Watched<'a> {
+    out: &'a mut dyn Write,
+    is_begun: bool,
+}
+
+impl Write for Watched<'_> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.is_begun = true;
+        self.out.write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.out.flush()
+    }
 }
 
 fn pattern_of(query: &spargebra::Query) -> &GraphPattern {
@@ -86,7 +114,34 @@ impl Query {
                 format.media_type()
             )));
         }
-        self.stack.run(|| self.perform(snapshot, options, Task::Write(format, out)))
+        let mut out = Watched { out, is_begun: false };
+        let outcome = self.stack.run(|| self.perform(snapshot, options, Task::Write(format, &mut out)));
+        match (&outcome, &options.derived) {
+            (Err(Error::Storage(error)), Some(derived)) if matches!(error.kind(), ErrorKind::Damaged(_)) => {
+                derived.suspect_damage();
+                if out.is_begun {
+                    outcome
+                } else {
+                    self.run(snapshot, &Options { derived: None, ..options.clone() }, format, out.out)
+                }
+            }
+            _ => outcome,
+        }
+    }
+
+    /// The whole result, if it can be had in a few milliseconds with no other host. This spares a caller that may not
+    /// block the hand-over to a thread that may. If there is no result, whatever the reason, [`Self::run`] is the way.
+    pub fn run_if_small(&self, snapshot: &Snapshot, options: &Options, format: Format) -> Option<(Vec<u8>, Report)> {
+        let time = options.cancellation.remaining().map_or(SMALL_TIME, |left| left.min(SMALL_TIME));
+        let (options, mut out) =
+            (Options { cancellation: Cancellation::after(time), remote: None, ..options.clone() }, None);
+        let report = self.stack.run(|| self.perform(snapshot, &options, Task::WriteIfSmall(format, &mut out))).ok()?;
+        Some((out?, report))
+    }
+
+    /// Plans the query and does not run it.
+    pub fn plan(&self, snapshot: &Snapshot, options: &Options) -> Result<Report> {
+        self.stack.run(|| self.perform(snapshot, options, Task::Nothing))
     }
 
     /// The plan as text. With `analyze` the query is run, and each step shows the rows that it really made.
@@ -116,6 +171,10 @@ impl Query {
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
         match task {
+            Task::WriteIfSmall(format, out) if plan.work(vars.len()) <= SMALL_WORK => {
+                self.write(&plan, &context, &vars, &template, format, out.insert(Vec::new()))?;
+            }
+            Task::WriteIfSmall(..) | Task::Nothing => {}
             Task::Write(format, out) => self.write(&plan, &context, &vars, &template, format, out)?,
             Task::Explain { analyze, text } => {
                 if analyze {

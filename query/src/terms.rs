@@ -56,6 +56,11 @@ impl Reader<'_> {
         }
     }
 
+    /// See [`TermReader::prefetch`].
+    pub(crate) fn prefetch(&mut self, ids: impl Iterator<Item = TermId>) -> Result<()> {
+        Ok(self.stored.prefetch(ids)?)
+    }
+
     #[inline]
     pub(crate) fn view(&mut self, id: TermId) -> Result<TermView<'_>> {
         self.get(id).map(TermView::of)

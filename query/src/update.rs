@@ -49,6 +49,8 @@ impl Update {
         {
             return Err(Error::Invalid("a request with USING or WITH cannot also be given a dataset".into()));
         }
+        // Derived tables follow committed versions, and a transaction's may never become one.
+        let options = &Options { derived: None, ..options.clone() };
         self.stack.run(|| {
             let mut updater =
                 Updater { transaction: store.begin()?, options, scope: format!("b{:016x}_", fastrand::u64(..)) };

@@ -1,8 +1,8 @@
 //! Decoded blocks and bitmaps, kept within a byte budget.
 
 use std::any::Any;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -32,23 +32,37 @@ pub(crate) struct Cache {
     stripes: [Mutex<Stripe>; STRIPES],
     stripe_budget: usize,
     tickets: AtomicU64,
+    /// The bytes that have ever been put in.
+    loaded: AtomicU64,
 }
 
 /// The right to one cache entry. Dropping it drops the entry, so replaced blocks do not crowd out live ones.
 pub(crate) struct Ticket {
     cache: Arc<Cache>,
     number: u64,
+    /// The value, and how far `Cache::loaded` may go before it has to be moved to the front of its list again. Until
+    /// then a hit leaves the list alone, which spares it a shared lock and half a dozen misses of the processor's cache.
+    recent: Mutex<Option<(Weak<dyn Any + Send + Sync>, u64)>>,
 }
 
 impl Cache {
     pub(crate) fn new(budget: usize) -> Arc<Self> {
         let stripe = |_| Mutex::new(Stripe { entries: LruCache::unbounded_with_hasher(Default::default()), bytes: 0 });
-        Arc::new(Self { stripes: std::array::from_fn(stripe), stripe_budget: budget / STRIPES, tickets: 0.into() })
+        Arc::new(Self {
+            stripes: std::array::from_fn(stripe),
+            stripe_budget: budget / STRIPES,
+            tickets: 0.into(),
+            loaded: 0.into(),
+        })
     }
 
     /// Tickets are numbered in increasing order.
     pub(crate) fn ticket(self: &Arc<Self>) -> Ticket {
-        Ticket { cache: Arc::clone(self), number: self.tickets.fetch_add(1, Ordering::Relaxed) }
+        Ticket {
+            cache: Arc::clone(self),
+            number: self.tickets.fetch_add(1, Ordering::Relaxed),
+            recent: Mutex::default(),
+        }
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -68,6 +82,7 @@ impl Cache {
         metrics::counter!("tropism_cache_misses_total").increment(1);
         let value = Arc::new(load()?);
         let bytes = value.bytes() + ENTRY_BYTES;
+        self.loaded.fetch_add(bytes as u64, Ordering::Relaxed);
         let mut stripe = self.stripe(key).lock();
         stripe.bytes += bytes;
         if let Some((_, replaced)) = stripe.entries.put(key, (value.clone(), bytes)) {
@@ -92,7 +107,17 @@ impl Ticket {
     }
 
     pub(crate) fn get_or_load<T: Weigh>(&self, load: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
-        self.cache.get_or_load(self.key(), load)
+        let loaded = self.cache.loaded.load(Ordering::Relaxed);
+        let recent =
+            self.recent.lock().as_ref().filter(|(_, until)| loaded <= *until).and_then(|(value, _)| value.upgrade());
+        if let Some(value) = recent.and_then(|value| value.downcast().ok()) {
+            return Ok(value);
+        }
+        let value = self.cache.get_or_load(self.key(), load)?;
+        // That is an eighth of the whole budget.
+        let until = loaded + (self.cache.stripe_budget * STRIPES / 8) as u64;
+        *self.recent.lock() = Some((Arc::downgrade(&value) as Weak<dyn Any + Send + Sync>, until));
+        Ok(value)
     }
 }
 
@@ -105,21 +130,37 @@ impl Drop for Ticket {
     }
 }
 
-/// One reader's recent blocks, in a direct-mapped table that needs no lock.
+/// One reader's recent blocks, in a direct-mapped table that needs no lock. It grows with the reader's misses, since
+/// most readers touch very few blocks.
 pub(crate) struct Memo<T> {
     entries: Vec<Option<(usize, Arc<T>)>>,
+    most: usize,
+    misses: usize,
 }
 
 impl<T> Memo<T> {
     /// Bounds what one reader can keep alive after the cache has let go of it.
     const MOST: usize = 2048;
+    const FIRST: usize = 16;
 
     pub(crate) fn new(blocks: usize) -> Self {
-        Self { entries: vec![None; blocks.next_power_of_two().min(Self::MOST)] }
+        let most = blocks.next_power_of_two().min(Self::MOST);
+        Self { entries: vec![None; most.min(Self::FIRST)], most, misses: 0 }
+    }
+
+    #[cold]
+    fn grow(&mut self) {
+        let size = (self.entries.len() * 8).min(self.most);
+        for (index, block) in std::mem::replace(&mut self.entries, vec![None; size]).into_iter().flatten() {
+            self.entries[index & (size - 1)] = Some((index, block));
+        }
     }
 
     #[inline]
-    pub(crate) fn get(&mut self, index: usize, load: impl FnOnce() -> Result<Arc<T>>) -> Result<&T> {
+    pub(crate) fn get(&mut self, index: usize, load: impl FnOnce() -> Result<Arc<T>>) -> Result<&Arc<T>> {
+        if self.misses > self.entries.len() && self.entries.len() < self.most {
+            self.grow();
+        }
         let mask = self.entries.len() - 1;
         let entry = &mut self.entries[index & mask];
         if entry.as_ref().is_some_and(|(held, _)| *held != index) {
@@ -127,7 +168,10 @@ impl<T> Memo<T> {
         }
         match entry {
             Some((_, block)) => Ok(block),
-            None => Ok(&entry.insert((index, load()?)).1),
+            None => {
+                self.misses += 1;
+                Ok(&entry.insert((index, load()?)).1)
+            }
         }
     }
 }

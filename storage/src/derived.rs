@@ -5,15 +5,15 @@
 use std::sync::Arc;
 
 use crate::pages::{Extent, Pages, archive, unarchive};
-use crate::run::Row;
+use crate::run::SlotRecord;
 use crate::stored_set::SetRecord;
 use crate::table::TableRecord;
-use crate::{Error, IdSet, Result, Side, Snapshot, StoredSet, Table};
+use crate::{Change, Error, IdSet, Result, Row, Run, RunWriter, Side, Snapshot, StoredSet, Table, TermId};
 
 const ROOT: &str = "derived";
 
 /// One piece of derived data. Its meaning is its maker's business.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Derived {
     /// What the maker needs to recognise it.
     pub description: Vec<u8>,
@@ -21,6 +21,8 @@ pub struct Derived {
     pub tables: Vec<Arc<Table>>,
     /// Its sets.
     pub sets: Vec<StoredSet>,
+    /// Its runs.
+    pub runs: Vec<Arc<Run>>,
 }
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -28,6 +30,7 @@ struct DerivedRecord {
     description: Vec<u8>,
     tables: Vec<TableRecord>,
     sets: Vec<SetRecord>,
+    runs: Vec<Vec<SlotRecord>>,
 }
 
 /// What the root on disk names. Holding it keeps those pages from being freed.
@@ -43,6 +46,7 @@ impl SavedDerived {
             Some(DerivedRecord {
                 description: entry.description.clone(),
                 tables: entry.tables.iter().map(|table| table.record()).collect::<Option<_>>()?,
+                runs: entry.runs.iter().map(|run| run.record()).collect::<Option<_>>()?,
                 sets: entry.sets.iter().map(StoredSet::record).collect::<Option<_>>()?,
             })
         };
@@ -55,6 +59,7 @@ impl SavedDerived {
         let entry = |record: DerivedRecord| Derived {
             description: record.description,
             tables: record.tables.into_iter().map(|table| Arc::new(Table::adopt(pages, table))).collect(),
+            runs: record.runs.into_iter().map(|run| Run::adopt(pages, run)).collect(),
             sets: record.sets.into_iter().map(|set| StoredSet::adopt(pages, set)).collect(),
         };
         let load = || -> Result<Self> {
@@ -75,20 +80,65 @@ impl Snapshot {
         StoredSet::write(&self.pages, set.bitmap().clone())
     }
 
+    /// A writer of a new run.
+    pub fn run_writer(&self) -> RunWriter {
+        RunWriter::new(&self.pages)
+    }
+
     /// Writes a copy of `table` with only the rows that have one of `terms` on `side`. It streams block by block.
     pub fn store_reduced(&self, table: &Table, side: Side, terms: &IdSet) -> Result<Table> {
         let mut copy = Table::empty(&self.pages);
         for order in Side::BOTH {
-            let kept = |row: &Row| terms.contains(if order == side { row.key } else { row.value });
             let run = table.by(order);
-            let rows = (0..run.blocks()).flat_map(|index| match run.block(index) {
-                Ok(block) => block.rows().filter(kept).map(Ok).collect(),
-                Err(error) => vec![Err(error)],
-            });
+            let kept = |index| {
+                let (block, mut rows) = (run.block(index)?, Vec::new());
+                for (at, &key) in
+                    block.keys().iter().enumerate().filter(|(_, key)| order != side || terms.contains(**key))
+                {
+                    let own = block.rows_at(at).filter(|row| order == side || terms.contains(block.values()[*row]));
+                    rows.extend(
+                        own.map(|row| Ok(Row { key, value: block.values()[row], graph: block.graphs().at(row) })),
+                    );
+                }
+                Ok(rows)
+            };
+            let rows = (0..run.blocks()).flat_map(|index| kept(index).unwrap_or_else(|error| vec![Err(error)]));
             let half = &mut copy.halves[order as usize];
             *half = half.merge(&self.pages, rows, |_, _| Ok(()))?;
         }
-        copy.changed = self.version;
         Ok(copy)
+    }
+
+    /// `set` with some ids added (`true`) or removed, in memory. Each change must be a real one.
+    pub fn patch_set(&self, set: &StoredSet, changes: &[(TermId, bool)]) -> StoredSet {
+        let mut set = set.clone();
+        set.apply(&self.pages, changes);
+        set
+    }
+
+    /// `table` with `changes` in memory. Their keys are subjects, and no row occurs twice.
+    pub fn patch_table(&self, table: &Table, mut changes: Vec<Change>) -> Result<Table> {
+        let mut table = table.clone();
+        for half in &mut table.halves {
+            changes.sort_unstable();
+            half.apply(&self.pages, &mut changes)?;
+            changes.iter_mut().for_each(|change| change.row = change.row.flipped());
+        }
+        Ok(table)
+    }
+
+    /// `set` with its patches written.
+    pub fn written_set(&self, set: &StoredSet) -> Result<StoredSet> {
+        set.written(&self.pages)
+    }
+
+    /// `table` with its patches written.
+    pub fn written_table(&self, table: &Table) -> Result<Table> {
+        table.written(&self.pages)
+    }
+
+    /// Every id in the dictionary is below this.
+    pub fn id_bound(&self) -> u64 {
+        self.dictionary.id_bound()
     }
 }

@@ -53,6 +53,11 @@ impl IdSet {
         Self::new(sets.iter().map(|set| &set.ids).intersection())
     }
 
+    /// The ids that are in any of `sets`.
+    pub fn union<'a>(sets: impl IntoIterator<Item = &'a Self>) -> Self {
+        Self::new(sets.into_iter().map(|set| &set.ids).union())
+    }
+
     /// About how many ids are in every one of `sets`. It is zero only if there are none.
     pub fn estimate_intersection(sets: &[&Self]) -> f64 {
         let Some(smallest) = sets.iter().min_by_key(|set| set.len).filter(|set| sets.len() > 1 && set.len > 0) else {
@@ -162,7 +167,12 @@ impl IdReader<'_> {
 /// Ids that are not in the dictionary are left out.
 impl FromIterator<TermId> for IdSet {
     fn from_iter<I: IntoIterator<Item = TermId>>(ids: I) -> Self {
-        Self::new(ids.into_iter().filter(|id| id.is_in_dictionary()).map(TermId::bits).collect())
+        let mut bits: Vec<u64> = ids.into_iter().filter(|id| id.is_in_dictionary()).map(TermId::bits).collect();
+        bits.sort_unstable();
+        let mut ids = RoaringTreemap::new();
+        // A repeat is refused.
+        bits.into_iter().for_each(|id| _ = ids.try_push(id));
+        Self::new(ids)
     }
 }
 

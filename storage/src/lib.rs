@@ -40,7 +40,7 @@ pub use error::{Error, ErrorKind, Result, SyntaxError};
 pub use id_set::{IdReader, IdSet};
 pub use input::{ContextLoader, Document, parse_format};
 pub use load::{LoadOptions, LoadProgress, LoadReport, RejectedLine};
-pub use run::{Block, Cursor, Graphs, Run};
+pub use run::{Block, Change, Cursor, Graphs, Row, Run, RunWriter};
 pub use snapshot::Snapshot;
 pub use store::{Store, StoreOptions};
 pub use stored_set::StoredSet;

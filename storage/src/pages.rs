@@ -217,6 +217,11 @@ impl Extent {
         self.address.bytes
     }
 
+    #[inline]
+    pub(crate) fn stamp(&self) -> u64 {
+        self.ticket.number()
+    }
+
     pub(crate) fn read(&self) -> Result<AlignedVec> {
         let mut bytes = AlignedVec::new();
         for page in self.address.pages() {

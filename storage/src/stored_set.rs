@@ -65,6 +65,12 @@ impl StoredSet {
         }
     }
 
+    /// Whether `id` is a member. It does not merge the recent changes in, so it suits writers.
+    pub fn contains(&self, id: TermId) -> Result<bool> {
+        let is_toggled = self.toggled.as_ref().is_some_and(|toggled| toggled.0.contains(id.bits()));
+        Ok(self.stored_set()?.bitmap().contains(id.bits()) != is_toggled)
+    }
+
     /// Each change must be a real one: a non-member that joins (`true`) or a member that leaves.
     pub(crate) fn apply(&mut self, pages: &Pages, changes: &[(TermId, bool)]) {
         if changes.is_empty() {

@@ -38,8 +38,10 @@ pub(crate) enum Command {
         #[arg(long)]
         analyze: bool,
     },
-    /// List the derived tables
-    Tables(Listing),
+    /// List, inspect and steer the derived tables
+    Tables(Tables),
+    /// Show the hot shapes of recent queries
+    Workload(Workload),
     /// Show the store's sizes
     Status(Listing),
     /// Write the demo's graph to standard output as N-Triples
@@ -54,10 +56,10 @@ pub(crate) enum Command {
 #[derive(Args)]
 pub(crate) struct Target {
     /// Open the store in this folder, in this process
-    #[arg(long, value_name = "DIR", conflicts_with = "server")]
+    #[arg(long, global = true, value_name = "DIR", conflicts_with = "server")]
     pub data: Option<PathBuf>,
     /// Reach a running node [default: $TROPISM_SERVER, or http://127.0.0.1:7171]
-    #[arg(long, value_name = "URL")]
+    #[arg(long, global = true, value_name = "URL")]
     pub server: Option<String>,
     #[command(flatten, next_help_heading = "With --data")]
     pub settings: Settings,
@@ -67,25 +69,28 @@ pub(crate) struct Target {
 #[derive(Args)]
 pub(crate) struct Settings {
     /// Read settings from a TOML file; flags and variables override it
-    #[arg(long, value_name = "FILE", env = "TROPISM_CONFIG")]
+    #[arg(long, global = true, value_name = "FILE", env = "TROPISM_CONFIG")]
     pub config: Option<PathBuf>,
     /// Memory for the block cache, queries and loads [default: 2GiB]
-    #[arg(long, value_name = "SIZE", env = "TROPISM_MEMORY")]
+    #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_MEMORY")]
     pub memory: Option<String>,
     /// How long a query or an update may take, such as 30s [default: none]
-    #[arg(long, value_name = "TIME", env = "TROPISM_TIMEOUT")]
+    #[arg(long, global = true, value_name = "TIME", env = "TROPISM_TIMEOUT")]
     pub timeout: Option<String>,
     /// Whether to build and use derived tables [default: on]
-    #[arg(long, value_name = "on|off", env = "TROPISM_ADAPT")]
+    #[arg(long, global = true, value_name = "on|off", env = "TROPISM_ADAPT")]
     pub adapt: Option<String>,
     /// The most disk that derived tables may take [default: 256MiB]
-    #[arg(long, value_name = "SIZE", env = "TROPISM_ADAPT_BUDGET")]
+    #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_ADAPT_BUDGET")]
     pub adapt_budget: Option<String>,
+    /// What adaptation may build [default: extvp,hops,groups,summary]
+    #[arg(long, global = true, value_name = "NAME,…", env = "TROPISM_ADAPT_TECHNIQUES")]
+    pub adapt_techniques: Option<String>,
     /// The hosts that SERVICE, LOAD and JSON-LD contexts may reach, as name or name:port [default: none]
-    #[arg(long, value_name = "HOST,…", env = "TROPISM_ALLOW_HOSTS")]
+    #[arg(long, global = true, value_name = "HOST,…", env = "TROPISM_ALLOW_HOSTS")]
     pub allow_hosts: Option<String>,
     /// The largest query or update [default: 128MiB]
-    #[arg(long, value_name = "SIZE", env = "TROPISM_MAX_REQUEST_SIZE")]
+    #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_MAX_REQUEST_SIZE")]
     pub max_request_size: Option<String>,
 }
 
@@ -152,10 +157,77 @@ pub(crate) struct Sparql {
 #[derive(Args)]
 pub(crate) struct Listing {
     /// Print JSON
-    #[arg(long)]
+    #[arg(long, global = true)]
     pub json: bool,
     #[command(flatten)]
     pub target: Target,
+}
+
+#[derive(Args)]
+pub(crate) struct Tables {
+    #[command(subcommand)]
+    pub action: Option<TablesAction>,
+    #[command(flatten)]
+    pub listing: Listing,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum TablesAction {
+    /// Show a table's definition, why it was built and some of its rows
+    Show {
+        /// The table
+        id: u64,
+    },
+    /// Build the tables for a query or for a log of queries now, without running them
+    Build(Build),
+    /// Keep tables whatever the workload does
+    Pin {
+        /// The tables
+        #[arg(value_name = "ID", required = true)]
+        ids: Vec<u64>,
+    },
+    /// Leave tables to the advisor again
+    Unpin {
+        /// The tables
+        #[arg(value_name = "ID", required = true)]
+        ids: Vec<u64>,
+    },
+    /// Drop tables, and keep the advisor from building them again for an hour
+    Drop {
+        /// The tables
+        #[arg(value_name = "ID", required = true)]
+        ids: Vec<u64>,
+    },
+    /// List the decisions about tables, each with its reason
+    History,
+}
+
+#[derive(Args)]
+pub(crate) struct Build {
+    /// A SPARQL query
+    #[arg(required_unless_present_any = ["file", "log"], conflicts_with_all = ["file", "log"])]
+    pub text: Option<String>,
+    /// Read the query from a file, or from standard input for -
+    #[arg(long, value_name = "F", conflicts_with = "log")]
+    pub file: Option<PathBuf>,
+    /// Read a query from each line of a file: as plain text, as a JSON string, or as JSON with a "query"
+    #[arg(long, value_name = "F")]
+    pub log: Option<PathBuf>,
+    /// Build only these of extvp, hops, groups and summary
+    #[arg(long, value_name = "NAME,…")]
+    pub techniques: Option<String>,
+    /// Pin the tables
+    #[arg(long)]
+    pub pin: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Workload {
+    /// Show this many shapes [default: 20, or all with --json]
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+    #[command(flatten)]
+    pub listing: Listing,
 }
 
 #[derive(Args, Clone, Copy)]

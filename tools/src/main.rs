@@ -4,6 +4,7 @@
 mod cli;
 mod commands;
 mod display;
+mod prefixes;
 mod sample;
 
 use std::io::IsTerminal;

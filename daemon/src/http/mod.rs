@@ -46,7 +46,11 @@ pub(crate) fn router(engine: Arc<Engine>) -> Router {
 }
 
 async fn metrics(State(engine): State<Arc<Engine>>) -> Response {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], telemetry::render(&engine.status())).into_response()
+    (
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        telemetry::render(&engine.status(), engine.adaptation.totals()),
+    )
+        .into_response()
 }
 
 async fn upgrade(State(engine): State<Arc<Engine>>, request: Request) -> Response {

@@ -26,7 +26,7 @@ pub(super) async fn serve(State(engine): State<Arc<Engine>>, request: Request) -
         (Some(_), Some(_)) => Err(Refusal::bad("a request cannot be both a query and an update")),
         (Some(query), None) => {
             let job = job(query, &parts, parameters, ["default-graph-uri", "named-graph-uri"])?;
-            Ok(respond(engine.query(job, accept(&parts.headers)).await?))
+            Ok(respond(engine.query(job, accept(&parts.headers), true).await?))
         }
         (None, Some(update)) if parts.method == Method::POST => {
             engine.update(job(update, &parts, parameters, ["using-graph-uri", "using-named-graph-uri"])?).await?;

@@ -14,9 +14,13 @@ use tarpc::server::{BaseChannel, Channel};
 use tarpc::{ClientMessage, Response, Transport};
 use tokio::task::JoinSet;
 use tropism_client::rpc::{Handle, LoadInput, Page, Service, ServiceRequest, ServiceResponse};
-use tropism_client::{Changes, Error, ErrorKind, LoadProgress, Request, Status, Table};
+use tropism_client::{
+    BuildReport, BuildRequest, Changes, Decision, Error, ErrorKind, LoadProgress, Request, Shape, Status, Table,
+    TableSample,
+};
 
 use crate::engine::Engine;
+use crate::errors::from_adaptation;
 use crate::stream::Rest;
 
 /// Answers one connection's calls. When it ends, the connection's queries and loads are abandoned.
@@ -59,13 +63,23 @@ impl State {
     }
 }
 
+impl Connection {
+    async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Engine) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.0.engine.blocking(Default::default(), work).await
+    }
+}
+
 fn ended() -> Error {
     Error::new(ErrorKind::Invalid, "that query or load has already ended")
 }
 
 impl Service for Connection {
     async fn query(self, _: Context, request: Request, accept: String) -> Result<(String, Page), Error> {
-        let output = self.0.engine.query(request.into(), accept).await?;
+        // An embedding program shares its threads with this, so none of them is held up.
+        let output = self.0.engine.query(request.into(), accept, false).await?;
         Ok((output.format.media_type().to_owned(), self.0.page(output.first, output.rest)))
     }
 
@@ -104,7 +118,31 @@ impl Service for Connection {
     }
 
     async fn tables(self, _: Context) -> Result<Vec<Table>, Error> {
-        self.0.engine.blocking(Default::default(), Engine::tables).await
+        self.blocking(Engine::tables).await
+    }
+
+    async fn table(self, _: Context, id: u64) -> Result<TableSample, Error> {
+        self.blocking(move |engine| engine.table(id)).await
+    }
+
+    async fn build_tables(self, _: Context, request: BuildRequest) -> Result<BuildReport, Error> {
+        self.blocking(|engine| engine.build_tables(request)).await
+    }
+
+    async fn pin_table(self, _: Context, id: u64, pinned: bool) -> Result<(), Error> {
+        self.blocking(move |engine| engine.adaptation.pin(id, pinned).map_err(from_adaptation)).await
+    }
+
+    async fn drop_table(self, _: Context, id: u64) -> Result<(), Error> {
+        self.blocking(move |engine| engine.adaptation.drop_table(id).map_err(from_adaptation)).await
+    }
+
+    async fn workload(self, _: Context) -> Result<Vec<Shape>, Error> {
+        self.blocking(Engine::workload).await
+    }
+
+    async fn history(self, _: Context) -> Result<Vec<Decision>, Error> {
+        self.blocking(Engine::history).await
     }
 
     async fn status(self, _: Context) -> Status {

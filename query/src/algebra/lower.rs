@@ -75,9 +75,7 @@ impl<'a> Lowering<'a> {
 
     /// A variable for the engine's own use, in more than one place.
     pub(super) fn hidden(&mut self) -> Var {
-        let var = self.variables.add(None);
-        self.variables.note_use(var);
-        self.variables.note_use(var)
+        self.variables.add_hidden()
     }
 
     pub(crate) fn term<'t>(&self, term: impl Into<TermRef<'t>>) -> Result<TermId> {

@@ -120,6 +120,18 @@ impl Variables {
         var
     }
 
+    /// For a variable whose uses are not counted.
+    pub(crate) fn add_hidden(&mut self) -> Var {
+        let var = self.add(None);
+        self.uses[var.0] = u32::MAX / 2;
+        var
+    }
+
+    /// Whether `uses` mentions are all that the variable has.
+    pub(crate) fn is_used_only(&self, var: Var, uses: usize) -> bool {
+        self.uses[var.0] as usize == uses
+    }
+
     /// Whether the query mentions the variable just once, so that only the number of its values can matter.
     pub(crate) fn is_lonely(&self, var: Var) -> bool {
         self.uses[var.0] == 1

@@ -62,6 +62,7 @@ impl<'a> Accumulator<'a> {
             self.counts[0] = self.counts[0].checked_add(batch.total_weight()?).ok_or_else(too_many)?;
             return Ok(());
         }
+        self.seen_terms.reserve(if self.single && distinct.is_some() { batch.len() } else { 0 });
         let mut terms = Vec::new();
         for (row, &group) in numbers.iter().enumerate() {
             let term = argument.map(|var| batch.get(var, row));

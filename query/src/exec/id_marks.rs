@@ -16,6 +16,11 @@ pub(super) struct IdMarks {
 }
 
 impl IdMarks {
+    /// Makes room for some more ids in one step.
+    pub(super) fn reserve(&mut self, more: usize) {
+        self.hashed.reserve(if self.bits.is_empty() { more } else { 0 });
+    }
+
     /// Whether the id was new.
     #[inline]
     pub(super) fn insert(&mut self, id: TermId) -> bool {

@@ -18,6 +18,7 @@ mod order;
 mod path;
 mod quads;
 mod row_set;
+mod scan;
 mod seed;
 mod sequence;
 mod service;
@@ -129,6 +130,8 @@ fn operator<'a>(step: &'a Step<'a>, context: &'a Context<'a>, seeds: Seeds<'_>) 
             Box::new(expand::Check { lookup: lookup::Lookup::new(probe), value: *value, live })
         }
         Op::Count(probe) => Box::new(expand::Count { lookup: lookup::Lookup::new(probe), live }),
+        Op::Scan { read, whole, weighted } => Box::new(scan::Scan::new(read, *whole, *weighted, live)),
+        Op::Cells { read, var } => Box::new(scan::Cells::new(read, *var, live)),
         Op::Match { pattern, lonely_ends, lonely_predicate } => {
             Box::new(quads::Match::new(context, pattern, *lonely_ends, *lonely_predicate, live))
         }

@@ -87,7 +87,7 @@ pub(super) fn call<'a>(
 
 fn without_arguments(function: &Function, context: &Context<'_>) -> Option<Value<'static>> {
     Some(match function {
-        Function::Now => Value::typed(context.now, xsd::DATE_TIME),
+        Function::Now => Value::typed(context.now(), xsd::DATE_TIME),
         Function::Rand => Value::Number(Number::Double(fastrand::f64())),
         Function::BNode => Value::Blank(format!("b{}", uuid::Uuid::new_v4().simple()).into()),
         Function::Uuid => Value::Iri(uuid::Uuid::new_v4().urn().to_string().into()),

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use oxrdf::Term;
 use tropism_storage::{Side, TermId};
 
-use super::{Constraint, HashJoin, Op, Plan, Probe, Right, Source};
+use super::{Constraint, GroupRead, HashJoin, Op, Origin, Plan, Probe, Right, Source};
 use crate::algebra::{Aggregate, AggregateKind, Item, Path, Var, Variables};
 use crate::context::Context;
 use crate::expr::{Comparison, Expr, Operator};
@@ -58,9 +58,14 @@ impl Printer<'_> {
         let graph =
             |graph: Option<Item>| graph.map_or(String::new(), |graph| format!(" in graph {}", self.item(graph)));
         match op {
-            Op::Empty(proof) => {
-                format!("Empty{}", proof.map_or(String::new(), |proof| format!("\nby {}", self.table(proof))))
+            Op::Empty(Origin::Table(source)) if source.derived.is_some() => format!("Empty\nby {}", self.table(source)),
+            Op::Empty(Origin::Summary) => "Empty\nby the summary graph".into(),
+            Op::Empty(_) => "Empty".into(),
+            Op::Scan { read, weighted, .. } => {
+                let counts = if *weighted { ", with its counts" } else { "" };
+                format!("Scan {}{counts}{}", self.var(read.centre), self.group_read(read, read.key))
             }
+            Op::Cells { read, var } => format!("Cells {}{}", self.var(*var), self.group_read(read, Item::Var(*var))),
             Op::Seed { var, sets: all } => format!("Seed {}{}", self.var(*var), sets(all)),
             Op::Member { var, sets: all } => format!("Member {}{}", self.var(*var), sets(all)),
             Op::Expand { var, probes, sets: all } => {
@@ -132,29 +137,40 @@ impl Printer<'_> {
         }
     }
 
-    fn table(&self, source: Source) -> String {
+    fn table(&self, source: &Source) -> String {
         let predicate = self.term(source.predicate);
-        match source.derived {
-            Some((id, join)) => {
-                format!("ExtVP table {id} ({} {predicate} by {})", join.name(), self.term(join.by.predicate))
-            }
-            None => predicate,
-        }
+        let Some((id, join)) = &source.derived else { return predicate };
+        format!(
+            "ExtVP table {id} ({} {predicate} by {})",
+            join.name(),
+            list(join.by.predicates(), " ", |by| self.term(by))
+        )
+    }
+
+    fn group_read(&self, GroupRead { id, centre, end, .. }: &GroupRead, other: Item) -> String {
+        let Some(end) = end else { return format!("\nof group {id}") };
+        let mut ends = [self.var(*centre), self.item(other)];
+        ends.rotate_left(end.side as usize);
+        format!("\nof group {id}: {} {} {}", ends[0], self.term(end.predicate), ends[1])
     }
 
     fn probe(&self, probe: &Probe, value: &str) -> String {
-        let (key, table) = (self.item(probe.key), self.table(probe.source));
+        let (key, table) = (self.item(probe.key), self.table(&probe.source));
         match probe.source.side {
             Side::Subject => format!("\nby subject: {key} {table} {value}"),
             Side::Object => format!("\nby object: {value} {table} {key}"),
         }
     }
 
-    fn constraint(&self, Constraint { set, source }: &Constraint) -> String {
-        let Some(source) = source else { return format!("{} listed values", set.len()) };
+    fn constraint(&self, Constraint { set, origin }: &Constraint) -> String {
+        let source = match origin {
+            Origin::Query => return format!("{} listed values", set.len()),
+            Origin::Summary => return format!("{} terms that the summary graph allows", set.len()),
+            Origin::Table(source) => source,
+        };
         let (own, other) = if source.side == Side::Subject { ("subjects", "object") } else { ("objects", "subject") };
         let with = source.other.map_or(String::new(), |term| format!(" with {other} {}", self.term(term)));
-        format!("{} {own} of {}{with}", set.len(), self.table(*source))
+        format!("{} {own} of {}{with}", set.len(), self.table(source))
     }
 
     fn aggregate(&self, aggregate: &Aggregate) -> String {

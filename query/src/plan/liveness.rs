@@ -25,6 +25,8 @@ impl Op<'_> {
             Self::Expand { probes, .. } => live.extend(probes.iter().filter_map(|probe| probe.key.var())),
             Self::Check { probe, value } => live.extend([probe.key, *value].into_iter().filter_map(Item::var)),
             Self::Count(probe) => live.extend(probe.key.var()),
+            Self::Scan { read, .. } => live.extend(read.key.var()),
+            Self::Cells { read, .. } => live.extend(read.key.var().into_iter().chain([read.centre])),
             Self::Match { pattern, .. } => live.extend(pattern.vars()),
             Self::NamedGraph(graph) => live.extend(graph.var()),
             Self::Path { pattern, .. } => {

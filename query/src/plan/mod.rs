@@ -15,15 +15,31 @@ use std::sync::atomic::AtomicU64;
 
 pub(crate) use explain::explain;
 pub(crate) use planner::Planner;
-use tropism_storage::{IdSet, Side, Table, TermId};
+use tropism_storage::{IdSet, Run, Side, Table, TermId};
 
-use crate::Correlation;
 use crate::algebra::{Expression, Group, Item, PathPattern, QuadPattern, Service, Values, Var, VarSet};
 use crate::context::Scope;
+use crate::{Correlation, End};
 
 #[derive(Default)]
 pub(crate) struct Plan<'a> {
     pub steps: Vec<Step<'a>>,
+}
+
+impl Plan<'_> {
+    /// The rows that all steps are expected to make, with each of the `written` terms of a solution as ten more.
+    /// A call to another host is endless work.
+    pub(crate) fn work(&self, written: usize) -> f64 {
+        let inside = |op: &Op<'_>| match op {
+            Op::Union(branches) => branches.iter().map(|branch| branch.work(0)).sum(),
+            Op::Optional { branch, .. } | Op::Exists { branch, .. } => branch.work(0),
+            Op::HashJoin(HashJoin { right: Right::Plan(right), .. }) => right.work(0),
+            Op::Service(_) => f64::INFINITY,
+            _ => 0.0,
+        };
+        let solutions = self.steps.last().map_or(0.0, |step| step.estimate);
+        self.steps.iter().map(|step| step.estimate + inside(&step.op)).sum::<f64>() + 10.0 * written as f64 * solutions
+    }
 }
 
 pub(crate) struct Step<'a> {
@@ -37,7 +53,7 @@ pub(crate) struct Step<'a> {
 
 pub(crate) enum Op<'a> {
     /// The statistics show that there is no solution.
-    Empty(Option<Source>),
+    Empty(Origin),
     /// Binds `var` to each term that is in all of `sets`.
     Seed {
         var: Var,
@@ -61,6 +77,18 @@ pub(crate) enum Op<'a> {
     },
     /// Multiplies each row's weight by the number of values that the probe finds.
     Count(Probe),
+    /// Binds a group's centre to those of each row's key, or for the `whole` group binds the key too. If `weighted`, it
+    /// multiplies the rows' weights by the group's.
+    Scan {
+        read: GroupRead,
+        whole: bool,
+        weighted: bool,
+    },
+    /// Binds `var` to each value in the row's cell of a group that has been scanned.
+    Cells {
+        read: GroupRead,
+        var: Var,
+    },
     /// Any quad pattern, with whatever each row binds. The flags mark what occurs nowhere else in the query.
     Match {
         pattern: QuadPattern,
@@ -109,14 +137,32 @@ pub(crate) enum Op<'a> {
 }
 
 /// Where a probe or a set comes from, for `explain`.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Source {
     pub predicate: TermId,
     /// The side that a probe's key, or a set's members, are on.
     pub side: Side,
     /// The term on a set's other side.
     pub other: Option<TermId>,
-    pub derived: Option<(u64, Correlation)>,
+    pub derived: Option<(u64, Arc<Correlation>)>,
+}
+
+/// What a set's terms, or the knowledge that there are none, come from.
+#[derive(Clone)]
+pub(crate) enum Origin {
+    Query,
+    Table(Source),
+    Summary,
+}
+
+/// One run of a group.
+pub(crate) struct GroupRead {
+    pub id: u64,
+    pub run: Arc<Run>,
+    pub key: Item,
+    pub centre: Var,
+    /// Where the centre is in the pattern that this stands in for.
+    pub end: Option<End>,
 }
 
 /// A lookup of `key` in one table.
@@ -132,8 +178,7 @@ pub(crate) struct Probe {
 #[derive(Clone)]
 pub(crate) struct Constraint {
     pub set: Arc<IdSet>,
-    /// `None` for the terms of a `VALUES` clause.
-    pub source: Option<Source>,
+    pub origin: Origin,
 }
 
 /// A join with rows that are computed apart from the input.

@@ -61,7 +61,7 @@ impl<'a> State<'a> {
     }
 
     /// The state of a pipeline that takes this one's rows as its input.
-    fn branch(&self) -> Self {
+    pub(super) fn branch(&self) -> Self {
         Self {
             certain: self.certain.clone(),
             possible: self.possible.clone(),
@@ -106,8 +106,7 @@ impl<'a> Planner<'a> {
         let mut state = State { rows: 1.0, at_start: true, as_set, ..State::default() };
         self.join(node, &mut state)?;
         state.plan.keep_only(wanted);
-        self.report.correlations.sort_unstable();
-        self.report.correlations.dedup();
+
         self.report.used.sort_unstable();
         self.report.used.dedup();
         Ok(state.plan)

@@ -21,7 +21,9 @@ use crate::exec::Batch;
 use crate::terms::Reader;
 
 /// The output is handed over in pieces of about this size.
-const FLUSH_BYTES: usize = 256 << 10;
+const FLUSH_BYTES: usize = 32 << 10;
+/// The terms of this many rows are fetched together.
+const PREFETCHED_ROWS: usize = 32;
 
 /// How to write a query's result.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -146,6 +148,11 @@ fn write_rows<S: Syntax>(writer: &mut SolutionWriter<'_>, batch: &Batch) -> Resu
     // Each column's last term and where its cell is in the buffer. A join repeats terms down a column.
     let mut last = vec![(TermId::NONE, 0..0); cells.len()];
     for row in 0..batch.len() {
+        if row % PREFETCHED_ROWS == 0 && batch.len() > 1 {
+            let columns =
+                cells.iter().filter_map(|(var, _)| batch.column(*var).get(row..batch.len().min(row + PREFETCHED_ROWS)));
+            reader.prefetch(columns.flat_map(|column| column.chunk_by(TermId::eq).map(|same| same[0])))?;
+        }
         if buffer.len() >= FLUSH_BYTES {
             out.write_all(buffer)?;
             buffer.clear();

@@ -54,8 +54,18 @@ impl TermBlock {
 
     #[inline]
     pub(super) fn get(&self, position: usize) -> Option<&str> {
+        self.text.get(self.span(position)?)
+    }
+
+    #[inline]
+    pub(super) fn span(&self, position: usize) -> Option<std::ops::Range<usize>> {
         let end = *self.ends.get(position)?;
-        self.text.get(position.checked_sub(1).map_or(0, |before| self.ends[before])..end)
+        Some(position.checked_sub(1).map_or(0, |before| self.ends[before])..end)
+    }
+
+    #[inline]
+    pub(super) fn text(&self) -> &str {
+        &self.text
     }
 
     pub(super) fn encode(&self) -> Result<rkyv::util::AlignedVec> {

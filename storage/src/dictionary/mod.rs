@@ -53,6 +53,12 @@ pub(crate) struct ShardRecord {
 }
 
 impl Place {
+    /// Any number that is stored beside the way to the block.
+    #[inline]
+    fn stamp(&self) -> u64 {
+        if let Self::Stored(extent) = self { extent.stamp() } else { 0 }
+    }
+
     fn block(&self) -> Result<Arc<TermBlock>> {
         match self {
             Self::Stored(extent) => extent.decoded(TermBlock::decode),
@@ -73,6 +79,10 @@ impl Dictionary {
 
     pub(crate) fn len(&self) -> u64 {
         self.shards.iter().map(|shard| shard.next - 1).sum()
+    }
+
+    pub(crate) fn id_bound(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.next).max().unwrap_or(0) * self.shards() as u64
     }
 
     /// The shard of a term, and its key in that shard's index.

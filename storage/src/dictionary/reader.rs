@@ -1,5 +1,9 @@
 //! Ids to terms, many times over.
 
+use std::hint::black_box;
+use std::ops::Range;
+use std::sync::Arc;
+
 use super::block::TermBlock;
 use super::{Dictionary, unknown};
 use crate::cache::Memo;
@@ -25,10 +29,36 @@ impl<'a> TermReader<'a> {
             self.inline.clear();
             return if id.write_inline(&mut self.inline) { Ok(&self.inline) } else { Err(unknown(id)) };
         }
-        let shards = &self.dictionary.shards;
         let (shard, block, position) = self.dictionary.locate(id)?;
+        self.block(shard, block)?.get(position).ok_or_else(|| unknown(id))
+    }
+
+    #[inline]
+    fn block(&mut self, shard: usize, block: usize) -> Result<&Arc<TermBlock>> {
+        let shards = &self.dictionary.shards;
         let memo = self.memo.get_or_insert_with(|| Memo::new(shards.iter().map(|shard| shard.blocks.len()).sum()));
-        let block = memo.get(block * shards.len() + shard, || shards[shard].blocks[block].block())?;
-        block.get(position).ok_or_else(|| unknown(id))
+        memo.get(block * shards.len() + shard, || shards[shard].blocks[block].block())
+    }
+
+    /// Brings the terms of some ids into the processor's cache, for the calls to [`Self::get`] that follow.
+    ///
+    /// A term is at the end of a chain of loads that each miss. Taking one link at a time for many terms lets the misses
+    /// overlap.
+    pub fn prefetch(&mut self, ids: impl Iterator<Item = TermId>) -> Result<()> {
+        let dictionary = self.dictionary;
+        let places =
+            ids.filter(|id| id.is_in_dictionary()).map(|id| dictionary.locate(id)).collect::<Result<Vec<_>>>()?;
+        black_box(
+            places.iter().fold(0, |sum, (shard, block, _)| sum ^ dictionary.shards[*shard].blocks[*block].stamp()),
+        );
+        let blocks =
+            places.iter().map(|(shard, block, _)| self.block(*shard, *block).cloned()).collect::<Result<Vec<_>>>()?;
+        let spans: Vec<_> =
+            blocks.iter().zip(&places).map(|(block, place)| block.span(place.2).unwrap_or_default()).collect();
+        let ends = |(block, span): (&Arc<TermBlock>, &Range<usize>)| {
+            [span.start, span.end].map(|at| block.text().as_bytes().get(at).copied().unwrap_or(0))
+        };
+        black_box(blocks.iter().zip(&spans).map(ends).fold(0, |sum, [first, last]| sum ^ first ^ last));
+        Ok(())
     }
 }

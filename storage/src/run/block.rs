@@ -111,7 +111,7 @@ impl Block {
     #[inline]
     fn index_of(&self, key: TermId) -> Option<usize> {
         if self.ranks.is_empty() {
-            return self.keys.binary_search(&key).ok();
+            return search(&self.keys, key);
         }
         let bit = key.bits().wrapping_sub(self.keys[0].bits());
         let &(word, before) = self.ranks.get((bit / 64) as usize)?;
@@ -123,14 +123,36 @@ impl Block {
         self.rows_of_pair(row.key, row.value).any(|index| self.graphs().at(index) == row.graph)
     }
 
+    /// The row at `index`.
+    pub fn row_at(&self, index: usize) -> Row {
+        self.row(self.keys[self.starts.partition_point(|start| usize::from(*start) <= index) - 1], index)
+    }
+
     pub(super) fn row(&self, key: TermId, index: usize) -> Row {
         Row { key, value: self.values[index], graph: self.graphs().at(index) }
     }
 
-    pub(crate) fn rows(&self) -> impl Iterator<Item = Row> + '_ {
+    /// Every row, in order.
+    pub fn rows(&self) -> impl Iterator<Item = Row> + '_ {
         let keys = self.keys.iter().enumerate();
         keys.flat_map(move |(index, &key)| self.rows_at(index).map(move |row| self.row(key, row)))
     }
+}
+
+/// Starts where the key would be if the keys were evenly spread, as hashes are and ids nearly. A plain binary search
+/// would wait for memory at almost every step.
+fn search(keys: &[TermId], key: TermId) -> Option<usize> {
+    let (first, last) = (keys.first()?.bits(), keys.last()?.bits());
+    let share = key.bits().checked_sub(first).filter(|_| key.bits() <= last)? as f64 / (last - first).max(1) as f64;
+    let guess = ((share * keys.len() as f64) as usize).min(keys.len() - 1);
+    let (mut start, mut end, mut step) = (guess, guess + 1, 8);
+    while keys[start] > key {
+        (end, start, step) = (start, start.saturating_sub(step), step * 4);
+    }
+    while keys[end - 1] < key {
+        (start, end, step) = (end, (end + step).min(keys.len()), step * 4);
+    }
+    keys[start..end].binary_search(&key).ok().map(|index| start + index)
 }
 
 fn rank_index(keys: &[TermId]) -> Option<Box<[(u64, u16)]>> {

@@ -28,6 +28,12 @@ impl Cursor {
     /// As [`Run::block`].
     #[inline]
     pub fn block(&mut self, index: usize) -> Result<&Block> {
+        self.shared_block(index).map(Arc::as_ref)
+    }
+
+    /// As [`Self::block`], for a reader that keeps the block.
+    #[inline]
+    pub fn shared_block(&mut self, index: usize) -> Result<&Arc<Block>> {
         self.memo.get(index, || self.run.block(index))
     }
 
@@ -43,6 +49,13 @@ impl Cursor {
         blocks
     }
 
+    /// As [`Run::blocks_of_pair`].
+    #[inline]
+    pub fn blocks_of_pair(&mut self, key: TermId, value: TermId) -> Range<usize> {
+        let blocks = self.blocks_of(key);
+        if blocks.len() > 1 { self.run.blocks_of_pair(key, value) } else { blocks }
+    }
+
     /// As [`Run::count`].
     #[inline]
     pub fn count(&mut self, key: TermId) -> Result<u64> {
@@ -56,11 +69,7 @@ impl Cursor {
     /// Whether a row has `key`, `value` and a graph that passes `in_scope`.
     #[inline]
     pub fn contains(&mut self, key: TermId, value: TermId, in_scope: impl Fn(TermId) -> bool) -> Result<bool> {
-        let mut blocks = self.blocks_of(key);
-        if blocks.len() > 1 {
-            blocks = self.run.blocks_of_pair(key, value);
-        }
-        for index in blocks {
+        for index in self.blocks_of_pair(key, value) {
             let block = self.block(index)?;
             if block.rows_of_pair(key, value).any(|row| in_scope(block.graphs().at(row))) {
                 return Ok(true);

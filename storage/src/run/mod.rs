@@ -8,6 +8,7 @@
 mod block;
 mod codec;
 mod cursor;
+mod difference;
 mod slot;
 mod writer;
 
@@ -18,9 +19,10 @@ pub use block::{Block, Graphs};
 pub(crate) use codec::{decode, encode};
 pub use cursor::Cursor;
 use roaring::RoaringTreemap;
+pub use slot::Change;
 use slot::Slot;
-pub(crate) use slot::{Change, SlotRecord};
-pub(crate) use writer::RunWriter;
+pub(crate) use slot::SlotRecord;
+pub use writer::RunWriter;
 
 use crate::cache::CacheKey;
 use crate::pages::Pages;
@@ -28,13 +30,16 @@ use crate::{IdSet, Result, TermId};
 
 pub(crate) const BLOCK_ROWS: usize = 4096;
 
-/// In a table, `key` and `value` are the subject and the object, or the reverse.
+/// One row of a [`Run`].
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
 )]
-pub(crate) struct Row {
+pub struct Row {
+    /// In a table, the term on the side that the run is sorted by.
     pub key: TermId,
+    /// In a table, the term on the other side.
     pub value: TermId,
+    /// In a table, the graph. Other runs keep what they like here.
     pub graph: TermId,
 }
 
@@ -43,7 +48,8 @@ impl Row {
         Self { key, value, graph: TermId::NONE }
     }
 
-    pub(crate) fn flipped(self) -> Self {
+    /// With the key and the value exchanged.
+    pub fn flipped(self) -> Self {
         Self { key: self.value, value: self.key, graph: self.graph }
     }
 }
@@ -148,13 +154,20 @@ impl Run {
         })
     }
 
+    /// Visits the rows with `key` and `value`. As [`Self::any`], it merges no patch.
+    pub fn each_of_pair(&self, key: TermId, value: TermId, mut visit: impl FnMut(Row)) -> Result<()> {
+        self.slots[self.blocks_of_pair(key, value)]
+            .iter()
+            .try_for_each(|slot| slot.each_of_pair(key, value, &mut visit))
+    }
+
     /// An upper bound on the keys.
     pub(crate) fn last_key(&self) -> TermId {
         self.last_keys.last().copied().unwrap_or_default()
     }
 
     /// Whether a row with `key` passes `test`. It merges no patch, so it suits writers.
-    pub(crate) fn any(&self, key: TermId, mut test: impl FnMut(Row) -> Result<bool>) -> Result<bool> {
+    pub fn any(&self, key: TermId, mut test: impl FnMut(Row) -> Result<bool>) -> Result<bool> {
         for slot in &self.slots[self.blocks_of(key)] {
             if slot.any(key, &mut test)? {
                 return Ok(true);
@@ -169,7 +182,7 @@ impl Run {
     }
 
     /// The run after `changes`, which are sorted and distinct. Those that change nothing are removed from the list.
-    pub(crate) fn apply(self: &Arc<Self>, changes: &mut Vec<Change>) -> Result<Arc<Self>> {
+    pub fn apply(self: &Arc<Self>, changes: &mut Vec<Change>) -> Result<Arc<Self>> {
         if changes.is_empty() {
             return Ok(Arc::clone(self));
         }
@@ -229,11 +242,12 @@ impl Run {
     }
 
     /// The same rows with nothing left in memory.
-    pub(crate) fn written(self: &Arc<Self>) -> Result<Arc<Self>> {
+    pub fn written(self: &Arc<Self>) -> Result<Arc<Self>> {
         if self.is_written() { Ok(Arc::clone(self)) } else { self.merge(std::iter::empty(), |_| Ok(())) }
     }
 
-    pub(crate) fn stored_bytes(&self) -> u64 {
+    /// The bytes of the blocks that are written and have no patch.
+    pub fn stored_bytes(&self) -> u64 {
         self.slots.iter().filter_map(|slot| slot.extent()).map(|extent| extent.bytes()).sum()
     }
 

@@ -10,10 +10,12 @@ use crate::{Result, TermId};
 /// A longer patch is folded into its block in memory, which bounds what one commit copies.
 const PATCH_ROWS: usize = 512;
 
-/// A row to insert (`present`) or to remove.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Change {
+/// A row to insert or to remove.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Change {
+    /// The row.
     pub row: Row,
+    /// Whether it is there afterwards.
     pub present: bool,
 }
 
@@ -103,6 +105,17 @@ impl Slot {
         Ok(false)
     }
 
+    pub(super) fn each_of_pair(&self, key: TermId, value: TermId, visit: &mut impl FnMut(Row)) -> Result<()> {
+        let pair = |change: &Change| (change.row.key, change.row.value);
+        let patch = &self.patch[self.patch.partition_point(|change| pair(change) < (key, value))..];
+        let patch = &patch[..patch.partition_point(|change| pair(change) == (key, value))];
+        let base = self.base()?;
+        let kept = base.rows_of_pair(key, value).map(|index| base.row(key, index));
+        let kept = kept.filter(|row| patch.binary_search_by_key(row, |change| change.row).is_err());
+        patch.iter().filter(|change| change.present).map(|change| change.row).chain(kept).for_each(visit);
+        Ok(())
+    }
+
     /// Appends to `slots` what this slot becomes, and to `effective` the changes that made a difference.
     pub(super) fn apply(
         self: &Arc<Self>,
@@ -153,6 +166,25 @@ impl Slot {
             }));
         }
         Ok(())
+    }
+
+    /// If both slots patch the same block, appends what this one changes about `old` and returns true.
+    pub(super) fn patch_since(&self, old: &Self, changes: &mut Vec<Change>) -> bool {
+        let shares_base = match (&self.base, &old.base) {
+            (Base::Stored(mine), Base::Stored(theirs)) => Arc::ptr_eq(mine, theirs),
+            (Base::Resident(mine), Base::Resident(theirs)) => Arc::ptr_eq(mine, theirs),
+            _ => false,
+        };
+        if shares_base {
+            let undo = |change: &Change| Change { present: !change.present, ..*change };
+            let mut earlier = old.patch.iter().peekable();
+            for change in &self.patch {
+                changes.extend(std::iter::from_fn(|| earlier.next_if(|old| old.row < change.row)).map(undo));
+                changes.extend(earlier.next_if_eq(&change).is_none().then_some(change));
+            }
+            changes.extend(earlier.map(undo));
+        }
+        shares_base
     }
 
     pub(super) fn record(&self) -> Option<SlotRecord> {

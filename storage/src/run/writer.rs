@@ -7,7 +7,8 @@ use super::{BLOCK_ROWS, Row, Run};
 use crate::Result;
 use crate::pages::Pages;
 
-pub(crate) struct RunWriter {
+/// See [`crate::Snapshot::run_writer`].
+pub struct RunWriter {
     pages: Arc<Pages>,
     slots: Vec<Arc<Slot>>,
     pending: Vec<Row>,
@@ -18,8 +19,9 @@ impl RunWriter {
         Self { pages: Arc::clone(pages), slots: Vec::new(), pending: Vec::new() }
     }
 
+    /// Adds a row, which must be greater than the one before.
     #[inline]
-    pub(crate) fn push(&mut self, row: Row) -> Result<()> {
+    pub fn push(&mut self, row: Row) -> Result<()> {
         self.pending.push(row);
         if self.pending.len() == 2 * BLOCK_ROWS {
             self.slots.push(Arc::new(Slot::write(&self.pages, &self.pending[..BLOCK_ROWS])?));
@@ -46,7 +48,8 @@ impl RunWriter {
         Ok(())
     }
 
-    pub(crate) fn finish(mut self) -> Result<Arc<Run>> {
+    /// Writes the last rows.
+    pub fn finish(mut self) -> Result<Arc<Run>> {
         self.flush()?;
         Ok(Run::new(&self.pages, self.slots))
     }

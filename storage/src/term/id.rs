@@ -19,7 +19,8 @@ impl TermId {
     /// No term: an unbound variable, or the default graph in a graph column.
     pub const NONE: Self = Self(0);
 
-    pub(crate) const fn from_bits(bits: u64) -> Self {
+    /// The reverse of [`Self::bits`].
+    pub const fn from_bits(bits: u64) -> Self {
         Self(bits)
     }
 

@@ -9,8 +9,8 @@ use tokio::sync::oneshot;
 use tropism_client::{Client, Document};
 use tropism_daemon::{Config, Node};
 
-use super::inspect::write_tables;
 use super::serve::interrupted;
+use super::tables::write_tables;
 use crate::cli::{Demo, Sample};
 use crate::display::count;
 use crate::sample::{self, PHASES};

@@ -1,10 +1,12 @@
 //! One module per family of commands.
 
 mod demo;
-mod inspect;
+
 mod load;
 mod serve;
 mod sparql;
+mod status;
+mod tables;
 
 use std::io::{BufWriter, Write, stdout};
 use std::path::Path;
@@ -26,8 +28,9 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Query { sparql, format } => sparql::query(sparql, format).await,
         Command::Update(arguments) => sparql::update(arguments).await,
         Command::Explain { sparql, analyze } => sparql::explain(sparql, analyze).await,
-        Command::Tables(listing) => inspect::tables(listing).await,
-        Command::Status(listing) => inspect::status(listing).await,
+        Command::Tables(arguments) => tables::tables(arguments).await,
+        Command::Workload(arguments) => tables::workload(arguments).await,
+        Command::Status(listing) => status::run(listing).await,
         Command::Generate(sample) => Ok(crate::sample::generate(sample, BufWriter::new(stdout().lock()))?),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -46,6 +49,7 @@ impl Settings {
             ("timeout", &self.timeout),
             ("adapt", &self.adapt),
             ("adapt-budget", &self.adapt_budget),
+            ("adapt-techniques", &self.adapt_techniques),
             ("allow-hosts", &self.allow_hosts),
             ("max-request-size", &self.max_request_size),
         ];
@@ -76,6 +80,10 @@ impl Target {
         node.close().await;
         outcome
     }
+}
+
+fn write_json(value: &impl serde::Serialize) -> Result<()> {
+    Ok(writeln!(stdout(), "{}", serde_json::to_string_pretty(value)?)?)
 }
 
 /// The `file:` IRI of a path.

@@ -18,18 +18,24 @@ const MEASURED_ROWS: usize = 1000;
 
 impl Sparql {
     fn request(&self) -> Result<Request> {
-        let mut request = Request::from(self.text.as_deref().unwrap_or_default());
-        if let Some(path) = &self.file {
-            request.text = read_text(path).with_context(|| format!("cannot read {}", path.display()))?;
-            request.base = file_url(path).filter(|_| path != Path::new("-"));
-        }
-        request.base = self.base.clone().or(request.base);
+        let mut request = request(self.text.clone(), self.file.as_deref(), self.base.clone())?;
         request.union_default_graph = self.union_default_graph.then_some(true);
         Ok(request)
     }
 }
 
-fn read_text(path: &Path) -> Result<String> {
+/// The request with this text, or with that of a file.
+pub(super) fn request(text: Option<String>, file: Option<&Path>, base: Option<String>) -> Result<Request> {
+    let mut request = Request::from(file.map_or(Ok(text.unwrap_or_default()), read_text)?);
+    request.base = base.or_else(|| file_url(file.filter(|path| *path != Path::new("-"))?));
+    Ok(request)
+}
+
+pub(super) fn read_text(path: &Path) -> Result<String> {
+    decode_file(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+fn decode_file(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
     if path == Path::new("-") {
         io::stdin().read_to_end(&mut bytes)

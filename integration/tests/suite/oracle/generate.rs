@@ -81,25 +81,6 @@ impl Generator {
         format!("{} {predicate} {} .", self.end(Self::node), self.end(Self::term))
     }
 
-    /// Connected patterns with constant predicates, whose result stays small on a large graph.
-    pub(super) fn connected(&mut self) -> String {
-        let mut reached = 1;
-        self.several(2..=4, " ", |this| {
-            let near = VARIABLES[this.random.usize(..reached)].to_owned();
-            let far = match this.random.u8(..8) {
-                0 => this.node(),
-                1 => this.fresh(),
-                2 => VARIABLES[this.random.usize(..reached)].to_owned(),
-                _ => {
-                    reached = (reached + 1).min(VARIABLES.len());
-                    VARIABLES[reached - 1].to_owned()
-                }
-            };
-            let (subject, object) = if this.random.bool() { (near, far) } else { (far, near) };
-            format!("{subject} {} {object} .", this.predicate())
-        })
-    }
-
     fn path(&mut self, depth: u32) -> String {
         match self.random.u8(..if depth == 0 { 3 } else { 8 }) {
             0 | 1 => self.predicate(),
@@ -200,7 +181,7 @@ impl Generator {
         self.select_from(&pattern)
     }
 
-    pub(super) fn select_from(&mut self, pattern: &str) -> String {
+    fn select_from(&mut self, pattern: &str) -> String {
         let (var, other, distinct) = (self.var(), self.var(), self.pick(&["", "DISTINCT"]));
         // Where terms of different kinds sort is partly left open, so what is sorted is their text.
         let key = format!("COALESCE(CONCAT(STR({var}), LANG({var})), STR({var}), \"\")");

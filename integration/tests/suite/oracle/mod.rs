@@ -1,14 +1,12 @@
 //! The engine beside spareval, on seeded random graphs, queries and updates.
 
+mod adapting;
 mod generate;
-
-use std::time::Duration;
 
 use generate::{GRAPHS, Generator};
 use oxrdf::{Dataset, GraphName, Quad, Term};
 use spareval::{DeleteInsertQuad, QueryEvaluator, QueryResults};
 use spargebra::{GraphUpdateOperation, SparqlParser};
-use tropism_adapt::{AdaptOptions, Adaptation};
 
 use crate::support::{Answer, Fixture, PREFIXES, canonical};
 
@@ -26,13 +24,15 @@ fn seeds(count: u64) -> std::ops::Range<u64> {
 impl Pair {
     fn new(generator: &mut Generator, quads: usize, memory: usize) -> Self {
         let data: String = (0..quads).map(|_| generator.quad() + "\n").collect();
-        let fixture = Fixture::with_memory(memory);
-        fixture.load_bytes("data.trig", format!("{PREFIXES}{data}").as_bytes()).unwrap();
-        let model =
-            crate::support::parse_rdf(oxrdfio::RdfFormat::TriG, "urn:base", format!("{PREFIXES}{data}").as_bytes());
-        let mut pair = Self { fixture, model };
+        let mut pair = Self { fixture: Fixture::with_memory(memory), model: Dataset::new() };
+        pair.load(&format!("{PREFIXES}{data}"));
         pair.keep_graphs();
         pair
+    }
+
+    fn load(&mut self, trig: &str) {
+        self.fixture.load_bytes("data.trig", trig.as_bytes()).unwrap();
+        self.model.extend(&crate::support::parse_rdf(oxrdfio::RdfFormat::TriG, "urn:base", trig.as_bytes()));
     }
 
     /// Its optimizer is one more thing that could be wrong, but without it every join is a nested loop.
@@ -89,8 +89,14 @@ impl Pair {
     /// Returns what the query did, unless the generator broke a rule of SPARQL or the answer is empty.
     fn compare(&self, text: &str, seed: u64) -> Option<tropism_query::Report> {
         let query = SparqlParser::new().parse_query(&format!("{PREFIXES}{text}")).ok()?;
-        let oracle = self.oracle();
-        let expected = match oracle.prepare(&query).execute(&self.model).unwrap() {
+        let merged = || {
+            self.model
+                .iter()
+                .flat_map(|quad| [quad, oxrdf::TripleRef::from(quad).in_graph(oxrdf::GraphNameRef::DefaultGraph)])
+                .collect()
+        };
+        let (oracle, merged) = (self.oracle(), self.fixture.options.union_default_graph.then(merged));
+        let expected = match oracle.prepare(&query).execute(merged.as_ref().unwrap_or(&self.model)).unwrap() {
             QueryResults::Solutions(rows) => Answer::of_solutions(rows.map(Result::unwrap)),
             QueryResults::Boolean(value) => Answer::Boolean(value),
             QueryResults::Graph(triples) => {
@@ -133,36 +139,4 @@ fn every_operator_agrees_with_spareval_between_updates_merges_and_restarts() {
         }
     }
     assert!(answered * 3 > asked, "only {answered} of {asked} queries had an answer to compare");
-}
-
-#[test]
-fn joins_over_many_blocks_agree_with_spareval_while_derived_tables_come_and_go() {
-    let mut served = 0;
-    for seed in seeds(2) {
-        let mut generator = Generator::new(seed, 9000);
-        let mut pair = Pair::new(&mut generator, 24_000, 4 << 20);
-        let options = AdaptOptions { budget: 200 << 10, interval: None, half_life: Duration::from_secs(60) };
-        let adaptation = Adaptation::start(pair.fixture.store.clone(), options).unwrap();
-        pair.fixture.options.derived = Some(adaptation.derived());
-        for round in 0..90 {
-            let pattern = generator.connected();
-            let graph = if generator.random.u8(..4) == 0 { "GRAPH :g0" } else { "" };
-            let query = generator.select_from(&format!("{{ {graph} {{ {pattern} }} }}"));
-            if let Some(report) = pair.compare(&query, seed) {
-                served += usize::from(!report.used.is_empty());
-                (0..3).for_each(|_| adaptation.observe(report.clone()));
-            }
-            adaptation.advise().unwrap();
-            assert!(adaptation.bytes() <= 200 << 10);
-            if round % 30 == 29 {
-                let (quads, node) =
-                    ((0..600).map(|_| generator.quad()).collect::<String>(), generator.random.u8(1..10));
-                pair.update(&format!("INSERT DATA {{ {quads} }}"));
-                pair.update(&format!(
-                    "DELETE {{ ?s :p2 ?o }} WHERE {{ ?s :p2 ?o FILTER(STRENDS(STR(?s), \"{node}\")) }}"
-                ));
-            }
-        }
-    }
-    assert!(served >= 20, "only {served} queries read a derived table");
 }

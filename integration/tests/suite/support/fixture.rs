@@ -46,6 +46,23 @@ impl Fixture {
         Self::open(folder, settings, options)
     }
 
+    /// Lets `meddle` at the store's pages while it is closed.
+    pub(crate) fn reopen_after(self, meddle: impl FnOnce(&sled::Db)) -> Self {
+        let Self { store, options, settings, folder } = self;
+        drop(store);
+        // sled's file lock can outlive its handle.
+        let attempt = |_| {
+            sled::open(folder.path().join("pages"))
+                .inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(10)))
+                .ok()
+        };
+        let pages = (0..500).find_map(attempt).unwrap();
+        meddle(&pages);
+        pages.flush().unwrap();
+        drop(pages);
+        Self::open(folder, settings, options)
+    }
+
     pub(crate) fn load<'a>(
         &self,
         documents: Vec<Document<'a>>,

@@ -1,5 +1,6 @@
 //! What the tests share: a store or a node in a temporary folder, and answers that can be compared.
 
+mod adapting;
 mod answer;
 mod fixture;
 mod server;

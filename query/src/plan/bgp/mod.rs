@@ -3,39 +3,150 @@
 //! The patterns form a graph with a vertex per variable. The attribute indexes give each vertex a *domain*: the terms
 //! that occur at all of its pattern ends. A variable is tested against its domain as soon as it is bound, so a row
 //! that cannot satisfy the variable's other patterns goes no further, and some patterns need no other step at all.
-//! `graph` builds that picture, `order` finds the cheapest order of variables, and this module writes the steps.
+//! `graph` and `domain` build that picture, `order` finds the cheapest order of variables, and this module writes the
+//! steps. Where groups `fit` the pattern, a `chain` of them is another way through it, and the cheaper way is taken.
 
+mod chain;
+mod domain;
+mod fit;
 mod graph;
 mod order;
 
 use std::sync::Arc;
 
-use graph::{Built, Graph, Role};
-use order::{Binding, Link};
+use chain::Chain;
+use graph::{Graph, Role};
+use order::{Binding, Link, ROW};
 use tropism_storage::{IdSet, Side};
 
 use super::planner::State;
-use super::{Constraint, Op, Planner, Source};
+use super::{Constraint, Op, Origin, Planner, Source};
 use crate::Result;
 use crate::algebra::{QuadPattern, Var};
 
+/// About what it costs to lay a pattern out. A chain that costs less is taken with no comparison.
+const PLANNING: f64 = 20_000.0;
+/// Adaptation is not told of larger patterns.
+const MOST_REPORTED: usize = 32;
+
+/// Sets that later steps will confine variables to.
+type Hints<'h> = &'h [(Var, Arc<IdSet>)];
+
+/// How to match patterns in their predicates' tables.
+enum Layout {
+    Empty(Origin),
+    Ordered { graph: Graph, bindings: Vec<Binding>, cost: f64 },
+}
+
+impl Layout {
+    fn cost(&self) -> f64 {
+        if let Self::Ordered { cost, .. } = self { *cost } else { 0.0 }
+    }
+}
+
+impl Graph {
+    fn given(&self) -> Vec<bool> {
+        self.vertices.iter().map(|vertex| vertex.role == Role::Bound).collect()
+    }
+
+    /// The patterns that lead to the vertices outside the core. They drop few rows or none, so counting, which adds
+    /// none, goes first, and the widest expansion last.
+    fn fringe(&self) -> Vec<(usize, Link, f64)> {
+        let is_inner = |vertex: usize| matches!(self.vertices[vertex].role, Role::Bound | Role::Core);
+        let growth =
+            |vertex: usize, link| if self.vertices[vertex].role == Role::Lonely { 0.0 } else { self.fanout(link) };
+        let mut fringe: Vec<(usize, Link, f64)> = (0..self.vertices.len())
+            .filter(|vertex| !is_inner(*vertex))
+            .flat_map(|vertex| self.links(vertex, is_inner).map(move |link| (vertex, link, growth(vertex, link))))
+            .collect();
+        fringe.sort_by(|a, b| a.2.total_cmp(&b.2));
+        fringe
+    }
+}
+
 impl<'a> Planner<'a> {
-    /// `hints` are sets that later steps will confine variables to.
     pub(super) fn basic_pattern(
         &mut self,
         quads: &[QuadPattern],
-        hints: &[(Var, Arc<IdSet>)],
+        hints: Hints<'_>,
         state: &mut State<'a>,
     ) -> Result<()> {
-        let graph = match self.build_graph(quads, hints, state)? {
-            Built::Graph(graph) => graph,
-            Built::Empty(proof) => {
+        let Some(graph) = self.graph_of(quads, state)? else {
+            return self.add_layout(Layout::Empty(Origin::Query), state);
+        };
+        let tables = self.context.options.derived.as_deref().filter(|_| (2..=MOST_REPORTED).contains(&quads.len()));
+        self.report.patterns.extend(tables.map(|_| graph.pattern()));
+        let chain = tables.map(|tables| graph.chain(state.rows, self.context, tables)).transpose()?;
+        let Some(chain) = chain.flatten() else {
+            let layout = self.lay_out(graph, hints, state)?;
+            return self.add_layout(layout, state);
+        };
+        let rest = self.lay_out_rest(quads, &graph, &chain, hints, state)?;
+        let cost = chain.cost + rest.as_ref().map_or(0.0, Layout::cost);
+        let is_unbeatable = chain.is_reduced && rest.is_none() && hints.is_empty();
+        if cost > PLANNING && !is_unbeatable && !tables.is_some_and(|tables| tables.is_forced()) {
+            let layout = self.lay_out(graph, hints, state)?;
+            if layout.cost() < cost {
+                return self.add_layout(layout, state);
+            }
+        }
+        for (op, rows) in chain.steps {
+            state.rows = rows;
+            self.add_binding(op, state)?;
+        }
+        rest.into_iter().try_for_each(|rest| self.add_layout(rest, state))?;
+        let before = state.rows;
+        chain.last_steps.into_iter().try_for_each(|(op, growth)| {
+            state.rows = before * growth;
+            self.add_binding(op, state)
+        })
+    }
+
+    fn lay_out(&self, mut graph: Graph, hints: Hints<'_>, state: &State<'a>) -> Result<Layout> {
+        if let Some(proof) = self.confine(&mut graph, hints, state.as_set)? {
+            return Ok(Layout::Empty(proof));
+        }
+        let (bindings, mut cost) = graph.order(state.rows, &graph.given(), self.context)?;
+        let mut rows = bindings.last().map_or(state.rows, |binding| binding.rows);
+        for (_, link, growth) in graph.fringe() {
+            cost += rows * (graph.probe_cost(link) + growth * ROW);
+            rows *= growth.max(1.0);
+        }
+        Ok(Layout::Ordered { graph, bindings, cost })
+    }
+
+    /// The patterns that a chain leaves, if it leaves any.
+    fn lay_out_rest(
+        &self,
+        quads: &[QuadPattern],
+        graph: &Graph,
+        chain: &Chain<'a>,
+        hints: Hints<'_>,
+        state: &State<'a>,
+    ) -> Result<Option<Layout>> {
+        let rest: Vec<QuadPattern> =
+            quads.iter().zip(&chain.done).filter(|(_, done)| !**done).map(|(quad, _)| *quad).collect();
+        if rest.is_empty() {
+            return Ok(None);
+        }
+        let mut after = state.branch();
+        (after.rows, after.pending) = (chain.rows, state.pending.clone());
+        after.bind(graph.vertices.iter().zip(&chain.bound).filter(|(_, bound)| **bound).map(|(vertex, _)| vertex.var));
+        self.graph_of(&rest, &after)?
+            .map_or(Ok(Layout::Empty(Origin::Query)), |graph| self.lay_out(graph, hints, &after))
+            .map(Some)
+    }
+
+    fn add_layout(&mut self, layout: Layout, state: &mut State<'a>) -> Result<()> {
+        let (graph, bindings) = match layout {
+            Layout::Ordered { graph, bindings, .. } => (graph, bindings),
+            Layout::Empty(proof) => {
                 state.rows = 0.0;
                 self.add(Op::Empty(proof), state);
                 return Ok(());
             }
         };
-        let mut bound: Vec<bool> = graph.vertices.iter().map(|vertex| vertex.role == Role::Bound).collect();
+        let mut bound = graph.given();
         for (index, vertex) in graph.vertices.iter().enumerate().filter(|(index, _)| bound[*index]) {
             let sets = graph.filters(index, &[]);
             if !sets.is_empty() {
@@ -50,21 +161,10 @@ impl<'a> Planner<'a> {
                 );
             }
         }
-        for binding in graph.order(state.rows, &bound, self.context)? {
+        for binding in bindings {
             self.bind_vertex(&graph, binding, &mut bound, state)?;
         }
-
-        // The rest drop few rows or none, so counting, which adds none, goes first, and the widest expansion last.
-        let mut rest: Vec<(usize, Link)> = (0..bound.len())
-            .filter(|vertex| !bound[*vertex])
-            .flat_map(|vertex| graph.links(vertex, |other| bound[other]).map(move |link| (vertex, link)))
-            .collect();
-        let growth = |(vertex, link): &(usize, Link)| match graph.vertices[*vertex].role {
-            Role::Lonely => 0.0,
-            _ => graph.fanout(*link),
-        };
-        rest.sort_by(|a, b| growth(a).total_cmp(&growth(b)));
-        for (vertex, link) in rest {
+        for (vertex, link, _) in graph.fringe() {
             if graph.vertices[vertex].role == Role::Lonely {
                 self.add(Op::Count(graph.probe(link)), state);
             } else {
@@ -111,17 +211,35 @@ impl<'a> Planner<'a> {
         self.apply_ready(state, false)
     }
 
+    /// Adds a step of a chain, and the filters that were waiting for its variables.
+    fn add_binding(&mut self, op: Op<'a>, state: &mut State<'a>) -> Result<()> {
+        match &op {
+            Op::Scan { read, .. } => state.bind(read.key.var().into_iter().chain([read.centre])),
+            Op::Cells { var, .. } | Op::Expand { var, .. } => state.bind([*var]),
+            _ => {}
+        }
+        self.add(op, state);
+        self.apply_ready(state, false)
+    }
+
     /// Adds a step, and reports the derived tables that it reads.
     fn add(&mut self, op: Op<'a>, state: &mut State<'a>) {
-        let of_sets = |sets: &[Constraint]| sets.iter().filter_map(|set| set.source).collect::<Vec<Source>>();
-        let sources = match &op {
-            Op::Empty(source) => Vec::from_iter(*source),
-            Op::Seed { sets, .. } | Op::Member { sets, .. } => of_sets(sets),
-            Op::Expand { probes, sets, .. } => probes.iter().map(|probe| probe.source).chain(of_sets(sets)).collect(),
-            Op::Check { probe, .. } | Op::Count(probe) => vec![probe.source],
-            _ => Vec::new(),
-        };
-        self.report.used.extend(sources.iter().filter_map(|source| Some(source.derived?.0)));
+        let of_source = |source: &Source| source.derived.as_ref().map(|(id, _)| *id);
+        let of_origin = |origin: &Origin| if let Origin::Table(source) = origin { of_source(source) } else { None };
+        let of_set = |set: &Constraint| of_origin(&set.origin);
+        let used = &mut self.report.used;
+        match &op {
+            Op::Empty(proof) => used.extend(of_origin(proof)),
+            Op::Seed { sets, .. } | Op::Member { sets, .. } => used.extend(sets.iter().filter_map(of_set)),
+            Op::Expand { probes, sets, .. } => {
+                used.extend(
+                    probes.iter().filter_map(|probe| of_source(&probe.source)).chain(sets.iter().filter_map(of_set)),
+                );
+            }
+            Op::Check { probe, .. } | Op::Count(probe) => used.extend(of_source(&probe.source)),
+            Op::Scan { read, .. } => used.push(read.id),
+            _ => {}
+        }
         state.push(op);
     }
 }

@@ -18,9 +18,9 @@ use crate::plan::{Constraint, Probe};
 const EFFORT: usize = 5000;
 
 /// Copying a row into the next batch.
-const ROW: f64 = 3.0;
+pub(super) const ROW: f64 = 3.0;
 /// Reading one value of a key, and testing one id against one set.
-const VALUE: f64 = 1.0;
+pub(super) const VALUE: f64 = 1.0;
 const TEST: f64 = 1.0;
 /// Intersecting bitmaps, per member of the smallest and per bitmap.
 const INTERSECT: f64 = 0.3;
@@ -77,12 +77,12 @@ impl Graph {
     pub(super) fn filters(&self, vertex: usize, links: &[Link]) -> Vec<Constraint> {
         let is_followed = |place: &(usize, Side)| links.iter().any(|link| link.edge == place.0);
         let sets = self.vertices[vertex].domain.iter();
-        let useful = sets.filter(|set| set.covers.is_empty() || !set.covers.iter().all(is_followed));
+        let useful = sets.filter(|set| set.is_more || !set.covers.iter().all(is_followed));
         useful.map(|set| set.constraint.clone()).collect()
     }
 
     /// A lookup misses the processor's caches more often in a larger table.
-    fn probe_cost(&self, link: Link) -> f64 {
+    pub(super) fn probe_cost(&self, link: Link) -> f64 {
         8.0 + 2.0 * (self.edges[link.edge].table.by(link.from).blocks() as f64).log2().max(0.0)
     }
 
@@ -114,8 +114,8 @@ impl Graph {
         Some((Binding { vertex: index, seed, rows: after }, cost + after * per_row))
     }
 
-    /// The core vertices in the order to bind them.
-    pub(super) fn order(&self, rows: f64, bound: &[bool], context: &Context<'_>) -> Result<Vec<Binding>> {
+    /// The core vertices in the order to bind them, and what that costs.
+    pub(super) fn order(&self, rows: f64, bound: &[bool], context: &Context<'_>) -> Result<(Vec<Binding>, f64)> {
         let core: Vec<usize> =
             (0..self.vertices.len()).filter(|vertex| self.vertices[*vertex].role == Role::Core).collect();
         let width = (2 * EFFORT / core.len().pow(2).max(1)).max(1);
@@ -146,6 +146,6 @@ impl Graph {
             level = seen.into_iter().collect();
             level.sort_by(|a, b| a.1.cost.total_cmp(&b.1.cost).then_with(|| b.0.cmp(&a.0)));
         }
-        Ok(level.into_iter().next().map(|(_, partial)| partial.bindings).unwrap_or_default())
+        Ok(level.into_iter().next().map(|(_, partial)| (partial.bindings, partial.cost)).unwrap_or_default())
     }
 }

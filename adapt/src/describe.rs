@@ -1,0 +1,268 @@
+//! Tables, shapes and decisions as an operator sees them.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use tropism_query::{Branch, End, GraphScope, Holds, Node, Pattern, Star, Triple, Usage};
+use tropism_storage::{Result, Side, Snapshot, TermId, TermReader, TermView};
+
+use crate::entry::Entry;
+use crate::history::Event;
+use crate::table::{Content, Definition};
+
+const SAMPLE_ROWS: usize = 5;
+const SAMPLE_VALUES: usize = 3;
+
+/// What a table is a table of.
+#[derive(Clone, Debug)]
+pub struct DefinitionInfo {
+    /// `extvp` or `group`.
+    pub kind: &'static str,
+    /// The IRI of each pattern's predicate, with the reduced one or the key's first.
+    pub predicates: Vec<String>,
+    /// For ExtVP: `SS`, `SO`, `OS` or `OO`.
+    pub correlation: Option<&'static str>,
+    /// A query whose projected variables are what the table holds.
+    pub sparql: String,
+}
+
+/// A derived table.
+#[derive(Clone, Debug)]
+pub struct TableInfo {
+    /// Its number, which it keeps when it is built again.
+    pub id: u64,
+    /// What it is a table of.
+    pub definition: DefinitionInfo,
+    /// `bitmap` or `copy` for ExtVP. `wpt`, `iwpt`, `jwpt` or `pair` for a group.
+    pub form: &'static str,
+    /// Whether queries can read it, at most after a patch.
+    pub is_ready: bool,
+    /// Whether the advisor must keep it.
+    pub is_pinned: bool,
+    /// The rows that a semi-join keeps, or a group's pairs of key and centre.
+    pub rows: u64,
+    /// Their share of the first predicate's rows, or for a group with no key of its terms.
+    pub selectivity: f64,
+    /// Its size on disk.
+    pub bytes: u64,
+    /// How many plans have read it.
+    pub hits: u64,
+    /// Its hits times the saving measured for each. `None` before the first measurement.
+    pub saved_seconds: Option<f64>,
+    /// Why it was built.
+    pub reason: String,
+}
+
+/// A shape that has repeated.
+#[derive(Clone, Debug)]
+pub struct ShapeInfo {
+    /// With `$1`, `$2` and so on for the constants that vary.
+    pub sparql: String,
+    /// Its recent queries, each counting half as much with every half-life.
+    pub queries: f64,
+    /// Their time, likewise.
+    pub seconds: f64,
+    /// The derived tables in its last plan.
+    pub tables: Vec<u64>,
+}
+
+/// One entry of the history.
+#[derive(Clone, Debug)]
+pub struct Decision {
+    /// When it was made, in milliseconds since 1970.
+    pub unix_millis: u64,
+    /// `built`, `rebuilt`, `declined`, `evicted`, `dropped`, `pinned` or `unpinned`.
+    pub action: &'static str,
+    /// The table's id, unless it was declined.
+    pub table: Option<u64>,
+    /// What it is about.
+    pub definition: DefinitionInfo,
+    /// Why.
+    pub reason: String,
+}
+
+pub(crate) struct Describer<'a> {
+    snapshot: &'a Snapshot,
+    reader: TermReader<'a>,
+}
+
+fn variable_name(index: u32) -> String {
+    char::from_u32('a' as u32 + index)
+        .filter(char::is_ascii_lowercase)
+        .map_or(format!("?v{index}"), |letter| format!("?{letter}"))
+}
+
+/// Adds a branch that hangs on the variable `near`.
+fn add_branch(pattern: &mut Pattern, near: u32, branch: &Branch, usage: Usage) {
+    let far = pattern.variables.len() as u32;
+    pattern.variables.extend(branch.constant.is_none().then_some(usage));
+    let mut ends = [Node::Variable(near), branch.constant.map_or(Node::Variable(far), Node::Constant)];
+    ends.rotate_left(branch.end.side as usize);
+    pattern.triples.push(Triple { predicate: branch.end.predicate, ends });
+    branch.beyond.iter().for_each(|next| add_branch(pattern, far, next, Usage::Private));
+}
+
+/// The variable `?a` is the shared one, or the centre.
+fn as_pattern(definition: &Definition) -> Pattern {
+    let mut pattern = Pattern { triples: Vec::new(), variables: vec![Usage::Read], graphs: None };
+    match definition {
+        Definition::ExtVp(join) => {
+            add_branch(&mut pattern, 0, &Branch::leaf(join.reduced), Usage::Read);
+            add_branch(&mut pattern, 0, &join.by, Usage::Private);
+        }
+        Definition::Group(star) => {
+            pattern.graphs = Some(star.graphs);
+            star.key.into_iter().for_each(|key| add_branch(&mut pattern, 0, &Branch::leaf(key), Usage::Read));
+            for column in &star.columns {
+                add_branch(
+                    &mut pattern,
+                    0,
+                    &column.branch,
+                    if column.holds == Holds::Values { Usage::Read } else { Usage::Private },
+                );
+            }
+        }
+    }
+    pattern
+}
+
+/// As PRoST and 3CStore name them.
+fn group_form(star: &Star) -> &'static str {
+    let sides: Vec<Side> =
+        star.key.iter().chain(star.columns.iter().map(|column| &column.branch.end)).map(|end| end.side).collect();
+    match sides.iter().filter(|side| **side == Side::Subject).count() {
+        _ if sides.len() == 2 => "pair",
+        0 => "iwpt",
+        outgoing if outgoing == sides.len() => "wpt",
+        _ => "jwpt",
+    }
+}
+
+impl<'a> Describer<'a> {
+    /// The snapshot must be taken after whatever is to be described, so that it has all of its terms.
+    pub(crate) fn new(snapshot: &'a Snapshot) -> Self {
+        Self { snapshot, reader: snapshot.term_reader() }
+    }
+
+    fn term(&mut self, term: TermId) -> Result<String> {
+        Ok(TermView::of(self.reader.get(term)?).to_term().to_string())
+    }
+
+    pub(crate) fn sparql(&mut self, pattern: &Pattern) -> Result<String> {
+        let (mut lines, mut lifted) = (String::new(), 0);
+        for Triple { predicate, ends } in &pattern.triples {
+            let mut node = |node: Node| match node {
+                Node::Variable(variable) => Ok(variable_name(variable)),
+                Node::Constant(term) if !term.is_none() => self.term(term),
+                Node::Constant(_) => {
+                    lifted += 1;
+                    Ok(format!("${lifted}"))
+                }
+            };
+            lines += &format!("  {} {} {} .\n", node(ends[0])?, node(Node::Constant(*predicate))?, node(ends[1])?);
+        }
+        let named = |wanted: &[Usage]| {
+            let variables = (0..).zip(&pattern.variables).filter(|(_, usage)| wanted.contains(usage));
+            variables.map(|(variable, _)| variable_name(variable)).collect::<Vec<_>>().join(" ")
+        };
+        let selected = Some(named(&[Usage::Read, Usage::Given])).filter(|names| !names.is_empty());
+        let from = match pattern.graphs {
+            Some(GraphScope::One(graph)) if !graph.is_none() => format!(" FROM {}", self.term(graph)?),
+            _ => String::new(),
+        };
+        let mut notes = Vec::from_iter((pattern.graphs == Some(GraphScope::All)).then(|| "over all graphs".to_owned()));
+        notes.extend(
+            Some(named(&[Usage::Given])).filter(|names| !names.is_empty()).map(|names| format!("given {names}")),
+        );
+        let note = if notes.is_empty() { String::new() } else { format!(" # {}", notes.join(", ")) };
+        Ok(format!("SELECT {}{from} {{{note}\n{lines}}}", selected.as_deref().unwrap_or("(COUNT(*) AS ?count)")))
+    }
+
+    fn definition(&mut self, definition: &Definition) -> Result<DefinitionInfo> {
+        let iris = definition
+            .predicates()
+            .into_iter()
+            .map(|predicate| Ok(self.term(predicate)?.trim_matches(['<', '>']).to_owned()));
+        let predicates = iris.collect::<Result<_>>()?;
+        let (kind, correlation) =
+            if let Definition::ExtVp(join) = definition { ("extvp", Some(join.name())) } else { ("group", None) };
+        Ok(DefinitionInfo { kind, predicates, correlation, sparql: self.sparql(&as_pattern(definition))? })
+    }
+
+    pub(crate) fn table(&mut self, entry: &Entry) -> Result<TableInfo> {
+        let (state, ledger) = (entry.state(), entry.ledger.lock().clone());
+        let content = state.as_ref().map_or_else(|| entry.written().content, |state| state.content.clone());
+        let rows_of = |end: End| self.snapshot.table(end.predicate).map(|table| table.rows());
+        let (form, of) = match &content {
+            Content::ExtVp(table) => {
+                (if table.copy.is_some() { "copy" } else { "bitmap" }, rows_of(table.correlation.reduced))
+            }
+            Content::Group(group) => {
+                let terms =
+                    || group.star.anchor().and_then(|end| Some(self.snapshot.table(end.predicate)?.distinct(end.side)));
+                (group_form(&group.star), group.star.key.map_or_else(terms, rows_of))
+            }
+        };
+        Ok(TableInfo {
+            id: entry.id,
+            definition: self.definition(&entry.definition)?,
+            form,
+            is_ready: state.is_some(),
+            is_pinned: ledger.is_pinned,
+            rows: content.rows(),
+            selectivity: of.map_or(0.0, |of| content.rows() as f64 / of as f64),
+            bytes: entry.bytes(),
+            hits: entry.hits.load(Relaxed),
+            saved_seconds: ledger.is_measured.then(|| entry.saved(&ledger)),
+            reason: ledger.reason,
+        })
+    }
+
+    /// A heading, and then a table's first rows. The heading names the variables of its SPARQL.
+    pub(crate) fn sample(&mut self, content: &Content) -> Result<Vec<Vec<String>>> {
+        let pattern = as_pattern(&content.definition());
+        let read = (0..).zip(&pattern.variables).filter(|(_, usage)| **usage == Usage::Read);
+        let mut rows = vec![read.map(|(variable, _)| variable_name(variable)).collect::<Vec<_>>()];
+        match content {
+            Content::ExtVp(table) => {
+                let End { predicate, side } = table.correlation.reduced;
+                let Some(base) = self.snapshot.table(predicate) else { return Ok(rows) };
+                for term in table.terms.get()?.iter().take(SAMPLE_ROWS) {
+                    let mut first = None;
+                    base.by(side).any(term, |row| Ok(first.replace(row.value).is_none()))?;
+                    if let Some(other) = first {
+                        rows.push(vec![self.term(term)?, self.term(other)?]);
+                    }
+                }
+            }
+            Content::Group(group) => {
+                rows[0].push("matches".into());
+                let first = (group.rows.blocks() > 0).then(|| group.rows.block(0)).transpose()?;
+                for row in first.iter().flat_map(|block| block.rows()).take(SAMPLE_ROWS) {
+                    let mut texts = vec![self.term(row.value)?];
+                    texts.extend(group.star.key.map(|_| self.term(row.key)).transpose()?);
+                    for cell in &group.cells {
+                        let mut values = Vec::new();
+                        cell.each_of_pair(row.key, row.value, |row| values.push(row.graph))?;
+                        let shown = values
+                            .iter()
+                            .take(SAMPLE_VALUES)
+                            .map(|value| self.term(*value))
+                            .collect::<Result<Vec<_>>>()?;
+                        let more = values.len() - shown.len();
+                        texts.push(
+                            shown.join(", ") + &if more > 0 { format!(" and {more} more") } else { String::new() },
+                        );
+                    }
+                    texts.push(row.graph.as_integer().unwrap_or(0).to_string());
+                    rows.push(texts);
+                }
+            }
+        }
+        Ok(rows)
+    }
+
+    pub(crate) fn decision(&mut self, event: Event) -> Result<Decision> {
+        let Event { unix_millis, action, table, definition, reason } = event;
+        Ok(Decision { unix_millis, action: action.name(), table, definition: self.definition(&definition)?, reason })
+    }
+}

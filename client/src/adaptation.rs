@@ -1,0 +1,149 @@
+//! What a store has learned from its workload, and the calls that steer it. Each type may gain fields.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::broken;
+use crate::rpc::context;
+use crate::{Client, Error, Request};
+
+/// A derived table.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Table {
+    /// Its number, as plans show it.
+    pub id: u64,
+    /// `extvp` or `group`.
+    pub kind: String,
+    /// The full IRI of each pattern's predicate, with the reduced predicate or the group's key first.
+    pub predicates: Vec<String>,
+    /// For ExtVP, where the join variable is in the first two patterns: `SS`, `SO`, `OS` or `OO`.
+    pub correlation: Option<String>,
+    /// For ExtVP, `copy` if it keeps its rows, and `bitmap` if just their join terms. For a group, `wpt` if all its
+    /// columns lead out of the centre, `iwpt` if all lead in, `jwpt` if it has both, and `pair` if it has only two.
+    pub form: String,
+    /// A query whose projected variables are what it holds.
+    pub definition: String,
+    /// `ready`, `stale` while it waits to be built again, or `off` when adaptation is.
+    pub state: String,
+    /// Whether the advisor must keep it.
+    pub pinned: bool,
+    /// How many rows it stands for.
+    pub rows: u64,
+    /// Their share of the first predicate's.
+    pub selectivity: f64,
+    /// Its size on disk.
+    pub bytes: u64,
+    /// How many queries have read it.
+    pub hits: u64,
+    /// Its hits times the saving measured for each, once that has been measured.
+    pub saved_seconds: Option<f64>,
+    /// Why it was built.
+    pub reason: String,
+}
+
+/// A derived table, and its first rows.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TableSample {
+    /// The table.
+    pub table: Table,
+    /// The variables of its definition that it holds.
+    pub columns: Vec<String>,
+    /// Terms as N-Triples writes them. A cell with many values shows a few.
+    pub rows: Vec<Vec<String>>,
+}
+
+/// Triple patterns that have been asked for more than once, whatever their order, names and varying constants.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Shape {
+    /// With `$1`, `$2` and so on for the constants that vary.
+    pub sparql: String,
+    /// Its recent queries. Each counts half as much with every five minutes that pass.
+    pub queries: f64,
+    /// Their time, likewise.
+    pub seconds: f64,
+    /// The derived tables in its last plan.
+    pub tables: Vec<u64>,
+}
+
+/// Something that the advisor or an operator decided about a derived table.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Decision {
+    /// When, in RFC 3339's form.
+    pub time: String,
+    /// `built`, `rebuilt`, `declined`, `evicted`, `dropped`, `pinned` or `unpinned`.
+    pub action: String,
+    /// The table's id, unless it was declined.
+    pub table: Option<u64>,
+    /// As in [`Table`].
+    pub kind: String,
+    /// As in [`Table`].
+    pub predicates: Vec<String>,
+    /// As in [`Table`].
+    pub correlation: Option<String>,
+    /// Why.
+    pub reason: String,
+}
+
+/// Asks for the tables that some queries would earn.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BuildRequest {
+    /// They are planned and not run. Shapes that repeat among them come first in line for the budget.
+    pub queries: Vec<Request>,
+    /// What to build, as the `adapt-techniques` setting lists it. `None` leaves it to that setting.
+    pub techniques: Option<String>,
+    /// Whether to pin the tables.
+    pub pin: bool,
+}
+
+/// The outcome of a [`BuildRequest`].
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BuildReport {
+    /// The tables for those queries, new or not.
+    pub tables: Vec<Table>,
+    /// Why each of the others was not built.
+    pub refusals: Vec<String>,
+    /// The position of each query that could not be planned, and why.
+    pub skipped: Vec<(u64, String)>,
+}
+
+impl Client {
+    /// The derived tables.
+    pub async fn tables(&self) -> Result<Vec<Table>, Error> {
+        self.service.tables(context()).await.map_err(broken)?
+    }
+
+    /// One derived table, with some of its rows.
+    pub async fn table(&self, id: u64) -> Result<TableSample, Error> {
+        self.service.table(context(), id).await.map_err(broken)?
+    }
+
+    /// Builds derived tables now, within the budget.
+    pub async fn build_tables(&self, request: BuildRequest) -> Result<BuildReport, Error> {
+        self.service.build_tables(context(), request).await.map_err(broken)?
+    }
+
+    /// Makes the advisor keep a derived table, or leaves it to the advisor again.
+    pub async fn pin_table(&self, id: u64, pinned: bool) -> Result<(), Error> {
+        self.service.pin_table(context(), id, pinned).await.map_err(broken)?
+    }
+
+    /// Drops a derived table. The advisor will not build it again for an hour, or until the node restarts.
+    pub async fn drop_table(&self, id: u64) -> Result<(), Error> {
+        self.service.drop_table(context(), id).await.map_err(broken)?
+    }
+
+    /// The shapes that have repeated, those that took the most time first.
+    pub async fn workload(&self) -> Result<Vec<Shape>, Error> {
+        self.service.workload(context()).await.map_err(broken)?
+    }
+
+    /// The last thousand decisions about derived tables, oldest first.
+    pub async fn history(&self) -> Result<Vec<Decision>, Error> {
+        self.service.history(context()).await.map_err(broken)?
+    }
+}

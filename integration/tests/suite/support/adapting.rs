@@ -1,0 +1,42 @@
+//! A store with an advisor that runs only when it is told to.
+
+use std::time::Duration;
+
+use tropism_adapt::{AdaptOptions, Adaptation, BuildRequest, Built, Mode, Sample, Technique};
+use tropism_query::{Query, Report};
+
+use super::{Fixture, PREFIXES};
+
+impl Fixture {
+    pub(crate) fn adapt(&mut self, budget: u64, techniques: &str) -> Adaptation {
+        let techniques = Technique::parse_list(techniques).unwrap();
+        let options = AdaptOptions { mode: Mode::Manual, techniques, budget, ..AdaptOptions::default() };
+        let adaptation = Adaptation::start(self.store.clone(), options).unwrap();
+        self.options.derived = adaptation.derived();
+        adaptation
+    }
+
+    /// Stops the advisor, which saves what it has.
+    pub(crate) fn stop(&mut self, adaptation: Adaptation) {
+        self.options.derived = None;
+        drop(adaptation);
+    }
+
+    pub(crate) fn plan(&self, text: &str) -> Report {
+        Query::parse(&format!("{PREFIXES}{text}"), None).unwrap().plan(&self.store.snapshot(), &self.options).unwrap()
+    }
+
+    /// Shows the advisor a query `times` times, as if each took a second, and then runs a round.
+    pub(crate) fn repeat(&self, adaptation: &Adaptation, text: &str, times: usize) {
+        for _ in 0..times {
+            let sample = Sample { text: format!("{PREFIXES}{text}"), ..Sample::default() };
+            adaptation.observe(Report { elapsed: Duration::from_secs(1), ..self.plan(text) }, sample);
+        }
+        adaptation.advise(Duration::ZERO).unwrap();
+    }
+
+    pub(crate) fn build(&self, adaptation: &Adaptation, text: &str, techniques: &str) -> Built {
+        let techniques = Some(Technique::parse_list(techniques).unwrap());
+        adaptation.build(&BuildRequest { patterns: self.plan(text).patterns, techniques, pin: false }).unwrap()
+    }
+}

@@ -1,0 +1,248 @@
+//! A way through a basic pattern by groups.
+//!
+//! A group is scanned by its key, which is a constant or a variable that is bound. The scan binds the group's centre,
+//! and that can be the key of the next group. Whatever the chain leaves of the pattern is planned as usual.
+
+use std::sync::Arc;
+
+use tropism_storage::Run;
+
+use super::fit::Fit;
+use super::graph::{Graph, Place, Role};
+use super::order::{Link, ROW, VALUE};
+use crate::algebra::Item;
+use crate::context::Context;
+use crate::plan::planner::FILTER_SELECTIVITY;
+use crate::plan::{GroupRead, Op};
+use crate::{DerivedTables, Group, Result};
+
+/// Finding a key in a group.
+const SEEK: f64 = 12.0;
+
+/// A group, placed at a vertex.
+struct Placed {
+    group: Group,
+    centre: usize,
+    /// The centre's place in the key's edge, unless it is its own key.
+    key: Option<Place>,
+    fit: Fit,
+}
+
+/// A column of a group that the chain has scanned.
+struct Cell {
+    read: GroupRead,
+    place: Place,
+    /// The values per row.
+    fanout: f64,
+}
+
+pub(super) struct Chain<'a> {
+    /// Each step, with the rows after it.
+    pub steps: Vec<(Op<'a>, f64)>,
+    /// The steps that only add rows, and so come after the rest of the pattern.
+    pub last_steps: Vec<(Op<'a>, f64)>,
+    pub bound: Vec<bool>,
+    /// By edge, whether some step applies it.
+    pub done: Vec<bool>,
+    pub rows: f64,
+    pub cost: f64,
+    /// Whether the first scan drops every row that the pattern would, so that no step makes a row in vain.
+    pub is_reduced: bool,
+    cells: Vec<Cell>,
+}
+
+impl Graph {
+    fn placed_groups(&self, context: &Context<'_>, tables: &dyn DerivedTables) -> Vec<Placed> {
+        let mut placed = Vec::new();
+        for (centre, vertex) in self.vertices.iter().enumerate().filter(|(_, vertex)| vertex.places.len() > 1) {
+            for &anchor in vertex.places.iter().take(super::graph::MOST_CORRELATED) {
+                let groups =
+                    tables.groups(context.snapshot, self.end(anchor), &mut |star| self.fit(star, anchor).is_some());
+                placed.extend(groups.into_iter().filter_map(|group| {
+                    let (key, fit) = (group.star.key.map(|_| anchor), self.fit(&group.star, anchor)?);
+                    Some(Placed { group, centre, key, fit })
+                }));
+            }
+        }
+        placed.iter_mut().for_each(|placed| {
+            placed.fit.touched.sort_unstable();
+            placed.fit.touched.dedup();
+        });
+        placed
+    }
+
+    /// The chain that starts from `rows` rows, if any group fits.
+    pub(super) fn chain<'a>(
+        &self,
+        rows: f64,
+        context: &Context<'_>,
+        tables: &dyn DerivedTables,
+    ) -> Result<Option<Chain<'a>>> {
+        let mut waiting = self.placed_groups(context, tables);
+        if waiting.is_empty() {
+            return Ok(None);
+        }
+        let mut chain = Chain {
+            steps: Vec::new(),
+            last_steps: Vec::new(),
+            bound: self.vertices.iter().map(|vertex| vertex.role == Role::Bound).collect(),
+            done: vec![false; self.edges.len()],
+            rows,
+            cost: 0.0,
+            is_reduced: false,
+            cells: Vec::new(),
+        };
+        loop {
+            waiting.retain(|placed| chain.can_still_scan(self, placed));
+            let best = |keyed: bool| {
+                let options = waiting.iter().enumerate().filter(|(_, placed)| chain.has_key(self, placed) == keyed);
+                options.max_by_key(|(_, placed)| chain.merit(placed)).map(|(index, _)| index)
+            };
+            if let Some(index) = best(true) {
+                chain.scan(self, waiting.swap_remove(index))?;
+            } else if let Some(index) = chain.cells.iter().position(|cell| chain.leads_on(self, cell)) {
+                let step = chain.read_cell(self, index);
+                chain.steps.extend(step);
+            } else if let Some(link) = waiting.iter().find_map(|placed| chain.link_to_key(self, placed)) {
+                chain.follow(self, link)?;
+            } else if let Some(index) = best(false).filter(|_| chain.steps.is_empty()) {
+                chain.scan(self, waiting.swap_remove(index))?;
+            } else {
+                break;
+            }
+        }
+        let rows = chain.rows;
+        chain.cells.sort_by(|a, b| a.fanout.total_cmp(&b.fanout));
+        while !chain.cells.is_empty() {
+            let step = chain.read_cell(self, 0);
+            chain.last_steps.extend(step.map(|(op, after)| (op, after / rows.max(f64::MIN_POSITIVE))));
+        }
+        chain.rows = rows;
+        Ok((!chain.steps.is_empty()).then_some(chain))
+    }
+}
+
+impl<'a> Chain<'a> {
+    fn is_bound(&self, graph: &Graph, (edge, side): Place) -> bool {
+        graph.edges[edge].vertices[side as usize].is_none_or(|vertex| self.bound[vertex])
+    }
+
+    fn is_far_bound(&self, graph: &Graph, (edge, side): Place) -> bool {
+        self.is_bound(graph, (edge, side.other()))
+    }
+
+    fn has_key(&self, graph: &Graph, placed: &Placed) -> bool {
+        placed.key.map_or(self.bound[placed.centre], |place| self.is_far_bound(graph, place))
+    }
+
+    /// The edges that the weights count, if nothing has been done about any of them.
+    fn countable<'p>(&self, graph: &Graph, placed: &'p Placed) -> Option<&'p [usize]> {
+        let is_untouched = |edge: &usize| {
+            let mut vertices = graph.edges[*edge].vertices.iter().flatten();
+            !self.done[*edge] && vertices.all(|vertex| *vertex == placed.centre || !self.bound[*vertex])
+        };
+        placed.fit.counted.as_deref().filter(|edges| edges.iter().all(is_untouched))
+    }
+
+    fn can_still_scan(&self, graph: &Graph, placed: &Placed) -> bool {
+        let Some((edge, _)) = placed.key else {
+            let is_open = |place: &Place| !self.done[place.0] && self.cells.iter().all(|cell| cell.place != *place);
+            let mut cells = placed.fit.cells.iter().flatten();
+            let is_gone = graph.vertices[placed.centre].places.iter().all(|place| self.done[place.0]);
+            return !is_gone
+                && (self.countable(graph, placed).is_some_and(|edges| !edges.is_empty()) || cells.any(is_open));
+        };
+        !self.bound[placed.centre] && !self.done[edge]
+    }
+
+    /// A group is better the more of the remaining pattern restricts it, and then the more of that it answers.
+    fn merit(&self, Placed { fit, group, .. }: &Placed) -> (usize, usize, std::cmp::Reverse<u64>) {
+        let answered =
+            fit.settled.len() + fit.counted.as_ref().map_or(0, Vec::len) + fit.cells.iter().flatten().count();
+        (fit.touched.iter().filter(|edge| !self.done[**edge]).count(), answered, std::cmp::Reverse(group.rows.rows()))
+    }
+
+    fn bind(&mut self, graph: &Graph, vertex: usize, op: Op<'a>, seek: f64, fanout: f64) -> (Op<'a>, f64) {
+        self.cost += self.rows.max(1.0) * (seek + fanout * (VALUE + ROW));
+        self.rows *= fanout;
+        let step = (op, self.rows);
+        if !std::mem::replace(&mut self.bound[vertex], true) && graph.vertices[vertex].filtered {
+            self.rows *= FILTER_SELECTIVITY;
+        }
+        step
+    }
+
+    fn scan(&mut self, graph: &Graph, placed: Placed) -> Result<()> {
+        let Group { id, rows, cells, keys, .. } = &placed.group;
+        let centre = graph.vertices[placed.centre].var;
+        let key = placed.key.map_or(Item::Var(centre), |place| graph.far_item(place));
+        let (whole, counted) = (!self.has_key(graph, &placed), self.countable(graph, &placed));
+        let fanout = match key {
+            Item::Term(term) => rows.count(term)? as f64,
+            Item::Var(_) => rows.rows() as f64 / if whole { 1.0 } else { (*keys).max(1) as f64 },
+        };
+        if self.steps.is_empty() {
+            let entries = graph.vertices.iter().filter(|vertex| vertex.role == Role::Bound).count();
+            self.is_reduced = placed.fit.touched.len() == graph.edges.len() && entries + graph.constants() <= 1;
+        }
+        for edge in
+            counted.into_iter().flatten().chain(&placed.fit.settled).chain(placed.key.iter().map(|place| &place.0))
+        {
+            self.done[*edge] = true;
+        }
+        let read = |run: &Arc<Run>, place: Option<Place>| GroupRead {
+            id: *id,
+            run: Arc::clone(run),
+            key,
+            centre,
+            end: place.map(|place| graph.end(place)),
+        };
+        for (run, place) in cells.iter().zip(&placed.fit.cells).filter_map(|(run, place)| Some((run, (*place)?))) {
+            let fanout = run.rows() as f64 / rows.rows().max(1) as f64;
+            self.cells.push(Cell { read: read(run, Some(place)), place, fanout });
+        }
+        let weighted = counted.is_some_and(|edges| !edges.is_empty());
+        let step =
+            self.bind(graph, placed.centre, Op::Scan { read: read(rows, placed.key), whole, weighted }, SEEK, fanout);
+        self.steps.push(step);
+        if let Some(vertex) = placed.key.and_then(|(edge, side)| graph.edges[edge].vertices[side.other() as usize]) {
+            self.bound[vertex] = true;
+        }
+        Ok(())
+    }
+
+    /// Whether more of the pattern, or a filter, waits for a cell's values.
+    fn leads_on(&self, graph: &Graph, cell: &Cell) -> bool {
+        graph.across(cell.place).is_some_and(|far| far.places.len() > 1 || far.filtered)
+    }
+
+    /// Takes a cell from the list, and reads it unless its edge is done or is better checked or counted in its table.
+    fn read_cell(&mut self, graph: &Graph, index: usize) -> Option<(Op<'a>, f64)> {
+        let Cell { read, place: (edge, side), fanout } = self.cells.remove(index);
+        let vertex = graph.edges[edge].vertices[side.other() as usize]?;
+        let far = &graph.vertices[vertex];
+        if self.done[edge] || self.bound[vertex] || (far.private && far.places.len() == 1) {
+            return None;
+        }
+        self.done[edge] = true;
+        Some(self.bind(graph, vertex, Op::Cells { read, var: far.var }, VALUE, fanout))
+    }
+
+    /// A pattern that leads from something bound to a group's key.
+    fn link_to_key(&self, graph: &Graph, placed: &Placed) -> Option<(usize, Link)> {
+        let vertex = match placed.key {
+            Some((edge, side)) => graph.edges[edge].vertices[side.other() as usize]?,
+            None => placed.centre,
+        };
+        let link = graph.links(vertex, |other| self.bound[other]).find(|link| !self.done[link.edge])?;
+        Some((vertex, link))
+    }
+
+    fn follow(&mut self, graph: &Graph, (vertex, link): (usize, Link)) -> Result<()> {
+        let op = Op::Expand { var: graph.vertices[vertex].var, probes: vec![graph.probe(link)], sets: Vec::new() };
+        let step = self.bind(graph, vertex, op, graph.probe_cost(link), graph.edges[link.edge].fanout(link.from)?);
+        self.done[link.edge] = true;
+        self.steps.push(step);
+        Ok(())
+    }
+}

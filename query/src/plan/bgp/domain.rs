@@ -1,0 +1,174 @@
+//! The domain of each vertex: the sets that its terms must be in.
+
+use std::sync::Arc;
+
+use tropism_storage::{IdSet, Side};
+
+use super::graph::{DomainSet, Graph, MOST_CORRELATED, Place, Role};
+use crate::algebra::{Item, Var};
+use crate::exec::subjects_in;
+use crate::plan::{Constraint, Origin, Planner, Source};
+use crate::{Correlation, Reduction, Result};
+
+/// The summary graph's set is tested only if it has at most this share of the terms that the other sets leave.
+const SUMMARY_SELECTIVITY: f64 = 0.5;
+
+impl DomainSet {
+    fn of_table(set: Arc<IdSet>, source: Source, covers: Vec<Place>) -> Self {
+        Self { constraint: Constraint { set, origin: Origin::Table(source) }, covers, is_more: false }
+    }
+
+    fn extra(set: Arc<IdSet>, origin: Origin) -> Self {
+        Self { constraint: Constraint { set, origin }, covers: Vec::new(), is_more: true }
+    }
+}
+
+impl Planner<'_> {
+    /// Gives the vertices their domains and roles. If that shows that there is no solution, it returns what showed it.
+    pub(super) fn confine(
+        &self,
+        graph: &mut Graph,
+        hints: &[(Var, Arc<IdSet>)],
+        as_set: bool,
+    ) -> Result<Option<Origin>> {
+        let mut candidates = self.reductions(graph);
+        for edge in &mut graph.edges {
+            edge.fanouts = [edge.fanout(Side::Subject)?, edge.fanout(Side::Object)?];
+            if edge.fanouts.contains(&0.0) {
+                return Ok(Some(Origin::Table(edge.source(Side::Subject))));
+            }
+        }
+        for (index, candidates) in candidates.iter_mut().enumerate() {
+            let hinted = hints.iter().filter(|(hinted, _)| *hinted == graph.vertices[index].var);
+            candidates.extend(hinted.map(|(_, set)| DomainSet::extra(Arc::clone(set), Origin::Query)));
+            self.domain(graph, index, std::mem::take(candidates))?;
+            let vertex = &graph.vertices[index];
+            if vertex.size == 0.0 {
+                let proof = vertex.domain.first().filter(|first| first.constraint.set.is_empty());
+                return Ok(Some(proof.map_or(Origin::Query, |first| first.constraint.origin.clone())));
+            }
+        }
+        if !self.summarize(graph) {
+            return Ok(Some(Origin::Summary));
+        }
+        self.assign_roles(graph, as_set);
+        Ok(None)
+    }
+
+    /// Gives each edge its smallest copy, and returns the sets that ExtVP tables have for each vertex.
+    fn reductions(&self, graph: &mut Graph) -> Vec<Vec<DomainSet>> {
+        let mut sets: Vec<Vec<DomainSet>> = graph.vertices.iter().map(|_| Vec::new()).collect();
+        let Some(tables) = &self.context.options.derived else { return sets };
+        for (vertex, own) in sets.iter_mut().enumerate() {
+            let mut places = graph.vertices[vertex].places.clone();
+            places.retain(|place| graph.across(*place).is_some());
+            for &reduced in places.iter().take(MOST_CORRELATED) {
+                let by =
+                    |graph: &Graph, join: &Correlation| graph.implying(&join.by, vertex, None, &mut vec![reduced.0]);
+                let found =
+                    tables.reductions(self.context.snapshot, graph.end(reduced), &mut |join| by(graph, join).is_some());
+                for Reduction { id, correlation, terms, copy } in found {
+                    // The table knows nothing of a constant that its own definition lacks.
+                    let is_covered = |by: &Place| graph.far_item(*by).term() == correlation.by.constant;
+                    let covers = by(graph, &correlation).filter(is_covered).into_iter().chain([reduced]).collect();
+                    let is_more = !correlation.by.beyond.is_empty();
+                    let edge = &mut graph.edges[reduced.0];
+                    let source = Source { derived: Some((id, correlation)), ..edge.source(reduced.1) };
+                    // The same probes on fewer rows are never dearer.
+                    if let Some(copy) = copy.filter(|copy| copy.rows() < edge.table.rows()) {
+                        (edge.table, edge.derived) = (copy, source.derived.clone());
+                    }
+                    own.push(DomainSet { is_more, ..DomainSet::of_table(terms, source, covers) });
+                }
+            }
+        }
+        sets
+    }
+
+    /// Adds the attribute indexes to `sets`, and keeps the smallest ones that together cover the vertex's places.
+    fn domain(&self, graph: &mut Graph, index: usize, mut sets: Vec<DomainSet>) -> Result<()> {
+        let vertex = &graph.vertices[index];
+        let mut size = f64::INFINITY;
+        for &(number, side) in &vertex.places {
+            let edge = &graph.edges[number];
+            let other = edge.ends[side.other() as usize].term();
+            let of_edge = |set| DomainSet::of_table(set, Source { other, ..edge.source(side) }, vec![(number, side)]);
+            size = size.min(other.map_or(edge.table.distinct(side) as f64, |_| edge.fanouts[side.other() as usize]));
+            // A graph with few quads names its subjects, which beats reading every graph's.
+            if let (Some(scope), Side::Subject, Role::Core) = (&edge.scope, side, vertex.role)
+                && let Some(subjects) = subjects_in(self.context, scope, Some(edge.predicate), size as u64)?
+            {
+                sets.push(of_edge(Arc::new(subjects.into_iter().map(|(_, subject)| subject).collect())));
+            } else if edge.table.is_fully_indexed(side) {
+                let set =
+                    other.map_or_else(|| edge.table.terms(side), |term| edge.table.by(side.other()).values_of(term));
+                sets.push(of_edge(set?));
+            }
+        }
+        sets.sort_by_key(|set| set.constraint.set.len());
+        let mut covered: Vec<Place> = Vec::new();
+        sets.retain(|set| {
+            let is_useful = set.is_more || set.covers.iter().any(|place| !covered.contains(place));
+            covered.extend(&set.covers);
+            is_useful
+        });
+        if !sets.is_empty() {
+            size = size
+                .min(IdSet::estimate_intersection(&sets.iter().map(|set| &*set.constraint.set).collect::<Vec<_>>()));
+        }
+        (graph.vertices[index].domain, graph.vertices[index].size) = (sets, size);
+        Ok(())
+    }
+
+    /// Narrows the joined vertices to the classes that the summary graph allows. Returns false if it allows none.
+    fn summarize(&self, graph: &mut Graph) -> bool {
+        let summary = self.context.options.derived.as_ref().filter(|_| graph.edges.len() > 1);
+        let Some(summary) = summary.and_then(|tables| tables.summary()) else { return true };
+        let allowed = summary.classes(self.context.snapshot, &graph.pattern());
+        for (vertex, &classes) in graph.vertices.iter_mut().zip(&allowed).filter(|(vertex, _)| vertex.places.len() > 1)
+        {
+            let Some(population) = summary.population(classes).filter(|terms| *terms > 0) else { continue };
+            if population as f64 <= vertex.size * SUMMARY_SELECTIVITY {
+                vertex.domain.push(DomainSet::extra(summary.members(classes), Origin::Summary));
+                vertex.domain.sort_by_key(|set| set.constraint.set.len());
+            }
+            vertex.size = vertex.size.min(population as f64);
+        }
+        !allowed.contains(&0)
+    }
+
+    fn assign_roles(&self, graph: &mut Graph, as_set: bool) {
+        // Objects first, so that of a pattern that stands alone the subject, which always has a domain, stays core.
+        for (wanted, side) in
+            [Role::Lonely, Role::Leaf].into_iter().flat_map(|role| [(role, Side::Object), (role, Side::Subject)])
+        {
+            for index in 0..graph.vertices.len() {
+                let vertex = &graph.vertices[index];
+                let &[place] = &vertex.places[..] else { continue };
+                let is_plain =
+                    vertex.role == Role::Core && place.1 == side && !vertex.filtered && vertex.domain.len() <= 1;
+                let is_hinted = vertex.domain.iter().any(|set| set.is_more);
+                let is_reachable = graph.across(place).map_or(wanted == Role::Lonely, |other| match other.role {
+                    Role::Core => !other.domain.is_empty(),
+                    role => role == Role::Bound,
+                });
+                if is_plain
+                    && !is_hinted
+                    && is_reachable
+                    && (wanted == Role::Leaf || self.is_lonely(Item::Var(vertex.var)))
+                {
+                    graph.vertices[index].role = wanted;
+                }
+            }
+        }
+        for vertex in graph.vertices.iter().filter(|vertex| matches!(vertex.role, Role::Bound | Role::Core)) {
+            for &(number, side) in vertex.domain.iter().flat_map(|set| &set.covers) {
+                let edge = &graph.edges[number];
+                let counts_once = as_set || edge.table.is_unique(side);
+                let is_constraint =
+                    graph.across((number, side)).is_none_or(|other| other.role == Role::Lonely && counts_once);
+                graph.edges[number].absorbed |= is_constraint && edge.scope.is_none();
+            }
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! What changed between two versions of a run.
+//!
+//! Versions share the slots that no commit touched, so the work follows the changes and not the run's size. It needs no
+//! log, and so holds across bulk loads and merges too.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use super::{Change, Run};
+use crate::Result;
+
+impl Run {
+    /// The rows that this run has and `old` lacks (`present`), and those that it lacks and `old` has, in order.
+    ///
+    /// `effort` goes down by the rows that had to be compared. If it would not suffice, the answer is `None`.
+    pub fn changes_since(&self, old: &Self, effort: &mut u64) -> Result<Option<Vec<Change>>> {
+        let (mut olds, mut news) = (old.slots.iter().peekable(), self.slots.iter().peekable());
+        let (mut changes, mut rewritten) = (Vec::new(), Vec::new());
+        loop {
+            let order = match (olds.peek(), news.peek()) {
+                (None, None) => break,
+                (Some(old), Some(new)) if Arc::ptr_eq(old, new) => Ordering::Equal,
+                (Some(old), Some(new)) if new.patch_since(old, &mut changes) => Ordering::Equal,
+                (Some(old), Some(new)) => old.last.cmp(&new.last).then(Ordering::Less),
+                (Some(_), None) => Ordering::Less,
+                (None, Some(_)) => Ordering::Greater,
+            };
+            match order {
+                Ordering::Equal => _ = (olds.next(), news.next()),
+                Ordering::Less => rewritten.extend(olds.next().map(|slot| (slot, false))),
+                Ordering::Greater => rewritten.extend(news.next().map(|slot| (slot, true))),
+            }
+        }
+        let compared = changes.len() as u64 + rewritten.iter().map(|(slot, _)| u64::from(slot.rows)).sum::<u64>();
+        let Some(left) = effort.checked_sub(compared) else { return Ok(None) };
+        *effort = left;
+        for (slot, present) in rewritten {
+            changes.extend(slot.block()?.rows().map(|row| Change { row, present }));
+        }
+        // Each run has a row at most once, so a row that is listed twice is in both.
+        changes.sort();
+        let single = |same: &[Change]| (same.len() == 1).then_some(same[0]);
+        Ok(Some(changes.chunk_by(|a, b| a.row == b.row).filter_map(single).collect()))
+    }
+}

@@ -1,0 +1,176 @@
+//! `tropism tables` and `workload`.
+
+use std::io::{self, Write, stdout};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use tropism_client::{BuildRequest, Client, Decision, Request, Table, TableSample};
+
+use super::{Access, sparql, write_json};
+use crate::cli::{Build, Listing, Tables, TablesAction, Workload};
+use crate::display::{Columns, count, local_name, printable, size};
+use crate::prefixes::Prefixes;
+
+/// A definition in a listing names this many predicates.
+const MOST_NAMED: usize = 5;
+
+pub(super) async fn tables(Tables { action, listing: Listing { json, target } }: Tables) -> Result<()> {
+    let work = async |client: &Client| match action {
+        None => show(&client.tables().await?[..], json, list),
+        Some(TablesAction::Show { id }) => show(&client.table(id).await?, json, write_sample),
+        Some(TablesAction::History) => show(&client.history().await?[..], json, write_history),
+        Some(TablesAction::Build(arguments)) => build(client, arguments, json).await,
+        Some(TablesAction::Pin { ids }) => each(&ids, "Pinned", |id| client.pin_table(id, true)).await,
+        Some(TablesAction::Unpin { ids }) => each(&ids, "Unpinned", |id| client.pin_table(id, false)).await,
+        Some(TablesAction::Drop { ids }) => each(&ids, "Dropped", |id| client.drop_table(id)).await,
+    };
+    target.with_client(Access::Read, work).await
+}
+
+fn show<T: serde::Serialize + ?Sized>(value: &T, json: bool, write: fn(&T) -> io::Result<()>) -> Result<()> {
+    if json { write_json(&value) } else { Ok(write(value)?) }
+}
+
+async fn each<F: Future<Output = Result<(), tropism_client::Error>>>(
+    ids: &[u64],
+    done: &str,
+    call: impl Fn(u64) -> F,
+) -> Result<()> {
+    for &id in ids {
+        call(id).await?;
+        eprintln!("{done} table {id}");
+    }
+    Ok(())
+}
+
+fn time(seconds: f64) -> String {
+    format!("{:.1?}", Duration::try_from_secs_f64(seconds).unwrap_or_default())
+}
+
+fn label(correlation: Option<&str>, predicates: &[String]) -> String {
+    let mut names = predicates.iter().take(MOST_NAMED).map(|iri| local_name(iri));
+    let (first, rest) = (names.next().unwrap_or_default(), names.collect::<Vec<_>>().join(" "));
+    let more = Some(predicates.len().saturating_sub(MOST_NAMED))
+        .filter(|more| *more > 0)
+        .map_or(String::new(), |more| format!(" +{more}"));
+    correlation.map_or_else(|| format!("{first} with {rest}{more}"), |name| format!("{name} {first} by {rest}{more}"))
+}
+
+fn list(tables: &[Table]) -> io::Result<()> {
+    if tables.is_empty() {
+        eprintln!("There are no derived tables. A shape gets its own after it has been asked for a few times.");
+        return Ok(());
+    }
+    write_tables(tables)
+}
+
+pub(super) fn write_tables(tables: &[Table]) -> io::Result<()> {
+    let row = |table: &Table| {
+        vec![
+            table.id.to_string(),
+            table.kind.clone(),
+            table.form.clone(),
+            label(table.correlation.as_deref(), &table.predicates),
+            count(table.rows),
+            format!("{:.3}", table.selectivity),
+            size(table.bytes),
+            count(table.hits),
+            table.saved_seconds.map_or(String::new(), time),
+            table.state.clone() + if table.pinned { ", pinned" } else { "" },
+        ]
+    };
+    let heading = ["id", "kind", "form", "definition", "rows", "selectivity", "size", "hits", "saved", "state"];
+    Columns::start(&mut stdout().lock(), &heading, &tables.iter().map(row).collect::<Vec<_>>()).map(drop)
+}
+
+fn write_sample(TableSample { table, columns, rows, .. }: &TableSample) -> io::Result<()> {
+    let mut prefixes = Prefixes::default();
+    let definition = prefixes.shorten(&table.definition);
+    let rows: Vec<Vec<String>> =
+        rows.iter().map(|row| row.iter().map(|cell| prefixes.shorten(cell)).collect()).collect();
+    write_tables(std::slice::from_ref(table))?;
+    let text = format!("\nBuilt because {}.\n\n{}{definition}\n", table.reason, prefixes.declarations());
+    writeln!(stdout(), "{}", printable(&text, true))?;
+    Columns::start(&mut stdout().lock(), columns, &rows).map(drop)
+}
+
+fn write_history(decisions: &[Decision]) -> io::Result<()> {
+    let row = |Decision { time, action, table, predicates, correlation, reason, .. }: &Decision| {
+        let id = table.map_or(String::new(), |id| id.to_string());
+        vec![time.clone(), action.clone(), id, label(correlation.as_deref(), predicates), reason.clone()]
+    };
+    let rows: Vec<_> = decisions.iter().map(row).collect();
+    Columns::start(&mut stdout().lock(), &["time", "action", "id", "definition", "reason"], &rows).map(drop)
+}
+
+/// The queries of a log, each with the number of its line.
+fn read_log(path: &Path) -> Result<Vec<(usize, String)>> {
+    let query = |(number, line): (usize, &str)| {
+        if !line.starts_with(['{', '"']) {
+            return Ok((number, line.to_owned()));
+        }
+        let place = || format!("{}, line {number}", path.display());
+        let entry: serde_json::Value = serde_json::from_str(line).with_context(place)?;
+        let text =
+            entry.as_str().or(entry["query"].as_str()).with_context(|| format!("{} has no \"query\"", place()))?;
+        Ok((number, text.to_owned()))
+    };
+    let text = sparql::read_text(path)?;
+    (1..)
+        .zip(text.lines().map(str::trim))
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+        .map(query)
+        .collect()
+}
+
+async fn build(client: &Client, Build { text, file, log, techniques, pin }: Build, json: bool) -> Result<()> {
+    let logged = log.as_deref().map(read_log).transpose()?;
+    let mut request = BuildRequest::default();
+    (request.techniques, request.pin) = (techniques, pin);
+    request.queries = match &logged {
+        Some(logged) => logged.iter().map(|(_, query)| Request::from(query)).collect(),
+        None => vec![sparql::request(text, file.as_deref(), None)?],
+    };
+    let (asked, report) = (request.queries.len(), client.build_tables(request).await?);
+    for (position, reason) in &report.skipped {
+        let Some((line, _)) = logged.as_ref().and_then(|logged| logged.get(*position as usize)) else {
+            bail!("{reason}")
+        };
+        eprintln!("Skipped line {line}: {}", printable(reason, false));
+    }
+    report.refusals.iter().for_each(|reason| eprintln!("A table is not built: {reason}"));
+    if report.skipped.len() == asked {
+        bail!("the log has no query that can be planned");
+    } else if report.tables.is_empty() && !report.refusals.is_empty() {
+        bail!("no table could be built");
+    } else if report.tables.is_empty() && !json {
+        eprintln!("No table would help. One takes triple patterns that share a variable and name their predicates.");
+        return Ok(());
+    }
+    show(&report.tables[..], json, write_tables)
+}
+
+pub(super) async fn workload(Workload { limit, listing: Listing { json, target } }: Workload) -> Result<()> {
+    let mut shapes = target.with_client(Access::Read, async |client| Ok(client.workload().await?)).await?;
+    let all = shapes.len();
+    shapes.truncate(limit.unwrap_or(if json { all } else { 20 }));
+    if json {
+        return write_json(&shapes);
+    }
+    let (mut prefixes, mut text) = (Prefixes::default(), String::new());
+    for shape in &shapes {
+        let tables: Vec<String> = shape.tables.iter().map(u64::to_string).collect();
+        let tables =
+            if tables.is_empty() { "no derived table".into() } else { format!("tables {}", tables.join(", ")) };
+        let (each, sparql) = (time(shape.seconds / shape.queries), prefixes.shorten(&shape.sparql));
+        text += &format!("\n# heat {:.1}, {each} a query, {tables}\n{sparql}\n", shape.queries);
+    }
+    write!(stdout(), "{}", printable(&(prefixes.declarations() + &text), true))?;
+    if all == 0 {
+        eprintln!("No shape has been asked for twice yet.");
+    } else if all > shapes.len() {
+        eprintln!("\n{} cooler shapes are left out; --limit shows more.", all - shapes.len());
+    }
+    Ok(())
+}

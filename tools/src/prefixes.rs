@@ -1,0 +1,83 @@
+//! Shortens the IRIs in SPARQL and in terms to prefixed names.
+
+const WELL_KNOWN: [(&str, &str); 9] = [
+    ("rdf", "http://www.w3.org/1999/02/22-rdf-syntax-ns#"),
+    ("rdfs", "http://www.w3.org/2000/01/rdf-schema#"),
+    ("xsd", "http://www.w3.org/2001/XMLSchema#"),
+    ("owl", "http://www.w3.org/2002/07/owl#"),
+    ("skos", "http://www.w3.org/2004/02/skos/core#"),
+    ("foaf", "http://xmlns.com/foaf/0.1/"),
+    ("dcterms", "http://purl.org/dc/terms/"),
+    ("dc", "http://purl.org/dc/elements/1.1/"),
+    ("schema", "http://schema.org/"),
+];
+
+/// Each prefix that has been used, with its namespace.
+#[derive(Default)]
+pub(crate) struct Prefixes(Vec<(String, String)>);
+
+/// The last word of a namespace that tells anything.
+fn name_for(namespace: &str) -> String {
+    let words = namespace.rsplit(|character: char| !character.is_ascii_alphabetic());
+    let mut telling =
+        words.filter(|word| word.len() > 2 && !["org", "com", "net", "www", "owl", "http", "https"].contains(word));
+    let known = WELL_KNOWN.iter().find(|(_, known)| *known == namespace).map(|(name, _)| *name);
+    known.or_else(|| telling.next()).unwrap_or("ns").to_ascii_lowercase()
+}
+
+impl Prefixes {
+    fn name(&mut self, iri: &str) -> Option<String> {
+        let (namespace, local) = iri.split_at(iri.rfind(['#', '/'])? + 1);
+        let is_plain = local.chars().all(|character| character.is_ascii_alphanumeric() || "_-".contains(character));
+        if !is_plain || !local.starts_with(|first: char| first.is_ascii_alphanumeric()) {
+            return None;
+        }
+        if self.0.iter().all(|(_, known)| known != namespace) {
+            let name = name_for(namespace);
+            let mut names = std::iter::once(name.clone()).chain((2..).map(|number| format!("{name}{number}")));
+            let free = names.find(|name| self.0.iter().all(|(taken, _)| taken != name))?;
+            self.0.push((free, namespace.to_owned()));
+        }
+        self.0.iter().find(|(_, known)| known == namespace).map(|(prefix, _)| format!("{prefix}:{local}"))
+    }
+
+    /// The text with its IRIs shortened, other than those inside literals.
+    pub(crate) fn shorten(&mut self, text: &str) -> String {
+        let (mut short, mut rest, mut in_literal) = (String::new(), text, false);
+        while let Some(first) = rest.chars().next() {
+            let iri = rest.strip_prefix('<').filter(|_| !in_literal).and_then(|rest| rest.split_once('>'));
+            if let Some((name, after)) =
+                iri.filter(|(iri, _)| !iri.contains(['<', ' '])).and_then(|(iri, after)| Some((self.name(iri)?, after)))
+            {
+                (short, rest) = (short + &name, after);
+                continue;
+            }
+            let length = rest.chars().take(if first == '\\' { 2 } else { 1 }).map(char::len_utf8).sum();
+            in_literal ^= first == '"';
+            (short, rest) = (short + &rest[..length], &rest[length..]);
+        }
+        short
+    }
+
+    /// The `PREFIX` lines for what has been shortened.
+    pub(crate) fn declarations(&self) -> String {
+        self.0.iter().map(|(prefix, namespace)| format!("PREFIX {prefix}: <{namespace}>\n")).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn namespaces_get_distinct_names_and_literals_are_left_alone() {
+        let mut prefixes = Prefixes::default();
+        let text = r#"<http://a.org/shop#x> <http://b.org/shop/y> "\" <http://a.org/shop#x>"^^<http://schema.org/Text> <urn:z>"#;
+        assert_eq!(prefixes.shorten(text), r#"shop:x shop2:y "\" <http://a.org/shop#x>"^^schema:Text <urn:z>"#);
+        assert!(
+            prefixes
+                .declarations()
+                .starts_with("PREFIX shop: <http://a.org/shop#>\nPREFIX shop2: <http://b.org/shop/>\n")
+        );
+    }
+}
