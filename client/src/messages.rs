@@ -12,6 +12,8 @@ pub struct Request {
     pub base: Option<String>,
     /// Whether the default graph is the union of all graphs. `None` leaves it to the node's setting.
     pub union_default_graph: Option<bool>,
+    /// How long it may take. The node's own timeout holds too.
+    pub timeout: Option<std::time::Duration>,
 }
 
 impl<T: AsRef<str>> From<T> for Request {

@@ -86,6 +86,11 @@ impl Config {
         set(self, value.trim()).map_err(|wanted| ConfigError(format!("`{key}` cannot be {value:?}: give {wanted}")))
     }
 
+    /// How long a query or an update may take.
+    pub fn timeout(&self) -> Option<Duration> {
+        self.timeout
+    }
+
     /// The address to serve on.
     pub fn listen(&self) -> SocketAddr {
         self.listen

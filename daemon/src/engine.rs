@@ -79,7 +79,9 @@ impl Engine {
         }
         let options = self.options();
         let union_default_graph = job.request.union_default_graph.unwrap_or(options.union_default_graph);
-        Ok((job.request, Options { dataset: job.dataset, union_default_graph, ..options }))
+        let timeout = [self.config.timeout, job.request.timeout].into_iter().flatten().min();
+        let cancellation = timeout.map(Cancellation::after).unwrap_or_default();
+        Ok((job.request, Options { dataset: job.dataset, union_default_graph, cancellation, ..options }))
     }
 
     pub(crate) fn too_large(&self) -> Error {

@@ -3,10 +3,11 @@
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-use oxrdf::Variable;
+use oxrdf::{NamedNode, Variable};
 use oxrdfio::RdfFormat;
-use spargebra::algebra::GraphPattern;
+use spargebra::algebra::{Expression, GraphPattern};
 use spargebra::term::{GraphNamePattern, QuadPattern, TriplePattern};
+use tropism_storage::term::encode;
 use tropism_storage::{ErrorKind, Snapshot, TermId};
 
 use crate::algebra::{Lowering, Var, VarSet, in_scope};
@@ -206,6 +207,15 @@ impl Query {
             (_, Format::Rdf(format)) => {
                 let (mut writer, mut matcher) = (GraphWriter::new(context, format, out), Matcher::new(context));
                 let mut described = Default::default();
+                for name in named_resources(pattern_of(&self.algebra)) {
+                    results::describe(
+                        context.intern(&encode(name))?,
+                        context,
+                        &mut matcher,
+                        &mut described,
+                        &mut writer,
+                    )?;
+                }
                 exec::run(plan, context, &[], &mut |batch| {
                     let mut resources = vars.iter().flat_map(|var| batch.column(*var));
                     Ok(resources.try_for_each(|term| {
@@ -237,6 +247,25 @@ impl Drop for Query {
         let empty = spargebra::Query::Ask { dataset: None, pattern: GraphPattern::default(), base_iri: None };
         let algebra = std::mem::replace(&mut self.algebra, empty);
         self.stack.run(|| drop(algebra));
+    }
+}
+
+/// The IRIs that a `DESCRIBE` lists. They are described even if its pattern has no solution.
+fn named_resources(mut pattern: &GraphPattern) -> Vec<&NamedNode> {
+    let mut names = Vec::new();
+    loop {
+        pattern = match pattern {
+            GraphPattern::Slice { inner, .. }
+            | GraphPattern::Project { inner, .. }
+            | GraphPattern::OrderBy { inner, .. } => inner,
+            GraphPattern::Extend { inner, variable, expression: Expression::NamedNode(name) }
+                if syntax::is_made_up(variable) =>
+            {
+                names.push(name);
+                inner
+            }
+            _ => return names,
+        }
     }
 }
 

@@ -52,8 +52,8 @@ impl Update {
         // Derived tables follow committed versions, and a transaction's may never become one.
         let options = &Options { derived: None, ..options.clone() };
         self.stack.run(|| {
-            let mut updater =
-                Updater { transaction: store.begin()?, options, scope: format!("b{:016x}_", fastrand::u64(..)) };
+            let transaction = store.begin_unless(|| options.cancellation.check())?;
+            let mut updater = Updater { transaction, options, scope: format!("b{:016x}_", fastrand::u64(..)) };
             for part in &self.parts {
                 let mut operations = part.operations.iter();
                 while let Some(operation) = operations.next() {

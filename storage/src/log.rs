@@ -73,17 +73,31 @@ impl Log {
             if (0..rest.len()).filter_map(|at| record(&rest[at..])).any(|(durable, _)| durable >= next) {
                 return Err(missing(next));
             }
+            if !rest.is_empty() {
+                tracing::warn!(
+                    "{} ends in {} bytes of a commit that was not acknowledged; they are dropped",
+                    path.display(),
+                    rest.len()
+                );
+            }
             // Syncing what was read keeps a later power loss from taking back a commit that readers have now seen.
             let keep = |file: File| file.set_len((bytes.len() - rest.len()) as u64).and_then(|()| file.sync_all());
             File::options().write(true).open(path).and_then(keep).map_err(Error::io("repair", path))?;
         }
-        let file = LogFile::open(&folder, files.last().map_or(next, |(first, _)| *first))?;
+        let (first, _) = files
+            .last()
+            .ok_or_else(|| Error::damaged(format_args!("the log files in {} are missing", folder.display())))?;
+        let file = LogFile::open(&folder, *first)?;
         let len = file.file.metadata().map_err(Error::io("read", &file.path))?.len();
         Ok((Self { folder, file, len }, commits))
     }
 
-    pub(crate) fn exists(folder: &Path) -> Result<bool> {
-        Ok(!list(folder)?.is_empty())
+    /// Makes the log of a new store, before its first manifest. Returns false if the log is that of a used one.
+    pub(crate) fn create(folder: &Path) -> Result<bool> {
+        let is_unused = |(first, path): &(Version, PathBuf)| {
+            *first == Version(1) && path.metadata().is_ok_and(|file| file.len() == 0)
+        };
+        Ok(list(folder)?.iter().all(is_unused) && LogFile::open(folder, Version(1)).map(|_| true)?)
     }
 
     pub(crate) fn file(&self) -> Arc<LogFile> {
@@ -152,6 +166,7 @@ mod tests {
     /// A log of three commits, each written when the given version was durable, and the size of one record.
     fn three_commits(durable: [u64; 3]) -> (tempfile::TempDir, PathBuf, usize) {
         let folder = tempfile::tempdir().unwrap();
+        assert!(Log::create(folder.path()).unwrap());
         let (mut log, _) = Log::recover(folder.path().into(), Version(0)).unwrap();
         for (version, durable) in (1..).zip(durable) {
             let commit = Commit { version: Version(version), edits: vec![Edit::Terms(vec!["<urn:a".into()])] };

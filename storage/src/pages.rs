@@ -7,6 +7,7 @@
 //! An extent's pages become garbage when its handle is dropped. The store holds the handles of what the roots lead to,
 //! and snapshots hold theirs, so neither a reader nor a recovery can meet a freed page.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -79,7 +80,7 @@ impl Pages {
         let config = sled::Config::new().path(folder.pages()).cache_capacity(SLED_CACHE_BYTES).flush_every_ms(None);
         let started = Instant::now();
         let db = loop {
-            match config.open() {
+            match guarded(|| config.open()) {
                 Err(sled::Error::Io(error))
                     if error.to_string().contains("could not acquire lock") && started.elapsed() < SLED_LOCK_WAIT =>
                 {
@@ -144,7 +145,7 @@ impl Pages {
 
     /// The content of the root `name` and its handle. Call it once per root, before the first write.
     pub(crate) fn root(self: &Arc<Self>, name: &str) -> Result<Option<(AlignedVec, Arc<Extent>)>> {
-        let Some(value) = self.db.get(format!("{ROOT_PREFIX}{name}")).map_err(sled_error("read"))? else {
+        let Some(value) = guarded(|| self.db.get(format!("{ROOT_PREFIX}{name}"))).map_err(sled_error("read"))? else {
             return Ok(None);
         };
         let extent = self.adopt(unarchive(&aligned(&value), name)?);
@@ -160,8 +161,9 @@ impl Pages {
     pub(crate) fn find_unlisted(&self) -> Result<()> {
         let mut allocation = self.allocation.lock();
         let unlisted = &allocation.next_page.to_be_bytes()[..]..ROOT_PREFIX.as_bytes();
-        if let Some(key) = self.db.range(unlisted).keys().next_back() {
-            let key = key.map_err(sled_error("read"))?;
+        if let Some(key) =
+            guarded(|| self.db.range(unlisted).keys().next_back().transpose()).map_err(sled_error("read"))?
+        {
             let last = u64::from_be_bytes(key.as_ref().try_into().map_err(|_| Error::damaged("a page key is cut"))?);
             let first = std::mem::replace(&mut allocation.next_page, last + 1);
             allocation.allocated.insert_range(first..=last);
@@ -225,7 +227,7 @@ impl Extent {
     pub(crate) fn read(&self) -> Result<AlignedVec> {
         let mut bytes = AlignedVec::new();
         for page in self.address.pages() {
-            let value = self.pages.db.get(page.to_be_bytes()).map_err(sled_error("read"))?;
+            let value = guarded(|| self.pages.db.get(page.to_be_bytes())).map_err(sled_error("read"))?;
             let value = value.ok_or_else(|| Error::damaged(format_args!("page {page} is missing")))?;
             match value.split_last_chunk() {
                 Some((content, sum)) if *sum == checksum(page, content) => bytes.extend_from_slice(content),
@@ -260,10 +262,21 @@ fn checksum(page: u64, content: &[u8]) -> [u8; 4] {
     hasher.finalize().to_le_bytes()
 }
 
+/// sled panics at some kinds of damage to its file.
+fn guarded<T>(read: impl FnOnce() -> sled::Result<T>) -> sled::Result<T> {
+    catch_unwind(AssertUnwindSafe(read)).unwrap_or_else(|_| Err(sled::Error::ReportableBug(String::new())))
+}
+
 fn sled_error(verb: &'static str) -> impl Fn(sled::Error) -> Error {
     move |error| match error {
         sled::Error::Io(cause) => ErrorKind::Io { action: format!("{verb} the store's pages"), cause }.into(),
-        other => Error::damaged(format_args!("sled cannot {verb} the pages: {other}")),
+        sled::Error::Corruption { .. } => {
+            Error::damaged(format_args!("cannot {verb} the pages: sled's file fails a checksum"))
+        }
+        sled::Error::ReportableBug(_) => {
+            Error::damaged(format_args!("cannot {verb} the pages: sled's file is inconsistent"))
+        }
+        other => Error::damaged(format_args!("cannot {verb} the pages: {other}")),
     }
 }
 

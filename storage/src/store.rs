@@ -32,6 +32,8 @@ const CATCH_UP_ROUNDS: usize = 8;
 /// How often the pages that old snapshots have let go of are freed.
 const COLLECT_EVERY: Duration = Duration::from_secs(10);
 
+const CHECK_EVERY: Duration = Duration::from_millis(20);
+
 /// How to open a [`Store`].
 #[derive(Clone, Debug)]
 pub struct StoreOptions {
@@ -93,9 +95,8 @@ impl Store {
         pages.find_unlisted()?;
         let checkpoint = match checkpoint {
             Some(checkpoint) => checkpoint,
-            // The first manifest is durable before the first log file is made.
-            None if Log::exists(&pages.folder.log())? => return Err(Error::damaged("the manifest is missing")),
-            None => Checkpoint::save(&Snapshot::empty(&pages, options.shards))?,
+            None if Log::create(&pages.folder.log())? => Checkpoint::save(&Snapshot::empty(&pages, options.shards))?,
+            None => return Err(Error::damaged("the manifest is missing")),
         };
         let (log, commits) = Log::recover(pages.folder.log(), checkpoint.snapshot.version)?;
         let recent: Vec<Arc<Commit>> = commits.into_iter().map(Arc::new).collect();
@@ -129,7 +130,20 @@ impl Store {
 
     /// Waits for the other writers, and starts a transaction.
     pub fn begin(&self) -> Result<Transaction<'_>> {
-        let mut writer = self.shared.writer.lock();
+        self.begin_with(self.shared.writer.lock())
+    }
+
+    /// As [`Self::begin`], but it gives up the wait once `check` fails.
+    pub fn begin_unless<E: From<Error>>(&self, check: impl Fn() -> Result<(), E>) -> Result<Transaction<'_>, E> {
+        loop {
+            match self.shared.writer.try_lock_for(CHECK_EVERY) {
+                Some(writer) => return Ok(self.begin_with(writer)?),
+                None => check()?,
+            }
+        }
+    }
+
+    fn begin_with<'a>(&'a self, mut writer: MutexGuard<'a, Writer>) -> Result<Transaction<'a>> {
         // Writers that outrun the merger do its work, which keeps the patches within their memory.
         if writer.weight > 2 * self.shared.merge_threshold() {
             MutexGuard::unlocked(&mut writer, || self.shared.merge(self.shared.merge_threshold()))?;

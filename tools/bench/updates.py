@@ -6,46 +6,16 @@ the same queries in turn, so that a change in the machine's speed does not count
 """
 
 import argparse
-import http.client
 import json
 import random
 import statistics
-import time
-import urllib.parse
-from collections import defaultdict
 from pathlib import Path
+
+from endpoint import Endpoint, count, data, rewired
 
 TRIPLES_PER_REQUEST = 200
 REPEATS = 9
 WINDOW = 1000
-
-
-class Endpoint:
-    """One kept-alive connection."""
-
-    def __init__(self, url: str) -> None:
-        parts = urllib.parse.urlsplit(url)
-        self.path = parts.path
-        self.connection = http.client.HTTPConnection(parts.netloc, timeout=300)
-
-    def send(self, kind: str, text: str) -> tuple[float, str]:
-        """Returns the seconds that a query or an update took, and its answer as TSV."""
-        headers = {"Content-Type": f"application/sparql-{kind}", "Accept": "text/tab-separated-values"}
-        start = time.perf_counter()
-        self.connection.request("POST", self.path, text.encode(), headers)
-        response = self.connection.getresponse()
-        body = response.read()
-        seconds = time.perf_counter() - start
-        if response.status >= 300:
-            raise SystemExit(f"{response.status}: {body.decode()}")
-        return seconds, body.decode()
-
-    def sample(self, share: float) -> list[list[str]]:
-        """About this share of the triples, in random order."""
-        text = self.send("query", f"SELECT ?s ?p ?o {{ ?s ?p ?o FILTER(RAND() < {share}) }}")[1]
-        triples = [line.split("\t") for line in text.split("\n")[1:-1]]
-        random.shuffle(triples)
-        return triples
 
 
 def query_ratio(changed: Endpoint, control: Endpoint, queries: list[str]) -> float:
@@ -55,22 +25,6 @@ def query_ratio(changed: Endpoint, control: Endpoint, queries: list[str]) -> flo
         runs = [(changed.send("query", query)[0], control.send("query", query)[0]) for _ in range(REPEATS)]
         ratios.append(statistics.median(run[0] for run in runs) / statistics.median(run[1] for run in runs))
     return statistics.geometric_mean(ratios)
-
-
-def rewired(triples: list[list[str]]) -> list[list[str]]:
-    """Each triple with another object of its predicate, which keeps the data's statistics."""
-    objects = defaultdict(list)
-    for _, predicate, term in triples:
-        objects[predicate].append(term)
-    return [[subject, predicate, random.choice(objects[predicate])] for subject, predicate, _ in triples]
-
-
-def data(triples: list[list[str]]) -> str:
-    return "{ " + " . ".join(" ".join(triple) for triple in triples) + " }"
-
-
-def count(endpoint: Endpoint) -> int:
-    return int(endpoint.send("query", "SELECT (COUNT(*) AS ?n) { ?s ?p ?o }")[1].split()[1])
 
 
 def change_share(changed: Endpoint, share: float) -> None:

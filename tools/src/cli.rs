@@ -115,16 +115,16 @@ pub(crate) struct Load {
     #[arg(value_name = "FILE", required = true)]
     pub inputs: Vec<PathBuf>,
     /// Put triples in this named graph, not in the default graph
-    #[arg(long, value_name = "IRI")]
+    #[arg(long, value_name = "IRI", value_parser = iri)]
     pub graph: Option<String>,
     /// nt, nq, ttl, trig, rdfxml or jsonld [default: from each file's name]
-    #[arg(long, value_name = "F")]
+    #[arg(long, value_name = "F", value_parser = syntax)]
     pub format: Option<String>,
     /// Resolve relative IRIs against this [default: each file's own URL]
-    #[arg(long, value_name = "IRI")]
+    #[arg(long, value_name = "IRI", value_parser = iri)]
     pub base: Option<String>,
     /// The encoding of files that mark none and are not UTF-8, such as windows-1252
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = encoding)]
     pub encoding: Option<String>,
     /// Skip and count the bad lines of N-Triples and N-Quads
     #[arg(long)]
@@ -145,7 +145,7 @@ pub(crate) struct Sparql {
     #[arg(long, value_name = "F")]
     pub file: Option<PathBuf>,
     /// Resolve relative IRIs against this [default: the file's own URL]
-    #[arg(long, value_name = "IRI")]
+    #[arg(long, value_name = "IRI", value_parser = iri)]
     pub base: Option<String>,
     /// Read all graphs as the default graph
     #[arg(long)]
@@ -287,4 +287,17 @@ impl ResultFormat {
             Self::Jsonld => "application/ld+json",
         }
     }
+}
+
+fn iri(text: &str) -> Result<String, oxrdf::IriParseError> {
+    oxrdf::NamedNode::new(text).map(oxrdf::NamedNode::into_string)
+}
+
+fn syntax(name: &str) -> Result<String, &'static str> {
+    tropism_storage::parse_format(name).map(|_| name.into()).ok_or("give nt, nq, ttl, trig, rdfxml or jsonld")
+}
+
+fn encoding(name: &str) -> Result<String, &'static str> {
+    let known = encoding_rs::Encoding::for_label_no_replacement(name.as_bytes());
+    known.map(|_| name.into()).ok_or("give an encoding such as windows-1252 or shift_jis")
 }

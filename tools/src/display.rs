@@ -45,9 +45,9 @@ impl Columns {
     pub(crate) fn start(out: &mut impl Write, heading: &[impl AsRef<str>], rows: &[Vec<String>]) -> io::Result<Self> {
         let measure = |(column, title): (usize, &str)| {
             let cells = || rows.iter().map(move |row| row[column].as_str());
-            let is_numeric = cells()
-                .filter(|cell| !cell.is_empty())
-                .all(|cell| cell.trim_start_matches('-').starts_with(|first: char| first.is_ascii_digit()));
+            let is_numeric = cells().filter(|cell| !cell.is_empty()).all(|cell| {
+                cell.trim_start_matches('-').starts_with(|first: char| first.is_ascii_digit()) && !cell.contains(':')
+            });
             (cells().chain([title]).map(UnicodeWidthStr::width).max().unwrap_or(0).min(WIDEST_COLUMN), is_numeric)
         };
         let columns = Self { layout: heading.iter().map(AsRef::as_ref).enumerate().map(measure).collect() };

@@ -83,6 +83,8 @@ fn a_wrong_call_exits_with_2_and_any_other_failure_with_1() {
     for (arguments, expected, cause) in [
         (&["query"][..], 2, "<TEXT>"),
         (&["serve", "--data", "db", "--memory", "lots"], 2, "such as 512MiB"),
+        (&["load", "--data", "db", "--format", "csv", "-"], 2, "nt, nq"),
+        (&["load", "--data", "db", "--graph", "g", "-"], 2, "scheme"),
         (&["query", "--data", "typo", "ASK {}"], 1, "there is no store at typo"),
         (&["load", "--data", "db", "absent.nt"], 1, "cannot read absent.nt"),
     ] {
@@ -150,8 +152,34 @@ fn every_acknowledged_update_survives_a_kill() {
 }
 
 #[test]
+fn an_operator_builds_inspects_pins_and_drops_tables() {
+    let folder = tempfile::tempdir().unwrap();
+    let here = folder.path();
+    std::fs::write(here.join("people.nt"), succeed(here, &["generate", "--people", "300"])).unwrap();
+    succeed(here, &["load", "--data", "db", "people.nt"]);
+    let query = "PREFIX : <http://example.org/> SELECT * { ?a :livesIn :city1 ; :name ?n ; :age ?age }";
+    std::fs::write(here.join("log"), format!("{query}\nnonsense\n{}\n", serde_json::json!({ "query": query })))
+        .unwrap();
+    let tables = |arguments: &[&str]| succeed(here, &[&["tables"], arguments, &["--data", "db"]].concat());
+    assert!(tables(&["build", "--log", "log", "--pin"]).contains("ready, pinned"));
+    let shown = tables(&["show", "1"]);
+    assert!(
+        shown.contains("an operator asked") && shown.contains("?a example:livesIn") && shown.contains("\"Person "),
+        "{shown}"
+    );
+    assert!(succeed(here, &["explain", "--data", "db", query]).contains("of group 1"));
+    assert!(succeed(here, &["workload", "--data", "db"]).contains("example:livesIn $1"));
+    tables(&["unpin", "1"]);
+    tables(&["drop", "1"]);
+    let history: serde_json::Value = serde_json::from_str(&tables(&["history", "--json"])).unwrap();
+    let actions: Vec<_> = history.as_array().unwrap().iter().map(|decision| &decision["action"]).collect();
+    assert_eq!(actions, ["built", "pinned", "unpinned", "dropped"]);
+    assert_eq!((tables(&["--json"]).as_str(), run(here, &["tables", "show", "1", "--data", "db"]).0), ("[]\n", 1));
+}
+
+#[test]
 fn the_demo_builds_tables_and_uses_them() {
     let folder = tempfile::tempdir().unwrap();
     let output = succeed(folder.path(), &["demo", "--people", "300"]);
-    assert!(output.contains("OS bought by recalledFor") && output.contains("ExtVP table"), "{output}");
+    assert!(output.contains("bought with recalledFor") && output.contains("of group"), "{output}");
 }

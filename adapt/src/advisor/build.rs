@@ -25,6 +25,8 @@ const MOST_SELECTIVITY: f64 = 0.98;
 const ESTIMATE_EFFORT: u64 = 1 << 25;
 /// A build is given up at this many times its estimated effort.
 const OVERRUN: u64 = 32;
+/// Regular data packs up to this many times better than an estimate assumes.
+const BEST_PACKING: u64 = 6;
 const ESTIMATE_LASTS: Duration = Duration::from_secs(60);
 const AFTER_FAILURE: Duration = Duration::from_secs(300);
 
@@ -181,7 +183,7 @@ impl Advisor {
         let no_room = |bytes| format!("the budget has no room for {}", size(bytes));
         if let Some(entry) = self.shared.catalog.find(&definition) {
             return Ok(entry.id);
-        } else if self.victims(estimate.bytes, may_go).is_none() {
+        } else if self.victims(estimate.bytes / if estimate.is_exact { 1 } else { BEST_PACKING }, may_go).is_none() {
             return Err(self.decline(&definition, no_room(estimate.bytes), Duration::ZERO));
         }
         let (id, started) = (self.last_id + 1, Instant::now());
@@ -192,7 +194,7 @@ impl Advisor {
         if !self.make_room(bytes, may_go) {
             // Knowing its real size, the next look will not build it in vain.
             let known = self.considered.get_or_insert_mut(definition.clone(), Considered::default);
-            known.estimate = Some((Estimate { bytes, ..estimate }, self.now.time));
+            known.estimate = Some((Estimate { bytes, is_exact: true, ..estimate }, self.now.time));
             return Err(self.decline(&definition, no_room(bytes), Duration::ZERO));
         }
         let took = milliseconds(started.elapsed().as_secs_f64());

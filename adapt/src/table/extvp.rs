@@ -45,7 +45,7 @@ impl ExtVp {
         let bytes = selectivity * (copied * 1.5 * base.stored_bytes() as f64 + 2.0 * terms);
         let walking = terms * (1.0 + (before - effort.left) as f64 / rows.len() as f64);
         let reading = base.rows() as f64 * (0.25 + copied * (0.25 + 2.0 * selectivity));
-        Ok(Estimate { selectivity, bytes: bytes as u64, effort: (walking + reading) as u64 })
+        Ok(Estimate { selectivity, bytes: bytes as u64, is_exact: false, effort: (walking + reading) as u64 })
     }
 
     pub(super) fn build(

@@ -98,7 +98,12 @@ pub(super) fn estimate(star: &Star, sources: &Sources, effort: &mut Effort) -> R
     let scale = run.rows() as f64 / sample.len() as f64;
     let effort = run.rows() as f64 / 4.0 + scale * ((before - effort.left) as f64 + rows + values);
     let bytes = scale * (rows * ROW_BYTES + values * VALUE_BYTES);
-    Ok(Estimate { selectivity: rows / sample.len() as f64, bytes: bytes as u64, effort: effort as u64 })
+    Ok(Estimate {
+        selectivity: rows / sample.len() as f64,
+        bytes: bytes as u64,
+        is_exact: false,
+        effort: effort as u64,
+    })
 }
 
 pub(super) fn build(

@@ -35,6 +35,8 @@ pub(crate) struct Estimate {
     /// The share of the reduced predicate's rows, or of the key's, that it keeps.
     pub selectivity: f64,
     pub bytes: u64,
+    /// Whether the bytes are those of a real build.
+    pub is_exact: bool,
     /// The [`Effort`] of building it.
     pub effort: u64,
 }

@@ -42,6 +42,8 @@ pub(crate) fn router(engine: Arc<Engine>) -> Router {
         // A node opens its store before it listens, so it is ready whenever it answers.
         .route("/ready", get("ready\n"))
         .route("/", get(INDEX))
+        .fallback(async || Refusal(StatusCode::NOT_FOUND, "there is no such route; SPARQL is served at /sparql".into()))
+        .method_not_allowed_fallback(async || Refusal::method())
         .with_state(engine)
 }
 

@@ -11,6 +11,13 @@ impl Refusal {
         Self(StatusCode::BAD_REQUEST, message.to_string())
     }
 
+    pub(super) fn method() -> Self {
+        Self(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "this route does not take that method; the Allow header lists those it does".into(),
+        )
+    }
+
     pub(super) fn media_type(message: impl ToString) -> Self {
         Self(StatusCode::UNSUPPORTED_MEDIA_TYPE, message.to_string())
     }

@@ -58,6 +58,10 @@ impl Parameters {
         self.0.push((name.to_owned(), value));
     }
 
+    pub(super) fn first_name(&self) -> Option<&str> {
+        self.0.first().map(|(name, _)| name.as_str())
+    }
+
     pub(super) fn take_all(&mut self, name: &str) -> Vec<String> {
         self.0.extract_if(.., |(other, _)| other == name).map(|(_, value)| value).collect()
     }

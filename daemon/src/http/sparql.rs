@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header::CONTENT_TYPE;
+use axum::http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use axum::response::IntoResponse;
@@ -42,6 +42,9 @@ pub(super) async fn serve(State(engine): State<Arc<Engine>>, request: Request) -
 
 async fn read_body(engine: &Engine, parts: &Parts, body: Body, parameters: &mut Parameters) -> Result<(), Refusal> {
     let (media_type, charset) = content_type(header(&parts.headers, CONTENT_TYPE));
+    if !["", "identity"].contains(&header(&parts.headers, CONTENT_ENCODING)) {
+        return Err(Refusal::media_type("SPARQL must be sent with no Content-Encoding"));
+    }
     let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
     while let Some(chunk) = chunks.next().await {
         bytes

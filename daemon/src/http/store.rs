@@ -42,8 +42,14 @@ impl Target {
                 .map(Self::Named)
                 .map_err(|error| Refusal::bad(format!("the graph <{iri}> is not an IRI: {error}"))),
             (None, Some(_)) => Ok(Self::Default),
-            (None, None) if parts.uri.path().trim_end_matches('/') == "/store" => Ok(Self::Dataset),
-            (None, None) => Ok(Self::Named(own_url(parts))),
+            (None, None) if parts.uri.path().trim_end_matches('/') != "/store" => Ok(Self::Named(own_url(parts))),
+            // A misspelled `graph` must not replace or delete everything.
+            (None, None) => match parameters.first_name().filter(|_| !parts.method.is_safe()) {
+                Some(name) => Err(Refusal::bad(format!(
+                    "`{name}` names no graph; give `graph=IRI`, `default`, or nothing for the whole dataset"
+                ))),
+                None => Ok(Self::Dataset),
+            },
         }
     }
 
@@ -74,7 +80,7 @@ pub(super) async fn serve(State(engine): State<Arc<Engine>>, request: Request) -
             });
             existed.await?.then(|| StatusCode::NO_CONTENT.into_response()).ok_or_else(not_found)
         }
-        _ => Ok((StatusCode::METHOD_NOT_ALLOWED, [(ALLOW, "GET, HEAD, PUT, POST, DELETE")]).into_response()),
+        _ => Ok(([(ALLOW, "GET, HEAD, PUT, POST, DELETE")], Refusal::method()).into_response()),
     }
 }
 
@@ -111,7 +117,10 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
     let mut documents = receive(engine, parts, body).await?;
     let replace = parts.method == Method::PUT;
     // Triples that are posted to the store itself ask for a new graph.
-    let is_graph = |document: &Document<'_>| document.format.is_some_and(|format| !format.supports_datasets());
+    let is_graph = |document: &Document<'_>| {
+        let format = document.format.or_else(|| document.name.split('.').skip(1).filter_map(parse_format).last());
+        format.is_none_or(|format| !format.supports_datasets())
+    };
     let minted = (matches!(target, Target::Dataset) && !replace && documents.iter().all(is_graph)).then(|| {
         NamedNode::new_unchecked(format!("{}/{}", own_url(parts).as_str().trim_end_matches('/'), uuid::Uuid::new_v4()))
     });
@@ -141,13 +150,14 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
 async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Document<'static>>, Refusal> {
     let declared = header(&parts.headers, CONTENT_TYPE);
     let Ok(boundary) = multer::parse_boundary(declared) else {
-        let (media_type, encoding) = content_type(declared);
+        let (media_type, encoding) = document_type(declared)?;
         let unknown = || {
             Refusal::media_type(format!(
                 "the Content-Type is {media_type:?}, and must be an RDF syntax such as text/turtle"
             ))
         };
-        let format = Some(parse_format(&media_type).ok_or_else(unknown)?);
+        // Any JSON is JSON-LD with no triples, which would empty the graph.
+        let format = Some(parse_format(&media_type).filter(|_| media_type != "application/json").ok_or_else(unknown)?);
         let content = spool(body.into_data_stream(), engine.store.scratch()).await?;
         return Ok(vec![Document { format, encoding, ..Document::new("the request", content) }]);
     };
@@ -155,9 +165,12 @@ async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Docum
     while let Some(field) =
         form.next_field().await.map_err(|error| Refusal::bad(format!("the form is broken: {error}")))?
     {
-        let (media_type, encoding) = content_type(header(field.headers(), CONTENT_TYPE));
+        let (media_type, encoding) = document_type(header(field.headers(), CONTENT_TYPE))?;
         // A browser calls any file that it does not know plain text or bytes, and then its name tells the format.
         let format = parse_format(&media_type).filter(|_| media_type != "text/plain");
+        if format.is_none() && field.file_name().is_none() {
+            continue;
+        }
         let name = field.file_name().or(field.name()).unwrap_or("a part of the form").to_owned();
         documents.push(Document {
             format,
@@ -165,5 +178,14 @@ async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Docum
             ..Document::new(name, spool(field, engine.store.scratch()).await?)
         });
     }
-    Ok(documents)
+    if documents.is_empty() { Err(Refusal::bad("the form has no file")) } else { Ok(documents) }
+}
+
+fn document_type(declared: &str) -> Result<(String, Option<String>), Refusal> {
+    match content_type(declared) {
+        (_, Some(charset)) if encoding_rs::Encoding::for_label_no_replacement(charset.as_bytes()).is_none() => {
+            Err(Refusal::media_type(format!("the charset {charset:?} is unknown")))
+        }
+        known => Ok(known),
+    }
 }

@@ -89,3 +89,13 @@ fn a_very_long_literal_comes_back_whole() {
         "sled keeps every page in its main file"
     );
 }
+
+#[test]
+fn a_store_that_has_lost_its_log_or_its_pages_says_so() {
+    for (part, cause) in [("log", "log files"), ("pages", "manifest is missing")] {
+        let Fixture { store, folder, .. } = Fixture::of(":a :b :c .");
+        drop(store);
+        fs::remove_dir_all(folder.path().join(part)).unwrap();
+        assert!(refusal(folder.path(), true).contains(cause), "{part}");
+    }
+}

@@ -103,3 +103,15 @@ fn load_reads_what_a_listed_host_serves_and_a_silent_failure_loads_nothing() {
     );
     assert!(node.try_update(&format!("LOAD <{}/broken.nt>", host.url)).text().contains("line 40001, column 1"));
 }
+
+#[test]
+fn the_other_endpoint_gets_the_pattern_as_it_was_written() {
+    let remote = Server::node(&[]);
+    remote.update("INSERT DATA { :a :n 5 ; :note '<tropism-syntax:REGEX>' }");
+    let local = Server::node(&[("allow-hosts", remote.host())]);
+    let pattern = ":a :n ?n ; :note '<tropism-syntax:REGEX>' { FILTER(!BOUND(?n)) } BIND(10 - (?n - 1) AS ?m) # }\n";
+    for pattern in [pattern.to_owned(), format!("SELECT ?m {{ {pattern} }}")] {
+        let reply = local.query(&format!("SELECT ?m {{ SERVICE <{}/sparql> {{ {pattern} }} }}", remote.url));
+        assert_eq!(reply.text(), "m\r\n6\r\n");
+    }
+}

@@ -118,6 +118,9 @@ fn a_refusal_names_the_place_or_the_flag_that_settles_it() {
         ("a.jsonld", JSON.replace('[', "").into(), &["a.jsonld, line 2, column 19"]),
         ("a.owl", "<?xml version=\"1.0\"?><Ontology xmlns=\"http://www.w3.org/2002/07/owl#\"/>".into(), &["OWL/XML"]),
         ("a.nt", b"PK\x03\x04 archive".into(), &["zip"]),
+        ("pom.xml", "<project xmlns='urn:'><name>x</name></project>".into(), &["--format rdfxml"]),
+        ("a.jsonld", "[{},\n{\"@id\": 1},\n{},\n{}]".into(), &["line 2"]),
+        ("a.ttl", format!("\n<urn:s> <urn:p> '{}' .", "x".repeat(17 << 20)).into(), &["line 2", "16 MiB"]),
     ];
     cases.extend(cut.map(|bytes| ("cut.nt", bytes, &["cut.nt: cannot be read"][..])));
     for (name, bytes, parts) in cases {
@@ -177,4 +180,46 @@ fn a_blank_node_label_means_one_node_throughout_its_document_and_nowhere_else() 
         )
         .unwrap();
     assert_eq!(fixture.rows("SELECT (COUNT(*) AS ?n) { ?s :p ?o } GROUP BY ?s"), ["2000"; 3]);
+}
+
+#[test]
+fn rdf_xml_is_read_as_an_xml_processor_would_read_it() {
+    let text =
+        "<!DOCTYPE r [ <!ENTITY e 'say \"hi\"'> ]><rdf:Description rdf:about='urn:s' xml:lang='en' xmlns:u='urn:'
+xmlns:rdf='http://www.w3.org/1999/02/22-rdf-syntax-ns#' u:a='x\r\n\ty'><u:b xml:lang=''>1\r\n2\r3&#13;</u:b>
+<u:c>a<!-- b -->c<![CDATA[<&>]]><?pi ?>&e;</u:c></rdf:Description>";
+    let fixture = Fixture::new();
+    fixture.load_bytes("a.rdf", text.as_bytes()).unwrap();
+    assert_eq!(
+        fixture.rows("SELECT ?p ?o { :s ?p ?o }"),
+        [r#":a "x  y"@en"#, r#":b "1\n2\n3\r""#, r#":c "ac<&>say \"hi\""@en"#]
+    );
+}
+
+#[test]
+fn what_would_overflow_the_stack_or_the_memory_is_refused_and_what_is_near_it_loads() {
+    let fixture = Fixture::new();
+    let triples =
+        |depth| format!("<urn:s> <urn:p> {}<urn:o>{} .", "<<( <urn:s> <urn:p> ".repeat(depth), " )>>".repeat(depth));
+    let objects = |depth| format!("{}1{}", r#"{"urn:p": "#.repeat(depth), "}".repeat(depth));
+    let terms = |count: usize| {
+        let chain: String = (0..count).map(|n| format!(r#""t{n}": "t{}", "#, n + 1)).collect();
+        format!(r#"{{"@context": {{{chain} "t{count}": "urn:p"}}, "t0": 1}}"#)
+    };
+    let entities = |levels: usize| {
+        let chain: String =
+            (0..levels).map(|n| format!("<!ENTITY e{} '{}'>", n + 1, format!("&e{n};").repeat(10))).collect();
+        format!("<!DOCTYPE r [<!ENTITY e0 'x'>{chain}]>{}", XML.replace("café", &format!("&e{levels};")))
+    };
+    for (name, near, beyond) in [
+        ("a.nt", triples(120), triples(100_000)),
+        ("a.ttl", triples(120), triples(100_000)),
+        ("a.jsonld", objects(128), objects(100_000)),
+        ("a.jsonld", terms(49_000), terms(51_000)),
+        ("a.rdf", entities(5), entities(12)),
+    ] {
+        assert!(fixture.load_bytes(name, near.as_bytes()).unwrap().read > 0);
+        let refusal = fixture.load_bytes(name, beyond.as_bytes()).unwrap_err().to_string();
+        assert!(refusal.contains("line 1") && refusal.contains("the limit of"), "{refusal}");
+    }
 }

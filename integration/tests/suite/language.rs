@@ -65,6 +65,17 @@ fn functions_follow_xpath() {
         ("xsd:date('2020-01-02T03:04:05Z'^^xsd:dateTime)", r#""2020-01-02Z"^^date"#),
         ("'2020-01-01T01:00:00+01:00'^^xsd:dateTime = '2020-01-01T00:00:00Z'^^xsd:dateTime", r#""true"^^boolean"#),
         ("NOW() = NOW()", r#""true"^^boolean"#),
+        ("'2020-03-01'^^xsd:date - '2020-02-28'^^xsd:date", r#""P2D"^^dayTimeDuration"#),
+        ("'2020-01-31T00:00:00Z'^^xsd:dateTime + 'P1M'^^xsd:duration", r#""2020-02-29T00:00:00Z"^^dateTime"#),
+        ("'P1Y'^^xsd:yearMonthDuration - 'P1M'^^xsd:yearMonthDuration", r#""P11M"^^yearMonthDuration"#),
+        ("xsd:dayTimeDuration('P1Y2DT3H'^^xsd:duration)", r#""P2DT3H"^^dayTimeDuration"#),
+        ("xsd:yearMonthDuration('P1D')", "-"),
+        (r"REPLACE('audio', '[a-z-[aeiou-[o]]]', '_')", r#""au_i_""#),
+        (r"REPLACE('a1-', '[^a-z-[0-9]]', '_')", r#""a1_""#),
+        (r"REPLACE('a&b~', '[&&~~]', '_')", r#""a_b_""#),
+        (r"REPLACE('bookkeeper', '(.)\\1', '$1')", r#""bokeper""#),
+        (r"REPLACE('1aλ-', '\\p{IsGreek}|^\\I', '_')", r#""_a_-""#),
+        (r"REGEX('a\rb', 'a.b')", r#""false"^^boolean"#),
     ] {
         assert_eq!(value(expression), expected, "{expression}");
     }
@@ -86,6 +97,8 @@ fn order_by_sorts_each_kind_by_value() {
         r#""b""#,
     ];
     assert_eq!(fixture.ordered("SELECT ?o { :s :p ?o } ORDER BY ?o"), expected);
+    let years = fixture.ordered("SELECT (STR(?y) AS ?s) { VALUES ?y { '10000'^^xsd:gYear '-0001'^^xsd:gYear '-0002'^^xsd:gYear '2020'^^xsd:gYear } } ORDER BY ?y");
+    assert_eq!(years.concat(), r#""-0002""-0001""2020""10000""#);
 }
 
 #[test]
@@ -155,6 +168,17 @@ fn legal_queries_that_spargebra_rejects_work() {
     assert_eq!(fixture.rows("SELECT ?b { ?a :p ?o } GROUP BY (?a AS ?b)"), [":a"]);
     assert_eq!(fixture.rows("SELECT (COUNT(*) AS ?n) (?n * 2 AS ?m) { ?a :p ?o }"), ["2 4"]);
     assert_eq!(value(&format!("{}'a'{}", "REPLACE(".repeat(60), ", 'a', 'a')".repeat(60))), r#""a""#);
+    assert_eq!(fixture.rows("SELECT ?b { ?a :p ?o } GROUP BY ((?a) AS ?b)"), [":a"]);
+    assert_eq!(fixture.rows("ASK { ?a :p ?o } GROUP BY ?a HAVING(COUNT(*) = 2)"), ["true"]);
+    assert_eq!(fixture.rows("ASK { ?a :p ?o } HAVING(SUM(?o) > 3)"), ["false"]);
+    let constructed =
+        fixture.try_query("CONSTRUCT { ?a :q ?k } WHERE { ?a :p ?o } GROUP BY ?a (?o > 0 AS ?k) VALUES ?a { :a }");
+    assert_eq!(constructed.unwrap().0.fingerprint(false).len(), 1);
+    assert_eq!(fixture.try_query("DESCRIBE :a ?x { ?x :none ?y }").unwrap().0.fingerprint(false).len(), 2);
+    assert_eq!(value(&format!("{}true", "!".repeat(5001))), r#""false"^^boolean"#);
+    fixture.update("INSERT DATA { GRAPH :v1.2.3 { :b :p +1, 1 } } ; COPY :v1.2.3 TO :v1.2.4");
+    assert_eq!(fixture.rows("SELECT ?g { GRAPH ?g { :b :p +1 } FILTER(?g != :v1.2.3) }"), [":v1.2.4"]);
+    assert!(fixture.rows("SELECT * { :a :p +1 }").is_empty());
     assert_eq!(fixture.ordered("SELECT * { ?z :p ?a } ORDER BY ?a"), [":a 1", ":a 2"]);
 }
 

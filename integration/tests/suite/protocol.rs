@@ -80,6 +80,12 @@ fn each_refusal_has_its_status_and_its_cause() {
         (server.query(&format!("ASK {}", "{".repeat(300))), 422, "256 levels"),
         (server.query("ASK { :s :p ?a, ?b, ?c, ?d, ?e FILTER(?a + ?b + ?c + ?d + ?e < 0) }"), 504, "200ms"),
         (server.send("PUT", "/store?default", &[("content-type", "image/png")], b"x"), 415, "text/turtle"),
+        (server.send("PUT", "/store?default", &[("content-type", "application/json")], b"{}"), 415, "text/turtle"),
+        (server.send("PUT", "/store?default", &[("content-type", "text/turtle;charset=x")], b"#"), 415, "charset"),
+        (server.send("DELETE", "/store?grahp=urn:g", &[], &[]), 400, "`grahp` names no graph"),
+        (server.send("POST", "/sparql", &[QUERY, ("content-encoding", "gzip")], b"x"), 415, "Content-Encoding"),
+        (server.send("GET", "/query", &[], &[]), 404, "/sparql"),
+        (server.send("DELETE", "/sparql", &[], &[]), 405, "method"),
     ] {
         assert!(reply.status == status && reply.text().contains(cause), "{cause}: {} {}", reply.status, reply.text());
     }
@@ -137,4 +143,50 @@ fn the_operational_routes_answer() {
     for line in ["\ntropism_quads 1\n", "\ntropism_adapt_bytes 0\n", "tropism_request_seconds_count{kind=\"update\"}"] {
         assert!(metrics.text().contains(line), "{line} is not in {}", metrics.text());
     }
+}
+
+#[test]
+fn a_graph_that_a_syntax_cannot_hold_is_refused_and_a_carriage_return_survives_rdf_xml() {
+    let server = Server::node(&[]);
+    let construct = |triple: &str, accept: &str| {
+        server.send(
+            "POST",
+            "/sparql",
+            &[QUERY, ("accept", accept)],
+            format!("CONSTRUCT {{ <urn:s> {triple} }} {{}}").as_bytes(),
+        )
+    };
+    assert!(construct(r"<urn:p> 'a\rb'", "application/rdf+xml").text().contains("a&#13;b"));
+    let typed = ["application/rdf+xml", "text/turtle"]
+        .map(|accept| construct("a <urn:class/1>", accept).answer().fingerprint(false));
+    assert_eq!(typed[0], typed[1]);
+    for (triple, accept) in [
+        ("<urn:p/1> 1", "application/rdf+xml"),
+        ("<http://www.w3.org/1999/02/22-rdf-syntax-ns#li> 1", "application/rdf+xml"),
+        ("<urn:p> <<( <urn:s> <urn:p> 1 )>>", "application/ld+json"),
+    ] {
+        let reply = construct(triple, accept);
+        assert!(reply.status == 400 && reply.text().contains("ask for another"), "{triple}: {}", reply.text());
+    }
+}
+
+#[test]
+fn a_form_may_have_other_fields_and_ascii_may_be_utf_8() {
+    let server = Server::node(&[]);
+    let part = |disposition: &str, text: &str| {
+        format!("--b\r\nContent-Disposition: form-data; {disposition}\r\n\r\n{text}\r\n")
+    };
+    let form =
+        part("name=\"send\"", "Upload") + &part("name=\"f\"; filename=\"a.ttl\"", "<urn:s> <urn:p> 1 .") + "--b--\r\n";
+    assert_eq!(
+        server.send("POST", "/store", &[("content-type", "multipart/form-data; boundary=b")], form.as_bytes()).status,
+        201
+    );
+    server.send(
+        "PUT",
+        "/store?default",
+        &[("content-type", "text/turtle; charset=US-ASCII")],
+        "<urn:s> <urn:p> 'é' .".as_bytes(),
+    );
+    assert_eq!(server.query("SELECT ?o { ?s ?p ?o }").text(), "o\r\né\r\n");
 }

@@ -106,3 +106,11 @@ fn small_updates_do_not_pile_up_in_the_log() {
     assert!(logged < 50_000, "{logged} bytes are still to be merged");
     assert_eq!(fixture.reopen().rows("SELECT (SUM(?n) AS ?sum) { ?s :p ?n }"), ["1999000"]);
 }
+
+#[test]
+fn the_timeout_covers_the_wait_for_another_writer() {
+    let mut fixture = Fixture::new();
+    fixture.options.cancellation = tropism_query::Cancellation::after(std::time::Duration::from_millis(30));
+    let _other = fixture.store.begin().unwrap();
+    assert!(matches!(fixture.try_update("CLEAR ALL"), Err(tropism_query::Error::Timeout(_))));
+}

@@ -15,7 +15,7 @@ use super::{
     Var, Variables,
 };
 use crate::context::Context;
-use crate::{Error, Result};
+use crate::{Error, Result, syntax};
 
 /// Planning takes time that grows with the square of the number of patterns.
 const MOST_PATTERNS: u64 = 10_000;
@@ -59,9 +59,7 @@ impl<'a> Lowering<'a> {
     fn declare(&mut self, variable: &Variable) -> Var {
         let name = variable.as_str();
         self.scope.get(name).copied().unwrap_or_else(|| {
-            // spargebra names the variables that it makes up by a random number in hexadecimal.
-            let made_up = name.len() > 24 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
-            let var = self.variables.add(Some(name).filter(|_| !made_up));
+            let var = self.variables.add(Some(name).filter(|_| !syntax::is_made_up(variable)));
             self.scope.insert(name.to_owned(), var);
             self.named.push(var);
             var
@@ -285,8 +283,10 @@ impl<'a> Lowering<'a> {
 
     fn service(&mut self, name: &NamedNodePattern, inner: &GraphPattern, silent: bool) -> Result<Node> {
         let vars = in_scope(inner).iter().map(|variable| (variable.as_str().to_owned(), self.var(variable))).collect();
-        let text = crate::syntax::standard_text(inner);
-        Ok(Node::new(Pattern::Service(Service { endpoint: self.iri_item(name)?, text, vars, silent })))
+        let (prefixes, text) =
+            syntax::service_text(inner).ok_or_else(|| Error::Invalid("a SERVICE has no pattern".into()))?;
+        let prologue = self.context.base.map_or(String::new(), |base| format!("BASE <{base}> ")) + &prefixes;
+        Ok(Node::new(Pattern::Service(Service { endpoint: self.iri_item(name)?, prologue, text, vars, silent })))
     }
 
     /// Projection needs no operator: a variable that is not projected is simply not the one of that name outside.

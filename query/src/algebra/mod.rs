@@ -89,7 +89,8 @@ pub(crate) struct Values {
 
 pub(crate) struct Service {
     pub endpoint: Item,
-    /// The pattern as SPARQL, and the names that its variables have there.
+    /// The declarations that the pattern needs, the pattern in its braces, and the names that its variables have there.
+    pub prologue: String,
     pub text: String,
     pub vars: Vec<(String, Var)>,
     pub silent: bool,

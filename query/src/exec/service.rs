@@ -69,7 +69,7 @@ impl Operator for Call<'_> {
 
 impl Call<'_> {
     fn query<'r>(&self, sent: &[Var], bindings: impl Iterator<Item = &'r [TermId]>) -> Result<String> {
-        let mut text = String::from("SELECT * WHERE {");
+        let mut text = format!("{}SELECT * WHERE {{", self.service.prologue);
         if !sent.is_empty() {
             let names = self.service.vars.iter().filter(|(_, var)| sent.contains(var));
             let _ = write!(text, " VALUES ({} ) {{", names.map(|(name, _)| format!(" ?{name}")).collect::<String>());
@@ -80,7 +80,7 @@ impl Call<'_> {
             }
             text.push_str(" }");
         }
-        Ok(format!("{text} {{ {} }} }}", self.service.text))
+        Ok(format!("{text} {} }}", self.service.text))
     }
 
     fn fetch(&self, endpoint: TermId, query: &str) -> Result<Batch> {

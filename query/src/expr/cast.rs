@@ -1,7 +1,7 @@
 //! The XSD constructor functions.
 
 use bigdecimal::RoundingMode;
-use oxsdatatypes::{Date, DateTime, Time};
+use oxsdatatypes::{Date, DateTime, Time, YearMonthDuration};
 
 use super::compare::Meaning;
 use super::number::integer_range;
@@ -77,7 +77,15 @@ fn respell(value: &Value<'_>, target: &str) -> Option<String> {
     let (text, source) = value.as_xsd()?;
     let instant = match Meaning::of(value)? {
         _ if source == target => return Some(text.to_owned()),
-        Meaning::Duration(duration) if target == "duration" => return Some(duration.to_string()),
+        Meaning::Duration(duration) => {
+            let months = YearMonthDuration::new(duration.years() * 12 + duration.months());
+            return match target {
+                "duration" => Some(duration.to_string()),
+                "yearMonthDuration" => Some(months.to_string()),
+                "dayTimeDuration" => Some(duration.checked_sub(months)?.to_string()),
+                _ => None,
+            };
+        }
         Meaning::DateTime(instant) => instant,
         Meaning::Date(date) if target != "time" => DateTime::try_from(date).ok()?,
         _ => return None,

@@ -2,7 +2,9 @@
 
 use std::cmp::Ordering;
 
-use oxsdatatypes::{Date, DateTime, Duration, GDay, GMonth, GMonthDay, GYear, GYearMonth, Time};
+use oxsdatatypes::{
+    Date, DateTime, DayTimeDuration, Duration, GDay, GMonth, GMonthDay, GYear, GYearMonth, Time, YearMonthDuration,
+};
 use tropism_storage::TermView;
 
 use super::{Number, Value};
@@ -46,7 +48,11 @@ impl Meaning {
             "gMonthDay" => text.parse().ok().map(Self::MonthDay),
             "gMonth" => text.parse().ok().map(Self::Month),
             "gDay" => text.parse().ok().map(Self::Day),
-            "duration" | "dayTimeDuration" | "yearMonthDuration" => text.parse().ok().map(Self::Duration),
+            "duration" => text.parse().ok().map(Self::Duration),
+            "dayTimeDuration" => text.parse::<DayTimeDuration>().ok().map(|duration| Self::Duration(duration.into())),
+            "yearMonthDuration" => {
+                text.parse::<YearMonthDuration>().ok().map(|duration| Self::Duration(duration.into()))
+            }
             _ => None,
         }
     }

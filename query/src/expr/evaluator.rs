@@ -4,7 +4,7 @@ use spargebra::algebra::Function;
 use tropism_storage::TermId;
 
 use super::regexes::Regexes;
-use super::{Comparison, Expr, Value, functions, strings};
+use super::{Comparison, Expr, Value, calendar, functions, strings};
 use crate::Result;
 use crate::algebra::{Expression, Var, VarSet};
 use crate::context::Context;
@@ -155,7 +155,11 @@ impl<'r> Row<'r> {
                 Value::Boolean(connect(list.iter().map(|other| Comparison::Equal.test(&needle, &value(other)?)), true)?)
             }
             Expr::Arithmetic(operator, pair) => {
-                Value::Number(value(&pair[0])?.as_number()?.calculate(*operator, &value(&pair[1])?.as_number()?)?)
+                let (a, b) = (value(&pair[0])?, value(&pair[1])?);
+                match a.as_number() {
+                    Some(number) => Value::Number(number.calculate(*operator, &b.as_number()?)?),
+                    None => calendar::calculate(&a, *operator, &b)?,
+                }
             }
             Expr::Sign { negative: true, operand } => Value::Number(value(operand)?.as_number()?.negate()?),
             Expr::Sign { negative: false, operand } => Value::Number(value(operand)?.as_number()?),

@@ -3,6 +3,7 @@
 //! An [`Expr`] is evaluated to a [`Value`], which borrows the text of its term and keeps its spelling until an
 //! operation needs what it means. An expression's error is `None`.
 
+mod calendar;
 mod cast;
 mod compare;
 mod evaluator;

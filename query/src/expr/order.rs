@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Ordering;
 
-use oxsdatatypes::{DateTime, Decimal, Duration, TimezoneOffset};
+use oxsdatatypes::{DateTime, Decimal, Duration};
 use tropism_storage::{TermId, TermView};
 
 use super::compare::Meaning;
@@ -87,22 +87,22 @@ impl<'a> SortKey<'a> {
     }
 
     fn of_meaning(meaning: Meaning) -> Option<Self> {
-        let epoch = || "1972-12-31T00:00:00Z".parse::<DateTime>().ok();
-        let after_epoch = |duration: Duration| epoch()?.checked_add_duration(duration);
-        let parse = |text: String| text.parse::<DateTime>().ok();
-        let instant = match meaning {
+        let after_epoch =
+            |duration: Duration| "1972-12-31T00:00:00Z".parse::<DateTime>().ok()?.checked_add_duration(duration);
+        let bytes = match meaning {
             Meaning::Boolean(value) => return Some(Self::Boolean(value)),
-            Meaning::DateTime(instant) => instant,
-            Meaning::Date(date) => date.try_into().ok()?,
-            Meaning::Time(time) => parse(format!("1972-12-31T{time}"))?,
-            Meaning::Duration(duration) => after_epoch(duration)?,
-            // The parts of dates sort well enough by their spelling.
-            _ => return None,
+            Meaning::DateTime(instant) => instant.to_be_bytes(),
+            Meaning::Date(date) => date.to_be_bytes(),
+            Meaning::Time(time) => time.to_be_bytes(),
+            Meaning::YearMonth(month) => month.to_be_bytes(),
+            Meaning::Year(year) => year.to_be_bytes(),
+            Meaning::MonthDay(day) => day.to_be_bytes(),
+            Meaning::Month(month) => month.to_be_bytes(),
+            Meaning::Day(day) => day.to_be_bytes(),
+            Meaning::Duration(duration) => after_epoch(duration)?.to_be_bytes(),
         };
-        let zoned =
-            if instant.timezone_offset().is_some() { instant } else { instant.adjust(Some(TimezoneOffset::UTC))? };
         // The first 16 bytes are the seconds on the time line, in UTC.
-        Some(Self::Instant(Decimal::from_be_bytes(*zoned.to_be_bytes().first_chunk()?)))
+        Some(Self::Instant(Decimal::from_be_bytes(*bytes.first_chunk()?)))
     }
 
     pub(crate) fn into_owned(self) -> SortKey<'static> {

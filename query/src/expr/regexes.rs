@@ -1,11 +1,17 @@
 //! XPath's regular expressions, compiled once per query.
 
+use fancy_regex::{Regex, RegexBuilder};
 use foldhash::HashMap;
-use regex::{Regex, RegexBuilder};
 
 /// Patterns that come from the data could otherwise fill the memory.
 const MOST_CACHED: usize = 64;
 const MOST_COMPILED_BYTES: usize = 8 << 20;
+
+/// What an XML name can start with.
+const NAME_START: &str = concat!(
+    r":A-Z_a-z\x{C0}-\x{D6}\x{D8}-\x{F6}\x{F8}-\x{2FF}\x{370}-\x{37D}\x{37F}-\x{1FFF}\x{200C}\x{200D}\x{2070}-\x{218F}",
+    r"\x{2C00}-\x{2FEF}\x{3001}-\x{D7FF}\x{F900}-\x{FDCF}\x{FDF0}-\x{FFFD}\x{10000}-\x{EFFFF}"
+);
 
 #[derive(Default)]
 pub(super) struct Regexes {
@@ -29,31 +35,62 @@ impl Regexes {
 }
 
 fn compile(pattern: &str, flags: &str) -> Option<Regex> {
-    let pattern = match (flags.contains('q'), flags.contains('x')) {
-        (true, _) => regex::escape(pattern),
-        (_, true) => without_layout(pattern),
-        _ => pattern.to_owned(),
-    };
-    let mut builder = RegexBuilder::new(&pattern);
-    builder.size_limit(MOST_COMPILED_BYTES).case_insensitive(flags.contains('i'));
-    builder.dot_matches_new_line(flags.contains('s')).multi_line(flags.contains('m'));
-    flags.chars().all(|flag| "imqsx".contains(flag)).then(|| builder.build().ok())?
+    let pattern =
+        if flags.contains('q') { fancy_regex::escape(pattern).into_owned() } else { translated(pattern, flags)? };
+    let modes: String =
+        ['i', 'm', 's'].iter().filter(|flag| flags.contains(**flag)).map(|flag| format!("(?{flag})")).collect();
+    let build = || RegexBuilder::new(&(modes + &pattern)).delegate_size_limit(MOST_COMPILED_BYTES).build().ok();
+    flags.chars().all(|flag| "imqsx".contains(flag)).then(build)?
 }
 
-/// XPath's `x` flag drops white space outside character classes, and unlike the regex crate's knows no comments.
-fn without_layout(pattern: &str) -> String {
-    let (mut depth, mut escaped) = (0_usize, false);
-    let keep = |character: &char| {
+/// Rewrites what means something else, or nothing, to the regex crates. What only they know, such as `\b`, stays.
+fn translated(pattern: &str, flags: &str) -> Option<String> {
+    let (mut out, mut rest, mut depth) = (String::new(), pattern, 0_usize);
+    while let Some(character) = rest.chars().next() {
+        rest = &rest[character.len_utf8()..];
         match character {
-            ' ' | '\t' | '\r' | '\n' if depth == 0 => return false,
-            '[' if !escaped => depth += 1,
-            ']' if !escaped => depth = depth.saturating_sub(1),
-            _ => {}
+            ' ' | '\t' | '\r' | '\n' if depth == 0 && flags.contains('x') => {}
+            '\\' => out.push_str(&escape(&mut rest)?),
+            '.' if depth == 0 && !flags.contains('s') && !pattern.contains("(?s") => out.push_str(r"[^\n\r]"),
+            // Each class gets two pairs of brackets, so that a subtraction applies to all of it, negation included.
+            '[' if depth == 0 => (out, depth) = (out + "[[", 1),
+            '-' if depth > 0 && rest.starts_with('[') => (out, rest, depth) = (out + "]--[[", &rest[1..], depth + 1),
+            ']' if depth > 0 => {
+                let (closed, after) =
+                    rest.split_at_checked(depth - 1).filter(|(ends, _)| ends.bytes().all(|end| end == b']'))?;
+                (out, rest, depth) = (out + &"]".repeat(closed.len() + 2), after, 0);
+            }
+            '&' | '~' | '[' if depth > 0 => out.extend(['\\', character]),
+            '-' if depth > 0 && out.ends_with('-') => out.push_str(r"\-"),
+            _ => out.push(character),
         }
-        escaped = *character == '\\' && !escaped;
-        true
-    };
-    pattern.chars().filter(keep).collect()
+    }
+    Some(out)
+}
+
+/// Takes what follows a backslash from `rest`.
+fn escape(rest: &mut &str) -> Option<String> {
+    let letter = rest.chars().next()?;
+    *rest = &rest[letter.len_utf8()..];
+    let class = |members: &str| format!("[{}{members}]", if letter.is_uppercase() { "^" } else { "" });
+    Some(match (letter, rest.strip_prefix("{Is").and_then(|block| block.split_once('}'))) {
+        ('i' | 'I', _) => class(NAME_START),
+        ('c' | 'C', _) => class(&format!(r"{NAME_START}\-.0-9\x{{B7}}\x{{300}}-\x{{36F}}\x{{203F}}\x{{2040}}")),
+        ('p' | 'P', Some((name, after))) => {
+            *rest = after;
+            // Blocks start at multiples of 16.
+            let mut blocks = (0..=char::MAX.into())
+                .step_by(16)
+                .filter_map(char::from_u32)
+                .filter_map(unicode_blocks::find_unicode_block);
+            let block = blocks.find(|block| {
+                block.name().split(' ').flat_map(str::chars).eq(name.chars())
+                    || (name, block.start()) == ("Greek", 0x370)
+            })?;
+            class(&format!(r"\x{{{:X}}}-\x{{{:X}}}", block.start(), block.end()))
+        }
+        _ => format!("\\{letter}"),
+    })
 }
 
 /// XPath's replacement text in the regex crate's syntax, for a pattern with `groups` groups.

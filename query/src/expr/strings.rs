@@ -36,7 +36,7 @@ pub(super) fn call<'a>(
         Function::StrStarts => return Some(Value::Boolean(text.starts_with(needle()?))),
         Function::StrEnds => return Some(Value::Boolean(text.ends_with(needle()?))),
         Function::Regex => {
-            return Some(Value::Boolean(regexes.get(rest.first()?.as_simple()?, flags(1)?)?.is_match(&text)));
+            return Some(Value::Boolean(regexes.get(rest.first()?.as_simple()?, flags(1)?)?.is_match(&*text).ok()?));
         }
         Function::LangMatches => return Some(Value::Boolean(language_matches(simple?, rest.first()?.as_simple()?))),
         Function::EncodeForUri => return Some(Value::string(utf8_percent_encode(&text, RESERVED).to_string())),
@@ -58,10 +58,11 @@ pub(super) fn call<'a>(
             let regex = regexes.get(rest.first()?.as_simple()?, flags)?;
             let template = replacement(rest.get(1)?.as_simple()?, flags, regex.captures_len() - 1)?;
             let (mut result, mut copied) = (String::new(), 0);
-            for found in regex.captures_iter(&text) {
-                result.push_str(&text[copied..found.get_match().start()]);
+            for found in regex.captures_iter(&*text) {
+                let found = found.ok()?;
+                result.push_str(&text[copied..found.get(0)?.start()]);
                 found.expand(&template, &mut result);
-                copied = Some(found.get_match().end()).filter(|_| result.len() <= MOST_BYTES)?;
+                copied = Some(found.get(0)?.end()).filter(|_| result.len() <= MOST_BYTES)?;
             }
             (result + &text[copied..]).into()
         }

@@ -1,9 +1,10 @@
 //! Results that are RDF.
 
-use std::io::{BufWriter, Write};
+use std::io::{self, BufWriter, Write};
 
 use foldhash::HashSet;
-use oxrdf::{GraphName, NamedOrBlankNode, Term};
+use oxrdf::vocab::rdf;
+use oxrdf::{GraphName, NamedNode, NamedOrBlankNode, Term};
 use oxrdfio::{RdfFormat, RdfSerializer, WriterQuadSerializer};
 use tropism_storage::{Quad, TermId, TermView};
 
@@ -17,15 +18,44 @@ use crate::{Error, Result};
 const MOST_REMEMBERED: usize = 1 << 20;
 
 pub(crate) struct GraphWriter<'a> {
-    serializer: WriterQuadSerializer<BufWriter<&'a mut dyn Write>>,
+    serializer: WriterQuadSerializer<Output<'a>>,
     format: RdfFormat,
     reader: Reader<'a>,
     written: RowSet,
 }
 
+/// The RDF/XML serializer makes a class the name of an element, which not every IRI can be. So for such a class it is
+/// given `rdf:type` with this ending.
+const TYPE_ENDING: &str = "-7f1c9e52b04d";
+
+/// Mends what the RDF/XML serializer writes: that ending, and carriage returns, which a reader would take for line ends.
+struct Output<'a> {
+    out: BufWriter<&'a mut dyn Write>,
+    is_xml: bool,
+}
+
+impl Write for Output<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if !self.is_xml {
+            return self.out.write(bytes);
+        } else if bytes.strip_prefix(b"rdf:type").is_some_and(|rest| rest.starts_with(TYPE_ENDING.as_bytes())) {
+            return self.out.write_all(b"rdf:type").map(|()| "rdf:type".len() + TYPE_ENDING.len());
+        }
+        match memchr::memchr(b'\r', bytes) {
+            Some(0) => self.out.write_all(b"&#13;").map(|()| 1),
+            found => self.out.write(&bytes[..found.unwrap_or(bytes.len())]),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
+
 impl<'a> GraphWriter<'a> {
     pub(crate) fn new(context: &'a Context<'a>, format: RdfFormat, out: &'a mut dyn Write) -> Self {
-        let serializer = RdfSerializer::from_format(format).for_writer(BufWriter::with_capacity(FLUSH_BYTES, out));
+        let out = Output { out: BufWriter::with_capacity(FLUSH_BYTES, out), is_xml: format == RdfFormat::RdfXml };
+        let serializer = RdfSerializer::from_format(format).for_writer(out);
         Self { serializer, format, reader: context.reader(), written: RowSet::new(3) }
     }
 
@@ -48,16 +78,43 @@ impl<'a> GraphWriter<'a> {
             TermId::NONE => GraphName::DefaultGraph,
             graph => NamedOrBlankNode::try_from(term(graph)?).map_err(misplaced)?.into(),
         };
-        if let (RdfFormat::RdfXml, Term::Literal(literal)) = (self.format, &object) {
-            super::xml::check_representable(literal.value())?;
+        let mut triple = oxrdf::Triple::from_terms(subject, predicate, object).map_err(misplaced)?;
+        if self.format == RdfFormat::RdfXml {
+            fit_to_xml(&mut triple)?;
         }
-        let triple = oxrdf::Triple::from_terms(subject, predicate, object).map_err(misplaced)?;
-        Ok(self.serializer.serialize_quad(&triple.in_graph(graph))?)
+        self.serializer.serialize_quad(&triple.in_graph(graph)).map_err(|error| match error.kind() {
+            io::ErrorKind::InvalidInput => unwritable(error),
+            _ => error.into(),
+        })
     }
 
     pub(crate) fn finish(self) -> Result<()> {
         Ok(self.serializer.finish()?.flush()?)
     }
+}
+
+fn unwritable(problem: impl std::fmt::Display) -> Error {
+    Error::Invalid(format!("the result cannot be written in this format: {problem}; ask for another"))
+}
+
+fn ends_in_name(iri: &NamedNode) -> bool {
+    let mut tail = iri.as_str().chars().rev().take_while(|letter| letter.is_alphanumeric() || "_-.".contains(*letter));
+    tail.any(|letter| letter.is_alphabetic() || letter == '_')
+}
+
+fn fit_to_xml(triple: &mut oxrdf::Triple) -> Result<()> {
+    if !ends_in_name(&triple.predicate) {
+        return Err(unwritable(format_args!("the predicate {} does not end in an XML name", triple.predicate)));
+    }
+    match &mut triple.object {
+        Term::NamedNode(class) if triple.predicate == rdf::TYPE && !ends_in_name(class) => {
+            triple.predicate = NamedNode::new_unchecked([rdf::TYPE.as_str(), TYPE_ENDING].concat());
+        }
+        Term::Literal(literal) => super::xml::check_representable(literal.value())?,
+        Term::Triple(inner) => fit_to_xml(inner)?,
+        _ => {}
+    }
+    Ok(())
 }
 
 /// Writes the triples that have `resource` as their subject, and those of the blank nodes that they lead to.

@@ -34,9 +34,19 @@ impl Token<'_> {
         matches!(self.kind, Kind::Word | Kind::Symbol) && self.text.eq_ignore_ascii_case(text)
     }
 
+    pub(super) fn is_term(self) -> bool {
+        matches!(self.kind, Kind::Variable | Kind::Iri | Kind::Name | Kind::Literal)
+    }
+
     pub(super) fn is_any(self, texts: &[&str]) -> bool {
         texts.iter().any(|text| self.is(text))
     }
+}
+
+/// The token `offset` places from `index`, or an empty one after the last.
+pub(super) fn near<'a>(tokens: &[Token<'a>], index: usize, offset: isize) -> Token<'a> {
+    let none = || Token { kind: Kind::Symbol, text: "", start: tokens.last().map_or(0, |last| last.span().end) };
+    index.checked_add_signed(offset).and_then(|at| tokens.get(at)).copied().unwrap_or_else(none)
 }
 
 pub(super) fn tokens(text: &str) -> Vec<Token<'_>> {

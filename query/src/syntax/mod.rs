@@ -2,6 +2,7 @@
 
 mod diagnose;
 mod lexer;
+mod rewrite;
 mod scan;
 
 use std::ops::Range;
@@ -10,6 +11,7 @@ use foldhash::HashMap;
 use lexer::{Kind, Token};
 use oxiri::Iri;
 use oxrdf::Variable;
+pub(crate) use rewrite::service_text;
 use scan::{Edit, Scan};
 use spargebra::{SparqlParser, SparqlSyntaxError};
 
@@ -73,10 +75,9 @@ pub(crate) fn parse_update(text: &str, base: Option<&str>) -> Result<(Vec<sparge
     Ok((updates, stack))
 }
 
-/// Undoes the rewriting in a pattern that is to be sent to another endpoint.
-pub(crate) fn standard_text(pattern: &spargebra::algebra::GraphPattern) -> String {
-    let restore = |text: String, name| text.replace(&format!("<{MARKER}{name}>"), name);
-    ["!", "REGEX", "SUBSTR", "REPLACE"].into_iter().fold(pattern.to_string(), restore)
+/// spargebra names the variables that it makes up by a random number in hexadecimal.
+pub(crate) fn is_made_up(variable: &Variable) -> bool {
+    variable.as_str().len() > 24 && variable.as_str().bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
 pub(crate) fn sort_as_written(variables: &mut [Variable], order: &HashMap<String, usize>) {

@@ -1,13 +1,15 @@
 //! One pass over the tokens before parsing.
 //!
-//! spargebra recurses without limit, backtracks exponentially in places, rejects some legal SPARQL, accepts
-//! some that is not, and loses the meaning of `COPY`, `MOVE` and `ADD`. This pass refuses what would overflow the stack or never finish, and lists the
-//! edits to the text that avoid the rest.
+//! spargebra recurses without limit, backtracks exponentially in places, rejects some legal SPARQL and accepts some
+//! that is not. This pass refuses what would overflow the stack or never finish, and lists the edits to the text that
+//! avoid the rest. It follows the brackets, and makes the edits that depend on them; `rewrite` has the others.
 
 use std::ops::Range;
 
-use super::lexer::{Kind, Token};
-use super::{MARKER, syntax_error};
+use oxrdf::vocab::xsd;
+
+use super::lexer::{Kind, Token, near};
+use super::{MARKER, rewrite, syntax_error};
 use crate::{Error, Result};
 
 const MOST_NESTED: usize = 256;
@@ -82,15 +84,17 @@ pub(super) fn scan(text: &str, tokens: &[Token<'_>]) -> Result<Scan> {
     };
     let mut scanner = Scanner { text, tokens, current, outer: Vec::new(), size: 0, scan: Scan::default() };
     (0..tokens.len()).try_for_each(|index| scanner.visit(index))?;
-    scanner.scan.edits.sort_by_key(|edit| (edit.span.start, edit.span.end));
+    let edits = &mut scanner.scan.edits;
+    edits.extend(rewrite::edits(text, tokens));
+    edits.sort_by_key(|edit| (edit.span.start, edit.span.end));
+    edits.dedup_by(|later, earlier| later.span.start < earlier.span.end);
     Ok(scanner.scan)
 }
 
 impl<'a> Scanner<'a> {
     /// The token `offset` places from `index`, or an empty one.
     fn near(&self, index: usize, offset: isize) -> Token<'a> {
-        let none = Token { kind: Kind::Symbol, text: "", start: self.text.len() };
-        index.checked_add_signed(offset).and_then(|at| self.tokens.get(at)).copied().unwrap_or(none)
+        near(self.tokens, index, offset)
     }
 
     fn edit(&mut self, span: Range<usize>, replacement: impl Into<String>) {
@@ -113,9 +117,8 @@ impl<'a> Scanner<'a> {
                 }
             }
             (Kind::Symbol, ";") if self.outer.is_empty() => self.size = 0,
-            (Kind::Symbol, "!") if in_expression && self.near(index, 1).is("(") => {
-                self.edit(token.span(), format!(" <{MARKER}!>"));
-            }
+            (Kind::Symbol, "!") if in_expression => self.negation(index),
+            (Kind::Symbol, "+") if self.current.inside == Inside::Patterns => self.plus(index),
             (Kind::Unclosed, _) => return Err(syntax_error(self.text, token.start, "this string is not closed")),
             (Kind::Word, _) if self.current.in_aggregate && token.is_any(&AGGREGATES) => {
                 return Err(syntax_error(self.text, token.start, "an aggregate cannot be inside another"));
@@ -123,7 +126,7 @@ impl<'a> Scanner<'a> {
             (Kind::Word, _) => self.word(index),
             (Kind::Variable, _) if in_expression => self.variable(index),
             (Kind::Iri, _)
-                if in_expression && (previous.is_any(&[")", ")>>", "true", "false"]) || is_term(previous)) =>
+                if in_expression && (previous.is_any(&[")", ")>>", "true", "false"]) || previous.is_term()) =>
             {
                 let advice = "this reads as an IRI; if it is a comparison, put a space after the `<`";
                 return Err(syntax_error(self.text, token.start, advice));
@@ -136,7 +139,7 @@ impl<'a> Scanner<'a> {
     fn open(&mut self, index: usize) -> Result<()> {
         let (token, previous, before) = (self.tokens[index], self.near(index, -1), self.near(index, -2));
         let Frame { inside: parent, clause, backtracking, .. } = self.current;
-        let filter_function = before.is("FILTER") && is_term(previous);
+        let filter_function = before.is("FILTER") && previous.is_term();
         let inside = match token.text {
             _ if parent == Inside::Data => Inside::Data,
             "{" if clause == Clause::Values || previous.is_any(&["DATA", "INSERT", "DELETE", "CONSTRUCT"]) => {
@@ -154,7 +157,7 @@ impl<'a> Scanner<'a> {
         // `!(` is not among them, because it has been rewritten.
         let negated =
             parent == Inside::Expression && (before.is("!") || before.is("NOT") && self.near(index, -3).is("!"));
-        let constraint = filter_function || (clause != Clause::Patterns && is_term(previous));
+        let constraint = filter_function || (clause != Clause::Patterns && previous.is_term());
         let negated_group = previous.kind != Kind::Symbol && negated;
         let backtracking = backtracking + usize::from(negated_group || constraint || previous.is("GROUP_CONCAT"));
         let in_aggregate = inside == Inside::Expression && (self.current.in_aggregate || previous.is_any(&AGGREGATES));
@@ -191,21 +194,20 @@ impl<'a> Scanner<'a> {
         } else if token.is_any(&["REGEX", "SUBSTR", "REPLACE"]) && next.is("(") {
             // As calls of custom functions, their optional arguments need no backtracking.
             self.edit(token.span(), format!(" <{MARKER}{}>", token.text.to_ascii_uppercase()));
-        } else if token.is_any(&["ADD", "COPY", "MOVE"]) && self.outer.is_empty() {
-            self.transfer(index);
         }
     }
 
     fn variable(&mut self, index: usize) {
-        let (token, previous, next) = (self.tokens[index], self.near(index, -1), self.near(index, 1));
+        let (token, previous) = (self.tokens[index], self.near(index, -1));
+        let is_aliased = self.tokens[index + 1..].iter().find(|next| !next.is(")")).is_some_and(|next| next.is("AS"));
+        let is_tested = self.near(index, -2).is("BOUND");
         let Some(at) = self.outer.iter().rposition(|frame| frame.inside != Inside::Expression) else { return };
-        let (is_top, query) = (at + 1 == self.outer.len(), &mut self.outer[at]);
-        let name = &token.text[1..];
+        let (query, name) = (&mut self.outer[at], &token.text[1..]);
         // spargebra drops the alias of `GROUP BY (?a AS ?b)`, and forgets a select clause's own earlier assignments.
         let hidden = match query.clause {
             Clause::Select if previous.is("AS") => return query.assigned.push(name),
-            Clause::Select => query.assigned.contains(&name) && !self.near(index, -2).is("BOUND"),
-            Clause::GroupBy => is_top && previous.is("(") && next.is("AS"),
+            Clause::Select => query.assigned.contains(&name) && !is_tested,
+            Clause::GroupBy => previous.is("(") && !is_tested && is_aliased,
             _ => false,
         };
         if hidden {
@@ -213,30 +215,30 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    /// Turns `COPY a TO b` into `LOAD a INTO GRAPH <marker>; LOAD b`, which the update module knows for what it is.
-    fn transfer(&mut self, index: usize) {
-        let graph = |offset: isize| match self.near(index, offset) {
-            token if token.is("GRAPH") => {
-                Some((self.near(index, offset + 1), offset + 2)).filter(|(name, _)| is_term(*name))
+    /// spargebra recurses once per `!`, and a third one only undoes the second.
+    fn negation(&mut self, index: usize) {
+        let token = self.tokens[index];
+        if self.near(index, 1).is("(") {
+            self.edit(token.span(), format!(" <{MARKER}!>"));
+        } else if !self.near(index, -1).is("!") {
+            let run = self.tokens[index..].iter().take_while(|token| token.is("!")).count();
+            if run > 2 {
+                self.edit(token.start..self.tokens[index + (run - 1) / 2 * 2].start, "");
             }
-            token => Some((token, offset + 1)).filter(|_| token.is("DEFAULT") || is_term(token)),
-        };
-        let silent = self.near(index, 1).is("SILENT");
-        let Some((source, to)) = graph(1 + isize::from(silent)).filter(|(_, to)| self.near(index, *to).is("TO")) else {
-            return;
-        };
-        let Some((target, end)) = graph(to + 1) else { return };
-        if self.near(index, end).text.is_empty() || self.near(index, end).is(";") {
-            let name =
-                |token: Token<'_>| if token.is("DEFAULT") { format!("<{MARKER}DEFAULT>") } else { token.text.into() };
-            let (verb, silent) = (self.tokens[index].text.to_ascii_uppercase(), if silent { "SILENT" } else { "" });
-            let replacement =
-                format!("LOAD {silent} {} INTO GRAPH <{MARKER}{verb}>; LOAD {}", name(source), name(target));
-            self.edit(self.tokens[index].start..target.span().end, replacement);
         }
     }
-}
 
-fn is_term(token: Token<'_>) -> bool {
-    matches!(token.kind, Kind::Variable | Kind::Iri | Kind::Name | Kind::Literal)
+    /// spargebra reads the sign in `?s :p +1` as the end of the path `:p+`.
+    fn plus(&mut self, index: usize) {
+        let (sign, number) = (self.tokens[index], self.near(index, 1));
+        if number.start == sign.start + 1 && number.kind == Kind::Literal && !number.text.starts_with(['"', '\'', '@'])
+        {
+            let datatype = match number.text {
+                text if text.contains(['e', 'E']) => xsd::DOUBLE,
+                text if text.contains('.') => xsd::DECIMAL,
+                _ => xsd::INTEGER,
+            };
+            self.edit(sign.start..number.span().end, format!(" \"+{}\"^^{datatype}", number.text));
+        }
+    }
 }

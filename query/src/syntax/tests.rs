@@ -48,7 +48,7 @@ fn text_that_would_overflow_or_never_finish_is_refused() {
             "{opening}"
         );
     }
-    assert!(refusal(&format!("ASK {{ FILTER({}?x) }}", "!".repeat(300_000))).contains("200000 tokens"));
+    assert!(refusal(&format!("ASK {{ FILTER({}?x) }}", "1 + ".repeat(150_000))).contains("200000 tokens"));
 }
 
 #[test]

@@ -3,10 +3,8 @@
 use oxrdf::{GraphName, Quad, Term, TermRef};
 
 use super::Origin;
+use super::screen::MOST_NESTED;
 use crate::term::encode_scoped;
-
-/// Triple terms may nest this deep. Everything that handles a term recurses into them.
-const MOST_NESTED: usize = 128;
 
 /// Where an encoded term is in a chunk's text. The default graph has an empty span.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -21,6 +21,8 @@ pub(super) fn to_utf8<'a>(reader: Reader<'a>, label: Option<&str>) -> io::Result
             return Err(io::Error::other("it is binary or UTF-32; save it as UTF-8"));
         }
         (_, Some(marked), _) => marked,
+        // Senders that say ASCII often send UTF-8, which holds all of ASCII.
+        (_, _, Some(label)) if label.to_ascii_lowercase().ends_with("ascii") => (UTF_8, 0),
         (_, _, Some(label)) => (named(label.as_bytes())?, 0),
         // Every RDF syntax starts with an ASCII character.
         ([_, 0, ..], ..) => (UTF_16LE, 0),

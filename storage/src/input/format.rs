@@ -36,6 +36,12 @@ pub(super) fn detect(name: &str, start: &[u8]) -> Result<RdfFormat> {
     if is_xml && start.contains("<Ontology") && !start.contains("RDF") {
         return Err(Error::input(name, "it is OWL/XML, which is not RDF; export it as RDF/XML or Turtle"));
     }
+    if extension == Some("xml") && !start.contains("22-rdf-syntax-ns") {
+        return Err(Error::input(
+            name,
+            "it is XML that does not start with RDF's namespace; if it is RDF, give --format rdfxml",
+        ));
+    }
     match extension {
         // Ontologies go by these names in either syntax.
         Some("owl" | "rdfs" | "rdf") => Some(if is_xml { RdfFormat::RdfXml } else { RdfFormat::Turtle }),

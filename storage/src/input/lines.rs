@@ -13,6 +13,7 @@ use oxrdf::Literal;
 use oxrdf::vocab::{rdf, xsd};
 use oxrdfio::{RdfFormat, RdfParser};
 
+use super::screen::TurtleScreen;
 use super::structured::complaint;
 use super::{Chunk, Origin, Reader, Span};
 use crate::term::tag;
@@ -98,11 +99,17 @@ impl Lines {
         // Files that were joined with `cat` keep their byte-order marks.
         let text = &self.chunk.text[line];
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).to_vec();
-        let quads = RdfParser::from_format(self.origin.format).for_slice(&text).collect::<Result<Vec<_>, _>>();
-        let outcome = match quads {
-            Ok(quads) => quads.iter().try_for_each(|quad| self.chunk.push(quad, &self.origin)).map_err(|why| (0, why)),
-            Err(error) => Err((error.location().map_or(0, |place| place.start.column), complaint(error.to_string()))),
-        };
+        let screened = TurtleScreen::default().check(&text).map_err(|(offset, why)| (offset as u64, why));
+        let outcome = screened.and_then(|()| {
+            match RdfParser::from_format(self.origin.format).for_slice(&text).collect::<Result<Vec<_>, _>>() {
+                Ok(quads) => {
+                    quads.iter().try_for_each(|quad| self.chunk.push(quad, &self.origin)).map_err(|why| (0, why))
+                }
+                Err(error) => {
+                    Err((error.location().map_or(0, |place| place.start.column), complaint(error.to_string())))
+                }
+            }
+        });
         outcome.map_err(|(column, message)| RejectedLine {
             error: SyntaxError { document: self.origin.name.clone(), line: number, column: column + 1, message },
             text,

@@ -8,8 +8,8 @@ mod compression;
 mod encoding;
 mod format;
 mod lines;
+mod screen;
 mod structured;
-mod xml_depth;
 
 use std::io::{self, Read};
 use std::sync::Arc;

@@ -8,9 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use oxrdfio::{JsonLdProfileSet, LoadedDocument, RdfFormat, RdfParseError, RdfParser, ReaderQuadParser};
 
 use super::encoding::advise;
-use super::xml_depth::XmlDepth;
+use super::screen::{JsonScreen, Screen, restore_language};
 use super::{Chunk, ContextLoader, Origin, Reader};
 use crate::{Error, Result, SyntaxError};
+
+const TOO_LONG: &str = "a term is longer than this syntax's limit of 16 MiB; N-Triples and N-Quads have none";
 
 pub(super) struct Structured<'a> {
     origin: Arc<Origin>,
@@ -29,31 +31,47 @@ struct Position {
 struct Tracked<'a> {
     reader: BufReader<Reader<'a>>,
     position: Arc<Position>,
-    /// XML is handed out one tag at a time, so that the position is the end of the tag being parsed.
-    xml: Option<XmlDepth>,
+    screen: Screen,
+    /// What has passed the screen and the parser has yet to read.
+    passed: io::Cursor<Vec<u8>>,
 }
 
-impl Read for Tracked<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let available = self.reader.fill_buf()?;
-        let tag_end = self.xml.as_ref().and_then(|_| memchr::memchr(b'>', available));
-        let bytes = &available[..tag_end.map_or(available.len(), |at| at + 1).min(buffer.len())];
-        let (mut line, mut column) = (self.position.line.load(Relaxed), self.position.column.load(Relaxed));
+/// A fault that the screen found.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Screened(String);
+
+impl Position {
+    fn advance(&self, bytes: &[u8]) {
+        let (mut line, mut column) = (self.line.load(Relaxed), self.column.load(Relaxed));
         let last_line = memchr::memrchr(b'\n', bytes).map_or(bytes, |at| &bytes[at + 1..]);
         if last_line.len() < bytes.len() {
             (line, column) = (line + memchr::memchr_iter(b'\n', bytes).count() as u64, 0);
         }
-        column += last_line.iter().filter(|byte| **byte & 0xc0 != 0x80).count() as u64;
-        self.position.line.store(line, Relaxed);
-        self.position.column.store(column, Relaxed);
-        if let Some(xml) = &mut self.xml {
-            xml.read(bytes);
-            self.position.is_unfinished.store(!xml.is_complete(), Relaxed);
+        self.line.store(line, Relaxed);
+        self.column.store(column + last_line.iter().filter(|byte| **byte & 0xc0 != 0x80).count() as u64, Relaxed);
+    }
+}
+
+impl Read for Tracked<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.passed.fill_buf()?.is_empty() {
+            let available = self.reader.fill_buf()?;
+            // A line's end starts the next portion, so that the position stays on the line that is being parsed.
+            let count = self.screen.portion(available);
+            let count = count - usize::from(count > 1 && available[count - 1] == b'\n');
+            if count == 0 {
+                break;
+            }
+            self.passed.set_position(0);
+            self.passed.get_mut().clear();
+            let screened = self.screen.pass(&available[..count], self.passed.get_mut());
+            self.position.advance(&available[..screened.as_ref().map_or_else(|(offset, _)| offset + 1, |()| count)]);
+            screened.map_err(|(_, problem)| io::Error::other(Screened(problem)))?;
+            self.position.is_unfinished.store(!self.screen.is_complete(), Relaxed);
+            self.reader.consume(count);
         }
-        let count = bytes.len();
-        buffer[..count].copy_from_slice(bytes);
-        self.reader.consume(count);
-        Ok(count)
+        self.passed.read(buffer)
     }
 }
 
@@ -70,11 +88,12 @@ impl<'a> Structured<'a> {
             parser = parser.with_base_iri(&base).map_err(invalid)?;
         }
         let position = Arc::new(Position::default());
-        let xml = (origin.format == RdfFormat::RdfXml).then(XmlDepth::default);
-        let reader = Tracked { reader: BufReader::new(content), position: Arc::clone(&position), xml };
+        let (screen, passed) = (Screen::of(origin.format), io::Cursor::default());
+        let reader = Tracked { reader: BufReader::new(content), position: Arc::clone(&position), screen, passed };
         let contexts = AssertUnwindSafe(contexts);
         let parser = parser.for_reader(reader).with_document_loader(move |iri| {
             let content = contexts.as_ref().ok_or("remote contexts are not enabled")?(iri)?;
+            JsonScreen::default().check(&content).map_err(|(_, problem)| problem)?;
             let format = RdfFormat::JsonLd { profile: JsonLdProfileSet::empty() };
             Ok(LoadedDocument { url: iri.to_owned(), content, format })
         });
@@ -82,13 +101,29 @@ impl<'a> Structured<'a> {
     }
 
     pub(super) fn next(&mut self, bytes: usize) -> Result<Option<Chunk>> {
+        match self.origin.format {
+            RdfFormat::JsonLd { .. } => stacker::grow(JsonScreen::STACK_BYTES, || self.parse(bytes)),
+            _ => self.parse(bytes),
+        }
+    }
+
+    fn parse(&mut self, bytes: usize) -> Result<Option<Chunk>> {
         let mut chunk = Chunk::new(Vec::new(), &self.origin);
         while chunk.quads.is_empty() || chunk.text.len() < bytes {
             match self.parser.next() {
-                Some(Ok(quad)) => {
+                Some(Ok(mut quad)) => {
+                    if self.origin.format == RdfFormat::RdfXml {
+                        restore_language(&mut quad.object);
+                    }
                     chunk.push(&quad, &self.origin).map_err(|problem| self.syntax_error(problem, None))?
                 }
-                Some(Err(RdfParseError::Io(error))) => return Err(self.origin.read_error(&error)),
+                Some(Err(RdfParseError::Io(error))) => {
+                    return Err(match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+                        Some(Screened(problem)) => self.syntax_error(problem.clone(), None),
+                        None if error.kind() == io::ErrorKind::OutOfMemory => self.syntax_error(TOO_LONG.into(), None),
+                        None => self.origin.read_error(&error),
+                    });
+                }
                 Some(Err(RdfParseError::Syntax(error))) => {
                     let place = error.location().map(|place| (place.start.line + 1, place.start.column + 1));
                     return Err(self.syntax_error(error.to_string(), place));

@@ -177,3 +177,22 @@ impl Weigh for Block {
         size_of::<Self>() + ids * size_of::<TermId>() + size_of_val(&*self.starts) + size_of_val(&*self.ranks)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_search_finds_what_a_binary_search_does_however_skewed_the_keys() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..200 {
+            let mut keys: Vec<_> =
+                (0..random.usize(1..500)).map(|_| TermId::from_bits(random.u64(..) >> random.u32(..64))).collect();
+            keys.sort();
+            keys.dedup();
+            for key in keys.iter().flat_map(|key| [0, 1].map(|step| TermId::from_bits(key.bits() ^ step))) {
+                assert_eq!(search(&keys, key), keys.binary_search(&key).ok());
+            }
+        }
+    }
+}

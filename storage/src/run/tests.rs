@@ -41,6 +41,7 @@ fn a_run_behaves_as_a_sorted_set_under_patches_bulk_merges_and_writes() {
         let graphs = 1 + seed % 3;
         let (mut run, mut model) = (Run::empty(&pages), BTreeSet::<Row>::new());
         for _ in 0..30 {
+            let (old, old_model) = (Arc::clone(&run), model.clone());
             let size = random.choice([1, 30, 700, 6000]).unwrap();
             let mut rows: Vec<_> = (0..size).map(|_| random_row(&mut random, graphs)).collect();
             rows.sort();
@@ -67,6 +68,9 @@ fn a_run_behaves_as_a_sorted_set_under_patches_bulk_merges_and_writes() {
                 }
             }
             assert_holds(&run, &model, &mut random);
+            let changed =
+                model.symmetric_difference(&old_model).map(|row| Change { row: *row, present: model.contains(row) });
+            assert!(run.changes_since(&old, &mut { u64::MAX }).unwrap().unwrap().into_iter().eq(changed));
         }
     }
 }

@@ -1,11 +1,12 @@
 //! `tropism load`.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use tropism_client::{Client, Document, LoadProgress};
 
@@ -17,13 +18,13 @@ const PIECE_BYTES: u64 = 1 << 20;
 /// The skipped lines after these are only counted.
 const SHOWN_REJECTS: u64 = 5;
 const RDF_EXTENSIONS: [&str; 10] = ["nt", "nq", "ttl", "n3", "trig", "rdf", "rdfs", "owl", "xml", "jsonld"];
-const COMPRESSED_EXTENSIONS: [&str; 4] = ["gz", "bz2", "xz", "zst"];
+const COMPRESSED_EXTENSIONS: [&str; 6] = ["gz", "gzip", "bz2", "xz", "zst", "zstd"];
 
 pub(super) async fn run(arguments: Load) -> Result<()> {
     let (mut files, mut passed_over) = (Vec::new(), Vec::new());
     for input in &arguments.inputs {
         let found = files.len();
-        collect(input, &mut files, &mut passed_over)?;
+        collect(input, &mut files, &mut passed_over, &mut HashSet::new())?;
         if files.len() == found {
             bail!("{} holds no RDF files; name a file itself to load it whatever its extension", input.display());
         }
@@ -44,10 +45,18 @@ pub(super) async fn run(arguments: Load) -> Result<()> {
 }
 
 /// Adds the path itself, or the RDF files under a folder in the order of their names.
-fn collect(path: &Path, files: &mut Vec<PathBuf>, passed_over: &mut Vec<PathBuf>) -> Result<()> {
+fn collect(
+    path: &Path,
+    files: &mut Vec<PathBuf>,
+    passed_over: &mut Vec<PathBuf>,
+    visited: &mut HashSet<PathBuf>,
+) -> Result<()> {
     let unreadable = || format!("cannot read {}", path.display());
     if path == "-" || !path.metadata().with_context(unreadable)?.is_dir() {
         files.push(path.to_owned());
+        return Ok(());
+    } else if !visited.insert(path.canonicalize().with_context(unreadable)?) {
+        // A link leads back to it.
         return Ok(());
     }
     let mut entries =
@@ -58,9 +67,8 @@ fn collect(path: &Path, files: &mut Vec<PathBuf>, passed_over: &mut Vec<PathBuf>
         let extension = name.split('.').skip(1).filter(|part| !COMPRESSED_EXTENSIONS.contains(part)).last();
         if name.starts_with('.') {
             continue;
-        } else if entry.file_type()?.is_dir() || extension.is_some_and(|extension| RDF_EXTENSIONS.contains(&extension))
-        {
-            collect(&entry.path(), files, passed_over)?;
+        } else if entry.path().is_dir() || extension.is_some_and(|extension| RDF_EXTENSIONS.contains(&extension)) {
+            collect(&entry.path(), files, passed_over, visited)?;
         } else {
             passed_over.push(entry.path());
         }
@@ -96,18 +104,23 @@ async fn send(client: &Client, files: &[PathBuf], arguments: &Load) -> Result<()
     let added =
         load.commit(|progress| noted = std::mem::replace(&mut noted, Ok(())).and(watcher.note(progress))).await?;
     watcher.bar.finish_and_clear();
-    println!(
-        "Added {} quads from {} statements in {:.1} s",
-        count(added),
-        count(watcher.read),
-        started.elapsed().as_secs_f64()
-    );
+    noted.and_then(|()| watcher.rejects.flush().map_err(unwritten)).context("the load is committed")?;
+    let (mut out, seconds) = (io::stdout(), started.elapsed().as_secs_f64());
+    writeln!(out, "Added {} quads from {} statements in {seconds:.1} s", count(added), count(watcher.read))?;
     if watcher.skipped > 0 {
-        println!("Skipped {} bad {}", count(watcher.skipped), if watcher.skipped == 1 { "line" } else { "lines" });
+        writeln!(
+            out,
+            "Skipped {} bad {}",
+            count(watcher.skipped),
+            if watcher.skipped == 1 { "line" } else { "lines" }
+        )?;
     }
-    noted
-        .and_then(|()| watcher.rejects.flush())
-        .context("the load is committed, but the skipped lines could not all be written")
+    Ok(())
+}
+
+/// It is no longer an I/O error, so that a closed pipe here is not taken for a closed standard output.
+fn unwritten(cause: io::Error) -> anyhow::Error {
+    anyhow!("cannot write the skipped lines: {cause}")
 }
 
 /// Shows a load's progress on a terminal, and keeps its skipped lines.
@@ -132,7 +145,7 @@ impl Watcher {
         Ok(Self { bar, rejects, read: 0, skipped: 0 })
     }
 
-    fn note(&mut self, progress: LoadProgress) -> io::Result<()> {
+    fn note(&mut self, progress: LoadProgress) -> Result<()> {
         self.read = progress.read;
         if progress.indexed == 0 {
             self.bar.set_message(format!("read {} statements", count(progress.read)));
@@ -147,7 +160,9 @@ impl Watcher {
             if self.skipped <= SHOWN_REJECTS {
                 self.bar.suspend(|| eprintln!("Skipping {reason}"));
             }
-            self.rejects.write_all(&[b"# ", reason.as_bytes(), b"\n", &line.text, b"\n"].concat())?;
+            self.rejects
+                .write_all(&[b"# ", reason.as_bytes(), b"\n", &line.text, b"\n"].concat())
+                .map_err(unwritten)?;
         }
         Ok(())
     }

@@ -20,6 +20,7 @@ impl Sparql {
     fn request(&self) -> Result<Request> {
         let mut request = request(self.text.clone(), self.file.as_deref(), self.base.clone())?;
         request.union_default_graph = self.union_default_graph.then_some(true);
+        request.timeout = self.target.settings.config(&[])?.timeout();
         Ok(request)
     }
 }

@@ -57,7 +57,7 @@ fn a_group_holds_only_whole_rows_and_serves_whatever_it_covers() {
     fixture.repeat(&adaptation, STAR, 3);
     let (group, sample) = adaptation.table(1).unwrap();
     assert_eq!((group.definition.kind, group.form, group.rows), ("group", "wpt", 100));
-    assert!(sample[1].iter().any(|cell| cell.contains(", \"b")) && sample[1].last().unwrap() == "5", "{sample:?}");
+    assert!(sample[1].iter().any(|cell| cell.contains("\", \"")) && sample[1].last().unwrap() == "5", "{sample:?}");
     insta::assert_snapshot!(fixture.explain(STAR, false));
     for covered in [
         "SELECT ?x ?m { ?x :knows ?k ; :mail ?m ; :job ?j ; :city :c3 }",
@@ -88,13 +88,13 @@ fn a_group_is_read_only_for_its_own_graphs() {
 }
 
 #[test]
-fn a_group_that_would_be_the_long_way_round_is_passed_over() {
+fn a_constant_is_never_answered_by_scanning_a_whole_group() {
     let mut fixture = people();
     let adaptation = fixture.adapt(ROOMY, ALL);
     let broad = "SELECT * { ?a :knows ?b ; :name ?n ; :city ?c }";
     assert_eq!(fixture.build(&adaptation, broad, "groups").tables, [1]);
     assert_eq!(fixture.plan(broad).used, [1]);
-    assert_eq!(fixture.plan(&broad.replace("?b", ":p9")).used, [0; 0]);
+    assert_eq!(fixture.work(&broad.replace("?b", ":p9")), 5);
 }
 
 #[test]
