@@ -80,7 +80,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--writes", type=int, default=0, help="small writes a second to the log's predicates")
     parser.add_argument("--plot", type=Path, help="write the time per query as SVG")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     cases = [json.loads(line) for line in arguments.log.read_text().splitlines()]
     queries, phases = [case["query"] for case in cases], [case["phase"] for case in cases]
     settled = [n for n, phase in enumerate(phases) if n - phases.index(phase) >= phases.count(phase) / 2]

@@ -57,7 +57,7 @@ def node(binary: Path, store: Path, flags: list[str]) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(store, Path(folder) / "store")
         subprocess.run(["sync"], check=True)
-        command = [str(binary), "serve", "--data", str(copy), "--listen", "127.0.0.1:0", *flags]
+        command = [str(binary.resolve()), "serve", "--data", str(copy), "--listen", "127.0.0.1:0", *flags]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
             try:
                 line = process.stderr.readline() if process.stderr else ""
