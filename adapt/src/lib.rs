@@ -22,8 +22,8 @@ mod shape;
 mod summary;
 mod table;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -37,7 +37,7 @@ use monitor::Monitor;
 pub use options::{AdaptOptions, Mode, Technique};
 use parking_lot::Mutex;
 use tropism_query::{Cancellation, Dataset, DerivedTables, Report};
-use tropism_storage::Store;
+use tropism_storage::{Snapshot, Store};
 
 /// Reports beyond this many between two rounds are dropped.
 const MOST_QUEUED: usize = 4096;
@@ -99,6 +99,16 @@ struct Shared {
     /// Set while the advisor takes a long pause, from which the next query wakes it.
     is_idle: AtomicBool,
     stopping: Cancellation,
+    /// In a cluster, the store's latest snapshot with the other nodes' terms.
+    source: OnceLock<Source>,
+}
+
+type Source = Box<dyn Fn() -> Option<Arc<Snapshot>> + Send + Sync>;
+
+impl Shared {
+    fn snapshot(&self) -> Arc<Snapshot> {
+        self.source.get().and_then(|source| source()).unwrap_or_else(|| self.store.snapshot())
+    }
 }
 
 /// The adaptation of one store. Dropping it stops the advisor and saves the tables and the heat.
@@ -146,6 +156,7 @@ impl Adaptation {
             queue: Mutex::default(),
             is_idle: false.into(),
             stopping: Cancellation::default(),
+            source: OnceLock::new(),
             options,
         });
         let advisor = Arc::new(Mutex::new(Advisor::new(Arc::clone(&shared), memory.now, memory.last_id)));
@@ -155,6 +166,11 @@ impl Adaptation {
         };
         let thread = (shared.options.mode == Mode::Background).then(spawn).transpose()?;
         Ok(Self { shared, advisor, view: Arc::new(View { catalog, without: None, is_forced: false }), thread })
+    }
+
+    /// Gives it a way to the latest snapshot as a cluster completes it, for when the store is a member of one.
+    pub fn follow(&self, source: impl Fn() -> Option<Arc<Snapshot>> + Send + Sync + 'static) {
+        self.shared.source.get_or_init(|| Box::new(source));
     }
 
     /// What the planner should be given.
@@ -219,7 +235,7 @@ impl Adaptation {
         items: impl IntoIterator<Item = T>,
         describe: impl Fn(&mut Describer<'_>, T) -> tropism_storage::Result<U>,
     ) -> Result<Vec<U>, Error> {
-        let snapshot = self.shared.store.snapshot();
+        let snapshot = self.shared.snapshot();
         let mut describer = Describer::new(&snapshot);
         Ok(items.into_iter().map(|item| describe(&mut describer, item)).collect::<Result<_, _>>()?)
     }

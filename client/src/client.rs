@@ -15,7 +15,7 @@ pub struct Client {
 impl Client {
     /// Connects to the node at a URL such as `http://127.0.0.1:7171`.
     pub async fn connect(url: &str) -> Result<Self, Error> {
-        let transport = rpc::transport(connect::upgraded(url).await?);
+        let transport = rpc::transport(connect::upgraded(url, rpc::PROTOCOL, &[]).await?);
         Ok(Self::over(ServiceClient::new(tarpc::client::Config::default(), transport).spawn()))
     }
 

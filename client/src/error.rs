@@ -30,6 +30,8 @@ pub enum ErrorKind {
     Server,
     /// The node could not be reached, or the connection broke. A write that was under way may have been committed.
     Connection,
+    /// The cluster has no majority, or no live copy of a shard. Nothing was changed, and another try may succeed.
+    Unavailable,
 }
 
 impl Error {

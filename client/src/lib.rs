@@ -14,6 +14,7 @@
 
 mod adaptation;
 mod client;
+mod cluster;
 mod connect;
 mod error;
 mod load;
@@ -24,6 +25,7 @@ pub mod rpc;
 
 pub use adaptation::{BuildReport, BuildRequest, Decision, Shape, Table, TableSample};
 pub use client::Client;
+pub use cluster::{ClusterStatus, Member};
 pub use error::{Error, ErrorKind};
 pub use load::Load;
 pub use messages::{Changes, Document, LoadProgress, RejectedLine, Request, Status};

@@ -14,6 +14,8 @@ pub struct Request {
     pub union_default_graph: Option<bool>,
     /// How long it may take. The node's own timeout holds too.
     pub timeout: Option<std::time::Duration>,
+    /// A cluster commits an update only once among all the tries that have the same key.
+    pub idempotency_key: Option<String>,
 }
 
 impl<T: AsRef<str>> From<T> for Request {
@@ -79,7 +81,7 @@ pub struct RejectedLine {
     pub text: Vec<u8>,
 }
 
-/// The sizes of a store.
+/// The sizes of a store. In a cluster, the predicates and the bytes are those of the node that answered.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {

@@ -11,9 +11,10 @@ use tarpc::tokio_serde::formats::Bincode;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::codec::LengthDelimitedCodec;
 
+pub use crate::connect::upgraded;
 use crate::{
-    BuildReport, BuildRequest, Changes, Decision, Document, Error, LoadProgress, Request, Shape, Status, Table,
-    TableSample,
+    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Document, Error, LoadProgress, Request, Shape, Status,
+    Table, TableSample,
 };
 
 /// The value of the `Upgrade` header.
@@ -38,6 +39,21 @@ pub enum LoadInput {
     End,
 }
 
+/// A node that asks to join a cluster.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Applicant {
+    /// The protocol that it speaks with other nodes.
+    pub protocol: String,
+    pub node: u64,
+    pub url: String,
+    pub shards: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Admission {
+    pub cluster: String,
+}
+
 #[tarpc::service]
 pub trait Service {
     /// Returns the media type chosen from `accept`, and the first page.
@@ -58,6 +74,9 @@ pub trait Service {
     async fn drop_table(id: u64) -> Result<(), Error>;
     async fn workload() -> Result<Vec<Shape>, Error>;
     async fn history() -> Result<Vec<Decision>, Error>;
+    async fn cluster() -> Result<Option<ClusterStatus>, Error>;
+    async fn remove_node(node: String) -> Result<u64, Error>;
+    async fn join(applicant: Applicant) -> Result<Admission, Error>;
 }
 
 pub fn transport<S, In, Out>(stream: S) -> Transport<S, In, Out, Bincode<In, Out>>
@@ -71,7 +90,7 @@ where
 }
 
 /// Time limits are the node's business, so a call's own deadline is out of reach.
-pub(crate) fn context() -> tarpc::context::Context {
+pub fn context() -> tarpc::context::Context {
     let mut context = tarpc::context::current();
     context.deadline += std::time::Duration::from_secs(30 * 24 * 3600);
     context

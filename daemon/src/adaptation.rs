@@ -6,6 +6,7 @@ use tropism_adapt::{TableInfo, Technique};
 use tropism_client::{BuildReport, BuildRequest, Decision, Error, ErrorKind, Shape, Table, TableSample};
 use tropism_query::Query;
 
+use crate::access::Source;
 use crate::engine::Engine;
 use crate::errors::{from_adaptation, from_query};
 
@@ -33,13 +34,14 @@ impl Engine {
         Ok(sample)
     }
 
-    pub(crate) fn build_tables(&self, request: BuildRequest) -> Result<BuildReport, Error> {
+    pub(crate) fn build_tables(&self, request: BuildRequest, source: &Source) -> Result<BuildReport, Error> {
         let techniques = request.techniques.as_deref().map(Technique::parse_list).transpose();
         let techniques =
             techniques.map_err(|wanted| Error::new(ErrorKind::Invalid, format!("the techniques must be {wanted}")))?;
-        let (mut report, mut patterns, snapshot) = (BuildReport::default(), Vec::new(), self.store.snapshot());
+        let (mut report, mut patterns) = (BuildReport::default(), Vec::new());
         for (position, query) in (0..).zip(request.queries) {
-            let planned = self.accept(query.into()).and_then(|(query, options)| {
+            let planned = self.accept(query.into()).and_then(|(query, mut options)| {
+                let snapshot = source.open(&mut options)?;
                 Query::parse(&query.text, query.base.as_deref())
                     .and_then(|query| query.plan(&snapshot, &options))
                     .map_err(from_query)

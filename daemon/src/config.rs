@@ -21,6 +21,10 @@ pub struct Config {
     pub(crate) union_default_graph: bool,
     pub(crate) allow_hosts: Vec<String>,
     pub(crate) max_request_size: u64,
+    pub(crate) join: Option<String>,
+    pub(crate) advertise: Option<String>,
+    pub(crate) replicas: usize,
+    pub(crate) log_entries: u64,
 }
 
 /// A setting that is unknown or has an unusable value.
@@ -40,13 +44,21 @@ impl Default for Config {
             union_default_graph: false,
             allow_hosts: Vec::new(),
             max_request_size: 128 << 20,
+            join: None,
+            advertise: None,
+            replicas: 2,
+            log_entries: 4096,
         }
     }
 }
 
 type Setter = fn(&mut Config, &str) -> Result<(), String>;
 
-const SETTINGS: [(&str, Setter); 9] = [
+const SETTINGS: [(&str, Setter); 13] = [
+    ("join", |config, text| node_url(text).map(|value| config.join = value)),
+    ("advertise", |config, text| node_url(text).map(|value| config.advertise = value)),
+    ("replicas", |config, text| number(text, 1..=16).map(|value| config.replicas = value as usize)),
+    ("log-entries", |config, text| number(text, 16..=1 << 20).map(|value| config.log_entries = value)),
     ("listen", |config, text| address(text).map(|value| config.listen = value)),
     ("memory", |config, text| size(text, LEAST_MEMORY).map(|value| config.memory = value)),
     ("timeout", |config, text| timeout(text).map(|value| config.timeout = value)),
@@ -102,6 +114,21 @@ fn address(text: &str) -> Result<SocketAddr, String> {
         .ok()
         .and_then(|mut found| found.next())
         .ok_or("a host and a port, such as 127.0.0.1:7171".into())
+}
+
+fn node_url(text: &str) -> Result<Option<String>, String> {
+    match url::Url::parse(text) {
+        _ if text.is_empty() => Ok(None),
+        Ok(url) if url.scheme() == "http" => Ok(Some(text.trim_end_matches('/').to_owned())),
+        _ => Err("a URL such as http://10.0.0.1:7171".into()),
+    }
+}
+
+fn number(text: &str, range: std::ops::RangeInclusive<u64>) -> Result<u64, String> {
+    text.parse()
+        .ok()
+        .filter(|number| range.contains(number))
+        .ok_or_else(|| format!("a number from {} to {}", range.start(), range.end()))
 }
 
 fn size(text: &str, least: u64) -> Result<u64, String> {

@@ -1,25 +1,32 @@
 //! Runs requests against the store. Nothing here knows how they arrived.
 
 use std::path::Path;
-use std::sync::Arc;
-use std::time::Instant;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
+use futures::FutureExt;
 use tokio::sync::{oneshot, watch};
 use tropism_adapt::{AdaptOptions, Adaptation, Mode, Sample};
 use tropism_client::{Changes, Error, ErrorKind, Request, Status};
-use tropism_query::{Cancellation, Dataset, Options, Query, Remote, Report, Update};
-use tropism_storage::{Store, StoreOptions};
+use tropism_cluster::{Cluster, Seat, Settings};
+use tropism_query::{CancelOnDrop, Cancellation, Dataset, Format, Options, Query, Remote, Report, Update};
+use tropism_storage::{Store, StoreOptions, Version};
 
+use crate::access::{Source, Worker, request_id};
 use crate::errors::{crashed, from_query, from_storage};
 use crate::remote::AllowedHosts;
-use crate::stream::{self, CancelOnDrop, Output};
+use crate::stream::{self, Output};
 use crate::{Config, negotiate, telemetry};
 
 /// A longer query is not even parsed on a thread that serves connections.
 const LONGEST_IN_PLACE: usize = 4 << 10;
+/// How often a request is run in a cluster whose nodes fail under it.
+const TRIES: usize = 3;
+const READY_WITHIN: Duration = Duration::from_secs(1);
 
 pub(crate) struct Engine {
-    pub adaptation: Adaptation,
+    pub seat: Arc<Seat>,
+    pub adaptation: Arc<Adaptation>,
     pub store: Arc<Store>,
     pub config: Config,
     remote: Arc<dyn Remote>,
@@ -33,6 +40,21 @@ pub(crate) struct Engine {
 pub(crate) struct Job {
     pub request: Request,
     pub dataset: Option<Dataset>,
+}
+
+/// A query that may have to be run more than once.
+struct Asked {
+    request: Request,
+    options: Options,
+    started: Instant,
+    prepare: Box<dyn Fn(&Request) -> Prepared + Send + Sync>,
+    prepared: OnceLock<Prepared>,
+}
+
+type Prepared = Result<(Format, Query), Error>;
+
+fn is_unavailable<T>(outcome: &Result<T, Error>) -> bool {
+    outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable)
 }
 
 impl From<Request> for Job {
@@ -57,8 +79,14 @@ impl Engine {
         let adaptation = Adaptation::start(Arc::clone(&store), options);
         let adaptation =
             adaptation.map_err(|cause| Error::new(ErrorKind::Server, format!("cannot start the advisor: {cause}")))?;
+        let adaptation = Arc::new(adaptation);
+        let worker = Arc::new(Worker { adaptation: Arc::clone(&adaptation), memory: memory / 2 });
+        let settings = Settings { replicas: config.replicas, log_entries: config.log_entries, memory };
+        let seat = Arc::new(Seat::new(Arc::clone(&store), worker, settings));
+        let member = Arc::downgrade(&seat);
+        adaptation.follow(move || member.upgrade()?.cluster().ok()??.read().ok()?.open(&mut Options::default()).ok());
         let remote = Arc::new(AllowedHosts::new(config.allow_hosts.clone()));
-        Ok(Self { adaptation, store, config, remote, closing: watch::Sender::new(false), _alive: alive })
+        Ok(Self { seat, adaptation, store, config, remote, closing: watch::Sender::new(false), _alive: alive })
     }
 
     /// The options of a request that starts now.
@@ -70,6 +98,7 @@ impl Engine {
             cancellation: self.config.timeout.map(Cancellation::after).unwrap_or_default(),
             derived: self.adaptation.derived(),
             remote: Some(Arc::clone(&self.remote)),
+            peers: None,
         }
     }
 
@@ -104,43 +133,85 @@ impl Engine {
     /// With `in_place`, a small one runs on the caller's thread. Waking another and being woken by it would take as
     /// long as the query does.
     pub(crate) async fn query(self: &Arc<Self>, job: Job, accept: String, in_place: bool) -> Result<Output, Error> {
-        let ((request, options), engine, started) = (self.accept(job)?, Arc::clone(self), Instant::now());
+        let ((request, options), started, snapshot) = (self.accept(job)?, Instant::now(), self.store.snapshot());
         let prepare = move |request: &Request| {
             let query = Query::parse(&request.text, request.base.as_deref()).map_err(from_query)?;
             Ok((negotiate::choose(&accept, query.form().formats())?, query))
         };
         let prepared = (in_place && request.text.len() <= LONGEST_IN_PLACE).then(|| prepare(&request));
-        if let Some(Ok((format, query))) = &prepared
-            && let Some((result, report)) = query.run_if_small(&self.store.snapshot(), &options, *format)
+        let cluster = self.cluster()?;
+        if let (None, Some(Ok((format, query)))) = (cluster, &prepared)
+            && let Some((result, report)) = query.run_if_small(&snapshot, &options, *format)
         {
-            self.observe(report, request, options);
+            self.observe(report, &request, options);
             return telemetry::measure(
                 "query",
                 started,
                 Ok(Output { format: *format, first: result.into(), rest: None }),
             );
         }
-        let cancellation = options.cancellation.clone();
-        let run = move |out: &mut stream::Writer| {
-            let (format, query) = prepared.unwrap_or_else(|| prepare(&request))?;
-            let report =
-                query.run(&engine.store.snapshot(), &options, format, out.start(format)).map_err(from_query)?;
-            engine.observe(report, request, options);
-            Ok(())
-        };
-        stream::produce(cancellation, move |out| telemetry::measure("query", started, run(out))).await
+        let prepared = prepared.map_or_else(OnceLock::new, OnceLock::from);
+        let asked = Arc::new(Asked { request, options, started, prepare: Box::new(prepare), prepared });
+        match cluster {
+            None => self.run(&asked, Source::Alone(snapshot)).await,
+            Some(cluster) => self.run_in_cluster(&asked, cluster).await,
+        }
     }
 
-    fn observe(&self, report: Report, Request { text, base, .. }: Request, options: Options) {
-        let Options { dataset, union_default_graph, .. } = options;
-        self.adaptation.observe(report, Sample { text, base, dataset, union_default_graph });
+    async fn run(self: &Arc<Self>, asked: &Arc<Asked>, source: Source) -> Result<Output, Error> {
+        let (engine, asked, cancellation) = (Arc::clone(self), Arc::clone(asked), asked.options.cancellation.renewed());
+        let mut options = Options { cancellation: cancellation.clone(), ..asked.options.clone() };
+        stream::produce(cancellation, move |out| {
+            let mut run = || {
+                let (format, query) =
+                    asked.prepared.get_or_init(|| (asked.prepare)(&asked.request)).as_ref().map_err(Error::clone)?;
+                query.run(&*source.open(&mut options)?, &options, *format, out.start(*format)).map_err(from_query)
+            };
+            let outcome = run();
+            if let (Err(_), Err(tropism_query::Error::Cancelled)) = (&outcome, options.cancellation.check()) {
+                return outcome.map(drop);
+            }
+            telemetry::measure("query", asked.started, outcome)
+                .map(|report| engine.observe(report, &asked.request, options))
+        })
+        .await
+    }
+
+    /// This node's latest version is nearly always the cluster's, so the query starts on it while that is confirmed.
+    async fn run_in_cluster(self: &Arc<Self>, asked: &Arc<Asked>, cluster: &Arc<Cluster>) -> Result<Output, Error> {
+        if let Ok(read) = cluster.read() {
+            let version = read.version();
+            let confirmed = async {
+                let latest = cluster.catch_up().await.map_err(|error| Some(from_storage(error)))?;
+                if latest == version { Ok(()) } else { Err(None) }
+            };
+            match futures::future::try_join(confirmed, self.run(asked, Source::Member(read)).map(Ok)).await {
+                Ok(((), outcome)) if !is_unavailable(&outcome) => return outcome,
+                Err(Some(error)) => return telemetry::measure("query", asked.started, Err(error)),
+                _ => {}
+            }
+        }
+        // A node that failed under the query is now known to be down, and another copy is read.
+        for _ in 1..TRIES {
+            let outcome = self.run(asked, self.fresh().await?).await;
+            if !is_unavailable(&outcome) {
+                return outcome;
+            }
+        }
+        self.run(asked, self.fresh().await?).await
+    }
+
+    fn observe(&self, report: Report, request: &Request, Options { dataset, union_default_graph, peers, .. }: Options) {
+        // A trial runs on this node alone, so a query that needs the others cannot serve for one.
+        let text = if peers.is_none() && !report.used.is_empty() { request.text.clone() } else { String::new() };
+        self.adaptation.observe(report, Sample { text, base: request.base.clone(), dataset, union_default_graph });
     }
 
     pub(crate) async fn explain(self: &Arc<Self>, job: Job, analyze: bool) -> Result<String, Error> {
-        let (request, options) = self.accept(job)?;
-        self.blocking(options.cancellation.clone(), move |engine| {
-            let query = Query::parse(&request.text, request.base.as_deref());
-            query.and_then(|query| query.explain(&engine.store.snapshot(), &options, analyze)).map_err(from_query)
+        let ((request, mut options), source) = (self.accept(job)?, self.fresh().await?);
+        self.blocking(options.cancellation.clone(), move |_| {
+            let (query, snapshot) = (Query::parse(&request.text, request.base.as_deref()), source.open(&mut options)?);
+            query.and_then(|query| query.explain(&snapshot, &options, analyze)).map_err(from_query)
         })
         .await
     }
@@ -148,8 +219,19 @@ impl Engine {
     pub(crate) async fn update(self: &Arc<Self>, job: Job) -> Result<Changes, Error> {
         let ((request, options), started) = (self.accept(job)?, Instant::now());
         let done = self.blocking(options.cancellation.clone(), move |engine| {
-            let update = Update::parse(&request.text, request.base.as_deref());
-            update.and_then(|update| update.run(&engine.store, &options)).map_err(from_query)
+            let update = Update::parse(&request.text, request.base.as_deref()).map_err(from_query)?;
+            let (id, mut tries) = (request_id(request.idempotency_key.as_deref()), 0);
+            loop {
+                let before = tries;
+                let outcome = engine.transact(id, &options.cancellation, |transaction| {
+                    tries += 1;
+                    update.run_in(transaction, &options).map_err(from_query)
+                });
+                // Getting the turn has waited as long as is worth it. A failure after that may pass.
+                if !is_unavailable(&outcome) || tries == before || tries == TRIES {
+                    return outcome.map(|outcome| outcome.unwrap_or_else(|earlier| earlier));
+                }
+            }
         });
         let done = telemetry::measure("update", started, done.await)?;
         let mut changes = Changes::default();
@@ -159,12 +241,25 @@ impl Engine {
 
     pub(crate) fn status(&self) -> Status {
         let (snapshot, mut status) = (self.store.snapshot(), Status::default());
-        (status.version, status.quads, status.terms) = (snapshot.version().0, snapshot.quads(), snapshot.terms());
+        let alone = (snapshot.version(), snapshot.quads(), snapshot.terms());
+        (Version(status.version), status.quads, status.terms) =
+            self.cluster().ok().flatten().map_or(alone, |cluster| cluster.totals());
         (status.predicates, status.named_graphs) = (snapshot.tables().len() as u64, snapshot.named_graphs().rows());
         (status.shards, status.derived_bytes) = (snapshot.shards() as u64, self.adaptation.totals().bytes);
         (status.live_bytes, status.disk_bytes) = (self.store.live_bytes(), self.store.disk_bytes());
         status.cache_bytes = self.store.cache_bytes();
         status
+    }
+
+    /// Fails, soon, unless this node can answer completely.
+    pub(crate) async fn check_ready(&self) -> Result<(), Error> {
+        let late = |_| {
+            Error::new(ErrorKind::Unavailable, "this node cannot reach a majority of the voters, or is catching up")
+        };
+        match tokio::time::timeout(READY_WITHIN, self.fresh()).await.map_err(late)?? {
+            Source::Member(read) => read.check_whole().map_err(from_storage),
+            Source::Alone(_) => Ok(()),
+        }
     }
 
     /// Completes when the node starts to close.

@@ -6,6 +6,8 @@ pub(crate) fn from_storage(error: tropism_storage::Error) -> Error {
     let kind = match error.kind() {
         tropism_storage::ErrorKind::Syntax(_) => ErrorKind::Syntax,
         tropism_storage::ErrorKind::Input { .. } | tropism_storage::ErrorKind::InvalidOption(_) => ErrorKind::Invalid,
+        tropism_storage::ErrorKind::Unavailable(_) => ErrorKind::Unavailable,
+        tropism_storage::ErrorKind::InDoubt(_) => ErrorKind::Connection,
         _ => ErrorKind::Server,
     };
     Error::new(kind, error)
@@ -17,10 +19,10 @@ pub(crate) fn from_query(error: tropism_query::Error) -> Error {
         Cause::Storage(error) => return from_storage(error),
         Cause::Syntax { .. } => ErrorKind::Syntax,
         Cause::Invalid(_) => ErrorKind::Invalid,
-        Cause::TooLarge { .. } | Cause::OutOfMemory(_) => ErrorKind::Limit,
+        Cause::TooLarge { .. } | Cause::OutOfMemory(_) | Cause::PeerLimit(_) => ErrorKind::Limit,
         Cause::Timeout(_) => ErrorKind::Timeout,
         Cause::Remote { .. } => ErrorKind::Remote,
-        Cause::Cancelled | Cause::Output(_) => ErrorKind::Server,
+        Cause::Cancelled | Cause::Output(_) | Cause::Peer(_) => ErrorKind::Server,
     };
     Error::new(kind, error)
 }

@@ -16,6 +16,7 @@
 //! # }
 //! ```
 
+mod access;
 mod adaptation;
 mod config;
 mod engine;

@@ -47,9 +47,18 @@ impl Node {
         Client::over(ServiceClient::new(tarpc::client::Config::default(), near).spawn())
     }
 
-    /// Serves HTTP and RPC until `stop` completes, then gives running HTTP requests ten seconds to finish.
+    /// Takes up its place in a cluster, if it has one or is to join one.
+    /// Then it serves HTTP and RPC until `stop` completes, then gives running HTTP requests ten seconds to finish.
     pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>) -> std::io::Result<()> {
-        let recorder = telemetry::recorder();
+        let (recorder, Engine { config, seat, .. }, address) =
+            (telemetry::recorder(), &*self.engine, listener.local_addr()?);
+        let url = match &config.advertise {
+            None if address.ip().is_unspecified() => {
+                Err(format!("a node that listens on {address} needs --advertise URL to be in a cluster"))
+            }
+            advertised => Ok(advertised.clone().unwrap_or_else(|| format!("http://{address}"))),
+        };
+        seat.start(url, config.join.as_deref()).await.map_err(std::io::Error::other)?;
         let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
         let (drain, draining) = oneshot::channel::<()>();
         let server = axum::serve(listener, http::router(Arc::clone(&self.engine)));
@@ -72,6 +81,7 @@ impl Node {
     pub async fn close(self) {
         let Self { engine, released } = self;
         engine.closing.send_replace(true);
+        engine.seat.stop().await;
         drop(engine);
         if tokio::time::timeout(DRAIN, released).await.is_err() {
             tracing::warn!("a request is still running; every acknowledged write is safe");

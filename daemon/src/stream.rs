@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::mpsc;
 use tropism_client::Error;
-use tropism_query::{Cancellation, Format};
+use tropism_query::{CancelOnDrop, Cancellation, Format};
 
 use crate::errors::{crashed, from_query};
 
@@ -20,14 +20,6 @@ struct Chunk {
     format: Format,
     bytes: Bytes,
     is_last: bool,
-}
-
-pub(crate) struct CancelOnDrop(pub Cancellation);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        self.0.cancel();
-    }
 }
 
 /// A result that has begun. Dropping it cancels the rest.

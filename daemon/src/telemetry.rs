@@ -6,12 +6,15 @@ use std::time::Instant;
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tropism_adapt::Totals;
-use tropism_client::{Error, Status};
+use tropism_client::{ClusterStatus, Error, Status};
 
 const BUCKETS: [f64; 12] = [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 60.0];
 
 /// These are shown from the start, so that a rate can be taken of each.
-const COUNTERS: [(&str, &str); 7] = [
+const COUNTERS: [(&str, &str); 10] = [
+    ("tropism_exchange_bytes_total", "Bytes of join keys and join rows sent to other nodes for queries"),
+    ("tropism_term_bytes_total", "Bytes of terms fetched from other nodes"),
+    ("tropism_shard_bytes_total", "Bytes of shards copied from other nodes"),
     ("tropism_commits_total", "Transactions that changed the store"),
     ("tropism_log_syncs_total", "Fsyncs of the commit log; one can serve many commits"),
     ("tropism_merges_total", "Merges of recent commits into blocks"),
@@ -30,6 +33,8 @@ pub(crate) fn recorder() -> Option<&'static PrometheusHandle> {
             describe_counter!(name, help);
             counter!(name).increment(0);
         }
+        describe_gauge!("tropism_tasks_running", "Parts of queries and copies of shards that run here for other nodes");
+        gauge!("tropism_tasks_running").set(0);
         describe_histogram!("tropism_request_seconds", "The time that requests took");
         describe_counter!("tropism_request_errors_total", "Requests that failed");
         describe_counter!(
@@ -51,8 +56,27 @@ pub(crate) fn measure<T>(kind: &'static str, started: Instant, outcome: Result<T
     outcome
 }
 
-pub(crate) fn render(status: &Status, adaptation: Totals) -> String {
+pub(crate) fn render(status: &Status, adaptation: Totals, cluster: &ClusterStatus) -> String {
+    let own = cluster.members.iter().find(|member| member.id == cluster.node);
     for (name, help, value) in [
+        ("tropism_shards_moving", "Copies of shards still to be made in the whole cluster", cluster.shards_moving),
+        (
+            "tropism_shards_held",
+            "Shards on this node",
+            own.map_or(status.shards * u64::from(cluster.node == 0), |own| own.shards.len() as u64),
+        ),
+        ("tropism_cluster_nodes", "Members of the cluster", cluster.members.len() as u64),
+        (
+            "tropism_cluster_nodes_down",
+            "Members that this node cannot reach",
+            cluster.members.iter().filter(|member| !member.up).count() as u64,
+        ),
+        (
+            "tropism_cluster_is_leader",
+            "Whether this node leads the cluster",
+            own.is_some_and(|own| own.role == "leader").into(),
+        ),
+        ("tropism_cluster_lag", "Entries of the log that this node has yet to apply", own.map_or(0, |own| own.lag)),
         ("tropism_version", "The number of the latest commit", status.version),
         ("tropism_quads", "Quads in all graphs", status.quads),
         ("tropism_terms", "Terms in the dictionary", status.terms),

@@ -1,7 +1,7 @@
 //! What every stage of one query shares.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use foldhash::HashSet;
 use oxiri::Iri;
@@ -23,6 +23,8 @@ pub(crate) struct Context<'a> {
     pub locals: LocalTerms,
     /// Tells this query's made-up blank nodes from all others.
     pub salt: u64,
+    /// The bytes of keys and rows that it has sent to and had from other nodes.
+    pub exchanged: AtomicU64,
     now: OnceLock<DateTime>,
     memory: AtomicUsize,
 }
@@ -75,8 +77,22 @@ impl<'a> Context<'a> {
             None if options.union_default_graph => (Scope::All, Scope::AllNamed),
             None => (Scope::One(TermId::NONE), Scope::AllNamed),
         };
-        let ((locals, memory, now), salt) = (Default::default(), fastrand::u64(..));
-        Ok(Self { snapshot, options, base, default_graph, named_graphs, locals, salt, now, memory })
+        Ok(Self::over(snapshot, options, [default_graph, named_graphs], base))
+    }
+
+    pub(crate) fn over(
+        snapshot: &'a Snapshot,
+        options: &'a Options,
+        [default_graph, named_graphs]: [Scope; 2],
+        base: Option<&'a Iri<String>>,
+    ) -> Self {
+        let ((locals, memory, now, exchanged), salt) = (Default::default(), fastrand::u64(..));
+        Self { snapshot, options, base, default_graph, named_graphs, locals, salt, exchanged, now, memory }
+    }
+
+    /// Takes up a query that another node has begun.
+    pub(crate) fn continue_query(&mut self, constants: &[(String, TermId)], now: DateTime, salt: u64) {
+        (self.locals, self.now, self.salt) = (LocalTerms::of(constants), now.into(), salt);
     }
 
     /// The same instant throughout the query.

@@ -47,10 +47,23 @@ pub enum Error {
         /// What went wrong.
         problem: String,
     },
+    /// Another node of the cluster failed at its part.
+    #[error("{0}")]
+    Peer(String),
+    /// Another node of the cluster met a limit in its part.
+    #[error("{0}")]
+    PeerLimit(String),
     /// The results could not be written.
     #[error("cannot write the results: {0}")]
     Output(#[from] io::Error),
     /// The store failed.
     #[error(transparent)]
     Storage(#[from] tropism_storage::Error),
+}
+
+impl Error {
+    /// Whether the cluster could not do it just now, so that another try may succeed.
+    pub fn is_unavailable(&self) -> bool {
+        matches!(self, Self::Storage(error) if error.is_unavailable())
+    }
 }

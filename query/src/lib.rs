@@ -8,7 +8,8 @@
 //! 4. `exec` pushes batches of id columns through one operator per step; `expr` evaluates expressions for them.
 //! 5. `results` decodes the ids and writes the response.
 //!
-//! Derived tables and other endpoints are reached through the traits [`DerivedTables`] and [`Remote`].
+//! Derived tables, other endpoints and the other nodes of a cluster are reached through the traits
+//! [`DerivedTables`], [`Remote`] and [`Peers`].
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
@@ -19,6 +20,7 @@ mod error;
 mod exec;
 mod expr;
 mod options;
+mod peers;
 mod plan;
 mod query;
 mod remote;
@@ -32,8 +34,9 @@ pub use derived::{
     Summary, Triple, Usage,
 };
 pub use error::{Error, Result};
-pub use options::{Cancellation, Dataset, Options};
+pub use options::{CancelOnDrop, Cancellation, Dataset, Options};
+pub use peers::{Packets, Peers, serve_task};
 pub use query::{Form, Query, export};
 pub use remote::{Fetched, Remote, RemoteRequest, context_loader};
 pub use results::Format;
-pub use update::Update;
+pub use update::{Transact, Update};

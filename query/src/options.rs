@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use oxrdf::NamedNode;
 
-use crate::{DerivedTables, Error, Remote, Result};
+use crate::{DerivedTables, Error, Peers, Remote, Result};
 
 /// How to run one query or update.
 #[derive(Clone)]
@@ -23,12 +23,22 @@ pub struct Options {
     pub derived: Option<Arc<dyn DerivedTables>>,
     /// Serves `SERVICE` and `LOAD`. Without it they are refused.
     pub remote: Option<Arc<dyn Remote>>,
+    /// The way to the shards that the snapshot lacks, if it lacks any.
+    pub peers: Option<Arc<dyn Peers>>,
 }
 
 impl Default for Options {
     fn default() -> Self {
         let cancellation = Cancellation::default();
-        Self { dataset: None, union_default_graph: false, memory: 1 << 30, cancellation, derived: None, remote: None }
+        Self {
+            dataset: None,
+            union_default_graph: false,
+            memory: 1 << 30,
+            cancellation,
+            derived: None,
+            remote: None,
+            peers: None,
+        }
     }
 }
 
@@ -59,6 +69,16 @@ impl Cancellation {
         self.cancelled.store(true, Ordering::Relaxed);
     }
 
+    /// The same deadline with a switch of its own, for another try.
+    pub fn renewed(&self) -> Self {
+        Self { deadline: self.deadline, cancelled: Arc::default() }
+    }
+
+    /// Ends the request when the result is dropped.
+    pub fn on_drop(&self) -> CancelOnDrop {
+        CancelOnDrop(self.clone())
+    }
+
     /// The time until the deadline, if there is one.
     pub fn remaining(&self) -> Option<Duration> {
         self.deadline.map(|(at, _)| at.saturating_duration_since(Instant::now()))
@@ -71,5 +91,14 @@ impl Cancellation {
             Some((at, timeout)) if Instant::now() >= at => Err(Error::Timeout(timeout)),
             _ => Ok(()),
         }
+    }
+}
+
+/// See [`Cancellation::on_drop`].
+pub struct CancelOnDrop(pub Cancellation);
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        self.0.cancel();
     }
 }

@@ -10,10 +10,10 @@ use spargebra::term::{GraphNamePattern, QuadPattern, TriplePattern};
 use tropism_storage::term::encode;
 use tropism_storage::{ErrorKind, Snapshot, TermId};
 
-use crate::algebra::{Lowering, Var, VarSet, in_scope};
+use crate::algebra::{Lowering, Node, Var, VarSet, Variables, in_scope};
 use crate::context::{Context, Scope};
 use crate::exec::{self, Graphs, Halt, Matcher, settled};
-use crate::plan::{self, Plan, Planner};
+use crate::plan::{self, Plan, Planner, QueryOrigin};
 use crate::results::template::Template;
 use crate::results::{self, GraphWriter, SolutionWriter};
 use crate::syntax::{self, ParsedQuery, Stack};
@@ -48,6 +48,17 @@ pub struct Query {
     /// The projected variables, in the order of the result's columns.
     variables: Vec<Variable>,
     stack: Stack,
+    /// What it was parsed from, for the other nodes of a cluster.
+    source: (String, Option<String>),
+}
+
+/// A query in the engine's own terms.
+pub(crate) struct Lowered {
+    pub node: Node,
+    pub variables: Variables,
+    /// The projected variables.
+    vars: Vec<Var>,
+    template: Template,
 }
 
 /// What to do with a plan.
@@ -94,7 +105,15 @@ impl Query {
             _ => Vec::new(),
         };
         star_order.iter().for_each(|order| syntax::sort_as_written(&mut variables, order));
-        Ok(Self { algebra, variables, stack })
+        Ok(Self { algebra, variables, stack, source: (text.to_owned(), base.map(str::to_owned)) })
+    }
+
+    pub(crate) fn base(&self) -> Option<&oxiri::Iri<String>> {
+        self.algebra.base_iri()
+    }
+
+    pub(crate) fn stack(&self) -> Stack {
+        self.stack
     }
 
     /// What kind of result it has.
@@ -156,10 +175,9 @@ impl Query {
         })
     }
 
-    fn perform(&self, snapshot: &Snapshot, options: &Options, task: Task<'_>) -> Result<Report> {
-        let started = Instant::now();
-        let context = Context::new(snapshot, options, self.algebra.dataset(), self.algebra.base_iri())?;
-        let mut lowering = Lowering::new(&context);
+    /// Every node numbers the variables of one text alike.
+    pub(crate) fn lower(&self, context: &Context<'_>) -> Result<Lowered> {
+        let mut lowering = Lowering::new(context);
         let vars: Vec<Var> = self.variables.iter().map(|variable| lowering.var(variable)).collect();
         let template = match &self.algebra {
             spargebra::Query::Construct { template, .. } => {
@@ -168,7 +186,16 @@ impl Query {
             _ => Template::default(),
         };
         let node = lowering.pattern(pattern_of(&self.algebra))?;
-        let mut planner = Planner::new(&context, lowering.variables);
+        Ok(Lowered { node, variables: lowering.variables, vars, template })
+    }
+
+    fn perform(&self, snapshot: &Snapshot, options: &Options, task: Task<'_>) -> Result<Report> {
+        let started = Instant::now();
+        let context = Context::new(snapshot, options, self.algebra.dataset(), self.algebra.base_iri())?;
+        let Lowered { node, variables, vars, template } = self.lower(&context)?;
+        let mut planner = Planner::new(&context, variables);
+        let (text, base) = (&self.source.0, self.source.1.as_deref());
+        planner.origin = options.peers.as_ref().map(|_| QueryOrigin { text, base, root: &node });
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
         match task {
@@ -285,11 +312,16 @@ pub fn export(
     let context = Context::new(snapshot, options, None, None)?;
     let mut writer = GraphWriter::new(&context, format, out);
     let scope = graph.map_or(Scope::All, Scope::One);
-    settled(Matcher::new(&context).each([TermId::NONE; 2], TermId::NONE, Graphs::Each(&scope), &mut |mut quad| {
-        if graph.is_some() {
-            quad.graph = TermId::NONE;
-        }
-        Ok(writer.quad(quad)?)
-    }))?;
+    settled(Matcher::new(&context).each_everywhere(
+        TermId::NONE,
+        TermId::NONE,
+        Graphs::Each(&scope),
+        &mut |mut quad| {
+            if graph.is_some() {
+                quad.graph = TermId::NONE;
+            }
+            Ok(writer.quad(quad)?)
+        },
+    ))?;
     writer.finish()
 }

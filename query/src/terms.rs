@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use tropism_storage::{TermId, TermReader, TermView};
 
 use crate::Result;
+use crate::algebra::Var;
 use crate::context::Context;
+use crate::exec::Batch;
 
 /// A map entry and an `Arc` header.
 const BYTES_PER_TERM: usize = 64;
@@ -19,9 +21,39 @@ const BYTES_PER_TERM: usize = 64;
 #[derive(Default)]
 pub(crate) struct LocalTerms(Mutex<IndexMap<Arc<str>, TermId, foldhash::fast::RandomState>>);
 
+impl LocalTerms {
+    pub(crate) fn of(terms: &[(String, TermId)]) -> Self {
+        Self(Mutex::new(terms.iter().map(|(term, id)| (term.as_str().into(), *id)).collect()))
+    }
+}
+
 impl Context<'_> {
     /// The id of an encoded term.
     pub(crate) fn intern(&self, term: &str) -> Result<TermId> {
+        self.intern_with(term, || self.snapshot.id_of(term))
+    }
+
+    /// The id of an encoded term that the store is known to lack.
+    pub(crate) fn intern_unstored(&self, term: &str) -> Result<TermId> {
+        self.intern_with(term, || Ok(None))
+    }
+
+    /// As [`Self::intern`], with one question to the other nodes for all of the terms.
+    pub(crate) fn intern_all(&self, terms: &[String]) -> Result<Vec<TermId>> {
+        let known = self.locals.0.lock();
+        let new: Vec<&str> = terms.iter().map(String::as_str).filter(|term| !known.contains_key(*term)).collect();
+        drop(known);
+        new.iter()
+            .zip(self.snapshot.ids_of(&new)?)
+            .try_for_each(|(term, id)| self.intern_with(term, || Ok(id)).map(drop))?;
+        terms.iter().map(|term| self.intern(term)).collect()
+    }
+
+    fn intern_with(
+        &self,
+        term: &str,
+        stored: impl FnOnce() -> tropism_storage::Result<Option<TermId>>,
+    ) -> Result<TermId> {
         if let Some(id) = TermId::inline(term) {
             return Ok(id);
         }
@@ -30,9 +62,14 @@ impl Context<'_> {
             return Ok(*id);
         }
         self.charge(term.len() + BYTES_PER_TERM)?;
-        let id = self.snapshot.id_of(term)?.unwrap_or(TermId::local(terms.len()));
+        let id = stored()?.unwrap_or(TermId::local(terms.len()));
         terms.insert(term.into(), id);
         Ok(id)
+    }
+
+    /// The terms that have been looked up so far, for [`LocalTerms::of`].
+    pub(crate) fn constants(&self) -> Vec<(String, TermId)> {
+        self.locals.0.lock().iter().map(|(term, id)| (term.to_string(), *id)).collect()
     }
 
     pub(crate) fn reader(&self) -> Reader<'_> {
@@ -54,6 +91,11 @@ impl Reader<'_> {
             Some(term) => Ok(self.held.insert(term)),
             None => Ok(self.stored.get(id)?),
         }
+    }
+
+    /// See [`TermReader::fetch`].
+    pub(crate) fn fetch(&mut self, batch: &Batch, vars: impl IntoIterator<Item = Var>) -> Result<()> {
+        Ok(self.stored.fetch(vars.into_iter().flat_map(|var| batch.column(var)).copied())?)
     }
 
     /// See [`TermReader::prefetch`].

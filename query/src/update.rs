@@ -1,23 +1,27 @@
 //! SPARQL Update. Each operation runs on the transaction's own snapshot, and so sees the ones before it.
 
-use foldhash::HashMap;
+use std::sync::Arc;
+
+use indexmap::IndexSet;
 use oxiri::Iri;
-use oxrdf::NamedNode;
+use oxrdf::{NamedNode, TermRef};
 use spargebra::GraphUpdateOperation as Operation;
 use spargebra::algebra::{GraphPattern, GraphTarget, QueryDataset};
 use spargebra::term::{
     GraphName, GraphNamePattern, GroundQuadPattern, GroundTermPattern, QuadPattern, TermPattern, TriplePattern,
 };
 use tropism_storage::term::{encode, encode_scoped};
-use tropism_storage::{Changes, Document, LoadOptions, Quad, Store, TermId, Transaction, parse_format};
+use tropism_storage::{
+    Changes, Document, LoadOptions, Operation as Step, Quad, Store, Target, TermId, Transaction, load, parse_format,
+};
 
 use crate::algebra::Lowering;
-use crate::context::{Context, Scope};
-use crate::exec::{self, BATCH_ROWS, Graphs, Matcher, settled};
+use crate::context::Context;
+use crate::exec;
 use crate::plan::Planner;
 use crate::results::template::Template;
 use crate::syntax::{self, MARKER, Stack};
-use crate::{Error, Options, Result, remote};
+use crate::{Error, Options, Peers, Result, remote};
 
 const RDF_TYPES: &str =
     "application/n-triples, text/turtle, application/rdf+xml;q=0.9, application/ld+json;q=0.8, */*;q=0.1";
@@ -28,8 +32,37 @@ pub struct Update {
     stack: Stack,
 }
 
+/// An open write, to one store or to a cluster.
+pub trait Transact {
+    /// What its steps are applied to.
+    fn target(&mut self) -> &mut dyn Target;
+
+    /// The way to the shards that the target's latest snapshot lacks, if it lacks any.
+    fn peers(&self) -> Option<Arc<dyn Peers>>;
+
+    /// Makes the changes durable, then visible.
+    fn commit(self: Box<Self>) -> tropism_storage::Result<Changes>;
+}
+
+impl Transact for Transaction<'_> {
+    fn target(&mut self) -> &mut dyn Target {
+        &mut self.draft
+    }
+
+    fn peers(&self) -> Option<Arc<dyn Peers>> {
+        None
+    }
+
+    fn commit(self: Box<Self>) -> tropism_storage::Result<Changes> {
+        Transaction::commit(*self)
+    }
+}
+
+/// Distinct encoded terms, each known by its position.
+type Terms = IndexSet<String, foldhash::fast::RandomState>;
+
 struct Updater<'a> {
-    transaction: Transaction<'a>,
+    transaction: Box<dyn Transact + 'a>,
     options: &'a Options,
     /// Goes in front of the labels of the request's own blank nodes.
     scope: String,
@@ -43,6 +76,11 @@ impl Update {
 
     /// Runs the request as one transaction. It is durable when this returns.
     pub fn run(&self, store: &Store, options: &Options) -> Result<Changes> {
+        self.run_in(Box::new(store.begin_unless(|| options.cancellation.check())?), options)
+    }
+
+    /// Runs the request in a transaction, and commits that.
+    pub fn run_in(&self, transaction: Box<dyn Transact + '_>, options: &Options) -> Result<Changes> {
         let mut operations = self.parts.iter().flat_map(|part| &part.operations);
         if options.dataset.is_some()
             && operations.any(|operation| matches!(operation, Operation::DeleteInsert { using: Some(_), .. }))
@@ -52,7 +90,6 @@ impl Update {
         // Derived tables follow committed versions, and a transaction's may never become one.
         let options = &Options { derived: None, ..options.clone() };
         self.stack.run(|| {
-            let transaction = store.begin_unless(|| options.cancellation.check())?;
             let mut updater = Updater { transaction, options, scope: format!("b{:016x}_", fastrand::u64(..)) };
             for part in &self.parts {
                 let mut operations = part.operations.iter();
@@ -74,6 +111,17 @@ impl Drop for Update {
     }
 }
 
+type Numbered = ([usize; 3], Option<usize>);
+
+fn resolve(([subject, predicate, object], graph): Numbered, id: impl Fn(usize) -> Option<TermId>) -> Option<Quad> {
+    Some(Quad {
+        predicate: id(predicate)?,
+        subject: id(subject)?,
+        object: id(object)?,
+        graph: graph.map_or(Some(TermId::NONE), id)?,
+    })
+}
+
 fn fail_unless(silent: bool, problem: String) -> Result<()> {
     if silent { Ok(()) } else { Err(Error::Invalid(problem)) }
 }
@@ -87,43 +135,30 @@ impl Updater<'_> {
     ) -> Result<()> {
         match operation {
             Operation::InsertData { data } => {
+                let mut terms = Terms::default();
                 let quads = data.iter().map(|quad| {
-                    let terms = [quad.subject.as_ref().into(), quad.predicate.as_ref().into(), quad.object.as_ref()];
-                    let [subject, predicate, object] = terms.map(|term| {
-                        let mut encoded = String::new();
-                        encode_scoped(term, &self.scope, &mut encoded);
-                        self.transaction.intern(&encoded)
-                    });
-                    Ok(Quad {
-                        subject: subject?,
-                        predicate: predicate?,
-                        object: object?,
-                        graph: self.intern_graph(&quad.graph_name)?,
-                    })
+                    let triple = [quad.subject.as_ref().into(), quad.predicate.as_ref().into(), quad.object.as_ref()];
+                    self.number(triple, &quad.graph_name, &mut terms)
                 });
-                let quads = quads.collect::<Result<_>>()?;
-                Ok(self.transaction.insert(quads)?)
+                let quads: Vec<_> = quads.collect();
+                let ids = self.target().intern(&Vec::from_iter(terms.iter().map(String::as_str)))?;
+                self.step(Step::Insert(
+                    quads.into_iter().filter_map(|quad| resolve(quad, |at| Some(ids[at]))).collect(),
+                ))
             }
             Operation::DeleteData { data } => {
-                let (snapshot, mut quads) = (self.transaction.snapshot()?, Vec::new());
-                for quad in data {
-                    let graph = match &quad.graph_name {
-                        GraphName::NamedNode(node) => snapshot.id_of(&encode(node))?,
-                        GraphName::DefaultGraph => Some(TermId::NONE),
-                    };
-                    let terms = [
-                        encode(&quad.subject),
-                        encode(&quad.predicate),
-                        encode(&oxrdf::Term::from(quad.object.clone())),
-                    ];
-                    let [subject, predicate, object] = terms.map(|term| snapshot.id_of(&term));
-                    if let (Some(subject), Some(predicate), Some(object), Some(graph)) =
-                        (subject?, predicate?, object?, graph)
-                    {
-                        quads.push(Quad { predicate, subject, object, graph });
-                    }
-                }
-                Ok(self.transaction.remove(quads)?)
+                let mut terms = Terms::default();
+                let quads = data.iter().map(|quad| {
+                    let object = oxrdf::Term::from(quad.object.clone());
+                    self.number(
+                        [quad.subject.as_ref().into(), quad.predicate.as_ref().into(), object.as_ref()],
+                        &quad.graph_name,
+                        &mut terms,
+                    )
+                });
+                let quads: Vec<_> = quads.collect();
+                let ids = self.target().snapshot()?.ids_of(&Vec::from_iter(terms.iter().map(String::as_str)))?;
+                self.step(Step::Remove(quads.into_iter().filter_map(|quad| resolve(quad, |at| ids[at])).collect()))
             }
             Operation::DeleteInsert { delete, insert, using, pattern } => {
                 self.modify(delete, insert, using.as_ref(), pattern, base)
@@ -144,8 +179,8 @@ impl Updater<'_> {
             Operation::Create { silent, graph } => match self.existing(graph)? {
                 Some(_) => fail_unless(*silent, format!("the graph {graph} already exists")),
                 None => {
-                    let graph = self.transaction.intern(&encode(graph))?;
-                    Ok(self.transaction.create_graph(graph)?)
+                    let graph = self.target().intern_one(&encode(graph))?;
+                    self.step(Step::Create(vec![graph]))
                 }
             },
             Operation::Clear { silent, graph } => self.clear(graph, *silent, false),
@@ -153,15 +188,29 @@ impl Updater<'_> {
         }
     }
 
-    fn intern_graph(&mut self, name: &GraphName) -> Result<TermId> {
-        match name {
-            GraphName::NamedNode(node) => Ok(self.transaction.intern(&encode(node))?),
-            GraphName::DefaultGraph => Ok(TermId::NONE),
-        }
+    fn target(&mut self) -> &mut dyn Target {
+        self.transaction.target()
+    }
+
+    fn step(&mut self, step: Step) -> Result<()> {
+        Ok(self.target().apply(step)?)
+    }
+
+    /// The positions in `terms` of a quad's subject, predicate and object, and of its graph if that is named.
+    fn number(&self, triple: [TermRef<'_>; 3], graph: &GraphName, terms: &mut Terms) -> Numbered {
+        let mut position = |term: TermRef<'_>| {
+            let mut encoded = String::new();
+            encode_scoped(term, &self.scope, &mut encoded);
+            terms.insert_full(encoded).0
+        };
+        (
+            triple.map(&mut position),
+            if let GraphName::NamedNode(node) = graph { Some(position(node.into())) } else { None },
+        )
     }
 
     fn existing(&mut self, name: &NamedNode) -> Result<Option<TermId>> {
-        Ok(self.transaction.snapshot()?.graph_named(&encode(name))?)
+        Ok(self.target().snapshot()?.graph_named(&encode(name))?)
     }
 
     fn clear(&mut self, target: &GraphTarget, silent: bool, drop: bool) -> Result<()> {
@@ -173,12 +222,12 @@ impl Updater<'_> {
             graphs.push(graph);
         }
         if matches!(target, GraphTarget::NamedGraphs | GraphTarget::AllGraphs) {
-            graphs = self.transaction.snapshot()?.graph_names()?;
+            graphs = self.target().snapshot()?.graph_names()?;
         }
         if matches!(target, GraphTarget::DefaultGraph | GraphTarget::AllGraphs) {
             graphs.push(TermId::NONE);
         }
-        Ok(if drop { self.transaction.drop_graphs(&graphs) } else { self.transaction.clear_graphs(&graphs) }?)
+        self.step(if drop { Step::Drop(graphs) } else { Step::Clear(graphs) })
     }
 
     /// `ADD`, `COPY` or `MOVE`.
@@ -190,49 +239,35 @@ impl Updater<'_> {
         if source == target {
             return Ok(());
         }
-        let to = if is_default(target) { TermId::NONE } else { self.transaction.intern(&encode(target))? };
-        if verb != "ADD" {
-            self.transaction.clear_graphs(&[to])?;
-        }
-        self.transaction.create_graph(to)?;
-        let snapshot = self.transaction.snapshot()?.clone();
-        let (context, mut quads) = (Context::new(&snapshot, self.options, None, None)?, Vec::new());
-        settled(Matcher::new(&context).each(
-            [TermId::NONE; 2],
-            TermId::NONE,
-            Graphs::Each(&Scope::One(from)),
-            &mut |quad| {
-                quads.push(Quad { graph: to, ..quad });
-                if quads.len() < 32 * BATCH_ROWS {
-                    Ok(())
-                } else {
-                    Ok(self.transaction.insert(std::mem::take(&mut quads))?)
-                }
-            },
-        ))?;
-        self.transaction.insert(quads)?;
-        if verb == "MOVE" { Ok(self.transaction.drop_graphs(&[from])?) } else { Ok(()) }
+        let to = if is_default(target) { TermId::NONE } else { self.target().intern_one(&encode(target))? };
+        let steps = [
+            (verb != "ADD").then(|| Step::Clear(vec![to])),
+            Some(Step::Copy(from, to)),
+            (verb == "MOVE").then(|| Step::Drop(vec![from])),
+        ];
+        steps.into_iter().flatten().try_for_each(|step| self.step(step))
     }
 
     fn load(&mut self, source: &NamedNode, destination: &GraphName, silent: bool) -> Result<()> {
         let failed = |problem: String| Error::Remote { url: source.as_str().to_owned(), problem };
-        let load = |transaction: &mut Transaction<'_>| {
-            let mut fetched = remote::fetch(self.options, source.as_str(), RDF_TYPES, None)?;
+        let options = self.options;
+        let attempt = |target: &mut dyn Target| {
+            let mut fetched = remote::fetch(options, source.as_str(), RDF_TYPES, None)?;
             // Servers send RDF files as text/plain or as bytes, and then the address tells the format.
             let format = parse_format(&fetched.media_type).filter(|_| !fetched.media_type.starts_with("text/plain"));
             let graph = if let GraphName::NamedNode(node) = destination { Some(node.clone()) } else { None };
             let name = fetched.url.split(['?', '#']).next().unwrap_or_default().to_owned();
             let document =
                 Document { format, graph, base: Some(fetched.url), ..Document::new(name, &mut fetched.body) };
-            let options =
-                LoadOptions { contexts: Some(remote::context_loader(self.options)), ..LoadOptions::default() };
-            match transaction.load([Ok(document)].into_iter(), &options) {
+            let options = LoadOptions { contexts: Some(remote::context_loader(options)), ..LoadOptions::default() };
+            match load(target, [Ok(document)].into_iter(), &options) {
                 Err(error) if error.is_about_input() => Err(failed(error.to_string())),
                 outcome => Ok(outcome.map(drop)?),
             }
         };
-        match self.transaction.attempt(load) {
-            Err(Error::Remote { .. }) if silent => Ok(()),
+        self.step(Step::Save)?;
+        match attempt(self.target()) {
+            Err(Error::Remote { .. }) if silent => self.step(Step::Restore),
             outcome => outcome,
         }
     }
@@ -245,9 +280,8 @@ impl Updater<'_> {
         pattern: &GraphPattern,
         base: Option<&Iri<String>>,
     ) -> Result<()> {
-        let snapshot = self.transaction.snapshot()?.clone();
-        // Derived tables describe committed versions, and this snapshot is not one.
-        let options = Options { derived: None, ..self.options.clone() };
+        let snapshot = self.target().snapshot()?;
+        let options = Options { peers: self.transaction.peers(), ..self.options.clone() };
         let context = Context::new(&snapshot, &options, using, base)?;
         let mut lowering = Lowering::new(&context);
         let templates = [
@@ -269,18 +303,17 @@ impl Updater<'_> {
             Ok(())
         })?;
         let [removed, mut added] = lists;
-        let mut stored = HashMap::<TermId, TermId>::default();
-        let terms = added
+        let mut new: Vec<&mut TermId> = added
             .iter_mut()
-            .flat_map(|quad| [&mut quad.subject, &mut quad.predicate, &mut quad.object, &mut quad.graph]);
-        for term in terms.filter(|term| term.as_local().is_some()) {
-            *term = match stored.get(term) {
-                Some(id) => *id,
-                None => *stored.entry(*term).or_insert(self.transaction.intern(reader.get(*term)?)?),
-            };
-        }
-        self.transaction.remove(removed)?;
-        Ok(self.transaction.insert(added)?)
+            .flat_map(|quad| [&mut quad.subject, &mut quad.predicate, &mut quad.object, &mut quad.graph])
+            .filter(|term| term.as_local().is_some())
+            .collect();
+        let distinct: IndexSet<TermId, foldhash::fast::RandomState> = new.iter().map(|term| **term).collect();
+        let terms = distinct.iter().map(|term| reader.get(*term).map(str::to_owned)).collect::<Result<Vec<_>>>()?;
+        let ids = self.target().intern(&Vec::from_iter(terms.iter().map(String::as_str)))?;
+        new.iter_mut().for_each(|term| **term = distinct.get_index_of(*term).map_or(**term, |at| ids[at]));
+        self.step(Step::Remove(removed))?;
+        self.step(Step::Insert(added))
     }
 }
 

@@ -75,17 +75,25 @@ impl Cache {
 
     /// Runs `load` outside the lock. Two threads may both load a missing value; either copy is right.
     pub(crate) fn get_or_load<T: Weigh>(&self, key: CacheKey, load: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
-        let found = self.stripe(key).lock().entries.get(&key).map(|(value, _)| Arc::clone(value));
-        if let Some(value) = found.and_then(|value| value.downcast().ok()) {
+        if let Some(value) = self.get(key) {
             return Ok(value);
         }
-        metrics::counter!("tropism_cache_misses_total").increment(1);
         let value = Arc::new(load()?);
+        self.put(key, Arc::clone(&value));
+        Ok(value)
+    }
+
+    pub(crate) fn get<T: Weigh>(&self, key: CacheKey) -> Option<Arc<T>> {
+        Arc::clone(&self.stripe(key).lock().entries.get(&key)?.0).downcast().ok()
+    }
+
+    pub(crate) fn put<T: Weigh>(&self, key: CacheKey, value: Arc<T>) {
+        metrics::counter!("tropism_cache_misses_total").increment(1);
         let bytes = value.bytes() + ENTRY_BYTES;
         self.loaded.fetch_add(bytes as u64, Ordering::Relaxed);
         let mut stripe = self.stripe(key).lock();
         stripe.bytes += bytes;
-        if let Some((_, replaced)) = stripe.entries.put(key, (value.clone(), bytes)) {
+        if let Some((_, replaced)) = stripe.entries.put(key, (value, bytes)) {
             stripe.bytes -= replaced;
         }
         while stripe.bytes > self.stripe_budget
@@ -93,7 +101,6 @@ impl Cache {
         {
             stripe.bytes -= evicted;
         }
-        Ok(value)
     }
 }
 

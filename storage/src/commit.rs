@@ -11,12 +11,25 @@ use crate::{Result, Side, Snapshot, Table, TermId};
 
 /// The number of a commit, and of the state that it leaves.
 #[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    rkyv::Archive,
+    rkyv::Serialize,
+    rkyv::Deserialize,
+    serde::Serialize,
+    serde::Deserialize,
 )]
 pub struct Version(pub u64);
 
 impl Version {
-    pub(crate) fn next(self) -> Self {
+    /// The version after it.
+    pub fn next(self) -> Self {
         Self(self.0 + 1)
     }
 }
@@ -42,13 +55,29 @@ pub struct Quad {
     pub graph: TermId,
 }
 
+impl Quad {
+    /// The quad of a row whose key is its subject.
+    pub fn of(predicate: TermId, Row { key, value, graph }: Row) -> Self {
+        Self { predicate, subject: key, object: value, graph }
+    }
+}
+
 /// How many quads a transaction really added and removed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Changes {
     /// Quads that were not there when they were inserted.
     pub added: u64,
     /// Quads that were there when they were removed.
     pub removed: u64,
+}
+
+impl std::iter::Sum for Changes {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |sum, part| Self {
+            added: sum.added + part.added,
+            removed: sum.removed + part.removed,
+        })
+    }
 }
 
 /// One step of a commit.
@@ -58,7 +87,7 @@ pub(crate) enum Edit {
     Terms(Vec<String>),
     Insert(Vec<Quad>),
     Remove(Vec<Quad>),
-    CreateGraph(TermId),
+    CreateGraphs(Vec<TermId>),
     /// Forgets graphs that are empty.
     DropGraphs(Vec<TermId>),
 }
@@ -81,8 +110,7 @@ impl Edit {
         match self {
             Self::Terms(terms) => terms.iter().map(|term| term_weight(term)).sum(),
             Self::Insert(quads) | Self::Remove(quads) => quads.len(),
-            Self::CreateGraph(_) => 1,
-            Self::DropGraphs(graphs) => graphs.len(),
+            Self::CreateGraphs(graphs) | Self::DropGraphs(graphs) => graphs.len(),
         }
     }
 }
@@ -109,7 +137,7 @@ impl Snapshot {
                 }
                 Edit::Insert(list) => quads.extend(list.iter().map(|quad| (*quad, true))),
                 Edit::Remove(list) => quads.extend(list.iter().map(|quad| (*quad, false))),
-                Edit::CreateGraph(graph) => self.set_graphs(&[*graph], true)?,
+                Edit::CreateGraphs(graphs) => self.set_graphs(graphs, true)?,
                 Edit::DropGraphs(graphs) => {
                     self.settle(std::mem::take(&mut quads))?;
                     self.set_graphs(graphs, false)?;
@@ -200,8 +228,7 @@ impl Snapshot {
             }
         }
 
-        let quad = |Row { key, value, graph }| Quad { predicate, subject: key, object: value, graph };
-        effective.extend(forward.iter().map(|change| quad(change.row)));
+        effective.extend(forward.iter().map(|change| Quad::of(predicate, change.row)));
         table.changed = self.version;
         if table.rows() == 0 {
             self.tables.remove_mut(&predicate);

@@ -50,6 +50,12 @@ pub enum ErrorKind {
     /// An earlier write may or may not have reached the disk, so no later one can be acknowledged.
     #[error("the store takes no writes until it is reopened, because an earlier write failed: {0}")]
     WritesStopped(String),
+    /// The cluster cannot do this now, and has done nothing of it.
+    #[error("{0}")]
+    Unavailable(String),
+    /// A write was handed to the cluster's leader, and its outcome cannot be learned now.
+    #[error("the write may or may not have been committed: {0}")]
+    InDoubt(String),
     /// A document to load is not valid RDF.
     #[error(transparent)]
     Syntax(SyntaxError),
@@ -86,6 +92,16 @@ impl Error {
     /// Whether the fault is in a document that was to be loaded.
     pub fn is_about_input(&self) -> bool {
         matches!(*self.0, ErrorKind::Syntax(_) | ErrorKind::Input { .. })
+    }
+
+    /// An [`ErrorKind::Unavailable`].
+    pub fn unavailable(cause: impl fmt::Display) -> Self {
+        ErrorKind::Unavailable(cause.to_string()).into()
+    }
+
+    /// Whether it is an [`ErrorKind::Unavailable`], so that another try may succeed.
+    pub fn is_unavailable(&self) -> bool {
+        matches!(*self.0, ErrorKind::Unavailable(_))
     }
 
     pub(crate) fn damaged(what: impl fmt::Display) -> Self {

@@ -60,6 +60,10 @@ impl Folder {
         fs::rename(draft, self.path.join(FORMAT_FILE))
     }
 
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub(crate) fn pages(&self) -> PathBuf {
         self.path.join("pages")
     }

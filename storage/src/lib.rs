@@ -8,7 +8,8 @@
 //! - `dictionary` maps terms to dense ids, shard by shard.
 //! - A [`Table`] is the two runs and two attribute indexes of one predicate.
 //! - A [`Snapshot`] is one version of everything. Snapshots share whatever did not change between them.
-//! - A [`Transaction`] builds the next snapshot, by small changes or by a bulk load, and [`Store`] makes it durable.
+//! - A [`Draft`] builds the next snapshot, by small [`Operation`]s or by a bulk load, and [`Store`] makes it durable.
+//! - In a cluster a store holds only some [`Shards`]. `staging` and `transfer` serve its large writes and its moves.
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
@@ -17,6 +18,7 @@ mod commit;
 mod derived;
 mod dictionary;
 mod directory;
+mod draft;
 mod error;
 mod folder;
 mod id_set;
@@ -24,24 +26,34 @@ mod input;
 mod load;
 mod log;
 mod manifest;
+mod operation;
+mod packed;
 mod pages;
 mod run;
+mod shards;
 mod snapshot;
+mod staging;
 mod store;
 mod stored_set;
 mod table;
 pub mod term;
 mod transaction;
+mod transfer;
 
 pub use commit::{Changes, Quad, Version};
 pub use derived::Derived;
-pub use dictionary::TermReader;
+pub use dictionary::{ForeignTerms, TermReader};
+pub use draft::Draft;
 pub use error::{Error, ErrorKind, Result, SyntaxError};
 pub use id_set::{IdReader, IdSet};
 pub use input::{ContextLoader, Document, parse_format};
-pub use load::{LoadOptions, LoadProgress, LoadReport, RejectedLine};
+pub use load::{Feed, Intake, LoadOptions, LoadProgress, LoadReport, RejectedLine, load};
+pub use operation::{Operation, Target};
+pub use packed::{PackedIds, PackedQuads, Packet};
 pub use run::{Block, Change, Cursor, Graphs, Row, Run, RunWriter};
+pub use shards::{MOST_SHARDS, Shards};
 pub use snapshot::Snapshot;
+pub use staging::Tag;
 pub use store::{Store, StoreOptions};
 pub use stored_set::StoredSet;
 pub use table::{Side, Table};

@@ -7,13 +7,17 @@ use crate::directory::Directory;
 use crate::pages::{Extent, Pages, archive, unarchive};
 use crate::run::SlotRecord;
 use crate::table::TableRecord;
-use crate::{Error, Result, Run, Snapshot, Table, TermId, Version};
+use crate::{Error, Result, Run, Shards, Snapshot, Table, Tag, TermId, Version};
 
 const ROOT: &str = "manifest";
+const STAGED_ROOT: &str = "staged";
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 struct Manifest {
     version: Version,
+    /// Names the write that a staged version belongs to.
+    tag: Tag,
+    held: Shards,
     quads: u64,
     shards: Vec<ShardRecord>,
     tables: Vec<(TermId, TableRecord)>,
@@ -23,37 +27,57 @@ struct Manifest {
 /// The version that the manifest on disk names. Holding it keeps that version's pages from being freed.
 pub(crate) struct Checkpoint {
     pub snapshot: Snapshot,
+    pub tag: Tag,
     _root: Arc<Extent>,
 }
 
 impl Checkpoint {
     /// Makes a written snapshot the one that recovery starts from.
     pub(crate) fn save(snapshot: &Snapshot) -> Result<Self> {
-        let manifest = describe(snapshot).ok_or_else(|| Error::damaged("a checkpoint has unwritten blocks"))?;
-        let root = snapshot.pages.set_root(ROOT, archive(&manifest)?.to_vec())?;
-        Ok(Self { snapshot: snapshot.clone(), _root: root })
+        Self::write(ROOT, snapshot, Tag::default())
     }
 
-    pub(crate) fn load(pages: &Arc<Pages>) -> Result<Option<Self>> {
-        let Some((bytes, root)) = pages.root(ROOT)? else { return Ok(None) };
-        let manifest: Manifest = unarchive(&bytes, ROOT)?;
+    pub(crate) fn stage(snapshot: &Snapshot, tag: Tag) -> Result<Self> {
+        Self::write(STAGED_ROOT, snapshot, tag)
+    }
+
+    pub(crate) fn unstage(pages: &Arc<Pages>) -> Result<()> {
+        pages.remove_root(STAGED_ROOT)
+    }
+
+    fn write(name: &str, snapshot: &Snapshot, tag: Tag) -> Result<Self> {
+        let manifest = describe(snapshot, tag).ok_or_else(|| Error::damaged("a checkpoint has unwritten blocks"))?;
+        let root = snapshot.pages.set_root(name, archive(&manifest)?.to_vec())?;
+        Ok(Self { snapshot: snapshot.clone(), tag, _root: root })
+    }
+
+    /// The committed version, and the staged one.
+    pub(crate) fn load(pages: &Arc<Pages>) -> Result<(Option<Self>, Option<Self>)> {
+        Ok((Self::read(ROOT, pages)?, Self::read(STAGED_ROOT, pages)?))
+    }
+
+    fn read(name: &str, pages: &Arc<Pages>) -> Result<Option<Self>> {
+        let Some((bytes, root)) = pages.root(name)? else { return Ok(None) };
+        let manifest: Manifest = unarchive(&bytes, name)?;
         let table = |(predicate, record)| (predicate, Arc::new(Table::adopt(pages, record)));
         let snapshot = Snapshot {
             pages: Arc::clone(pages),
             version: manifest.version,
             quads: manifest.quads,
-            dictionary: Dictionary::adopt(pages, manifest.shards)?,
+            dictionary: Dictionary::adopt(pages, manifest.shards, manifest.held)?,
             tables: manifest.tables.into_iter().map(table).collect(),
             directories: manifest.directories.map(|record| Run::adopt(pages, record)),
         };
-        Ok(Some(Self { snapshot, _root: root }))
+        Ok(Some(Self { snapshot, tag: manifest.tag, _root: root }))
     }
 }
 
-fn describe(snapshot: &Snapshot) -> Option<Manifest> {
+fn describe(snapshot: &Snapshot, tag: Tag) -> Option<Manifest> {
     let directories: Vec<_> = snapshot.directories.iter().map(|run| run.record()).collect::<Option<_>>()?;
     Some(Manifest {
         version: snapshot.version,
+        tag,
+        held: snapshot.held(),
         quads: snapshot.quads,
         shards: snapshot.dictionary.record()?,
         tables: snapshot

@@ -8,9 +8,10 @@
 //! and snapshots hold theirs, so neither a reader nor a recovery can meet a freed page.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use rkyv::rancor;
 use rkyv::util::AlignedVec;
@@ -64,6 +65,8 @@ pub(crate) struct Pages {
     allocation: Mutex<Allocation>,
     /// Set once a root may or may not have been switched. Nothing is freed after that, since either may be on disk.
     in_doubt: Mutex<bool>,
+    /// While the store opens, the extents that the roots lead to, by their first pages. Two roots may share one.
+    adopted: Mutex<HashMap<u64, Weak<Extent>>>,
     pub(crate) cache: Arc<Cache>,
     pub(crate) folder: Folder,
 }
@@ -89,8 +92,8 @@ impl Pages {
                 other => break other.map_err(sled_error("open"))?,
             }
         };
-        let (allocation, in_doubt) = Default::default();
-        Ok(Arc::new(Self { db, allocation, in_doubt, cache: Cache::new(cache_bytes), folder }))
+        let (allocation, in_doubt, adopted) = Default::default();
+        Ok(Arc::new(Self { db, allocation, in_doubt, adopted, cache: Cache::new(cache_bytes), folder }))
     }
 
     pub(crate) fn write(self: &Arc<Self>, bytes: &[u8]) -> Result<Arc<Extent>> {
@@ -110,10 +113,15 @@ impl Pages {
         Ok(extent)
     }
 
-    /// The handle of an extent that a root leads to. Call it once per extent, before the first collection.
+    /// The handle of an extent that a root leads to. Call it before [`Self::find_unlisted`].
     pub(crate) fn adopt(self: &Arc<Self>, address: Address) -> Arc<Extent> {
-        self.allocation.lock().hold(address);
-        self.handle(address)
+        let mut adopted = self.adopted.lock();
+        adopted.get(&address.first_page).and_then(Weak::upgrade).unwrap_or_else(|| {
+            self.allocation.lock().hold(address);
+            let extent = self.handle(address);
+            adopted.insert(address.first_page, Arc::downgrade(&extent));
+            extent
+        })
     }
 
     fn handle(self: &Arc<Self>, address: Address) -> Arc<Extent> {
@@ -143,6 +151,12 @@ impl Pages {
         Ok(extent)
     }
 
+    /// Durably removes a root. The caller holds its handles until this has succeeded.
+    pub(crate) fn remove_root(&self, name: &str) -> Result<()> {
+        self.db.remove(format!("{ROOT_PREFIX}{name}")).map_err(sled_error("write"))?;
+        self.sync()
+    }
+
     /// The content of the root `name` and its handle. Call it once per root, before the first write.
     pub(crate) fn root(self: &Arc<Self>, name: &str) -> Result<Option<(AlignedVec, Arc<Extent>)>> {
         let Some(value) = guarded(|| self.db.get(format!("{ROOT_PREFIX}{name}"))).map_err(sled_error("read"))? else {
@@ -159,6 +173,7 @@ impl Pages {
 
     /// Takes note of the pages written after the newest root, such as those of a killed load.
     pub(crate) fn find_unlisted(&self) -> Result<()> {
+        *self.adopted.lock() = HashMap::default();
         let mut allocation = self.allocation.lock();
         let unlisted = &allocation.next_page.to_be_bytes()[..]..ROOT_PREFIX.as_bytes();
         if let Some(key) =

@@ -8,7 +8,7 @@ use rpds::RedBlackTreeMapSync;
 use crate::dictionary::Dictionary;
 use crate::directory::{self, Directory};
 use crate::pages::Pages;
-use crate::{Result, Run, Side, Table, TermId, TermReader, Version};
+use crate::{ForeignTerms, Result, Run, Shards, Side, Table, TermId, TermReader, Version};
 
 /// An unchanging view of the store. Holding one keeps its blocks on disk, and holds up no writer.
 #[derive(Clone)]
@@ -23,12 +23,12 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub(crate) fn empty(pages: &Arc<Pages>, shards: usize) -> Self {
+    pub(crate) fn empty(pages: &Arc<Pages>, shards: usize, held: Shards) -> Self {
         Self {
             pages: Arc::clone(pages),
             version: Version::default(),
             quads: 0,
-            dictionary: Dictionary::new(pages, shards),
+            dictionary: Dictionary::new(pages, shards, held),
             tables: RedBlackTreeMapSync::new_sync(),
             directories: std::array::from_fn(|_| Run::empty(pages)),
         }
@@ -46,7 +46,7 @@ impl Snapshot {
 
     /// How many terms the dictionary holds.
     pub fn terms(&self) -> u64 {
-        self.dictionary.len()
+        self.dictionary.lengths().sum()
     }
 
     /// How many shards the store was created with.
@@ -54,9 +54,39 @@ impl Snapshot {
         self.dictionary.shards()
     }
 
+    /// The shards whose quads and terms it has. It knows of every graph, unless it holds no shard.
+    pub fn held(&self) -> Shards {
+        self.dictionary.held
+    }
+
+    /// The same, with a way to the terms of the other shards.
+    pub fn with_foreign(mut self, foreign: Arc<dyn ForeignTerms>) -> Self {
+        self.dictionary.foreign = Some(foreign);
+        self
+    }
+
+    /// The number of the shard of an encoded term that is not inline.
+    pub fn shard_of(&self, term: &str) -> usize {
+        self.dictionary.hash(term).0
+    }
+
     /// The id of an encoded term, if it is inline or in the dictionary.
     pub fn id_of(&self, term: &str) -> Result<Option<TermId>> {
-        TermId::inline(term).map_or_else(|| self.dictionary.find(term), |id| Ok(Some(id)))
+        match TermId::inline(term) {
+            None if self.dictionary.holds(term) => self.dictionary.find(term),
+            None => Ok(self.ids_of(&[term])?.pop().flatten()),
+            inline => Ok(inline),
+        }
+    }
+
+    /// As [`Self::id_of`], with one question to the other nodes for all of their terms.
+    pub fn ids_of(&self, terms: &[&str]) -> Result<Vec<Option<TermId>>> {
+        self.dictionary.find_all(terms)
+    }
+
+    /// The terms around an id of a held shard, as [`ForeignTerms::pages`] returns them.
+    pub fn term_page(&self, id: TermId) -> Result<Vec<u8>> {
+        self.dictionary.page(id)
     }
 
     /// A reader that turns ids into terms.

@@ -20,7 +20,7 @@ use crate::folder::Folder;
 use crate::log::{Log, LogFile};
 use crate::manifest::Checkpoint;
 use crate::pages::Pages;
-use crate::{Derived, Error, ErrorKind, Result, Snapshot, Transaction, Version};
+use crate::{Derived, Error, ErrorKind, MOST_SHARDS, Result, Shards, Snapshot, Transaction, Version};
 
 /// The most memory that one changed quad takes in patches, resident blocks and the list of recent commits.
 const BYTES_PER_CHANGE: usize = 1024;
@@ -47,13 +47,14 @@ pub struct StoreOptions {
 
 impl Default for StoreOptions {
     fn default() -> Self {
-        Self { memory: 2 << 30, shards: 64, create: true }
+        Self { memory: 2 << 30, shards: MOST_SHARDS, create: true }
     }
 }
 
 /// A store, held by this process until the value and all its snapshots are dropped.
 pub struct Store {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) staged: Mutex<Option<Checkpoint>>,
     merger: Option<JoinHandle<()>>,
     derived: Mutex<SavedDerived>,
 }
@@ -85,17 +86,19 @@ pub(crate) struct Writer {
 impl Store {
     /// Opens the store in the folder `path`, and recovers every commit that was acknowledged.
     pub fn open(path: &Path, options: &StoreOptions) -> Result<Self> {
-        if !options.shards.is_power_of_two() || options.shards > 4096 {
-            let problem = format!("the shard count must be a power of two up to 4096, not {}", options.shards);
+        if !options.shards.is_power_of_two() || options.shards > MOST_SHARDS {
+            let problem = format!("the shard count must be a power of two up to {MOST_SHARDS}, not {}", options.shards);
             return Err(ErrorKind::InvalidOption(problem).into());
         }
         let pages = Pages::open(Folder::open(path, options.create)?, options.memory / 2)?;
-        let checkpoint = Checkpoint::load(&pages)?;
+        let (checkpoint, staged) = Checkpoint::load(&pages)?;
         let derived = SavedDerived::load(&pages);
         pages.find_unlisted()?;
         let checkpoint = match checkpoint {
             Some(checkpoint) => checkpoint,
-            None if Log::create(&pages.folder.log())? => Checkpoint::save(&Snapshot::empty(&pages, options.shards))?,
+            None if Log::create(&pages.folder.log())? => {
+                Checkpoint::save(&Snapshot::empty(&pages, options.shards, Shards::ALL))?
+            }
             None => return Err(Error::damaged("the manifest is missing")),
         };
         let (log, commits) = Log::recover(pages.folder.log(), checkpoint.snapshot.version)?;
@@ -120,7 +123,7 @@ impl Store {
         let background = Arc::clone(&shared);
         let merger = std::thread::Builder::new().name("merger".into()).spawn(move || background.maintain(&woken));
         let merger = merger.map_err(Error::io("start a thread for", path))?;
-        Ok(Self { shared, merger: Some(merger), derived: Mutex::new(derived) })
+        Ok(Self { shared, staged: Mutex::new(staged), merger: Some(merger), derived: Mutex::new(derived) })
     }
 
     /// The latest durable version. This never waits.
@@ -169,6 +172,11 @@ impl Store {
         Ok(())
     }
 
+    /// The store's folder.
+    pub fn folder(&self) -> &Path {
+        self.shared.pages.folder.path()
+    }
+
     /// A folder on the store's disk for unlinked temporary files.
     pub fn scratch(&self) -> PathBuf {
         self.shared.pages.folder.scratch()
@@ -203,10 +211,14 @@ fn weight(commits: &[Arc<Commit>]) -> usize {
     commits.iter().map(|commit| commit.weight()).sum()
 }
 
+/// How many changed quads may wait in memory.
+pub(crate) fn merge_threshold(memory: usize) -> usize {
+    (memory / 8 / BYTES_PER_CHANGE).clamp(64, MOST_UNMERGED)
+}
+
 impl Shared {
-    /// How many changed quads may wait in memory.
-    pub(crate) fn merge_threshold(&self) -> usize {
-        (self.memory / 8 / BYTES_PER_CHANGE).clamp(64, MOST_UNMERGED)
+    fn merge_threshold(&self) -> usize {
+        merge_threshold(self.memory)
     }
 
     fn check_writable(&self) -> Result<()> {

@@ -44,6 +44,8 @@ pub(crate) enum Command {
     Workload(Workload),
     /// Show the store's sizes
     Status(Listing),
+    /// Show a cluster's nodes and shards, or remove a node
+    Cluster(Cluster),
     /// Write the demo's graph to standard output as N-Triples
     Generate(Sample),
     /// Print a shell's completion script
@@ -105,6 +107,18 @@ pub(crate) struct Serve {
     /// Read all graphs as the default graph, in requests that name no dataset
     #[arg(long, value_name = "on|off", env = "TROPISM_UNION_DEFAULT_GRAPH", num_args = 0..=1, default_missing_value = "on")]
     pub union_default_graph: Option<String>,
+    /// Join the cluster of the node at this URL, with a new store
+    #[arg(long, value_name = "URL", env = "TROPISM_JOIN")]
+    pub join: Option<String>,
+    /// The URL at which other nodes reach this one [default: the --listen address]
+    #[arg(long, value_name = "URL", env = "TROPISM_ADVERTISE")]
+    pub advertise: Option<String>,
+    /// On a cluster's first node, the copies to keep of each shard [default: 2]
+    #[arg(long, value_name = "N", env = "TROPISM_REPLICAS")]
+    pub replicas: Option<String>,
+    /// Compact a cluster's log when it has this many entries [default: 4096]
+    #[arg(long, value_name = "N", env = "TROPISM_LOG_ENTRIES")]
+    pub log_entries: Option<String>,
     #[command(flatten)]
     pub settings: Settings,
 }
@@ -219,6 +233,26 @@ pub(crate) struct Build {
     /// Pin the tables
     #[arg(long)]
     pub pin: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Cluster {
+    #[command(subcommand)]
+    pub action: Option<ClusterAction>,
+    #[command(flatten)]
+    pub listing: Listing,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum ClusterAction {
+    /// Drain a live node or give up a dead one, and wait until its shards are on the others
+    Remove {
+        /// Its id or its URL
+        node: String,
+        /// Return as soon as the removal has begun
+        #[arg(long)]
+        no_wait: bool,
+    },
 }
 
 #[derive(Args)]

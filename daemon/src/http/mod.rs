@@ -13,7 +13,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{CONNECTION, CONTENT_TYPE, UPGRADE, VARY};
-use axum::http::{HeaderValue, StatusCode};
+use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
 use futures::{StreamExt, stream};
@@ -22,6 +22,7 @@ use refusal::Refusal;
 use tower_http::CompressionLevel;
 use tower_http::compression::CompressionLayer;
 use tropism_client::rpc::{PROTOCOL, transport};
+use tropism_cluster::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL};
 
 use crate::engine::Engine;
 use crate::stream::{Output, Rest};
@@ -39,33 +40,46 @@ pub(crate) fn router(engine: Arc<Engine>) -> Router {
         .layer(CompressionLayer::new().quality(CompressionLevel::Fastest))
         .route("/rpc", get(upgrade))
         .route("/health", get("ok\n"))
-        // A node opens its store before it listens, so it is ready whenever it answers.
-        .route("/ready", get("ready\n"))
+        .route("/ready", get(ready))
         .route("/", get(INDEX))
         .fallback(async || Refusal(StatusCode::NOT_FOUND, "there is no such route; SPARQL is served at /sparql".into()))
         .method_not_allowed_fallback(async || Refusal::method())
         .with_state(engine)
 }
 
-async fn metrics(State(engine): State<Arc<Engine>>) -> Response {
-    (
-        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        telemetry::render(&engine.status(), engine.adaptation.totals()),
-    )
-        .into_response()
+async fn ready(State(engine): State<Arc<Engine>>) -> Answer {
+    let unready = |cause: tropism_client::Error| Refusal(StatusCode::SERVICE_UNAVAILABLE, cause.to_string());
+    engine.check_ready().await.map(|()| "ready\n".into_response()).map_err(unready)
 }
 
-async fn upgrade(State(engine): State<Arc<Engine>>, request: Request) -> Response {
-    let headers = [(CONNECTION, "upgrade"), (UPGRADE, PROTOCOL)];
-    if request::header(request.headers(), UPGRADE) != PROTOCOL {
-        return (StatusCode::UPGRADE_REQUIRED, headers, format!("this route speaks {PROTOCOL}\n")).into_response();
-    }
+async fn metrics(State(engine): State<Arc<Engine>>) -> Response {
+    let cluster = engine.cluster().ok().flatten().map(|cluster| cluster.status());
+    let text = telemetry::render(&engine.status(), engine.adaptation.totals(), &cluster.unwrap_or_default());
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
+}
+
+async fn upgrade(State(engine): State<Arc<Engine>>, request: Request) -> Answer {
+    let header = |name| request::header(request.headers(), HeaderName::from_static(name));
+    let (protocol, peer) = match header("upgrade") {
+        PROTOCOL => (PROTOCOL, None),
+        PEER_PROTOCOL => {
+            let accepted = engine.seat.accept(header(CLUSTER_HEADER), header(NODE_HEADER));
+            (PEER_PROTOCOL, Some(accepted.map_err(|reason| Refusal(StatusCode::CONFLICT, reason))?))
+        }
+        _ => {
+            let reason = format!("this node speaks {PROTOCOL} with clients and {PEER_PROTOCOL} with other nodes");
+            return Ok(([(CONNECTION, "upgrade"), (UPGRADE, PROTOCOL)], Refusal(StatusCode::UPGRADE_REQUIRED, reason))
+                .into_response());
+        }
+    };
     tokio::spawn(async move {
-        if let Ok(upgraded) = hyper::upgrade::on(request).await {
-            rpc::serve(engine, transport(TokioIo::new(upgraded))).await;
+        match (hyper::upgrade::on(request).await.map(TokioIo::new), peer) {
+            (Ok(stream), Some(serve)) => serve(stream),
+            (Ok(stream), None) => rpc::serve(engine, transport(stream)).await,
+            (Err(_), _) => {}
         }
     });
-    (StatusCode::SWITCHING_PROTOCOLS, headers).into_response()
+    Ok((StatusCode::SWITCHING_PROTOCOLS, [(CONNECTION, "upgrade"), (UPGRADE, protocol)]).into_response())
 }
 
 /// A failure after the status line ends the body with an error, and hyper then breaks the connection off.

@@ -31,6 +31,7 @@ impl From<Error> for Refusal {
             ErrorKind::Limit => StatusCode::UNPROCESSABLE_ENTITY,
             ErrorKind::Timeout => StatusCode::GATEWAY_TIMEOUT,
             ErrorKind::Remote => StatusCode::BAD_GATEWAY,
+            ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self(status, error.to_string())
@@ -42,6 +43,7 @@ impl IntoResponse for Refusal {
         if self.0 == StatusCode::INTERNAL_SERVER_ERROR {
             tracing::error!("{}", self.1);
         }
-        (self.0, self.1 + "\n").into_response()
+        let retry = (self.0 == StatusCode::SERVICE_UNAVAILABLE).then_some([(axum::http::header::RETRY_AFTER, "1")]);
+        (self.0, retry, self.1 + "\n").into_response()
     }
 }

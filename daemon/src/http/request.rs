@@ -16,6 +16,10 @@ pub(super) fn accept(headers: &HeaderMap) -> String {
     headers.get_all(ACCEPT).iter().filter_map(|value| value.to_str().ok()).collect::<Vec<_>>().join(",")
 }
 
+pub(super) fn idempotency_key(parts: &Parts) -> Option<&str> {
+    Some(header(&parts.headers, HeaderName::from_static("idempotency-key"))).filter(|key| !key.is_empty())
+}
+
 /// The address that was asked for, less its parameters. Relative IRIs are resolved against it.
 pub(super) fn own_url(parts: &Parts) -> NamedNode {
     let url = |host: &str| NamedNode::new(format!("http://{host}{}", parts.uri.path()));

@@ -12,7 +12,7 @@ use futures::StreamExt;
 use oxrdf::NamedNode;
 use tropism_query::Dataset;
 
-use super::request::{Parameters, accept, content_type, header, own_url};
+use super::request::{Parameters, accept, content_type, header, idempotency_key, own_url};
 use super::{Answer, Refusal, description, respond};
 use crate::engine::{Engine, Job};
 
@@ -87,5 +87,6 @@ fn job(text: String, parts: &Parts, mut parameters: Parameters, dataset_names: [
     request.union_default_graph =
         union.map_err(|wanted| Refusal::bad(format!("`union-default-graph` must be {wanted}")))?;
     (request.text, request.base) = (text, Some(own_url(parts).into_string()));
+    request.idempotency_key = idempotency_key(parts).map(str::to_owned);
     Ok(Job { request, dataset })
 }

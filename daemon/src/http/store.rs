@@ -14,12 +14,13 @@ use oxrdfio::RdfFormat;
 use tropism_client::Error;
 use tropism_query::{Cancellation, Format, Options, context_loader, export};
 use tropism_storage::term::encode;
-use tropism_storage::{Document, LoadOptions, Snapshot, TermId, Transaction, parse_format};
+use tropism_storage::{Document, LoadOptions, Operation, Snapshot, TermId, load, parse_format};
 
 use super::description::as_rdf;
-use super::request::{Parameters, accept, content_type, header, own_url};
+use super::request::{Parameters, accept, content_type, header, idempotency_key, own_url};
 use super::spool::spool;
 use super::{Answer, Refusal, respond};
+use crate::access::request_id;
 use crate::engine::Engine;
 use crate::errors::{from_query, from_storage};
 use crate::{negotiate, stream, telemetry};
@@ -74,22 +75,30 @@ pub(super) async fn serve(State(engine): State<Arc<Engine>>, request: Request) -
         Method::GET | Method::HEAD => read(&engine, target, &parts).await,
         Method::PUT | Method::POST => upload(&engine, target, &parts, body).await,
         Method::DELETE => {
-            let existed = write(&engine, move |transaction, _| {
-                let graphs = target.graphs(transaction.snapshot()?)?;
-                transaction.drop_graphs(&graphs).map(|()| !graphs.is_empty())
+            let existed = write(&engine, &parts, move |transaction, _| {
+                let graphs = target.graphs(&transaction.snapshot()?)?;
+                let existed = !graphs.is_empty();
+                transaction.apply(Operation::Drop(graphs)).map(|()| existed)
             });
-            existed.await?.then(|| StatusCode::NO_CONTENT.into_response()).ok_or_else(not_found)
+            existed.await?.unwrap_or(true).then(|| StatusCode::NO_CONTENT.into_response()).ok_or_else(not_found)
         }
         _ => Ok(([(ALLOW, "GET, HEAD, PUT, POST, DELETE")], Refusal::method()).into_response()),
     }
 }
 
 async fn read(engine: &Arc<Engine>, target: Target, parts: &Parts) -> Answer {
-    let (snapshot, options) = (engine.store.snapshot(), engine.options());
-    let (graph, formats) = match target {
-        Target::Dataset => (None, &DATASET_FORMATS[..]),
-        _ => (Some(target.graphs(&snapshot).map_err(from_storage)?.pop().ok_or_else(not_found)?), &Format::GRAPHS[..]),
-    };
+    let (source, mut options) = (engine.fresh().await?, engine.options());
+    let formats = if let Target::Dataset = target { &DATASET_FORMATS[..] } else { &Format::GRAPHS };
+    let found = engine.blocking(Cancellation::default(), move |_| {
+        let snapshot = source.open(&mut options)?;
+        let graph = if let Target::Dataset = target {
+            Some(None)
+        } else {
+            target.graphs(&snapshot).map_err(from_storage)?.pop().map(Some)
+        };
+        Ok(graph.map(|graph| (snapshot, options, graph)))
+    });
+    let (snapshot, options, graph) = found.await?.ok_or_else(not_found)?;
     let format = negotiate::choose(&accept(&parts.headers), formats)?;
     let output = stream::produce(options.cancellation.clone(), move |out| {
         export(&snapshot, &options, graph, as_rdf(format).unwrap_or(RdfFormat::NQuads), out.start(format))
@@ -99,18 +108,22 @@ async fn read(engine: &Arc<Engine>, target: Target, parts: &Parts) -> Answer {
 }
 
 /// Runs `change` in a transaction, and commits unless the client has gone. The node's timeout is not for uploads.
+/// It returns `None` for a request that has been committed before.
 async fn write<T: Send + 'static>(
     engine: &Arc<Engine>,
-    change: impl FnOnce(&mut Transaction<'_>, &Options) -> tropism_storage::Result<T> + Send + 'static,
-) -> Result<T, Error> {
+    parts: &Parts,
+    change: impl FnOnce(&mut dyn tropism_storage::Target, &Options) -> tropism_storage::Result<T> + Send + 'static,
+) -> Result<Option<T>, Error> {
     let (options, started) = (Options { cancellation: Cancellation::default(), ..engine.options() }, Instant::now());
+    let request = request_id(idempotency_key(parts));
     let outcome = engine.blocking(options.cancellation.clone(), move |engine| {
-        let mut transaction = engine.store.begin().map_err(from_storage)?;
-        let result = change(&mut transaction, &options).map_err(from_storage)?;
-        options.cancellation.check().map_err(from_query)?;
-        transaction.commit().map(|_| result).map_err(from_storage)
+        engine.transact(request, &options.cancellation, |mut transaction| {
+            let result = change(transaction.target(), &options).map_err(from_storage)?;
+            options.cancellation.check().map_err(from_query)?;
+            transaction.commit().map(|_| result).map_err(from_storage)
+        })
     });
-    telemetry::measure("store", started, outcome.await)
+    telemetry::measure("store", started, outcome.await).map(Result::ok)
 }
 
 async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: Body) -> Answer {
@@ -130,20 +143,21 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
         document.base = Some(document.graph.clone().unwrap_or_else(|| own_url(parts)).into_string());
         document.triples_only = !matches!(target, Target::Dataset);
     }
-    let created = write(engine, move |transaction, options| {
-        let graphs = target.graphs(transaction.snapshot()?)?;
+    let created = write(engine, parts, move |transaction, options| {
+        let graphs = target.graphs(&transaction.snapshot()?)?;
         if replace {
-            transaction.drop_graphs(&graphs)?;
+            transaction.apply(Operation::Drop(graphs.clone()))?;
         }
         if let Target::Named(name) = &target {
-            let graph = transaction.intern(&encode(name))?;
-            transaction.create_graph(graph)?;
+            let graph = transaction.intern_one(&encode(name))?;
+            transaction.apply(Operation::Create(vec![graph]))?;
         }
         let settings = LoadOptions { contexts: Some(context_loader(options)), ..LoadOptions::default() };
-        transaction.load(documents.into_iter().map(Ok), &settings).map(|_| graphs.is_empty())
+        load(transaction, documents.into_iter().map(Ok), &settings).map(|_| graphs.is_empty())
     });
-    let status = if created.await? { StatusCode::CREATED } else { StatusCode::NO_CONTENT };
-    Ok((status, minted.map(|name| [(LOCATION, name.into_string())]), ()).into_response())
+    let created = created.await?;
+    let status = if created == Some(true) { StatusCode::CREATED } else { StatusCode::NO_CONTENT };
+    Ok((status, minted.filter(|_| created.is_some()).map(|name| [(LOCATION, name.into_string())]), ()).into_response())
 }
 
 /// The body as one document, or each part of a multipart form as one.

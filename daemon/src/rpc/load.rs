@@ -12,12 +12,13 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tropism_client::rpc::LoadInput;
 use tropism_client::{Error, ErrorKind, LoadProgress, RejectedLine};
-use tropism_query::{Cancellation, Options, context_loader};
+use tropism_query::{CancelOnDrop, Cancellation, Options, context_loader};
 use tropism_storage::{Document, LoadOptions, parse_format};
 
+use crate::access::request_id;
 use crate::engine::Engine;
 use crate::errors::{crashed, from_query, from_storage};
-use crate::stream::CancelOnDrop;
+
 use crate::telemetry;
 
 const PIECES_AHEAD: usize = 4;
@@ -88,19 +89,21 @@ fn load(
         (rejected.reason, rejected.text) = (line.error.to_string(), line.text);
         shared.rejected.lock().push(rejected);
     };
-    let mut failure = None;
-    let documents = std::iter::from_fn(|| next_document(inbox).map_err(|error| failure = Some(error)).ok()?.map(Ok));
     let settings = LoadOptions {
         lenient: lenient.then_some(&skip),
         contexts: Some(context_loader(options)),
         progress: Some(&shared.progress),
     };
-    let mut transaction = engine.store.begin().map_err(from_storage)?;
-    let report = transaction.load(documents, &settings).map_err(from_storage)?;
-    failure.map_or(Ok(()), Err)?;
-    options.cancellation.check().map_err(from_query)?;
-    transaction.commit().map_err(from_storage)?;
-    Ok(report.added)
+    let outcome = engine.transact(request_id(None), &options.cancellation, |mut transaction| {
+        let mut failure = None;
+        let documents =
+            std::iter::from_fn(|| next_document(inbox).map_err(|error| failure = Some(error)).ok()?.map(Ok));
+        tropism_storage::load(transaction.target(), documents, &settings).map_err(from_storage)?;
+        failure.map_or(Ok(()), Err)?;
+        options.cancellation.check().map_err(from_query)?;
+        transaction.commit().map_err(from_storage)
+    });
+    Ok(outcome?.unwrap_or_else(|earlier| earlier).added)
 }
 
 fn next_document(inbox: &Mutex<Inbox>) -> Result<Option<Document<'_>>, Error> {

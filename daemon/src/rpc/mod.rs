@@ -13,14 +13,14 @@ use tarpc::context::Context;
 use tarpc::server::{BaseChannel, Channel};
 use tarpc::{ClientMessage, Response, Transport};
 use tokio::task::JoinSet;
-use tropism_client::rpc::{Handle, LoadInput, Page, Service, ServiceRequest, ServiceResponse};
+use tropism_client::rpc::{Admission, Applicant, Handle, LoadInput, Page, Service, ServiceRequest, ServiceResponse};
 use tropism_client::{
-    BuildReport, BuildRequest, Changes, Decision, Error, ErrorKind, LoadProgress, Request, Shape, Status, Table,
-    TableSample,
+    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Error, ErrorKind, LoadProgress, Request, Shape,
+    Status, Table, TableSample,
 };
 
 use crate::engine::Engine;
-use crate::errors::from_adaptation;
+use crate::errors::{from_adaptation, from_storage};
 use crate::stream::Rest;
 
 /// Answers one connection's calls. When it ends, the connection's queries and loads are abandoned.
@@ -126,7 +126,8 @@ impl Service for Connection {
     }
 
     async fn build_tables(self, _: Context, request: BuildRequest) -> Result<BuildReport, Error> {
-        self.blocking(|engine| engine.build_tables(request)).await
+        let source = self.0.engine.fresh().await?;
+        self.blocking(move |engine| engine.build_tables(request, &source)).await
     }
 
     async fn pin_table(self, _: Context, id: u64, pinned: bool) -> Result<(), Error> {
@@ -146,6 +147,25 @@ impl Service for Connection {
     }
 
     async fn status(self, _: Context) -> Status {
+        // A node that cannot catch up still tells what it has.
+        let _ = self.0.engine.check_ready().await;
         self.0.engine.status()
+    }
+
+    async fn cluster(self, _: Context) -> Result<Option<ClusterStatus>, Error> {
+        Ok(self.0.engine.cluster()?.map(|cluster| cluster.status()))
+    }
+
+    async fn remove_node(self, _: Context, node: String) -> Result<u64, Error> {
+        let cluster = self
+            .0
+            .engine
+            .cluster()?
+            .ok_or_else(|| Error::new(ErrorKind::Invalid, "this node is not a member of a cluster"))?;
+        cluster.remove(&node).await.map_err(from_storage)
+    }
+
+    async fn join(self, _: Context, applicant: Applicant) -> Result<Admission, Error> {
+        self.0.engine.seat.admit(applicant).await.map_err(from_storage)
     }
 }

@@ -4,6 +4,7 @@
 
 mod adaptation;
 mod client;
+mod cluster;
 mod durability;
 mod federation;
 mod formats;

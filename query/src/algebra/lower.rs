@@ -166,9 +166,11 @@ impl<'a> Lowering<'a> {
                 Node::new(Pattern::Bind { inner, var: self.var(variable), expression })
             }
             GraphPattern::Values { variables, bindings } => {
-                let cell =
-                    |term: &Option<_>| term.clone().map_or(Ok(TermId::NONE), |term| self.term(&Term::from(term)));
-                let rows = bindings.iter().map(|row| row.iter().map(cell).collect()).collect::<Result<_>>()?;
+                let terms: Vec<String> =
+                    bindings.iter().flatten().flatten().map(|term| encode(&Term::from(term.clone()))).collect();
+                let mut ids = self.context.intern_all(&terms)?.into_iter();
+                let mut cell = |term: &Option<_>| term.as_ref().and_then(|_| ids.next()).unwrap_or_default();
+                let rows = bindings.iter().map(|row| row.iter().map(&mut cell).collect()).collect();
                 Node::new(Pattern::Values(Values {
                     vars: variables.iter().map(|variable| self.var(variable)).collect(),
                     rows,
@@ -346,10 +348,11 @@ impl<'a> Lowering<'a> {
                     (aggregate_kind(name)?, Some(var), distinct.then(|| vec![var]))
                 }
             };
-            aggregates.push(Aggregate { kind, argument, distinct, target: self.var(target) });
+            let tally = (kind == AggregateKind::Average).then(|| self.hidden());
+            aggregates.push(Aggregate { kind, argument, distinct, target: self.var(target), tally });
         }
         let keys = keys.iter().map(|key| self.var(key)).collect();
-        Ok(modified(node, Modifier::Group(Group { keys, aggregates })))
+        Ok(modified(node, Modifier::Group(Group { keys, aggregates, is_partial: false })))
     }
 }
 

@@ -14,7 +14,7 @@ pub(crate) use vars::{Var, VarSet, Variables};
 use crate::expr::Expr;
 
 /// A position in a pattern.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) enum Item {
     Var(Var),
     Term(TermId),
@@ -36,7 +36,7 @@ impl Item {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct QuadPattern {
     /// The subject and the object.
     pub ends: [Item; 2],
@@ -46,7 +46,7 @@ pub(crate) struct QuadPattern {
 }
 
 impl QuadPattern {
-    pub(crate) fn vars(&self) -> impl Iterator<Item = Var> + use<> {
+    pub(crate) fn vars(&self) -> impl Iterator<Item = Var> + Clone + use<> {
         [self.ends[0], self.predicate, self.ends[1]].into_iter().chain(self.graph).filter_map(Item::var)
     }
 }
@@ -101,12 +101,15 @@ pub(crate) enum AggregateKind {
     Count,
     Sum,
     Average,
+    /// The average of values that other nodes have summed and counted.
+    AverageOfSums,
     Min,
     Max,
     Sample,
     Concat(String),
 }
 
+#[derive(Clone)]
 pub(crate) struct Aggregate {
     pub kind: AggregateKind,
     /// `None` is `COUNT(*)`.
@@ -114,11 +117,16 @@ pub(crate) struct Aggregate {
     /// If given, only rows that differ in these variables count.
     pub distinct: Option<Vec<Var>>,
     pub target: Var,
+    /// For an average, where another node puts its count.
+    pub tally: Option<Var>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Group {
     pub keys: Vec<Var>,
     pub aggregates: Vec<Aggregate>,
+    /// Whether it is one node's share, which makes no group of no rows.
+    pub is_partial: bool,
 }
 
 /// An operation on a whole sequence of solutions.
@@ -172,6 +180,23 @@ pub(crate) enum Pattern {
     },
 }
 
+impl Pattern {
+    fn children(&self) -> impl Iterator<Item = &Node> {
+        let (list, last): (&[Node], Option<&Node>) = match self {
+            Self::Join(list) | Self::Union(list) => (list, None),
+            Self::Optional { left, right, .. } | Self::Minus { left, right } => {
+                (std::slice::from_ref(left), Some(right))
+            }
+            Self::Filter { inner, .. }
+            | Self::Bind { inner, .. }
+            | Self::Graph { inner, .. }
+            | Self::Modified { inner, .. } => (&[], Some(inner)),
+            Self::Quad(_) | Self::Path(_) | Self::NamedGraph(_) | Self::Values(_) | Self::Service(_) => (&[], None),
+        };
+        list.iter().chain(last)
+    }
+}
+
 pub(crate) struct Node {
     pub pattern: Pattern,
     /// Bound in every solution.
@@ -183,6 +208,8 @@ pub(crate) struct Node {
     pub hazards: VarSet,
     /// Whether evaluating it twice can give different solutions.
     pub volatile: bool,
+    /// Whether it has a subquery's modifier or a `SERVICE`, which nodes must not each evaluate for themselves.
+    pub is_collective: bool,
 }
 
 impl Node {
@@ -190,7 +217,15 @@ impl Node {
         let mut facts = Facts::default();
         facts.gather(&pattern);
         let Facts { certain, possible, mentioned, hazards, volatile } = facts;
-        Self { pattern, certain, possible, mentioned, hazards, volatile }
+        let is_collective = matches!(pattern, Pattern::Modified { .. } | Pattern::Service(_))
+            || pattern.children().any(|child| child.is_collective);
+        Self { pattern, certain, possible, mentioned, hazards, volatile, is_collective }
+    }
+
+    /// This node and all below it, other than those in expressions, in an order that depends only on the query.
+    pub(crate) fn walk(&self) -> impl Iterator<Item = &Self> {
+        let mut pending = vec![self];
+        std::iter::from_fn(move || pending.pop().inspect(|node| pending.extend(node.pattern.children())))
     }
 
     pub(crate) fn join(members: impl IntoIterator<Item = Self>) -> Self {
@@ -293,7 +328,7 @@ impl Facts {
                 self.include(inner);
                 // The planner gives a modifier's input no bindings from outside.
                 self.hazards = VarSet::default();
-                if let Modifier::Group(Group { keys, aggregates }) = modifier {
+                if let Modifier::Group(Group { keys, aggregates, .. }) = modifier {
                     let keys = keys.iter().copied().collect();
                     (self.certain, self.possible) = (&self.certain & &keys, &self.possible & &keys);
                     for aggregate in aggregates {

@@ -3,7 +3,9 @@
 use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 
 /// A variable, and the index of its column in a batch. One name in two subqueries is two variables.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
+)]
 pub(crate) struct Var(pub usize);
 
 #[derive(Clone, Debug, Default)]
@@ -104,6 +106,20 @@ pub(crate) struct Variables {
 }
 
 impl Variables {
+    /// The variables of a part of another node's query, from a list of their uses.
+    pub(crate) fn unnamed(all_uses: impl Iterator<Item = Var>) -> Self {
+        let mut uses = Vec::new();
+        for var in all_uses {
+            uses.resize(uses.len().max(var.0 + 1), 0);
+            uses[var.0] += 1;
+        }
+        Self { names: vec![String::new(); uses.len()], uses }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.names.len()
+    }
+
     /// A variable that the query does not name is shown by its number.
     pub(crate) fn add(&mut self, name: Option<&str>) -> Var {
         self.names.push(name.map_or_else(|| format!("_{}", self.names.len()), |name| format!("?{name}")));

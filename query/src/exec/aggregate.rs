@@ -54,7 +54,8 @@ impl<'a> Accumulator<'a> {
 
     /// `numbers` has each row's group, which is below `groups`.
     pub(super) fn add(&mut self, batch: &Batch, numbers: &[usize], groups: usize) -> Result<()> {
-        let Aggregate { kind, argument, distinct, .. } = self.aggregate;
+        let Aggregate { kind, argument, distinct, tally, .. } = self.aggregate;
+        let tally = tally.filter(|_| *kind == AggregateKind::AverageOfSums);
         let counting = *kind == AggregateKind::Count;
         self.counts.resize(groups, 0);
         self.partials.resize(if counting { 0 } else { groups }, Partial::Empty);
@@ -63,6 +64,7 @@ impl<'a> Accumulator<'a> {
             return Ok(());
         }
         self.seen_terms.reserve(if self.single && distinct.is_some() { batch.len() } else { 0 });
+        self.reader.fetch(batch, argument.filter(|_| !counting && *kind != AggregateKind::Sample))?;
         let mut terms = Vec::new();
         for (row, &group) in numbers.iter().enumerate() {
             let term = argument.map(|var| batch.get(var, row));
@@ -76,7 +78,8 @@ impl<'a> Accumulator<'a> {
                     self.seen_rows.insert(&terms).1.into()
                 }
             };
-            self.counts[group] = self.counts[group].checked_add(weight).ok_or_else(too_many)?;
+            let values = tally.map_or(weight, |tally| batch.get(tally, row).as_integer().unwrap_or(0).unsigned_abs());
+            self.counts[group] = self.counts[group].checked_add(values).ok_or_else(too_many)?;
             if let Some(term) = term.filter(|_| !counting && weight > 0) {
                 let before = std::mem::replace(&mut self.partials[group], Partial::Failed);
                 self.partials[group] = self.extend(before, term, weight)?.unwrap_or(Partial::Failed);
@@ -131,10 +134,11 @@ impl<'a> Accumulator<'a> {
         let count = Number::count(self.counts.get(group).copied().unwrap_or(0));
         let value = match (&self.aggregate.kind, self.partials.get(group).unwrap_or(&Partial::Empty)) {
             (_, Partial::Best(term, _) | Partial::Sample(term)) => return Ok(*term),
-            (AggregateKind::Count | AggregateKind::Sum | AggregateKind::Average, Partial::Empty) => {
-                Some(Value::Number(count))
-            }
-            (AggregateKind::Average, Partial::Sum(sum)) => {
+            (
+                AggregateKind::Count | AggregateKind::Sum | AggregateKind::Average | AggregateKind::AverageOfSums,
+                Partial::Empty,
+            ) => Some(Value::Number(count)),
+            (AggregateKind::Average | AggregateKind::AverageOfSums, Partial::Sum(sum)) => {
                 sum.calculate(expr::Operator::Divide, &count).map(Value::Number)
             }
             (_, Partial::Sum(sum)) => Some(Value::Number(sum.clone())),

@@ -84,7 +84,7 @@ impl Batch {
     }
 
     /// One weight per row, or none for all ones.
-    pub(super) fn set_weights(&mut self, weights: Vec<u64>) {
+    pub(crate) fn set_weights(&mut self, weights: Vec<u64>) {
         self.weights = weights;
     }
 

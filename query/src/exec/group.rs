@@ -20,7 +20,7 @@ impl<'a> Grouping<'a> {
     pub(super) fn new(context: &'a Context<'a>, group: &'a Group, seeds: Seeds<'_>) -> Self {
         let mut groups = RowSet::new(group.keys.len());
         // Without keys there is one group, even of no rows.
-        if group.keys.is_empty() {
+        if group.keys.is_empty() && !group.is_partial {
             groups.insert(&[]);
         }
         let accumulator = |aggregate| Accumulator::new(context, aggregate, group.keys.is_empty());
@@ -32,7 +32,9 @@ impl<'a> Grouping<'a> {
 impl Operator for Grouping<'_> {
     fn push(&mut self, batch: Batch, _: Sink<'_>) -> Flow {
         let (mut numbers, mut key) = (vec![0; batch.len()], Vec::new());
-        if !self.keys.is_empty() {
+        if self.keys.is_empty() {
+            self.groups.insert(&[]);
+        } else {
             for (row, number) in numbers.iter_mut().enumerate() {
                 batch.read_row(self.keys, row, &mut key);
                 *number = self.groups.insert(&key).0;

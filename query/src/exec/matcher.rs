@@ -5,7 +5,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 use tropism_storage::{Block, Cursor, Quad, Side, TermId};
 
-use super::Flow;
+use super::{Flow, ForeignQuads};
 use crate::Result;
 use crate::context::{Context, Scope};
 
@@ -105,6 +105,19 @@ impl<'a> Matcher<'a> {
             None => snapshot.tables().map(|(predicate, _)| predicate).collect(),
         };
         predicates.into_iter().try_for_each(|predicate| self.in_table(ends, predicate, graphs, visit))
+    }
+
+    /// Visits the quads of one subject, or of all, on every node.
+    pub(crate) fn each_everywhere(
+        &mut self,
+        subject: TermId,
+        predicate: TermId,
+        graphs: Graphs<'_>,
+        visit: &mut impl FnMut(Quad) -> Flow,
+    ) -> Flow {
+        self.each([subject, TermId::NONE], predicate, graphs, visit)?;
+        let keys = (!subject.is_none()).then_some((Side::Subject, std::slice::from_ref(&subject)));
+        ForeignQuads { keys, predicate, graphs, is_test: false }.each(self.context, visit)
     }
 
     fn in_table(

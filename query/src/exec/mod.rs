@@ -7,6 +7,7 @@
 mod aggregate;
 mod batch;
 mod branch;
+mod exchange;
 mod expand;
 mod expression;
 mod group;
@@ -26,6 +27,7 @@ mod service;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use batch::{BATCH_ROWS, Batch};
+pub(crate) use exchange::ForeignQuads;
 pub(crate) use matcher::{Graphs, Matcher, subjects_in};
 pub(crate) use row_set::RowSet;
 use tropism_storage::TermId;
@@ -76,6 +78,11 @@ pub(crate) fn run<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, seeds: Seeds
     let mut start = Batch::with_len(1);
     seeds.iter().for_each(|(var, term)| start.set(*var, vec![*term]));
     settled(Pipeline::new(plan, context, seeds).run(start, sink))
+}
+
+/// As [`run`], for a plan that starts from some rows.
+pub(crate) fn run_from<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, rows: Batch, sink: Sink<'_>) -> Result<()> {
+    settled(Pipeline::new(plan, context, &[]).run(rows, sink))
 }
 
 struct Pipeline<'a> {
@@ -148,6 +155,9 @@ fn operator<'a>(step: &'a Step<'a>, context: &'a Context<'a>, seeds: Seeds<'_>) 
         }
         Op::HashJoin(join) => Box::new(hash_join::Join::new(context, join, live)),
         Op::Service(service) => Box::new(service::Call { context, service, live }),
+        Op::Gather(plan) => Box::new(exchange::Gather { context, plan, local: plan.local.as_ref().map(pipeline) }),
+        Op::Exchange(plan) => Box::new(exchange::Exchange::new(context, plan, plan.local.as_ref().map(pipeline), live)),
+        Op::Owned { var, shards } => Box::new(seed::Owned { var: *var, shards: *shards, live }),
         Op::Group(group) => Box::new(group::Grouping::new(context, group, seeds)),
         Op::Order(order) => Box::new(order::Sort::new(context, order, live)),
         Op::Distinct(vars) => Box::new(sequence::Distinct::new(context, vars, live)),

@@ -85,6 +85,7 @@ impl<'a> Sort<'a> {
 impl Operator for Sort<'_> {
     fn push(&mut self, mut batch: Batch, _: Sink<'_>) -> Flow {
         let (first, descending) = self.order.keys[0];
+        self.reader.fetch(&batch, self.order.keys.iter().map(|(var, _)| *var))?;
         if let Some(cutoff) = &self.cutoff {
             let (mut kept, mut previous) = (Vec::new(), None);
             for row in 0..batch.len() {

@@ -1,10 +1,11 @@
 //! Property paths with repetition or negation, by breadth-first search over whole frontiers.
 
+use foldhash::HashMap;
 use tropism_storage::{Side, TermId};
 
 use super::batch::Extension;
 use super::id_marks::IdMarks;
-use super::{Batch, Flow, Graphs, Halt, Matcher, Operator, Sink, settled};
+use super::{Batch, Flow, ForeignQuads, Graphs, Halt, Matcher, Operator, Sink, settled};
 use crate::Result;
 use crate::algebra::{Path, PathPattern, VarSet};
 use crate::context::{Context, Reservation, Scope};
@@ -20,7 +21,12 @@ struct Search<'a> {
     context: &'a Context<'a>,
     matcher: Matcher<'a>,
     memory: Reservation<'a>,
+    /// What other nodes have said of each step from each term: the predicates and the terms that it leads to.
+    foreign: HashMap<(Step, TermId), Vec<(TermId, TermId)>>,
 }
+
+/// A predicate or `NONE` for any, the side that it is left from, and the graph unless that is the default one.
+type Step = (TermId, Side, TermId);
 
 /// Distinct terms in the order that they were found.
 #[derive(Default)]
@@ -69,7 +75,12 @@ impl<'a> Walk<'a> {
             pattern,
             given,
             live,
-            search: Search { context, matcher: Matcher::new(context), memory: context.reservation() },
+            search: Search {
+                context,
+                matcher: Matcher::new(context),
+                memory: context.reservation(),
+                foreign: HashMap::default(),
+            },
         }
     }
 }
@@ -98,7 +109,18 @@ impl Operator for Walk<'_> {
             if !from.is_none() && !given && path.may_be_empty() && !self.search.is_in_graph(from, scope)? {
                 continue;
             }
-            for start in if from.is_none() { self.search.starts(path, scope)? } else { vec![from] } {
+            let starts = if from.is_none() { self.search.starts(path, scope)? } else { vec![from] };
+            // One search from all of them asks the other nodes, a frontier at a time, for what each search will need.
+            if context.options.peers.is_some() && (from.is_none() || (row == 0 && graph.is_none())) {
+                let mut all = if from.is_none() {
+                    starts.clone()
+                } else {
+                    (0..batch.len()).map(|row| batch.item(items[usize::from(backward)], row)).collect()
+                };
+                all.retain(|term| !term.is_none());
+                self.search.follow(path, &all, backward, scope, &mut Reached::default())?;
+            }
+            for start in starts {
                 let key = (start, backward, name);
                 let reached = match &mut last {
                     Some((known, reached)) if *known == key => reached,
@@ -186,6 +208,13 @@ impl Search<'_> {
         scope: &Scope,
         reached: &mut Reached,
     ) -> Result<()> {
+        if self.context.options.peers.is_some() {
+            let graph = if let Scope::One(graph) = scope { *graph } else { TermId::NONE };
+            let step = (predicate, Side::BOTH[usize::from(from_object)], graph);
+            self.ask_peers(step, starts, scope)?;
+            let found = starts.iter().filter_map(|start| self.foreign.get(&(step, *start))).flatten();
+            found.filter(|(predicate, _)| !excluded.contains(predicate)).for_each(|(_, term)| reached.add(*term));
+        }
         settled(starts.iter().try_for_each(|&start| {
             let ends = if from_object { [TermId::NONE, start] } else { [start, TermId::NONE] };
             self.matcher.each(ends, predicate, Graphs::Merged(scope), &mut |quad| {
@@ -193,6 +222,30 @@ impl Search<'_> {
                     reached.add(if from_object { quad.subject } else { quad.object });
                 }
                 Ok(())
+            })
+        }))
+    }
+
+    fn ask_peers(&mut self, step @ (predicate, side, _): Step, starts: &[TermId], scope: &Scope) -> Result<()> {
+        let held = self.context.snapshot.held();
+        let mut new = starts.to_vec();
+        new.retain(|start| {
+            let is_elsewhere = start.as_local().is_none() && (side == Side::Object || !held.owns(*start));
+            is_elsewhere
+                && !self.foreign.contains_key(&(step, *start))
+                && self.foreign.insert((step, *start), Vec::new()).is_none()
+        });
+        self.context.charge(new.len() * size_of::<((Step, TermId), Vec<()>)>())?;
+        settled(new.chunks(1 << 16).try_for_each(|keys| {
+            let quads =
+                ForeignQuads { keys: Some((side, keys)), predicate, graphs: Graphs::Merged(scope), is_test: false };
+            quads.each(self.context, &mut |quad| {
+                let ends = [quad.subject, quad.object];
+                self.foreign
+                    .entry((step, ends[side as usize]))
+                    .or_default()
+                    .push((quad.predicate, ends[side.other() as usize]));
+                Ok(self.context.charge(size_of_val(&ends))?)
             })
         }))
     }
@@ -206,7 +259,7 @@ impl Search<'_> {
         }
         let mut starts = Reached::default();
         for (predicate, side) in steps {
-            settled(self.matcher.each([TermId::NONE; 2], predicate, Graphs::Merged(scope), &mut |quad| {
+            settled(self.matcher.each_everywhere(TermId::NONE, predicate, Graphs::Merged(scope), &mut |quad| {
                 starts.add(if side == Side::Subject { quad.subject } else { quad.object });
                 Ok(())
             }))?;
@@ -217,7 +270,17 @@ impl Search<'_> {
 
     fn is_in_graph(&mut self, term: TermId, scope: &Scope) -> Result<bool> {
         let mut find = |ends| self.matcher.each(ends, TermId::NONE, Graphs::Merged(scope), &mut |_| Err(Halt::Enough));
-        let flow = find([term, TermId::NONE]).and_then(|()| find([TermId::NONE, term]));
+        let flow = find([term, TermId::NONE]).and_then(|()| find([TermId::NONE, term])).and_then(|()| {
+            Side::BOTH.into_iter().try_for_each(|side| {
+                let quads = ForeignQuads {
+                    keys: Some((side, &[term])),
+                    predicate: TermId::NONE,
+                    graphs: Graphs::Merged(scope),
+                    is_test: true,
+                };
+                quads.each(self.context, &mut |_| Err(Halt::Enough))
+            })
+        });
         let found = flow.is_err();
         settled(flow).map(|()| found)
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tropism_storage::{IdSet, TermId};
+use tropism_storage::{IdSet, Shards, TermId};
 
 use super::{BATCH_ROWS, Batch, Flow, Operator, Sink};
 use crate::algebra::{Var, VarSet};
@@ -62,6 +62,20 @@ impl Operator for Member<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let mut positions = batch.positions();
         self.sets.iter().for_each(|constraint| constraint.set.retain(batch.column(self.var), &mut positions));
+        out(batch.select(&positions, self.live))
+    }
+}
+
+pub(super) struct Owned<'a> {
+    pub var: Var,
+    pub shards: Shards,
+    pub live: &'a VarSet,
+}
+
+impl Operator for Owned<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let mut positions = batch.positions();
+        positions.retain(|row| self.shards.owns(batch.get(self.var, *row as usize)));
         out(batch.select(&positions, self.live))
     }
 }

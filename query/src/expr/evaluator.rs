@@ -30,6 +30,8 @@ pub(crate) struct Evaluator<'a> {
     memo: Vec<(TermId, TermId)>,
     rows_seen: usize,
     regexes: Regexes,
+    /// In a cluster, the rows whose results are new terms, and those terms. The other nodes are asked about all at once.
+    deferred: Option<(Vec<usize>, Vec<String>)>,
 }
 
 struct Row<'r> {
@@ -47,15 +49,20 @@ impl<'a> Evaluator<'a> {
             note_texts(tree, &mut needed);
         }
         let vars: Vec<Var> = tree.vars().iter().collect();
-        let sole = vars.first().copied().filter(|_| vars.len() == 1 && !expression.volatile && !needed.is_empty());
+        let deferred = (context.options.peers.is_some() && !as_condition).then(Default::default);
+        let sole = vars
+            .first()
+            .copied()
+            .filter(|_| vars.len() == 1 && !expression.volatile && !needed.is_empty() && deferred.is_none());
         let texts = needed.iter().map(|var| (var, String::new())).collect();
         let (reader, memo, regexes) = (context.reader(), Vec::new(), Regexes::default());
-        Self { context, tree, as_condition, reader, texts, sole, memo, rows_seen: 0, regexes }
+        Self { context, tree, as_condition, reader, texts, sole, memo, rows_seen: 0, regexes, deferred }
     }
 
     /// One result per row, with [`TermId::NONE`] for an error.
     pub(crate) fn evaluate(&mut self, batch: &Batch) -> Result<Vec<TermId>> {
         self.rows_seen += batch.len();
+        self.reader.fetch(batch, self.texts.iter().map(|(var, _)| *var))?;
         if self.sole.is_some() && self.memo.is_empty() && self.rows_seen >= MEMO / 4 {
             self.memo = vec![(TermId::NONE, TermId::NONE); MEMO];
         }
@@ -75,6 +82,9 @@ impl<'a> Evaluator<'a> {
             }
             results.push(result);
         }
+        if let Some((rows, terms)) = self.deferred.as_mut().map(std::mem::take) {
+            rows.into_iter().zip(self.context.intern_all(&terms)?).for_each(|(row, id)| results[row] = id);
+        }
         Ok(results)
     }
 
@@ -90,10 +100,18 @@ impl<'a> Evaluator<'a> {
         if self.as_condition {
             return Ok(row.truth(self.tree, &mut self.regexes).map_or(TermId::NONE, TermId::boolean));
         }
-        match row.id(self.tree) {
-            Some(id) => Ok(id),
-            None => row.value(self.tree, &mut self.regexes).map_or(Ok(TermId::NONE), |value| value.id(self.context)),
+        if let Some(id) = row.id(self.tree) {
+            return Ok(id);
         }
+        match (row.value(self.tree, &mut self.regexes), &mut self.deferred) {
+            (None, _) => {}
+            (Some(value), None) => return value.id(self.context),
+            (Some(value), Some((rows, terms))) => {
+                rows.push(index);
+                terms.push(value.encoded());
+            }
+        }
+        Ok(TermId::NONE)
     }
 }
 

@@ -8,7 +8,7 @@ use oxrdf::Term;
 use tropism_storage::{Side, TermId};
 
 use super::{Constraint, GroupRead, HashJoin, Op, Origin, Plan, Probe, Right, Source};
-use crate::algebra::{Aggregate, AggregateKind, Item, Path, Var, Variables};
+use crate::algebra::{Aggregate, AggregateKind, Item, Path, QuadPattern, Var, Variables};
 use crate::context::Context;
 use crate::expr::{Comparison, Expr, Operator};
 use crate::terms::Reader;
@@ -37,7 +37,17 @@ impl Printer<'_> {
             let text = self.op(&step.op);
             let (head, details) = text.split_once('\n').unwrap_or((&text, ""));
             let actual = if self.analyzed { format!(", actual {}", step.rows.load(Relaxed)) } else { String::new() };
-            let _ = writeln!(out, "{indent}{head}  [rows: estimated {:.0}{actual}]", step.estimate);
+            let traffic = match &step.op {
+                Op::Gather(gather) if self.analyzed => {
+                    let (own, further) = (gather.traffic.own.load(Relaxed), gather.traffic.further.load(Relaxed));
+                    format!(" [bytes: {own} gathered, {further} exchanged by the other nodes]")
+                }
+                Op::Exchange(exchange) if self.analyzed => {
+                    format!(" [bytes: {} exchanged]", exchange.traffic.own.load(Relaxed))
+                }
+                _ => String::new(),
+            };
+            let _ = writeln!(out, "{indent}{head}  [rows: estimated {:.0}{actual}]{traffic}", step.estimate);
             details.lines().for_each(|line| _ = writeln!(out, "{indent}  {line}"));
             match &step.op {
                 Op::Union(branches) => branches.iter().enumerate().for_each(|(index, branch)| {
@@ -45,6 +55,8 @@ impl Printer<'_> {
                     self.plan(branch, depth + 1, out);
                 }),
                 Op::Optional { branch, .. } | Op::Exists { branch, .. } => self.plan(branch, depth + 1, out),
+                Op::Gather(gather) => gather.local.iter().for_each(|local| self.plan(local, depth + 1, out)),
+                Op::Exchange(exchange) => exchange.local.iter().for_each(|local| self.plan(local, depth + 1, out)),
                 Op::HashJoin(HashJoin { right: Right::Plan(right), .. }) => self.plan(right, depth + 1, out),
                 _ => {}
             }
@@ -57,6 +69,9 @@ impl Printer<'_> {
         let sets = |sets: &[Constraint]| list(sets, "", |set| format!("\nin {}", self.constraint(set)));
         let graph =
             |graph: Option<Item>| graph.map_or(String::new(), |graph| format!(" in graph {}", self.item(graph)));
+        let quad = |quad: &QuadPattern| {
+            list([quad.ends[0], quad.predicate, quad.ends[1]], " ", |item| self.item(item)) + &graph(quad.graph)
+        };
         match op {
             Op::Empty(Origin::Table(source)) if source.derived.is_some() => format!("Empty\nby {}", self.table(source)),
             Op::Empty(Origin::Summary) => "Empty\nby the summary graph".into(),
@@ -79,9 +94,20 @@ impl Printer<'_> {
             }
             Op::Check { probe, value } => format!("Check{}", self.probe(probe, &self.item(*value))),
             Op::Count(probe) => format!("Count{}", self.probe(probe, "[]")),
-            Op::Match { pattern, .. } => {
-                let triple = [pattern.ends[0], pattern.predicate, pattern.ends[1]];
-                format!("Match {}{}", list(triple, " ", |item| self.item(item)), graph(pattern.graph))
+            Op::Match { pattern, .. } => format!("Match {}", quad(pattern)),
+            Op::Gather(gather) => format!("Gather from the owner of {}", self.item(gather.fragment.pin)),
+            Op::Owned { var, .. } => format!("Keep the rows whose {} is this node's to read", self.var(*var)),
+            Op::Exchange(exchange) => {
+                let keys = if exchange.keys.is_empty() { "no key".into() } else { vars(&exchange.keys) };
+                let to = if exchange.is_routed {
+                    format!("the owner of {}", self.item(exchange.quads[0].ends[0]))
+                } else {
+                    "all nodes".into()
+                };
+                format!(
+                    "Exchange {keys} with {to}{}",
+                    list(&exchange.quads, "", |pattern| format!("\nfor {}", quad(pattern)))
+                )
             }
             Op::NamedGraph(name) => format!("NamedGraph {}", self.item(*name)),
             Op::Path { pattern, .. } => {
@@ -104,7 +130,8 @@ impl Printer<'_> {
             Op::Service(service) => format!("Service {}", self.item(service.endpoint)),
             Op::Group(group) => {
                 let by = if group.keys.is_empty() { String::new() } else { format!(" by {}", vars(&group.keys)) };
-                format!("Group{by}{}", list(&group.aggregates, "", |aggregate| self.aggregate(aggregate)))
+                let name = if group.is_partial { "PartialGroup" } else { "Group" };
+                format!("{name}{by}{}", list(&group.aggregates, "", |aggregate| self.aggregate(aggregate)))
             }
             Op::Order(order) => {
                 let keys =
@@ -177,7 +204,7 @@ impl Printer<'_> {
         let name = match aggregate.kind {
             AggregateKind::Count => "COUNT",
             AggregateKind::Sum => "SUM",
-            AggregateKind::Average => "AVG",
+            AggregateKind::Average | AggregateKind::AverageOfSums => "AVG",
             AggregateKind::Min => "MIN",
             AggregateKind::Max => "MAX",
             AggregateKind::Sample => "SAMPLE",

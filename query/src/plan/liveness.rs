@@ -1,7 +1,7 @@
 //! Which columns each step must pass on.
 
 use super::{Op, Plan, Right};
-use crate::algebra::{Item, VarSet};
+use crate::algebra::{Item, QuadPattern, VarSet};
 
 impl Plan<'_> {
     /// Sets every step's live variables, given those wanted at the end. Returns those needed at the start.
@@ -21,7 +21,18 @@ impl Op<'_> {
     fn require(&mut self, live: &mut VarSet) {
         match self {
             Self::Empty(_) | Self::Seed { .. } | Self::Slice { .. } => {}
-            Self::Member { var, .. } => live.insert(*var),
+            Self::Member { var, .. } | Self::Owned { var, .. } => live.insert(*var),
+            Self::Gather(gather) => {
+                gather.fragment.wanted = live.iter().collect();
+                gather.local.iter_mut().for_each(|plan| _ = plan.keep_only(live.clone()));
+            }
+            Self::Exchange(exchange) => {
+                let (after, vars) = (live.clone(), exchange.quads.iter().flat_map(QuadPattern::vars).collect());
+                live.extend(exchange.shared.iter().copied());
+                exchange.wanted = (&*live & &vars).iter().collect();
+                exchange.local.iter_mut().for_each(|plan| *live |= &plan.keep_only(after.clone()));
+                exchange.carried = live.clone();
+            }
             Self::Expand { probes, .. } => live.extend(probes.iter().filter_map(|probe| probe.key.var())),
             Self::Check { probe, value } => live.extend([probe.key, *value].into_iter().filter_map(Item::var)),
             Self::Count(probe) => live.extend(probe.key.var()),
@@ -58,7 +69,13 @@ impl Op<'_> {
             Self::Group(group) => {
                 *live = group.keys.iter().copied().collect();
                 for aggregate in &group.aggregates {
-                    live.extend(aggregate.argument.into_iter().chain(aggregate.distinct.iter().flatten().copied()));
+                    live.extend(
+                        aggregate
+                            .argument
+                            .into_iter()
+                            .chain(aggregate.tally)
+                            .chain(aggregate.distinct.iter().flatten().copied()),
+                    );
                 }
             }
             Self::Order(order) => live.extend(order.keys.iter().map(|(var, _)| *var)),

@@ -2,23 +2,28 @@
 //!
 //! A [`Plan`] is a pipeline: one seed row enters the first step, and each step extends, drops or regroups the rows of
 //! the one before. A join is therefore usually just the steps of one side followed by those of the other. `planner`
-//! lays out the operators of SPARQL that way, and `bgp` orders the triple patterns by cost.
+//! lays out the operators of SPARQL that way, and `bgp` orders the triple patterns by cost. On a node that lacks some
+//! shards, `spread` decides what runs where.
 
 mod bgp;
 mod estimate;
 mod explain;
 mod liveness;
 mod planner;
+mod spread;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 pub(crate) use explain::explain;
 pub(crate) use planner::Planner;
-use tropism_storage::{IdSet, Run, Side, Table, TermId};
+pub(crate) use spread::Origin as QueryOrigin;
+use tropism_storage::{IdSet, Run, Shards, Side, Table, TermId};
 
 use crate::algebra::{Expression, Group, Item, PathPattern, QuadPattern, Service, Values, Var, VarSet};
 use crate::context::Scope;
+use crate::peers::{Fragment, Traffic};
 use crate::{Correlation, End};
 
 #[derive(Default)]
@@ -34,7 +39,7 @@ impl Plan<'_> {
             Op::Union(branches) => branches.iter().map(|branch| branch.work(0)).sum(),
             Op::Optional { branch, .. } | Op::Exists { branch, .. } => branch.work(0),
             Op::HashJoin(HashJoin { right: Right::Plan(right), .. }) => right.work(0),
-            Op::Service(_) => f64::INFINITY,
+            Op::Service(_) | Op::Gather(_) | Op::Exchange(_) => f64::INFINITY,
             _ => 0.0,
         };
         let solutions = self.steps.last().map_or(0.0, |step| step.estimate);
@@ -127,7 +132,14 @@ pub(crate) enum Op<'a> {
     },
     HashJoin(HashJoin<'a>),
     Service(&'a Service),
-    Group(&'a Group),
+    Gather(Box<Gather<'a>>),
+    Exchange(Box<Exchange<'a>>),
+    /// Keeps the rows whose `var` is on one of `shards`.
+    Owned {
+        var: Var,
+        shards: Shards,
+    },
+    Group(Cow<'a, Group>),
     Order(Order<'a>),
     Distinct(&'a [Var]),
     Slice {
@@ -193,6 +205,32 @@ pub(crate) struct HashJoin<'a> {
     pub vars: VarSet,
     /// For `MINUS`, the variables of which a matching pair of rows must share one.
     pub minus: Option<Vec<Var>>,
+}
+
+/// A part of the query that the holders of `shards` share.
+pub(crate) struct Gather<'a> {
+    /// This node's share, if it has one.
+    pub local: Option<Plan<'a>>,
+    pub fragment: Fragment,
+    pub shards: Shards,
+    pub traffic: Traffic,
+}
+
+/// A join with patterns on one subject, wherever that is.
+pub(crate) struct Exchange<'a> {
+    /// The same join with this node's shards, if the subject can be on one.
+    pub local: Option<Plan<'a>>,
+    pub quads: Vec<QuadPattern>,
+    /// The patterns' variables that every row binds, and those that some may.
+    pub keys: Vec<Var>,
+    pub shared: Vec<Var>,
+    /// Whether each row tells the subject, and so the one node to ask.
+    pub is_routed: bool,
+    pub as_set: bool,
+    /// The variables that the other nodes send back, and those that the rows must keep meanwhile.
+    pub wanted: Vec<Var>,
+    pub carried: VarSet,
+    pub traffic: Traffic,
 }
 
 pub(crate) enum Right<'a> {

@@ -1,9 +1,11 @@
 //! The operators of SPARQL as steps of a pipeline.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use tropism_storage::{IdSet, TermId};
 
+use super::spread::{Origin, Pin};
 use super::{HashJoin, Op, Order, Plan, Right, Step, Top};
 use crate::algebra::{
     AggregateKind, Expression, Item, Modifier, Node, Pattern, QuadPattern, Values, Var, VarSet, Variables,
@@ -19,12 +21,22 @@ pub(crate) struct Planner<'a> {
     pub(super) context: &'a Context<'a>,
     pub variables: Variables,
     pub report: Report,
+    /// Set if other nodes may be given parts of the query.
+    pub origin: Option<Origin<'a>>,
+}
+
+/// One side of a join.
+#[derive(Clone, Copy)]
+pub(super) enum Member<'a> {
+    Quad(QuadPattern),
+    Other(&'a Node),
 }
 
 /// A pipeline under construction, and what is known of the rows at its end.
 #[derive(Default)]
 pub(super) struct State<'a> {
-    plan: Plan<'a>,
+    pub plan: Plan<'a>,
+    pub pin: Option<Pin>,
     pub certain: VarSet,
     pub possible: VarSet,
     /// The variables that stand for constants: the outer ones inside `EXISTS`, and the graph inside `GRAPH ?g`.
@@ -43,6 +55,15 @@ pub(super) struct State<'a> {
 }
 
 impl<'a> State<'a> {
+    pub(super) fn start(as_set: bool) -> Self {
+        Self { rows: 1.0, at_start: true, as_set, ..Self::default() }
+    }
+
+    /// Whether the input is just a seed row that binds nothing.
+    pub(super) fn is_untouched(&self) -> bool {
+        self.at_start && self.possible.is_empty() && self.graph.is_none()
+    }
+
     pub(super) fn push(&mut self, op: Op<'a>) {
         self.plan.steps.push(Step { op, live: VarSet::default(), estimate: self.rows, rows: 0.into() });
         self.at_start = false;
@@ -55,7 +76,7 @@ impl<'a> State<'a> {
         }
     }
 
-    fn learn(&mut self, node: &Node) {
+    pub(super) fn learn(&mut self, node: &Node) {
         self.certain |= &node.certain;
         self.possible |= &node.possible;
     }
@@ -70,6 +91,7 @@ impl<'a> State<'a> {
             rows: self.rows,
             as_set: self.as_set,
             graph: self.graph,
+            pin: self.pin,
             ..Self::default()
         }
     }
@@ -98,30 +120,35 @@ impl<'a> State<'a> {
 
 impl<'a> Planner<'a> {
     pub(crate) fn new(context: &'a Context<'a>, variables: Variables) -> Self {
-        Self { context, variables, report: Report::default() }
+        Self { context, variables, report: Report::default(), origin: None }
     }
 
     /// A plan for the variables `wanted` of the solutions of `node`. With `as_set`, repeats may be left out.
     pub(crate) fn plan(&mut self, node: &'a Node, wanted: VarSet, as_set: bool) -> Result<Plan<'a>> {
-        let mut state = State { rows: 1.0, at_start: true, as_set, ..State::default() };
+        let mut state = State::start(as_set);
         self.join(node, &mut state)?;
-        state.plan.keep_only(wanted);
+        Ok(self.finish(state.plan, wanted))
+    }
 
+    pub(crate) fn finish(&mut self, mut plan: Plan<'a>, wanted: VarSet) -> Plan<'a> {
+        plan.keep_only(wanted);
         self.report.used.sort_unstable();
         self.report.used.dedup();
-        Ok(state.plan)
+        plan
     }
 
     /// Adds the steps that join the rows so far with the solutions of `node`.
-    fn join(&mut self, node: &'a Node, state: &mut State<'a>) -> Result<()> {
+    pub(super) fn join(&mut self, node: &'a Node, state: &mut State<'a>) -> Result<()> {
         self.context.check()?;
         if !state.can_feed(node) {
             self.hash_join(node, state, None)?;
             return self.apply_ready(state, true);
+        } else if !matches!(node.pattern, Pattern::Modified { .. }) && self.scatter(node, Top::default(), state)? {
+            return self.apply_ready(state, true);
         }
         match &node.pattern {
-            Pattern::Quad(_) => self.members(std::slice::from_ref(node), state)?,
-            Pattern::Join(members) => self.members(members, state)?,
+            Pattern::Quad(_) => self.all_of(std::slice::from_ref(node), state)?,
+            Pattern::Join(members) => self.all_of(members, state)?,
             Pattern::Path(pattern) => {
                 state.settle_graph();
                 state.rows *= self.estimate(node, state)?;
@@ -170,23 +197,35 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
+    fn all_of(&mut self, members: &'a [Node], state: &mut State<'a>) -> Result<()> {
+        let member = |node: &'a Node| {
+            if let Pattern::Quad(quad) = node.pattern { Member::Quad(quad) } else { Member::Other(node) }
+        };
+        match self.context.options.peers {
+            Some(_) => self.spread(members, state),
+            None => self.members(members.iter().map(member).collect(), state),
+        }
+    }
+
     /// Takes the member that makes the fewest rows next. A triple pattern brings those that it is connected to.
-    fn members(&mut self, members: &'a [Node], state: &mut State<'a>) -> Result<()> {
-        let mut waiting: Vec<&'a Node> = members.iter().collect();
+    pub(super) fn members(&mut self, mut waiting: Vec<Member<'a>>, state: &mut State<'a>) -> Result<()> {
         while !waiting.is_empty() {
             self.context.check()?;
             let mut edges: Vec<Option<QuadPattern>> = waiting.iter().map(|node| self.as_edge(node, state)).collect();
             let mut best = (0, f64::INFINITY);
             if waiting.len() > 1 && edges.iter().any(Option::is_none) {
-                for (index, node) in waiting.iter().enumerate() {
-                    best = Some((index, self.estimate(node, state)?)).filter(|new| new.1 < best.1).unwrap_or(best);
+                for (index, member) in waiting.iter().enumerate() {
+                    let rows = match member {
+                        Member::Quad(quad) => self.estimate_quad(quad, state)?,
+                        Member::Other(node) => self.estimate(node, state)?,
+                    };
+                    best = Some((index, rows)).filter(|new| new.1 < best.1).unwrap_or(best);
                 }
             }
             if edges[best.0].is_none() {
-                let node = waiting.remove(best.0);
-                match &node.pattern {
-                    Pattern::Quad(quad) => self.any_quad(quad, state)?,
-                    _ => self.join(node, state)?,
+                match waiting.remove(best.0) {
+                    Member::Quad(quad) => self.any_quad(&quad, state)?,
+                    Member::Other(node) => self.join(node, state)?,
                 }
                 continue;
             }
@@ -201,7 +240,7 @@ impl<'a> Planner<'a> {
             }
             let mut taken = edges.iter().map(Option::is_none);
             waiting.retain(|node| !(taken.next() == Some(true) && self.as_edge(node, state).is_some()));
-            let hints: Vec<_> = waiting.iter().filter_map(|node| listed_terms(node)).collect();
+            let hints: Vec<_> = waiting.iter().filter_map(listed_terms).collect();
             self.basic_pattern(&group, &hints, state)?;
             state.bind(reached.iter());
             self.apply_ready(state, true)?;
@@ -210,8 +249,8 @@ impl<'a> Planner<'a> {
     }
 
     /// The triple pattern, if it is one table's rows between two different positions whose bindings are known now.
-    fn as_edge(&self, node: &Node, state: &State<'a>) -> Option<QuadPattern> {
-        let Pattern::Quad(quad) = &node.pattern else { return None };
+    fn as_edge(&self, member: &Member<'_>, state: &State<'a>) -> Option<QuadPattern> {
+        let Member::Quad(quad) = member else { return None };
         let quad = state.resolve(quad);
         let is_settled = |var: Var| state.certain.contains(var) || !state.possible.contains(var);
         let is_edge = quad.predicate.term().is_some()
@@ -340,6 +379,7 @@ impl<'a> Planner<'a> {
 
     /// `EXISTS` is dear, so it waits for the end of a basic pattern.
     pub(super) fn apply_ready(&mut self, state: &mut State<'a>, with_exists: bool) -> Result<()> {
+        state.apply_pin();
         let certain = &state.certain;
         let is_ready = |(condition, needs): &mut (&Expression, VarSet)| {
             needs.is_subset(certain) && (with_exists || condition.exists.is_empty())
@@ -391,7 +431,7 @@ impl<'a> Planner<'a> {
         let Pattern::Modified { inner, modifier } = &node.pattern else { return self.join(node, state) };
         let seeds = (state.certain.clone(), state.possible.clone());
         let outer = (std::mem::take(&mut state.pending), state.as_set);
-        let (op, inner_top) = match modifier {
+        let (mut op, inner_top) = match modifier {
             Modifier::Slice { offset, limit } => {
                 state.as_set = false;
                 let rows = limit.map(|limit| limit.saturating_add(*offset));
@@ -409,12 +449,16 @@ impl<'a> Planner<'a> {
                 let ignores_repeats = [AggregateKind::Min, AggregateKind::Max, AggregateKind::Sample];
                 state.as_set =
                     group.aggregates.iter().all(|one| one.distinct.is_some() || ignores_repeats.contains(&one.kind));
-                (Op::Group(group), Top::default())
+                (Op::Group(Cow::Borrowed(group)), Top::default())
             }
         };
-        self.modified(inner, inner_top, state)?;
-        match op {
-            Op::Slice { limit: Some(limit), .. } => state.rows = state.rows.min(limit as f64),
+        if !self.scatter(node, top, state)? {
+            self.modified(inner, inner_top, state)?;
+        } else if let Op::Group(group) = &mut op {
+            *group = Cow::Owned(group.merging());
+        }
+        match &op {
+            Op::Slice { limit: Some(limit), .. } => state.rows = state.rows.min(*limit as f64),
             Op::Group(group) => {
                 state.rows = if group.keys.is_empty() { 1.0 } else { state.rows.sqrt() };
                 (state.certain, state.possible) = seeds;
@@ -442,8 +486,8 @@ fn joining<'a>(
 }
 
 /// A one-column `VALUES` as a set, which can narrow a basic pattern before the join with it.
-fn listed_terms(node: &Node) -> Option<(Var, Arc<IdSet>)> {
-    let Pattern::Values(Values { vars, rows }) = &node.pattern else { return None };
+fn listed_terms(member: &Member<'_>) -> Option<(Var, Arc<IdSet>)> {
+    let Member::Other(Node { pattern: Pattern::Values(Values { vars, rows }), .. }) = member else { return None };
     let &[var] = &vars[..] else { return None };
     let terms = || rows.iter().map(|row| row[0]);
     let fits = terms().all(|term| term.is_in_dictionary() || term.as_local().is_some());

@@ -131,15 +131,10 @@ pub(crate) fn describe(
             continue;
         }
         context.charge(2 * size_of::<TermId>())?;
-        settled(matcher.each(
-            [subject, TermId::NONE],
-            TermId::NONE,
-            Graphs::Merged(&context.default_graph),
-            &mut |quad| {
-                pending.extend(matches!(writer.reader.view(quad.object)?, TermView::Blank(_)).then_some(quad.object));
-                Ok(writer.triple(quad)?)
-            },
-        ))?;
+        settled(matcher.each_everywhere(subject, TermId::NONE, Graphs::Merged(&context.default_graph), &mut |quad| {
+            pending.extend(matches!(writer.reader.view(quad.object)?, TermView::Blank(_)).then_some(quad.object));
+            Ok(writer.triple(quad)?)
+        }))?;
     }
     Ok(())
 }

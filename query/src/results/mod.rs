@@ -147,6 +147,7 @@ fn write_rows<S: Syntax>(writer: &mut SolutionWriter<'_>, batch: &Batch) -> Resu
     let SolutionWriter { context, reader, cells, buffer, has_rows, out, .. } = writer;
     // Each column's last term and where its cell is in the buffer. A join repeats terms down a column.
     let mut last = vec![(TermId::NONE, 0..0); cells.len()];
+    reader.fetch(batch, cells.iter().map(|(var, _)| *var))?;
     for row in 0..batch.len() {
         if row % PREFETCHED_ROWS == 0 && batch.len() > 1 {
             let columns =

@@ -72,6 +72,7 @@ impl Template {
         reader: &mut Reader<'_>,
         visit: &mut dyn FnMut(Quad) -> Result<()>,
     ) -> Result<()> {
+        reader.fetch(batch, self.vars.iter())?;
         for row in 0..batch.len() {
             for _ in 0..if self.has_blanks { batch.weight(row) } else { 1 } {
                 let mut solution = Solution { batch, row, context, reader, scope: fastrand::u64(..) };
@@ -109,9 +110,9 @@ impl Solution<'_, '_> {
     fn term(&mut self, part: &Part) -> Result<TermId> {
         match part {
             Part::Item(item) => Ok(self.batch.item(*item, self.row)),
-            Part::Blank(label) => self
-                .context
-                .intern(&TermView::Blank(&format!("b{:x}_{:x}_{label}", self.context.salt, self.scope)).encoded()),
+            Part::Blank(label) => self.context.intern_unstored(
+                &TermView::Blank(&format!("b{:x}_{:x}_{label}", self.context.salt, self.scope)).encoded(),
+            ),
             Part::Triple(parts) => {
                 let Some(terms) = self.triple(parts)? else { return Ok(TermId::NONE) };
                 let [subject, predicate, object] = terms.map(|term| self.reader.get(term).map(str::to_owned));

@@ -30,6 +30,11 @@ impl Stack {
         Self(scale * ((128 << 10) + scan.depth * (32 << 10) + scan.size * (1 << 10)))
     }
 
+    /// For planning and running so many triple patterns.
+    pub(crate) fn for_patterns(count: usize) -> Self {
+        Self::of(&Scan { size: 4 * count, ..Scan::default() })
+    }
+
     /// Moves to a new stack only if the thread's own is too small.
     pub(crate) fn run<T>(self, work: impl FnOnce() -> T) -> T {
         stacker::maybe_grow(self.0, self.0, work)

@@ -5,17 +5,19 @@
 //! confirmed against the term itself, so hashes may collide.
 
 mod block;
+mod foreign;
 mod reader;
 
 use std::sync::Arc;
 
 use block::TermBlock;
+pub use foreign::ForeignTerms;
 use rayon::prelude::*;
 pub use reader::TermReader;
 
 use crate::pages::{Address, Extent, Pages};
 use crate::run::{Change, Row, Run, SlotRecord};
-use crate::{Error, Result, TermId};
+use crate::{Error, Result, Shards, TermId};
 
 /// A block is closed once its terms take this many bytes uncompressed.
 const BLOCK_BYTES: usize = 32 << 10;
@@ -25,8 +27,10 @@ const INDEX_SHIFT: u32 = 28;
 #[derive(Clone)]
 pub(crate) struct Dictionary {
     pages: Arc<Pages>,
-    /// A power of two of them.
+    /// A power of two of them. Those that are not held are empty.
     shards: Vec<Arc<Shard>>,
+    pub held: Shards,
+    pub foreign: Option<Arc<dyn ForeignTerms>>,
 }
 
 #[derive(Clone)]
@@ -68,17 +72,33 @@ impl Place {
 }
 
 impl Dictionary {
-    pub(crate) fn new(pages: &Arc<Pages>, shards: usize) -> Self {
+    pub(crate) fn new(pages: &Arc<Pages>, shards: usize, held: Shards) -> Self {
         let shard = Shard { firsts: Vec::new(), blocks: Vec::new(), next: 1, index: Run::empty(pages) };
-        Self { pages: Arc::clone(pages), shards: std::iter::repeat_n(Arc::new(shard), shards).collect() }
+        Self {
+            pages: Arc::clone(pages),
+            shards: std::iter::repeat_n(Arc::new(shard), shards).collect(),
+            held,
+            foreign: None,
+        }
     }
 
     pub(crate) fn shards(&self) -> usize {
         self.shards.len()
     }
 
-    pub(crate) fn len(&self) -> u64 {
-        self.shards.iter().map(|shard| shard.next - 1).sum()
+    /// How many terms each shard has.
+    pub(crate) fn lengths(&self) -> impl Iterator<Item = u64> {
+        self.shards.iter().map(|shard| shard.next - 1)
+    }
+
+    /// The ids of one shard, in order.
+    pub(crate) fn ids(&self, shard: usize) -> impl Iterator<Item = TermId> {
+        let count = self.shards();
+        (count + shard..self.shards[shard].next as usize * count).step_by(count).map(|id| TermId::from_bits(id as u64))
+    }
+
+    pub(crate) fn holds(&self, term: &str) -> bool {
+        self.held == Shards::ALL || self.held.has(self.hash(term).0)
     }
 
     pub(crate) fn id_bound(&self) -> u64 {
@@ -86,7 +106,7 @@ impl Dictionary {
     }
 
     /// The shard of a term, and its key in that shard's index.
-    fn hash(&self, term: &str) -> (usize, TermId) {
+    pub(crate) fn hash(&self, term: &str) -> (usize, TermId) {
         let hash = xxhash_rust::xxh3::xxh3_64(term.as_bytes());
         (hash as usize & (self.shards() - 1), TermId::from_bits(hash >> INDEX_SHIFT))
     }
@@ -196,7 +216,7 @@ impl Dictionary {
         self.shards.iter().map(record).collect()
     }
 
-    pub(crate) fn adopt(pages: &Arc<Pages>, records: Vec<ShardRecord>) -> Result<Self> {
+    pub(crate) fn adopt(pages: &Arc<Pages>, records: Vec<ShardRecord>, held: Shards) -> Result<Self> {
         if !records.len().is_power_of_two() {
             return Err(Error::damaged(format_args!("the manifest lists {} shards", records.len())));
         }
@@ -205,7 +225,7 @@ impl Dictionary {
                 blocks.into_iter().map(|(first, at)| (first, Place::Stored(pages.adopt(at)))).unzip();
             Arc::new(Shard { firsts, blocks, next, index: Run::adopt(pages, index) })
         };
-        Ok(Self { pages: Arc::clone(pages), shards: records.into_iter().map(shard).collect() })
+        Ok(Self { pages: Arc::clone(pages), shards: records.into_iter().map(shard).collect(), held, foreign: None })
     }
 }
 

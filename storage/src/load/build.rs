@@ -22,25 +22,28 @@ struct Builder<'a> {
     directories: Mutex<Sorter<Directory>>,
     /// The new quads of each named graph.
     graph_sizes: Mutex<HashMap<TermId, u64>>,
+    /// The new quads of each shard.
+    added: Mutex<Vec<u64>>,
 }
 
-/// Returns how many quads were new.
+/// Returns how many quads were new in each shard.
 pub(super) fn add_rows(
     snapshot: &mut Snapshot,
     sorters: Vec<Sorter<TermId>>,
     directories: Sorter<Directory>,
     progress: &LoadProgress,
-) -> Result<u64> {
+) -> Result<Vec<u64>> {
     let mut streams: Vec<(TermId, Stream)> = Sorter::gather(sorters).into_iter().collect();
     streams.sort_by_key(|(_, stream)| std::cmp::Reverse(stream.rows()));
-    let builder = Builder { snapshot, directories: Mutex::new(directories), graph_sizes: Mutex::default() };
+    let added = Mutex::new(vec![0; snapshot.shards()]);
+    let builder = Builder { snapshot, directories: Mutex::new(directories), graph_sizes: Mutex::default(), added };
     let build = |(predicate, stream): (TermId, Stream)| {
         let table = builder.table(predicate, &stream)?;
         progress.indexed.fetch_add(stream.rows(), Relaxed);
         Ok((predicate, table))
     };
     let tables: Vec<(TermId, Table)> = streams.into_iter().par_bridge().map(build).collect::<Result<_>>()?;
-    let Builder { directories, graph_sizes, .. } = builder;
+    let Builder { directories, graph_sizes, added, .. } = builder;
 
     let listings: Vec<(Directory, Stream)> = Sorter::gather([directories.into_inner()]).into_iter().collect();
     let merge = |(directory, stream): (Directory, Stream)| {
@@ -52,16 +55,14 @@ pub(super) fn add_rows(
     let sizes = &mut snapshot.directories[Directory::GraphSizes as usize];
     *sizes = resize_graphs(sizes, graph_sizes.into_inner(), |size, added| Some(size.unwrap_or(0) + added))?;
 
-    let mut added = 0;
     for (predicate, table) in tables {
         let gained = table.rows() - snapshot.table(predicate).map_or(0, |before| before.rows());
         if gained > 0 {
             snapshot.tables.insert_mut(predicate, Arc::new(table));
-            added += gained;
+            snapshot.quads += gained;
         }
     }
-    snapshot.quads += added;
-    Ok(added)
+    Ok(added.into_inner())
 }
 
 impl Builder<'_> {
@@ -75,8 +76,9 @@ impl Builder<'_> {
 
     fn half(&self, before: &Half, side: Side, predicate: TermId, stream: &Stream) -> Result<Half> {
         let (mut listings, mut graph_sizes) = (Vec::new(), HashMap::<TermId, u64>::default());
-        let mut member = Row::default();
+        let (mut member, mut added) = (Row::default(), vec![0; self.snapshot.shards()]);
         let half = before.merge(&self.snapshot.pages, stream.sorted(side), |row, first_of_key| {
+            added[self.snapshot.dictionary.shard_of(row.key)] += u64::from(side == Side::Subject);
             if first_of_key {
                 listings.push((Directory::OF_SIDE[side as usize], Row::pair(row.key, predicate)));
             }
@@ -90,6 +92,7 @@ impl Builder<'_> {
             if listings.len() < LISTING_BATCH { Ok(()) } else { self.directories.lock().extend(listings.drain(..)) }
         })?;
         self.directories.lock().extend(listings.into_iter())?;
+        self.added.lock().iter_mut().zip(added).for_each(|(total, added)| *total += added);
         let mut totals = self.graph_sizes.lock();
         graph_sizes.into_iter().for_each(|(graph, added)| *totals.entry(graph).or_default() += added);
         Ok(half)

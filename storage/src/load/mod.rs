@@ -2,21 +2,23 @@
 //!
 //! Every core takes pieces of the input, parses them, turns their terms into ids and files the rows by predicate,
 //! spilling sorted runs when its share of memory is full. Then each table is merged with its new rows into new blocks.
-//! All of it happens inside a [`Transaction`], so nothing shows until the commit switches the manifest.
+//! All of it happens in a [`crate::Draft`], so nothing shows until the commit switches the manifest. In a cluster, one
+//! node runs the `feed`, and the holders of each shard have the `bulk`.
 
 mod build;
+mod bulk;
+mod feed;
 mod interner;
 mod sorter;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use interner::{Interner, Resolved};
-use parking_lot::Mutex;
-use sorter::Sorter;
+pub(crate) use bulk::Bulk;
+pub use feed::{Feed, Intake};
+use indexmap::IndexSet;
 
-use crate::input::{Chunk, Piece, Pieces};
-use crate::run::Row;
-use crate::{ContextLoader, Document, Error, Quad, Result, SyntaxError, TermId, Transaction};
+use crate::input::{Piece, Pieces};
+use crate::{ContextLoader, Document, Error, Operation, Quad, Result, SyntaxError, Target, TermId};
 
 /// Small enough that a piece is still in the processor's cache when its terms are looked up.
 const PIECE_BYTES: usize = 1 << 20;
@@ -69,96 +71,32 @@ struct Job<'a> {
     skipped: AtomicU64,
 }
 
-impl Transaction<'_> {
-    /// Adds the quads of `documents`, in memory that does not grow with them.
-    pub fn load<'d>(
-        &mut self,
-        documents: impl Iterator<Item = Result<Document<'d>>> + Send,
-        options: &LoadOptions<'_>,
-    ) -> Result<LoadReport> {
-        let unwatched = LoadProgress::default();
-        let job = Job { options, progress: options.progress.unwrap_or(&unwatched), skipped: 0.into() };
-        let (added, read) = (self.changes.added, job.progress.read.load(Relaxed));
-        let mut pieces =
-            Pieces::new(documents.fuse(), options.contexts.clone(), PIECE_BYTES.min(self.store.memory / 64 + 1));
-
-        let (mut first, mut bytes) = (Vec::new(), 0);
-        let small = SMALL_LOAD_BYTES.min(self.store.memory / 64);
-        while bytes <= small
-            && let Some(piece) = pieces.next()?
-        {
-            bytes += piece.bytes();
-            first.push(piece);
-        }
-        if bytes <= small {
-            first.into_iter().try_for_each(|piece| self.load_small(piece, &job))?;
-        } else {
-            let mut first = first.into_iter();
-            self.load_large(move || first.next().map_or_else(|| pieces.next(), |piece| Ok(Some(piece))), &job)?;
-        }
-        let read = job.progress.read.load(Relaxed) - read;
-        Ok(LoadReport { read, added: self.changes.added - added, skipped: job.skipped.into_inner() })
+/// Adds the quads of `documents` to `target`, in memory that does not grow with them.
+pub fn load<'d>(
+    target: &mut dyn Target,
+    documents: impl Iterator<Item = Result<Document<'d>>> + Send,
+    options: &LoadOptions<'_>,
+) -> Result<LoadReport> {
+    let unwatched = LoadProgress::default();
+    let job = Job { options, progress: options.progress.unwrap_or(&unwatched), skipped: 0.into() };
+    let (added, read, memory) = (target.changes()?.added, job.progress.read.load(Relaxed), target.memory());
+    let mut pieces = Pieces::new(documents.fuse(), options.contexts.clone(), PIECE_BYTES.min(memory / 64 + 1));
+    let (mut first, mut bytes, small) = (Vec::new(), 0, SMALL_LOAD_BYTES.min(memory / 64));
+    while bytes <= small
+        && let Some(piece) = pieces.next()?
+    {
+        bytes += piece.bytes();
+        first.push(piece);
     }
-
-    fn load_small(&mut self, piece: Piece, job: &Job<'_>) -> Result<()> {
-        let chunk = match piece {
-            Piece::Parsed(chunk) => chunk,
-            Piece::Lines(mut lines) => job.reject(lines.parse(true)).map(|()| lines.chunk)?,
-        };
-        let mut quads = Vec::with_capacity(chunk.quads.len());
-        for spans in &chunk.quads {
-            let [subject, predicate, object, graph] = spans.map(|span| match chunk.term(span) {
-                [] => Ok(TermId::NONE),
-                term => self.intern(&String::from_utf8_lossy(term)),
-            });
-            quads.push(Quad { subject: subject?, predicate: predicate?, object: object?, graph: graph? });
-        }
-        job.progress.read.fetch_add(quads.len() as u64, Relaxed);
-        self.insert(quads)
+    if bytes <= small {
+        first.into_iter().try_for_each(|piece| job.insert(piece, target))?;
+    } else {
+        let mut first = first.into_iter();
+        let next = &mut move || first.next().map_or_else(|| pieces.next(), |piece| Ok(Some(piece)));
+        target.take_in(Feed { next, job: &job })?;
     }
-
-    fn load_large(&mut self, next_piece: impl FnMut() -> Result<Option<Piece>> + Send, job: &Job<'_>) -> Result<()> {
-        self.index_terms()?;
-        self.edits = None;
-        let (memory, scratch) = (self.store.memory / 2, self.store.pages.folder.scratch());
-        let interner = Interner::new(self.next.dictionary.clone(), memory / 2);
-        let threads = rayon::current_num_threads();
-        let (feed, failed) = (Mutex::new((next_piece, 0_u64)), AtomicBool::new(false));
-        let work = || {
-            let mut sorter = Sorter::new(scratch.clone(), memory / 2 / threads, true);
-            loop {
-                let mut feed = feed.lock();
-                if failed.load(Relaxed) {
-                    return Ok(sorter);
-                }
-                feed.1 += 1;
-                let (piece, number) = (feed.0(), feed.1);
-                let fail = |error: Error| {
-                    failed.store(true, Relaxed);
-                    (number, error)
-                };
-                let Some(piece) = piece.map_err(fail)? else { return Ok(sorter) };
-                drop(feed);
-                job.file(piece, &interner, &mut sorter).map_err(fail)?;
-            }
-        };
-        // Plain threads, because reading the input may block for as long as its sender likes.
-        let mut outcomes: Vec<_> = std::thread::scope(|scope| {
-            let workers: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
-            workers
-                .into_iter()
-                .map(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-                .collect()
-        });
-        // Report the error that comes first in the input.
-        outcomes.sort_by_key(|outcome| outcome.as_ref().err().map(|(number, _)| *number));
-        let sorters = outcomes.into_iter().collect::<Result<Vec<_>, _>>().map_err(|(_, error)| error)?;
-
-        self.next.dictionary = interner.finish()?;
-        let directories = Sorter::new(scratch, memory / 4, false);
-        self.changes.added += build::add_rows(&mut self.next, sorters, directories, job.progress)?;
-        Ok(())
-    }
+    let read = job.progress.read.load(Relaxed) - read;
+    Ok(LoadReport { read, added: target.changes()?.added - added, skipped: job.skipped.into_inner() })
 }
 
 impl Job<'_> {
@@ -171,21 +109,25 @@ impl Job<'_> {
         Ok(())
     }
 
-    /// Takes one piece from text to rows in the sorter.
-    fn file(&self, piece: Piece, interner: &Interner, sorter: &mut Sorter<TermId>) -> Result<()> {
-        let trusted = |chunk: &Chunk| {
-            interner.look_up(chunk, false).ok_or_else(|| Error::damaged("a parsed term is not UTF-8"))?.complete()
+    fn insert(&self, piece: Piece, target: &mut dyn Target) -> Result<()> {
+        let chunk = match piece {
+            Piece::Parsed(chunk) => chunk,
+            Piece::Lines(mut lines) => self.reject(lines.parse(true)).map(|()| lines.chunk)?,
         };
-        let quads = match piece {
-            Piece::Parsed(chunk) => trusted(&chunk)?,
-            Piece::Lines(mut lines) => {
-                let rejected = lines.parse(false);
-                let hopeful = interner.look_up(&lines.chunk, true).map(Resolved::complete).transpose()?;
-                self.reject(if hopeful.is_some() { rejected } else { lines.parse(true) })?;
-                hopeful.map_or_else(|| trusted(&lines.chunk), Ok)?
-            }
+        let terms = chunk.quads.iter().flatten().map(|span| str::from_utf8(chunk.term(*span)).map_err(Error::damaged));
+        let terms: IndexSet<&str, foldhash::fast::RandomState> =
+            terms.filter(|term| !matches!(term, Ok(""))).collect::<Result<_>>()?;
+        let ids = target.intern(&Vec::from_iter(terms.iter().copied()))?;
+        let id = |span| {
+            str::from_utf8(chunk.term(span))
+                .ok()
+                .and_then(|term| terms.get_index_of(term))
+                .map_or(TermId::NONE, |at| ids[at])
         };
+        let quads = chunk.quads.iter().map(|spans| spans.map(id));
+        let quads: Vec<Quad> =
+            quads.map(|[subject, predicate, object, graph]| Quad { predicate, subject, object, graph }).collect();
         self.progress.read.fetch_add(quads.len() as u64, Relaxed);
-        sorter.extend(quads.into_iter().map(|[key, predicate, value, graph]| (predicate, Row { key, value, graph })))
+        target.apply(Operation::Insert(quads))
     }
 }

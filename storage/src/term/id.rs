@@ -7,7 +7,19 @@ use std::fmt;
 /// A dictionary number is `sequence * shards + shard`, so the shard follows from the id and ids stay dense.
 /// The order of ids is unrelated to the order of terms, except among inline integers.
 #[derive(
-    Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    rkyv::Archive,
+    rkyv::Serialize,
+    rkyv::Deserialize,
+    serde::Serialize,
+    serde::Deserialize,
 )]
 pub struct TermId(u64);
 

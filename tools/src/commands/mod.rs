@@ -1,5 +1,6 @@
 //! One module per family of commands.
 
+mod cluster;
 mod demo;
 
 mod load;
@@ -31,6 +32,7 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Tables(arguments) => tables::tables(arguments).await,
         Command::Workload(arguments) => tables::workload(arguments).await,
         Command::Status(listing) => status::run(listing).await,
+        Command::Cluster(arguments) => cluster::run(arguments).await,
         Command::Generate(sample) => Ok(crate::sample::generate(sample, BufWriter::new(stdout().lock()))?),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -7,8 +7,16 @@ use tropism_daemon::Node;
 use crate::cli::Serve;
 use crate::display::count;
 
-pub(super) async fn run(Serve { data, listen, union_default_graph, settings }: Serve) -> Result<()> {
-    let config = settings.config(&[("listen", &listen), ("union-default-graph", &union_default_graph)])?;
+pub(super) async fn run(arguments: Serve) -> Result<()> {
+    let Serve { data, listen, union_default_graph, join, advertise, replicas, log_entries, settings } = arguments;
+    let config = settings.config(&[
+        ("listen", &listen),
+        ("union-default-graph", &union_default_graph),
+        ("join", &join),
+        ("advertise", &advertise),
+        ("replicas", &replicas),
+        ("log-entries", &log_entries),
+    ])?;
     let address = config.listen();
     let node = Node::create_or_open(&data, config)?;
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;

@@ -144,7 +144,7 @@ impl Run {
 
 fn exercise(seed: u64, (nodes, quads, most_triples): (u32, usize, usize), steps: usize, tally: &mut Tally) {
     let mut generator = Generator::new(seed, nodes);
-    let pair = Pair::new(&mut generator, quads, 4 << 20);
+    let pair = Pair::new(&mut generator, quads, crate::support::Fixture::with_memory(4 << 20));
     let templates: Vec<Template> = (0..6).map(|_| generator.template(most_triples)).collect();
     let budget = (quads as u64 * 16).max(6 << 10) << generator.random.u8(..4);
     // Where a group fits, a plan seldom needs the summary graph.

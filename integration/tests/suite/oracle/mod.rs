@@ -22,16 +22,16 @@ fn seeds(count: u64) -> std::ops::Range<u64> {
 }
 
 impl Pair {
-    fn new(generator: &mut Generator, quads: usize, memory: usize) -> Self {
+    fn new(generator: &mut Generator, quads: usize, fixture: Fixture) -> Self {
         let data: String = (0..quads).map(|_| generator.quad() + "\n").collect();
-        let mut pair = Self { fixture: Fixture::with_memory(memory), model: Dataset::new() };
+        let mut pair = Self { fixture, model: Dataset::new() };
         pair.load(&format!("{PREFIXES}{data}"));
         pair.keep_graphs();
         pair
     }
 
     fn load(&mut self, trig: &str) {
-        self.fixture.load_bytes("data.trig", trig.as_bytes()).unwrap();
+        self.fixture.add("data.trig", None, None, trig.as_bytes());
         self.model.extend(&crate::support::parse_rdf(oxrdfio::RdfFormat::TriG, "urn:base", trig.as_bytes()));
     }
 
@@ -122,7 +122,7 @@ fn every_operator_agrees_with_spareval_between_updates_merges_and_restarts() {
     let (mut asked, mut answered) = (0, 0);
     for seed in seeds(24) {
         let mut generator = Generator::new(seed, 5);
-        let mut pair = Pair::new(&mut generator, 40, 1 << 20);
+        let mut pair = Pair::new(&mut generator, 40, Fixture::with_memory(1 << 20));
         for _ in 0..12 {
             for _ in 0..15 {
                 asked += 1;
@@ -139,4 +139,27 @@ fn every_operator_agrees_with_spareval_between_updates_merges_and_restarts() {
         }
     }
     assert!(answered * 3 > asked, "only {answered} of {asked} queries had an answer to compare");
+}
+
+#[test]
+fn every_operator_agrees_with_spareval_on_a_cluster() {
+    for (nodes, replicas) in [(3, "replicas=2"), (4, "replicas=1")] {
+        let (mut fixture, mut asked, mut answered) = (Fixture::in_cluster(nodes, &[replicas]), 0, 0);
+        for seed in seeds(8) {
+            fixture.update("DROP ALL");
+            let mut generator = Generator::new(seed + 1000 * nodes as u64, 5 + seed as u32 % 3);
+            let mut pair = Pair::new(&mut generator, 50, fixture);
+            for _ in 0..8 {
+                for _ in 0..15 {
+                    asked += 1;
+                    answered += usize::from(pair.compare(&generator.query(), seed).is_some());
+                }
+                pair.update(&generator.update());
+                pair.keep_graphs();
+                assert_eq!(canonical(pair.fixture.dump()), canonical(pair.model.clone()), "seed {seed}");
+            }
+            fixture = pair.fixture;
+        }
+        assert!(answered * 3 > asked, "only {answered} of {asked} queries had an answer to compare");
+    }
 }

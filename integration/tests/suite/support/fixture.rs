@@ -1,14 +1,15 @@
-//! A store in a temporary folder.
+//! A store in a temporary folder, or a cluster that stands in for it.
 
 use std::sync::Arc;
 
 use oxrdf::Dataset;
 use oxrdfio::RdfFormat;
 use tempfile::TempDir;
+use tropism_client::Request;
 use tropism_query::{Form, Format, Options, Query, Report, Update};
 use tropism_storage::{Changes, Document, LoadOptions, LoadReport, Store, StoreOptions};
 
-use super::{Answer, parse_rdf};
+use super::{Answer, Nodes, parse_rdf};
 
 /// In front of every query, update and Turtle text of the tests.
 pub(crate) const PREFIXES: &str = "PREFIX : <urn:> PREFIX xsd: <http://www.w3.org/2001/XMLSchema#> ";
@@ -18,6 +19,12 @@ pub(crate) struct Fixture {
     pub options: Options,
     settings: StoreOptions,
     pub folder: TempDir,
+    /// If there are any, they get the queries, updates and documents in turn.
+    pub nodes: Option<Nodes>,
+}
+
+fn remote(error: tropism_client::Error) -> tropism_query::Error {
+    tropism_query::Error::Peer(error.to_string())
 }
 
 impl Fixture {
@@ -31,7 +38,11 @@ impl Fixture {
     }
 
     fn open(folder: TempDir, settings: StoreOptions, options: Options) -> Self {
-        Self { store: Arc::new(Store::open(folder.path(), &settings).unwrap()), options, settings, folder }
+        Self { store: Arc::new(Store::open(folder.path(), &settings).unwrap()), options, settings, folder, nodes: None }
+    }
+
+    pub(crate) fn in_cluster(count: usize, settings: &[&str]) -> Self {
+        Self { nodes: Some(Nodes::start(count, settings)), ..Self::new() }
     }
 
     pub(crate) fn of(trig: &str) -> Self {
@@ -41,14 +52,14 @@ impl Fixture {
     }
 
     pub(crate) fn reopen(self) -> Self {
-        let Self { store, options, settings, folder } = self;
+        let Self { store, options, settings, folder, .. } = self;
         drop(store);
         Self::open(folder, settings, options)
     }
 
     /// Lets `meddle` at the store's pages while it is closed.
     pub(crate) fn reopen_after(self, meddle: impl FnOnce(&sled::Db)) -> Self {
-        let Self { store, options, settings, folder } = self;
+        let Self { store, options, settings, folder, .. } = self;
         drop(store);
         // sled's file lock can outlive its handle.
         let attempt = |_| {
@@ -69,7 +80,7 @@ impl Fixture {
         options: &LoadOptions<'_>,
     ) -> tropism_storage::Result<LoadReport> {
         let mut transaction = self.store.begin()?;
-        let report = transaction.load(documents.into_iter().map(Ok), options)?;
+        let report = tropism_storage::load(&mut transaction.draft, documents.into_iter().map(Ok), options)?;
         transaction.commit().map(|_| report)
     }
 
@@ -78,28 +89,72 @@ impl Fixture {
     }
 
     pub(crate) fn try_update(&self, text: &str) -> tropism_query::Result<Changes> {
-        Update::parse(&format!("{PREFIXES}{text}"), None)?.run(&self.store, &self.options)
+        self.update_with_base(&format!("{PREFIXES}{text}"), None)
+    }
+
+    pub(crate) fn update_with_base(&self, text: &str, base: Option<&str>) -> tropism_query::Result<Changes> {
+        let Some(nodes) = &self.nodes else { return Update::parse(text, base)?.run(&self.store, &self.options) };
+        let changes =
+            nodes.call(nodes.any(), async |client| client.update(self.request(text, base)).await).map_err(remote)?;
+        Ok(Changes { added: changes.added, removed: changes.removed })
+    }
+
+    fn request(&self, text: &str, base: Option<&str>) -> Request {
+        let mut request = Request::from(text);
+        (request.base, request.union_default_graph) = (base.map(str::to_owned), Some(self.options.union_default_graph));
+        request
+    }
+
+    /// Loads a document that must be valid.
+    pub(crate) fn add(&self, name: &str, base: Option<&str>, graph: Option<&str>, bytes: &[u8]) {
+        if let Some(nodes) = &self.nodes {
+            let mut document = tropism_client::Document::named(name);
+            (document.base, document.graph) = (base.map(str::to_owned), graph.map(str::to_owned));
+            nodes.load(nodes.any(), document, bytes).unwrap();
+        } else {
+            let (base, graph) = (base.map(str::to_owned), graph.map(oxrdf::NamedNode::new_unchecked));
+            self.load(vec![Document { base, graph, ..Document::new(name, bytes) }], &LoadOptions::default()).unwrap();
+        }
     }
 
     pub(crate) fn update(&self, text: &str) -> Changes {
         self.try_update(text).unwrap_or_else(|error| panic!("{error}\n{text}"))
     }
 
-    pub(crate) fn write(&self, query: &Query, format: Format) -> tropism_query::Result<(Vec<u8>, Report)> {
+    pub(crate) fn write(
+        &self,
+        text: &str,
+        base: Option<&str>,
+        format: Format,
+    ) -> tropism_query::Result<(Vec<u8>, Report)> {
+        if let Some(nodes) = &self.nodes {
+            return Ok((
+                nodes.bytes(nodes.any(), self.request(text, base), format.media_type()).map_err(remote)?,
+                Report::default(),
+            ));
+        }
         let mut bytes = Vec::new();
-        query.run(&self.store.snapshot(), &self.options, format, &mut bytes).map(|report| (bytes, report))
+        Query::parse(text, base)?
+            .run(&self.store.snapshot(), &self.options, format, &mut bytes)
+            .map(|report| (bytes, report))
     }
 
     pub(crate) fn try_query(&self, text: &str) -> tropism_query::Result<(Answer, Report)> {
-        let query = Query::parse(&format!("{PREFIXES}{text}"), None)?;
-        let format = if query.form() == Form::Graph { Format::Rdf(RdfFormat::NTriples) } else { Format::Json };
-        self.write(&query, format).map(|(bytes, report)| (Answer::parse(format.media_type(), &bytes), report))
+        let text = format!("{PREFIXES}{text}");
+        let format = if Query::parse(&text, None)?.form() == Form::Graph {
+            Format::Rdf(RdfFormat::NTriples)
+        } else {
+            Format::Json
+        };
+        self.write(&text, None, format).map(|(bytes, report)| (Answer::parse(format.media_type(), &bytes), report))
     }
 
     /// The rows in the query's order, with a space between cells, `-` for unbound, and IRIs as the tests write them.
     pub(crate) fn ordered(&self, text: &str) -> Vec<String> {
-        let query = Query::parse(&format!("{PREFIXES}{text}"), None).unwrap_or_else(|error| panic!("{error}\n{text}"));
-        let tsv = String::from_utf8(self.write(&query, Format::Tsv).unwrap().0).unwrap();
+        let written = self
+            .write(&format!("{PREFIXES}{text}"), None, Format::Tsv)
+            .unwrap_or_else(|error| panic!("{error}\n{text}"));
+        let tsv = String::from_utf8(written.0).unwrap();
         let cell =
             |cell: &str| match cell.strip_prefix("<urn").or(cell.strip_prefix("<http://www.w3.org/2001/XMLSchema#")) {
                 Some(name) => name.trim_end_matches('>').to_owned(),
@@ -108,7 +163,7 @@ impl Fixture {
                     .split_once("^^<http://www.w3.org/2001/XMLSchema#")
                     .map_or(cell.to_owned(), |(value, name)| format!("{value}^^{}", name.trim_end_matches('>'))),
             };
-        let lines = tsv.lines().skip((query.form() == Form::Solutions).into());
+        let lines = tsv.lines().skip(tsv.starts_with(['?', '\n']).into());
         lines.map(|line| line.split('\t').map(cell).collect::<Vec<_>>().join(" ")).collect()
     }
 
@@ -120,6 +175,9 @@ impl Fixture {
     }
 
     pub(crate) fn explain(&self, text: &str, analyze: bool) -> String {
+        if let Some(nodes) = &self.nodes {
+            return nodes.explain(nodes.any(), text, analyze);
+        }
         let query = Query::parse(&format!("{PREFIXES}{text}"), None).unwrap();
         query.explain(&self.store.snapshot(), &self.options, analyze).unwrap()
     }
@@ -131,6 +189,9 @@ impl Fixture {
     }
 
     pub(crate) fn dump(&self) -> Dataset {
+        if let Some(nodes) = &self.nodes {
+            return parse_rdf(RdfFormat::NQuads, "urn:base", nodes.get(nodes.any(), "/store").1.as_bytes());
+        }
         let mut bytes = Vec::new();
         tropism_query::export(&self.store.snapshot(), &self.options, None, RdfFormat::NQuads, &mut bytes).unwrap();
         parse_rdf(RdfFormat::NQuads, "urn:base", &bytes)

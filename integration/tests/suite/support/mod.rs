@@ -3,8 +3,11 @@
 mod adapting;
 mod answer;
 mod fixture;
+mod nodes;
+mod proxy;
 mod server;
 
 pub(crate) use answer::{Answer, Row, canonical, parse_rdf};
 pub(crate) use fixture::{Fixture, PREFIXES};
+pub(crate) use nodes::{Nodes, eventually};
 pub(crate) use server::{Reply, Server};

@@ -7,17 +7,14 @@ use oxrdf::vocab::xsd;
 use oxrdf::{Dataset, Graph, GraphName, Literal, NamedNode, Term};
 use oxrdfio::{RdfFormat, RdfParser};
 use spargebra::SparqlParser;
-use tropism_query::{Fetched, Form, Format, Options, Query, Remote, RemoteRequest, Update};
-use tropism_storage::{Document, LoadOptions};
+use tropism_query::{Fetched, Form, Format, Options, Query, Remote, RemoteRequest};
 
 use super::manifest::{Item, Suites};
 use crate::support::{Answer, Fixture, Row, canonical};
 
 fn load(fixture: &Fixture, suites: &Suites, file: &str, graph: Option<&str>) {
-    let (content, name) = (suites.read(file), graph.map(NamedNode::new_unchecked));
-    name.iter().for_each(|name| _ = fixture.update(&format!("CREATE SILENT GRAPH {name}")));
-    let document = Document { base: Some(file.into()), graph: name, ..Document::new(file, &content[..]) };
-    fixture.load(vec![document], &LoadOptions::default()).unwrap();
+    graph.iter().for_each(|name| _ = fixture.update(&format!("CREATE SILENT GRAPH <{name}>")));
+    fixture.add(file, Some(file), graph, &suites.read(file));
 }
 
 /// The files of a dataset, each with its graph's name.
@@ -77,10 +74,15 @@ pub(super) fn query(test: Item<'_>, suites: &Suites, fixture: &mut Fixture) {
         _ if query.form() == Form::Graph => Format::Rdf(RdfFormat::Turtle),
         "srx" => Format::Xml,
         "tsv" => Format::Tsv,
-        "csv" => return assert_eq!(csv(&fixture.write(&query, Format::Csv).unwrap().0), csv(&suites.read(result))),
+        "csv" => {
+            return assert_eq!(
+                csv(&fixture.write(&text, Some(iri), Format::Csv).unwrap().0),
+                csv(&suites.read(result))
+            );
+        }
         _ => Format::Json,
     };
-    let mut actual = Answer::parse(format.media_type(), &fixture.write(&query, format).unwrap().0);
+    let mut actual = Answer::parse(format.media_type(), &fixture.write(&text, Some(iri), format).unwrap().0);
     let mut expected = match result.rsplit('.').next().unwrap() {
         _ if query.form() == Form::Graph => {
             Answer::Graph(suites.graph(result).iter().map(|triple| triple.in_graph(&GraphName::DefaultGraph)).collect())
@@ -134,7 +136,7 @@ pub(super) fn update(test: Item<'_>, suites: &Suites, fixture: &Fixture) {
     let (action, mut expected) = (test.one("mf:action"), Dataset::new());
     files(action, "ut").iter().for_each(|(file, graph)| load(fixture, suites, file, *graph));
     let iri = action.one("ut:request").text();
-    Update::parse(&suites.text(iri), Some(iri)).unwrap().run(&fixture.store, &Options::default()).unwrap();
+    fixture.update_with_base(&suites.text(iri), Some(iri)).unwrap();
     for (file, graph) in files(test.one("mf:result"), "ut") {
         let graph = graph.map_or(GraphName::DefaultGraph, |name| NamedNode::new_unchecked(name).into());
         let parser = RdfParser::from_format(RdfFormat::from_extension(file.rsplit('.').next().unwrap()).unwrap());

@@ -22,16 +22,35 @@ const SKIPPED: [(&str, &str); 3] = [
 
 #[test]
 fn the_w3c_suites_pass() {
+    run_all("W3C suites", Fixture::new, |_| true);
+}
+
+/// Each node has a third of the shards. The tests of `SERVICE` are left out, since their endpoints are in this process.
+#[test]
+fn the_w3c_evaluation_tests_pass_on_a_cluster() {
+    let is_evaluation = |test: Item<'_>| {
+        ["QueryEvaluationTest", "CSVResultFormatTest", "UpdateEvaluationTest"]
+            .contains(&test.one("rdf:type").local_name())
+    };
+    run_all(
+        "W3C evaluation on a cluster",
+        || Fixture::in_cluster(3, &["replicas=1"]),
+        |test| is_evaluation(test) && test.one("mf:action").all("qt:serviceData").is_empty(),
+    );
+}
+
+fn run_all(title: &str, fixture: fn() -> Fixture, is_wanted: impl Fn(Item<'_>) -> bool) {
     // Written past the test harness's capture, so that a passing run shows it too.
     let say = |line: String| writeln!(std::io::stderr(), "{line}").unwrap();
     let Some(root) = std::env::var_os("TROPISM_W3C") else {
-        return say("W3C suites skipped: set TROPISM_W3C to a checkout of w3c/rdf-tests".into());
+        return say(format!("{title} skipped: set TROPISM_W3C to a checkout of w3c/rdf-tests"));
     };
-    let (suites, mut fixture, server) = (Suites(root.into()), Fixture::new(), Server::node(&[]));
-    let (mut passed, mut deprecated, mut failed) = (0, 0, Vec::new());
+    let (suites, mut fixture, server) = (Suites(root.into()), fixture(), Server::node(&[]));
+    let (mut passed, mut skipped, mut deprecated, mut failed) = (0, 0, 0, Vec::new());
     for manifest in suites.manifests() {
         let graph = suites.graph(&manifest);
-        for test in Item::objects(&graph, "mf:entries").into_iter().flat_map(Item::list) {
+        for test in Item::objects(&graph, "mf:entries").into_iter().flat_map(Item::list).filter(|test| is_wanted(*test))
+        {
             // These are prose with no machine-readable form, which the W3C has replaced with the graph store suite.
             if test.get("dawg:approval").is_some_and(|approval| approval.local_name() == "Deprecated") {
                 deprecated += 1;
@@ -42,7 +61,7 @@ fn the_w3c_suites_pass() {
             let passes = catch_unwind(AssertUnwindSafe(|| run(test, &suites, &mut fixture, &server))).is_ok();
             match (passes, SKIPPED.iter().any(|(skipped, _)| name.ends_with(skipped))) {
                 (true, false) => passed += 1,
-                (false, true) => {}
+                (false, true) => skipped += 1,
                 _ => {
                     println!("^^^ {name} in {manifest}\n");
                     failed.push(name.to_owned());
@@ -50,11 +69,7 @@ fn the_w3c_suites_pass() {
             }
         }
     }
-    say(format!(
-        "W3C suites: {passed} pass, {} fail, {} are skipped, {deprecated} are deprecated",
-        failed.len(),
-        SKIPPED.len()
-    ));
+    say(format!("{title}: {passed} pass, {} fail, {skipped} are skipped, {deprecated} are deprecated", failed.len()));
     assert!(failed.is_empty() && passed > 0, "{failed:#?}");
 }
 

@@ -1,0 +1,63 @@
+//! The nodes of a cluster. Each type may gain fields.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::broken;
+use crate::rpc::{Admission, Applicant, context};
+use crate::{Client, Error};
+
+/// A cluster, as one of its nodes sees it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// The id of the node that answered.
+    pub node: u64,
+    /// The copies that each shard is to have, given enough nodes.
+    pub replicas: u64,
+    /// Raft's term, which goes up with each election.
+    pub term: u64,
+    /// The copies of shards that are still to be made. It is 0 when the cluster is balanced.
+    pub shards_moving: u64,
+    /// The nodes, by id.
+    pub members: Vec<Member>,
+}
+
+/// A node of a cluster.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its number.
+    pub id: u64,
+    /// Where the other nodes reach it.
+    pub url: String,
+    /// `leader`, `voter` or `learner`.
+    pub role: String,
+    /// Whether it answers.
+    pub up: bool,
+    /// Whether it is being removed.
+    pub leaving: bool,
+    /// How many entries of the log it had yet to apply when it was last heard from.
+    pub lag: u64,
+    /// The shards that it holds.
+    pub shards: Vec<u32>,
+    /// The bytes of its blocks in use.
+    pub live_bytes: u64,
+}
+
+impl Client {
+    /// The node's cluster, unless it stands alone.
+    pub async fn cluster(&self) -> Result<Option<ClusterStatus>, Error> {
+        self.service.cluster(context()).await.map_err(broken)?
+    }
+
+    /// Starts to remove the node with this id or URL, and returns its id. It stays among the members until its shards
+    /// have been copied to the others.
+    pub async fn remove_node(&self, node: &str) -> Result<u64, Error> {
+        self.service.remove_node(context(), node.to_owned()).await.map_err(broken)?
+    }
+
+    #[doc(hidden)]
+    pub async fn join(&self, applicant: Applicant) -> Result<Admission, Error> {
+        self.service.join(context(), applicant).await.map_err(broken)?
+    }
+}

@@ -1,0 +1,244 @@
+//! Answers the calls of one other node.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
+use openraft::{BasicNode, SnapshotMeta, Vote};
+use tarpc::context::Context;
+use tarpc::server::{BaseChannel, Channel};
+use tarpc::{ClientMessage, Response, Transport};
+use tokio::task::JoinSet;
+use tropism_query::{Cancellation, Options, serve_task};
+use tropism_storage::{Packet, Snapshot, Tag, TermId, Version};
+
+use crate::ledger::Commit;
+use crate::raft::Types;
+use crate::stream::Outgoing;
+use crate::wire::{At, Chunk, Fault, Handle, Job, Move, Peer, PeerRequest, PeerResponse, Pong, Reply, Stepped, Turn};
+use crate::{Cluster, NodeId, Read};
+
+/// When the connection ends, the work that it asked for is cancelled.
+pub(crate) async fn serve(
+    cluster: Arc<Cluster>,
+    transport: impl Transport<Response<PeerResponse>, ClientMessage<PeerRequest>> + Send + 'static,
+) {
+    let (stopping, mut calls) = (cluster.stopping.clone(), JoinSet::new());
+    let handler = Handler { cluster, streams: Arc::default() };
+    let accepted = BaseChannel::with_defaults(transport).execute(handler.serve()).for_each(|call| {
+        while calls.try_join_next().is_some() {}
+        calls.spawn(call);
+        async {}
+    });
+    stopping.run_until_cancelled(accepted).await;
+}
+
+#[derive(Clone)]
+struct Handler {
+    cluster: Arc<Cluster>,
+    streams: Arc<Outgoing>,
+}
+
+/// What an [`At`] names, once this node has it.
+enum Source {
+    Committed(Read),
+    Draft(Arc<Cluster>, Tag),
+}
+
+impl Source {
+    /// It may block.
+    fn open(&self, options: &mut Options) -> Reply<Arc<Snapshot>> {
+        match self {
+            Self::Committed(read) => Ok(read.open(options)?),
+            // Only stars and terms are asked of a draft, and those need no further node.
+            Self::Draft(cluster, tag) => {
+                options.derived = None;
+                Ok(Arc::new(cluster.drafts.snapshot(*tag)?))
+            }
+        }
+    }
+}
+
+impl Cluster {
+    pub(crate) fn pong(&self, caller: NodeId) -> Pong {
+        Pong {
+            applied: *self.replica.applied.borrow(),
+            live_bytes: self.replica.store.live_bytes(),
+            is_gone: self.replica.is_gone(caller),
+        }
+    }
+}
+
+impl Handler {
+    async fn source(&self, at: At) -> Reply<Source> {
+        Ok(match at {
+            At::Committed(version) => Source::Committed(self.cluster.read_at(self.cluster.version(version).await?)),
+            At::Draft(tag) => Source::Draft(Arc::clone(&self.cluster), tag),
+        })
+    }
+
+    /// Runs `work` on a thread that may block, and cancels it if the caller stops waiting.
+    async fn blocking<T: Send + 'static>(
+        self,
+        work: impl FnOnce(&Cluster, &Cancellation) -> Reply<T> + Send + 'static,
+    ) -> Reply<T> {
+        let cancellation = Cancellation::default();
+        let _cancel = cancellation.on_drop();
+        let done = tokio::task::spawn_blocking(move || work(&self.cluster, &cancellation)).await;
+        done.unwrap_or_else(|_| Err(Fault::Failed("its work ended without an answer".into())))
+    }
+
+    async fn read<T: Send + 'static>(
+        self,
+        at: At,
+        work: impl FnOnce(&Snapshot) -> tropism_storage::Result<T> + Send + 'static,
+    ) -> Reply<T> {
+        let source = self.source(at).await?;
+        self.blocking(move |_, _| Ok(work(&*source.open(&mut Options::default())?)?)).await
+    }
+}
+
+impl Peer for Handler {
+    async fn append_entries(
+        self,
+        _: Context,
+        request: AppendEntriesRequest<Types>,
+    ) -> Reply<AppendEntriesResponse<NodeId>> {
+        self.cluster.raft.append_entries(request).await.map_err(Fault::unavailable)
+    }
+
+    async fn vote(self, _: Context, request: VoteRequest<NodeId>) -> Reply<VoteResponse<NodeId>> {
+        // A node that was removed while it was down would otherwise depose one leader after another.
+        if self.cluster.replica.is_gone(request.vote.leader_id.node_id) {
+            return Err(Fault::Refused("that node has been removed".into()));
+        }
+        self.cluster.raft.vote(request).await.map_err(Fault::unavailable)
+    }
+
+    async fn install_snapshot(
+        self,
+        _: Context,
+        vote: Vote<NodeId>,
+        meta: SnapshotMeta<NodeId, BasicNode>,
+        data: Bytes,
+    ) -> Reply<SnapshotResponse<NodeId>> {
+        self.cluster
+            .raft
+            .install_full_snapshot(vote, openraft::Snapshot { meta, snapshot: Box::new(data.into()) })
+            .await
+            .map_err(Fault::unavailable)
+    }
+
+    async fn ping(self, _: Context, from: NodeId, reading: Vec<Version>) -> Pong {
+        self.cluster.replica.versions.note_reader(from, reading);
+        self.cluster.links.get(from).into_iter().for_each(|link| link.wake());
+        self.cluster.pong(from)
+    }
+
+    async fn read_index(self, _: Context) -> Reply<u64> {
+        self.cluster.read_index().await.map(|read| read.index)
+    }
+
+    async fn begin(self, _: Context, from: NodeId, attempt: u64) -> Reply<Turn> {
+        self.cluster.give_turn(from, attempt).await
+    }
+
+    async fn end(self, _: Context, tag: Tag, commit: Option<Commit>) -> Reply<()> {
+        self.cluster.end_turn(tag, commit).await
+    }
+
+    async fn admit(self, _: Context, node: NodeId, url: String) -> Reply<()> {
+        self.cluster.admit(node, url).await
+    }
+
+    async fn dismiss(self, _: Context, node: NodeId) -> Reply<()> {
+        self.cluster.dismiss(node).await
+    }
+
+    async fn is_writing(self, _: Context, attempt: u64) -> Reply<bool> {
+        Ok(self.cluster.turns.attempts.lock().contains(&attempt))
+    }
+
+    async fn start(self, _: Context, handle: Handle, at: At, job: Job) -> Reply<Chunk> {
+        let (source, host) = (self.source(at).await?, Arc::clone(&self.cluster.host));
+        match job {
+            Job::Task(task, time) => {
+                let mut options = Options {
+                    cancellation: time.map(Cancellation::after).unwrap_or_default(),
+                    remote: None,
+                    ..host.options()
+                };
+                let started = self.streams.start(handle, options.cancellation.clone(), move |emit| {
+                    let snapshot = source.open(&mut options)?;
+                    Ok(host.observe(serve_task(&task, &snapshot, &options, &mut |packet| Ok(emit(packet)?))?))
+                });
+                started.await
+            }
+            Job::Shards(shards, since) => {
+                let old = if let Some(since) = since { Some(self.cluster.version(since).await?) } else { None };
+                let started = self.streams.start(handle, Cancellation::default(), move |emit| {
+                    let (new, emit) =
+                        (source.open(&mut Options::default())?, &mut |step: tropism_storage::Operation| {
+                            Ok(emit(step.to_packet()?)?)
+                        });
+                    if !(shards - new.held()).is_empty() {
+                        return Err(Fault::unavailable("a node was asked for a shard that it does not hold"));
+                    }
+                    Ok(if let Some(old) = old {
+                        new.catch_up(&old.snapshot, shards, emit)
+                    } else {
+                        new.copy_out(shards, emit)
+                    }?)
+                });
+                started.await
+            }
+        }
+    }
+
+    async fn next(self, _: Context, handle: Handle) -> Reply<Chunk> {
+        self.streams.next(handle).await
+    }
+
+    async fn close(self, _: Context, handle: Handle) -> Reply<()> {
+        self.streams.close(handle);
+        Ok(())
+    }
+
+    async fn find_terms(self, _: Context, at: At, terms: Vec<String>) -> Reply<Vec<TermId>> {
+        self.read(at, move |snapshot| terms.iter().map(|term| Ok(snapshot.id_of(term)?.unwrap_or_default())).collect())
+            .await
+    }
+
+    async fn term_pages(self, _: Context, at: At, ids: Vec<TermId>) -> Reply<Vec<Bytes>> {
+        self.read(at, move |snapshot| ids.into_iter().map(|id| snapshot.term_page(id).map(Bytes::from)).collect()).await
+    }
+
+    async fn graphs(self, _: Context, at: At) -> Reply<Vec<TermId>> {
+        self.read(at, Snapshot::graph_names).await
+    }
+
+    async fn step(self, _: Context, tag: Tag, base: Option<Version>, operations: Bytes) -> Reply<Stepped> {
+        let base = if let Some(base) = base { Some(self.cluster.version(base).await?) } else { None };
+        self.blocking(move |cluster, _| cluster.step(tag, base, &operations)).await
+    }
+
+    async fn stage(self, _: Context, tag: Tag) -> Reply<()> {
+        self.blocking(move |cluster, _| cluster.stage(tag)).await
+    }
+
+    async fn discard(self, _: Context, tag: Tag) -> Reply<()> {
+        self.cluster.drafts.discard(tag);
+        Ok(())
+    }
+
+    async fn copy_shards(self, _: Context, part: Move) -> Reply<()> {
+        let base = self.cluster.version(part.base).await?;
+        self.blocking(move |cluster, cancellation| cluster.copy_shards(part, base, cancellation)).await
+    }
+
+    async fn stage_shards(self, _: Context, id: u64, tag: Tag, version: Version) -> Reply<()> {
+        self.cluster.version(version).await?;
+        self.blocking(move |cluster, cancellation| cluster.stage_shards(id, tag, version, cancellation)).await
+    }
+}

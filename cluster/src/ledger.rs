@@ -1,0 +1,137 @@
+//! What the Raft log carries, and the state that all nodes derive from it.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tropism_storage::{Changes, Shards, Tag, Version};
+
+use crate::NodeId;
+use crate::map::ShardMap;
+
+/// A write that is sent again is recognised among this many later ones.
+const MOST_REMEMBERED: usize = 16_384;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Command {
+    /// The first node brings its store in.
+    Found(Founding),
+    Commit(Commit),
+    /// A node is to give up its shards and its membership.
+    Leave(NodeId),
+    /// Every holder has the log up to this index, so any node may forget it.
+    Floor(u64),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Founding {
+    pub node: NodeId,
+    pub replicas: usize,
+    pub version: Version,
+    pub quads: u64,
+    pub terms: u64,
+}
+
+/// The version after `base`. It is void unless `base` is the latest, and it is logged in the term that its tag names.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Commit {
+    pub tag: Tag,
+    pub base: Version,
+    /// Names the request, however often that is tried.
+    pub request: u128,
+    pub body: Body,
+    pub map: Option<ShardMap>,
+    pub changes: Changes,
+    /// The terms in the dictionary afterwards, if that can have changed.
+    pub terms: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Body {
+    /// A list of operations, for each holder to apply.
+    Logged(Bytes),
+    /// These nodes have the new version on disk already. Nothing changes for the other holders.
+    Staged(Vec<NodeId>),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    /// Zero until the cluster is founded.
+    pub replicas: usize,
+    pub version: Version,
+    pub map: ShardMap,
+    pub quads: u64,
+    pub terms: u64,
+    /// The nodes that are leaving or have left.
+    pub leaving: BTreeSet<NodeId>,
+    pub floor: u64,
+    recent: VecDeque<(u128, Changes)>,
+}
+
+impl Ledger {
+    /// The new version and its map, if a command that is logged in `term` makes one.
+    pub(crate) fn outcome(&self, command: &Command, term: u64) -> Option<(Version, ShardMap)> {
+        match command {
+            Command::Found(founding) if self.replicas == 0 => {
+                Some((founding.version, [(founding.node, Shards::ALL)].into_iter().collect()))
+            }
+            Command::Commit(commit) if commit.base == self.version && commit.tag.0 == term => {
+                Some((self.version.next(), commit.map.as_ref().unwrap_or(&self.map).clone()))
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns false if the command is void.
+    pub(crate) fn apply(&mut self, command: &Command, term: u64) -> bool {
+        match (command, self.outcome(command, term)) {
+            (Command::Leave(node), _) => _ = self.leaving.insert(*node),
+            (Command::Floor(floor), _) => self.floor = self.floor.max(*floor),
+            (_, None) => return false,
+            (&Command::Found(Founding { replicas, quads, terms, .. }), Some((version, map))) => {
+                (self.replicas, self.version, self.map, self.quads, self.terms) =
+                    (replicas, version, map, quads, terms);
+            }
+            (&Command::Commit(Commit { request, changes, terms, .. }), Some((version, map))) => {
+                (self.version, self.map, self.terms) = (version, map, terms.unwrap_or(self.terms));
+                self.quads = (self.quads + changes.added).saturating_sub(changes.removed);
+                self.recent.truncate(MOST_REMEMBERED - 1);
+                self.recent.push_front((request, changes));
+            }
+        }
+        true
+    }
+
+    /// What a recent request did, if it was committed.
+    pub(crate) fn recall(&self, request: u128) -> Option<Changes> {
+        self.recent.iter().find(|(known, _)| *known == request).map(|(_, changes)| *changes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_commit_counts_only_on_its_own_base_and_in_its_own_term() {
+        let mut ledger = Ledger::default();
+        let founding = Command::Found(Founding { node: 1, replicas: 2, version: Version(5), quads: 10, terms: 3 });
+        let (changes, body) = (Changes { added: 2, removed: 1 }, Body::Staged(Vec::new()));
+        let commit = Command::Commit(Commit {
+            tag: (7, 1),
+            base: Version(5),
+            request: 9,
+            body,
+            map: None,
+            changes,
+            terms: None,
+        });
+        let outcomes = [(&founding, 1), (&commit, 8), (&commit, 7), (&commit, 7), (&founding, 7)]
+            .map(|(command, term)| ledger.apply(command, term));
+        assert_eq!(outcomes, [true, false, true, false, false]);
+        assert_eq!(
+            (ledger.version, ledger.quads, ledger.recall(9), ledger.recall(8)),
+            (Version(6), 11, Some(changes), None)
+        );
+    }
+}

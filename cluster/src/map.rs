@@ -1,0 +1,116 @@
+//! Which nodes hold which shards.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tropism_storage::Shards;
+
+use crate::NodeId;
+
+/// It lists only the nodes that hold something. Each has every commit to its shards, at least in its log.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ShardMap(BTreeMap<NodeId, Shards>);
+
+impl FromIterator<(NodeId, Shards)> for ShardMap {
+    fn from_iter<I: IntoIterator<Item = (NodeId, Shards)>>(holders: I) -> Self {
+        Self(holders.into_iter().filter(|(_, shards)| !shards.is_empty()).collect())
+    }
+}
+
+impl ShardMap {
+    pub(crate) fn of(&self, node: NodeId) -> Shards {
+        self.0.get(&node).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn holders(&self) -> impl Iterator<Item = (NodeId, Shards)> + Clone {
+        self.0.iter().map(|(node, shards)| (*node, *shards))
+    }
+
+    pub(crate) fn only(&self, keep: impl Fn(NodeId) -> bool) -> Self {
+        self.holders().filter(|(node, _)| keep(*node)).collect()
+    }
+
+    /// The shards that no node holds.
+    pub(crate) fn missing(&self) -> Shards {
+        Shards::ALL - self.0.values().copied().collect()
+    }
+
+    /// Divides `wanted` among few holders. Of equally good ones, each `turn` prefers another.
+    pub(crate) fn cover(&self, mut wanted: Shards, turn: usize) -> Vec<(NodeId, Shards)> {
+        let mut parts = Vec::new();
+        let holders = self.holders().cycle().skip(turn % self.0.len().max(1)).take(self.0.len());
+        while let Some(part) =
+            holders.clone().map(|(node, held)| (node, held & wanted)).max_by(|a, b| a.1.share().total_cmp(&b.1.share()))
+            && !part.1.is_empty()
+        {
+            wanted = wanted - part.1;
+            parts.push(part);
+        }
+        parts
+    }
+
+    /// The nearest map in which `nodes` hold the copies of `count` shards evenly.
+    pub(crate) fn balanced(&self, nodes: &[NodeId], replicas: usize, count: usize) -> Self {
+        let mut held: Vec<(NodeId, Shards)> = nodes.iter().map(|node| (*node, self.of(*node))).collect();
+        let by_load = |held: &mut Vec<(NodeId, Shards)>| {
+            held.sort_by_key(|(node, shards)| (shards.numbers(count).count(), *node))
+        };
+        for number in 0..count {
+            by_load(&mut held);
+            let lacking = replicas.saturating_sub(held.iter().filter(|(_, shards)| shards.has(number)).count());
+            for (_, shards) in held.iter_mut().filter(|(_, shards)| !shards.has(number)).take(lacking) {
+                *shards = *shards | Shards::one(number, count);
+            }
+        }
+        loop {
+            by_load(&mut held);
+            let [(least, few), .., (most, many)] = &mut held[..] else { break };
+            let (spare, is_even) = (*many - *few, many.numbers(count).count() <= few.numbers(count).count() + 1);
+            // A copy that has yet to be made, or that the other node has already, costs nothing to hand over.
+            let is_free = |number: &usize| !self.of(*most).has(*number) || self.of(*least).has(*number);
+            let Some(number) = spare.numbers(count).max_by_key(is_free).filter(|_| !is_even) else { break };
+            (*few, *many) = (*few | Shards::one(number, count), *many - Shards::one(number, count));
+        }
+        held.into_iter().collect()
+    }
+
+    /// How many copies must be made to get to `target`.
+    pub(crate) fn distance(&self, target: &Self, count: usize) -> usize {
+        target.holders().map(|(node, shards)| (shards - self.of(node)).numbers(count).count()).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nodes_that_come_and_go_leave_an_even_map_and_move_about_their_share() {
+        for replicas in 1..=3 {
+            let (mut random, mut nodes, mut map) =
+                (fastrand::Rng::with_seed(1), vec![0], ShardMap::from_iter([(0, Shards::ALL)]));
+            for step in 1..60 {
+                let is_joining = nodes.len() < 2 || random.u8(..3) > 0;
+                let gone = if is_joining {
+                    nodes.push(step);
+                    0
+                } else {
+                    map.of(nodes.swap_remove(random.usize(..nodes.len()))).numbers(64).count()
+                };
+                let (next, copies) = (map.balanced(&nodes, replicas, 64), replicas.min(nodes.len()));
+                let share = (64 * copies).div_ceil(nodes.len());
+                assert!(
+                    (0..64).all(|number| next.holders().filter(|(_, shards)| shards.has(number)).count() == copies)
+                );
+                assert!(nodes.iter().all(|node| (share - 1..=share).contains(&next.of(*node).numbers(64).count())));
+                assert!(map.distance(&next, 64) <= if is_joining { share } else { gone + 3 }, "{replicas} {step}");
+                assert_eq!(next.balanced(&nodes, replicas, 64), next);
+                assert_eq!(
+                    next.cover(Shards::ALL, step as usize).iter().map(|(_, part)| part.share()).sum::<f64>(),
+                    1.0
+                );
+                map = next;
+            }
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Nodes that come and go.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use tropism_client::rpc::{Applicant, upgraded};
+
+use super::*;
+
+const JOBS: &str = "SELECT ?name { :p7 :knows ?b . ?b :job 3 ; :name ?name }";
+
+#[test]
+fn a_store_grows_into_a_cluster_and_shrinks_again_while_it_is_read_and_written() {
+    let (nodes, is_done) = (Nodes::start(1, &[]), AtomicBool::new(false));
+    load_people(&nodes, 0, 0..3000);
+    let written = std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let step = |n: &u64| {
+                let update = format!(
+                    "INSERT DATA {{ GRAPH :new{n} {{ :x{n} :note 'note {n}' }} }} ; DROP SILENT GRAPH :new{}",
+                    n.wrapping_sub(9)
+                );
+                eventually(|| nodes.update(0, &update));
+                assert_eq!(eventually(|| nodes.rows(0, JOBS)), ["Person 10"]);
+                !is_done.load(SeqCst) || *n < 9
+            };
+            (0..5000).take_while(step).count()
+        });
+        let grow = scope.spawn(|| {
+            (0..3).for_each(|seed| _ = nodes.settle(nodes.add(seed), seed + 2));
+            assert!(nodes.status(3).unwrap().members.iter().all(|member| member.shards.len() == 32));
+            nodes.call(2, async |client| client.remove_node(&nodes.url(1)).await).unwrap();
+            nodes.settle(0, 3);
+        });
+        let grown = grow.join();
+        is_done.store(true, SeqCst);
+        grown.and(writer.join()).unwrap()
+    });
+    assert!(
+        eventually(|| nodes.rows(1, JOBS).err().ok_or("it still answers")).to_string().contains("has been removed")
+    );
+    let dead = nodes.id(0).to_string();
+    nodes.kill(0);
+    nodes.call(2, async |client| client.remove_node(&dead).await).unwrap();
+    assert!(nodes.settle(2, 2).members.iter().all(|member| member.shards.len() == 64));
+    for node in [2, 3] {
+        assert_eq!(nodes.rows(node, COUNT).unwrap(), ["21009"]);
+        assert_eq!(nodes.rows(node, "SELECT (COUNT(*) AS ?n) { GRAPH ?g {} }").unwrap(), ["12"]);
+        assert_eq!(
+            nodes.rows(node, &format!("SELECT ?o {{ GRAPH ?g {{ :x{written} ?p ?o }} }}")).unwrap(),
+            [format!("note {written}")]
+        );
+    }
+}
+
+#[test]
+fn a_stranger_is_refused_and_told_why() {
+    let nodes = Nodes::start(2, &["replicas=1"]);
+    let connect = |protocol, cluster: &str| {
+        let headers = [("tropism-cluster", cluster.to_owned()), ("tropism-node", "1".to_owned())];
+        nodes.runtime.block_on(upgraded(&nodes.url(0), protocol, &headers)).unwrap_err().to_string()
+    };
+    assert!(connect("tropism-peer/1", "other").contains("a member of another cluster"));
+    assert!(connect("tropism-peer/9", "other").contains("tropism-peer/1 with other nodes"));
+    let applicant = Applicant { protocol: "tropism-peer/9".into(), node: 1, url: nodes.url(1), shards: 64 };
+    assert!(
+        nodes
+            .call(0, async |client| client.join(applicant).await)
+            .unwrap_err()
+            .to_string()
+            .contains("run the same release")
+    );
+
+    let (data, mut config) = (tempfile::tempdir().unwrap(), tropism_daemon::Config::default());
+    config.set("join", &nodes.url(0)).unwrap();
+    let refusal = nodes.runtime.block_on(async {
+        let node = tropism_daemon::Node::create_or_open(data.path(), config).unwrap();
+        node.client().update("INSERT DATA { <urn:a> <urn:b> <urn:c> }").await.unwrap();
+        node.serve(tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), async {}).await.unwrap_err()
+    });
+    assert!(refusal.to_string().contains("must have a new store"));
+}

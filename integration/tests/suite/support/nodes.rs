@@ -1,0 +1,210 @@
+//! A cluster of real processes on loopback.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::runtime::Runtime;
+use tropism_client::{Changes, Client, ClusterStatus, Document, Error, Request};
+
+use super::{PREFIXES, proxy};
+
+/// Far longer than anything should take, even beside other tests.
+const EVENTUALLY: Duration = Duration::from_secs(90);
+
+pub(crate) struct Nodes {
+    pub runtime: Runtime,
+    pub isolated: proxy::Isolated,
+    members: Mutex<Vec<Member>>,
+    settings: Vec<String>,
+    turn: AtomicUsize,
+    folder: tempfile::TempDir,
+}
+
+struct Member {
+    url: String,
+    upstream: Arc<Mutex<String>>,
+    process: Option<Child>,
+    client: Option<Client>,
+}
+
+/// Tries until `attempt` succeeds.
+pub(crate) fn eventually<T, E: std::fmt::Debug>(mut attempt: impl FnMut() -> Result<T, E>) -> T {
+    let started = Instant::now();
+    loop {
+        match attempt() {
+            Ok(value) => return value,
+            Err(error) => assert!(started.elapsed() < EVENTUALLY, "{error:?}"),
+        }
+        std::thread::sleep(Duration::from_millis(30));
+    }
+}
+
+impl Nodes {
+    /// Each setting is `key=value`.
+    pub(crate) fn start(count: usize, settings: &[&str]) -> Self {
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let (settings, (isolated, members, turn)) =
+            (settings.iter().map(|setting| setting.to_string()).collect(), Default::default());
+        let nodes = Self { runtime, isolated, members, settings, turn, folder: tempfile::tempdir().unwrap() };
+        (0..count).for_each(|_| _ = nodes.add(0));
+        if count > 1 {
+            nodes.settle(0, count);
+        }
+        nodes
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.members.lock().unwrap().len()
+    }
+
+    pub(crate) fn url(&self, node: usize) -> String {
+        self.members.lock().unwrap()[node].url.clone()
+    }
+
+    /// Starts one more node, which joins `seed` unless it is the first.
+    pub(crate) fn add(&self, seed: usize) -> usize {
+        let (listener, upstream) =
+            (self.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap(), Arc::default());
+        let (url, node) = (format!("http://{}", listener.local_addr().unwrap()), self.len());
+        self.runtime.spawn(proxy::serve(listener, Arc::clone(&upstream), Arc::clone(&self.isolated)));
+        self.members.lock().unwrap().push(Member { url, upstream, process: None, client: None });
+        self.spawn(node, (node > 0).then(|| format!("join={}", self.url(seed))));
+        eventually(|| self.call(node, async |client| client.cluster().await));
+        node
+    }
+
+    pub(crate) fn restart(&self, node: usize) {
+        self.spawn(node, None);
+    }
+
+    fn spawn(&self, node: usize, join: Option<String>) {
+        let log =
+            std::fs::File::options().create(true).append(true).open(self.folder.path().join(format!("{node}.log")));
+        let mut command = Command::new(env!("CARGO_BIN_EXE_test-node"));
+        command
+            .arg(self.folder.path().join(node.to_string()))
+            .args(&self.settings)
+            .args(join)
+            .arg(format!("advertise={}", self.url(node)));
+        let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log.unwrap()).spawn().unwrap();
+        let address = BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let member = &mut self.members.lock().unwrap()[node];
+        (*member.upstream.lock().unwrap(), member.process) = (address, Some(process));
+    }
+
+    /// As `kill -9`.
+    pub(crate) fn kill(&self, node: usize) {
+        let mut process = self.members.lock().unwrap()[node].process.take().unwrap();
+        process.kill().and_then(|()| process.wait()).unwrap();
+    }
+
+    pub(crate) fn signal(&self, node: usize, signal: Signal) {
+        kill_process(Pid::from_child(self.members.lock().unwrap()[node].process.as_ref().unwrap()), signal).unwrap();
+    }
+
+    /// Waits until `node` sees so many members, all up and voting, with the shards balanced.
+    pub(crate) fn settle(&self, node: usize, count: usize) -> ClusterStatus {
+        eventually(|| {
+            let status = self.status(node).map_err(|error| error.to_string())?;
+            let is_fit = status
+                .members
+                .iter()
+                .all(|member| member.up && !member.leaving && member.role != "learner" && member.lag == 0);
+            if is_fit && status.members.len() == count && status.shards_moving == 0 {
+                Ok(status)
+            } else {
+                Err(format!("{status:?}"))
+            }
+        })
+    }
+
+    pub(crate) fn status(&self, node: usize) -> Result<ClusterStatus, Error> {
+        self.call(node, async |client| client.cluster().await).map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn id(&self, node: usize) -> u64 {
+        eventually(|| self.status(node)).node
+    }
+
+    pub(crate) fn call<T>(&self, node: usize, call: impl AsyncFnOnce(Client) -> Result<T, Error>) -> Result<T, Error> {
+        let (url, known) = (self.url(node), self.members.lock().unwrap()[node].client.clone());
+        let client = known.map_or_else(|| self.runtime.block_on(Client::connect(&url)), Ok)?;
+        let outcome = self.runtime.block_on(call(client.clone()));
+        self.members.lock().unwrap()[node].client = outcome.is_ok().then_some(client);
+        outcome
+    }
+
+    /// Each node in turn.
+    pub(crate) fn any(&self) -> usize {
+        self.turn.fetch_add(1, Relaxed) % self.len()
+    }
+
+    pub(crate) fn bytes(&self, node: usize, request: Request, accept: &str) -> Result<Vec<u8>, Error> {
+        self.call(node, async |client| {
+            let (mut response, mut bytes) = (client.query(request, accept).await?, Vec::new());
+            while let Some(chunk) = response.chunk().await? {
+                bytes.extend(chunk);
+            }
+            Ok(bytes)
+        })
+    }
+
+    /// The rows as CSV lines.
+    pub(crate) fn rows(&self, node: usize, text: &str) -> Result<Vec<String>, Error> {
+        let csv = self.bytes(node, format!("{PREFIXES}{text}").into(), "text/csv")?;
+        Ok(str::from_utf8(&csv).unwrap().lines().skip(1).map(str::to_owned).collect())
+    }
+
+    pub(crate) fn update(&self, node: usize, text: &str) -> Result<Changes, Error> {
+        self.call(node, async |client| client.update(format!("{PREFIXES}{text}")).await)
+    }
+
+    pub(crate) fn explain(&self, node: usize, text: &str, analyze: bool) -> String {
+        self.call(node, async |client| client.explain(format!("{PREFIXES}{text}"), analyze).await).unwrap()
+    }
+
+    pub(crate) fn load(&self, node: usize, document: Document, bytes: &[u8]) -> Result<u64, Error> {
+        self.call(node, async |client| {
+            let mut load = client.load(false).await?;
+            load.document(document).await?;
+            load.write(bytes.to_vec()).await?;
+            load.commit(drop).await
+        })
+    }
+
+    pub(crate) fn get(&self, node: usize, path: &str) -> (u16, String) {
+        let agent: ureq::Agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
+        let mut response = agent.get(self.url(node) + path).call().unwrap();
+        (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+    }
+
+    /// A metric, summed over the nodes.
+    pub(crate) fn metric(&self, name: &str) -> u64 {
+        let of = |node| {
+            self.get(node, "/metrics")
+                .1
+                .lines()
+                .find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse::<u64>().ok())
+        };
+        (0..self.len()).map(|node| of(node).unwrap()).sum()
+    }
+}
+
+impl Drop for Nodes {
+    fn drop(&mut self) {
+        let members = self.members.get_mut().unwrap_or_else(|poisoned| poisoned.into_inner());
+        for (node, member) in members.iter_mut().enumerate() {
+            member.process.iter_mut().for_each(|process| _ = process.kill().and_then(|()| process.wait()));
+            if std::thread::panicking() {
+                println!(
+                    "node {node}:\n{}",
+                    std::fs::read_to_string(self.folder.path().join(format!("{node}.log"))).unwrap_or_default()
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! A batch on its way between nodes.
+
+use foldhash::HashMap;
+use tropism_storage::{PackedIds, TermId};
+
+use super::task::{check_vars, malformed};
+use crate::Result;
+use crate::algebra::Var;
+use crate::context::Context;
+use crate::exec::Batch;
+
+#[derive(Default, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct Page {
+    len: u32,
+    columns: Vec<(Var, PackedIds)>,
+    /// Empty if all are 1.
+    weights: Vec<u64>,
+    /// The terms that the sender made up, whose ids mean nothing elsewhere.
+    made_up: Vec<(TermId, String)>,
+    /// The bytes that the sender has exchanged with other nodes since its last page.
+    pub exchanged: u64,
+}
+
+impl Page {
+    pub(crate) fn of(batch: &Batch, vars: &[Var], context: &Context<'_>) -> Result<Self> {
+        let columns = vars.iter().map(|var| (*var, batch.column(*var))).filter(|(_, column)| !column.is_empty());
+        let mut local: Vec<TermId> =
+            columns.clone().flat_map(|(_, column)| column).copied().filter(|id| id.as_local().is_some()).collect();
+        local.sort_unstable();
+        local.dedup();
+        let (mut reader, weights) = (context.reader(), (0..batch.len()).map(|row| batch.weight(row)));
+        Ok(Self {
+            len: batch.len() as u32,
+            columns: columns.map(|(var, column)| (var, PackedIds::of(column.iter().copied()))).collect(),
+            weights: if weights.clone().all(|weight| weight == 1) { Vec::new() } else { weights.collect() },
+            made_up: local.into_iter().map(|id| Ok((id, reader.get(id)?.to_owned()))).collect::<Result<_>>()?,
+            exchanged: 0,
+        })
+    }
+
+    pub(crate) fn into_batch(self, context: &Context<'_>) -> Result<Batch> {
+        check_vars(self.columns.iter().map(|(var, _)| *var))?;
+        let own = self.made_up.iter().map(|(id, term)| Ok((*id, context.intern_unstored(term)?)));
+        let (own, mut batch) = (own.collect::<Result<HashMap<_, _>>>()?, Batch::with_len(self.len as usize));
+        for (var, column) in self.columns {
+            let mut column =
+                Some(column.unpack()).filter(|column| column.len() == batch.len()).ok_or_else(malformed)?;
+            if !own.is_empty() {
+                column.iter_mut().for_each(|id| *id = own.get(id).copied().unwrap_or(*id));
+            }
+            batch.set(var, column);
+        }
+        if ![0, batch.len()].contains(&self.weights.len()) {
+            return Err(malformed());
+        }
+        batch.set_weights(self.weights);
+        Ok(batch)
+    }
+}

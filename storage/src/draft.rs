@@ -1,0 +1,257 @@
+//! The making of the next version.
+
+use foldhash::{HashMap, HashSet};
+
+use crate::commit::{Edit, term_weight};
+use crate::load::Bulk;
+use crate::run::Row;
+use crate::store::merge_threshold;
+use crate::{Changes, Feed, Operation, Quad, Result, Shards, Side, Snapshot, Target, TermId};
+
+/// A version in the making. It holds no lock, and nothing of it shows until a store commits it.
+pub struct Draft {
+    pub(crate) next: Snapshot,
+    pub(crate) memory: usize,
+    /// What the log will hold. `None` once the draft has outgrown the log and writes blocks instead.
+    pub(crate) edits: Option<Vec<Edit>>,
+    /// The weight of what `next` has gained in memory.
+    weight: usize,
+    /// Terms that have ids but are not yet in the dictionary's index, with their index rows.
+    unindexed: HashMap<String, Row>,
+    /// By shard.
+    pub(crate) changes: Vec<Changes>,
+    /// The snapshot, its weight, its changes and the number of its edits.
+    saved: Option<(Snapshot, usize, Vec<Changes>, usize)>,
+    bulk: Option<Bulk>,
+}
+
+impl Draft {
+    pub(crate) fn after(base: &Snapshot, memory: usize) -> Self {
+        let (next, changes) =
+            (Snapshot { version: base.version.next(), ..base.clone() }, vec![Changes::default(); base.shards()]);
+        Self {
+            next,
+            memory,
+            edits: Some(Vec::new()),
+            weight: 0,
+            unindexed: HashMap::default(),
+            changes,
+            saved: None,
+            bulk: None,
+        }
+    }
+
+    /// Makes it hold these shards, empty at first, beside its own if it `keeps` those.
+    pub fn hold(&mut self, shards: Shards, keeps: bool) {
+        if !keeps {
+            self.next = Snapshot {
+                version: self.next.version,
+                ..Snapshot::empty(&self.next.pages, self.next.shards(), Shards::NONE)
+            };
+        }
+        self.next.dictionary.held = self.next.held() | shards;
+        self.edits = None;
+    }
+
+    /// For each shard, the quads added and removed so far, and its terms.
+    pub fn by_shard(&self) -> Vec<(Changes, u64)> {
+        self.changes.iter().copied().zip(self.next.dictionary.lengths()).collect()
+    }
+
+    /// Whether it has outgrown the log.
+    pub fn is_large(&self) -> bool {
+        self.edits.is_none()
+    }
+
+    /// Takes one step. For terms, it returns their ids, with [`TermId::NONE`] for those of shards that it does not hold.
+    pub fn step(&mut self, operation: Operation) -> Result<Vec<TermId>> {
+        match operation {
+            Operation::Intern(terms) => return terms.iter().map(|term| self.intern_term(term)).collect(),
+            Operation::BulkIntern(terms) => return self.bulk()?.intern(&terms),
+            Operation::Insert(mut quads) => {
+                let foreign = quads.extract_if(.., |quad| !self.next.held().owns(quad.subject));
+                let graphs: HashSet<TermId> = foreign.map(|quad| quad.graph).collect();
+                self.create(graphs)?;
+                self.set(quads, true)?;
+            }
+            Operation::Remove(mut quads) => {
+                quads.retain(|quad| self.next.held().owns(quad.subject));
+                self.set(quads, false)?;
+            }
+            Operation::Create(graphs) => self.create(graphs)?,
+            Operation::Clear(graphs) => self.rewrite(&graphs, None)?,
+            Operation::Drop(graphs) => {
+                self.rewrite(&graphs, None)?;
+                if graphs.iter().any(|graph| !graph.is_none()) {
+                    self.next.set_graphs(&graphs, false)?;
+                    self.record(Edit::DropGraphs(graphs));
+                }
+            }
+            Operation::Copy(from, to) => self.create([to]).and_then(|()| self.rewrite(&[from], Some(to)))?,
+            Operation::Save => {
+                self.saved = Some((
+                    self.snapshot()?,
+                    self.weight,
+                    self.changes.clone(),
+                    self.edits.as_ref().map_or(0, Vec::len),
+                ));
+            }
+            Operation::Restore => self.restore(),
+            Operation::BulkInsert(quads) => self.bulk()?.add(&quads.unpack())?,
+            Operation::BulkEnd => self.end_bulk()?,
+        }
+        Ok(Vec::new())
+    }
+
+    fn restore(&mut self) {
+        if let Some((next, weight, changes, edits)) = self.saved.take() {
+            (self.next, self.weight, self.changes, self.bulk) = (next, weight, changes, None);
+            self.unindexed.clear();
+            self.edits.iter_mut().for_each(|list| list.truncate(edits));
+        }
+    }
+
+    fn bulk(&mut self) -> Result<&Bulk> {
+        self.index_terms()?;
+        self.edits = None;
+        Ok(self.bulk.get_or_insert_with(|| Bulk::new(&self.next, self.memory)))
+    }
+
+    fn end_bulk(&mut self) -> Result<()> {
+        self.bulk.take().map_or(Ok(()), |bulk| bulk.finish(self, &Default::default()))
+    }
+
+    fn intern_term(&mut self, term: &str) -> Result<TermId> {
+        if let Some(id) = TermId::inline(term).or_else(|| self.unindexed.get(term).map(|row| row.value)) {
+            return Ok(id);
+        } else if !self.next.dictionary.holds(term) {
+            return Ok(TermId::NONE);
+        } else if let Some(id) = self.next.dictionary.find(term)? {
+            return Ok(id);
+        }
+        let row = self.next.dictionary.push(term)?;
+        self.unindexed.insert(term.to_owned(), row);
+        self.weight += term_weight(term);
+        if self.weight > merge_threshold(self.memory) {
+            self.spill()?;
+        }
+        Ok(row.value)
+    }
+
+    pub(crate) fn index_terms(&mut self) -> Result<()> {
+        if self.unindexed.is_empty() {
+            return Ok(());
+        }
+        // Any order that keeps each shard's terms in sequence gives the same ids again.
+        let mut terms: Vec<(String, Row)> = self.unindexed.drain().collect();
+        terms.sort_unstable_by_key(|(_, row)| row.value);
+        let (terms, rows) = terms.into_iter().unzip();
+        self.record(Edit::Terms(terms));
+        self.next.dictionary.index(rows)
+    }
+
+    pub(crate) fn record(&mut self, edit: Edit) {
+        if let Some(edits) = &mut self.edits {
+            edits.push(edit);
+        }
+    }
+
+    /// Moves what the draft holds in memory to pages.
+    pub(crate) fn spill(&mut self) -> Result<()> {
+        (self.edits, self.weight) = (None, 0);
+        self.index_terms()?;
+        self.next.write()
+    }
+
+    fn set(&mut self, mut quads: Vec<Quad>, present: bool) -> Result<()> {
+        self.index_terms()?;
+        quads.sort_unstable();
+        for part in quads.chunks(merge_threshold(self.memory)) {
+            let mut part = part.to_vec();
+            self.next.set_quads(&mut part, present)?;
+            for quad in &part {
+                let changes = &mut self.changes[self.next.dictionary.shard_of(quad.subject)];
+                *(if present { &mut changes.added } else { &mut changes.removed }) += 1;
+            }
+            self.weight += part.len();
+            if self.weight > merge_threshold(self.memory) {
+                self.spill()?;
+            } else if !part.is_empty() {
+                self.record(if present { Edit::Insert(part) } else { Edit::Remove(part) });
+            }
+        }
+        Ok(())
+    }
+
+    fn create(&mut self, graphs: impl IntoIterator<Item = TermId>) -> Result<()> {
+        self.index_terms()?;
+        let mut new = Vec::new();
+        for graph in graphs.into_iter().filter(|graph| !graph.is_none()) {
+            new.extend(self.next.graph_size(graph)?.is_none().then_some(graph));
+        }
+        if !new.is_empty() {
+            self.next.set_graphs(&new, true)?;
+            self.weight += new.len();
+            self.record(Edit::CreateGraphs(new));
+        }
+        Ok(())
+    }
+
+    /// Removes the quads of some graphs, or adds their triples to the graph `copy`.
+    fn rewrite(&mut self, graphs: &[TermId], copy: Option<TermId>) -> Result<()> {
+        let (before, mut found) = (self.snapshot()?, Vec::new());
+        for &graph in graphs {
+            let mut note = |predicate, row: Row| {
+                if row.graph == graph {
+                    found.push(Quad { predicate, subject: row.key, object: row.value, graph: copy.unwrap_or(graph) });
+                }
+                if found.len() < merge_threshold(self.memory) {
+                    Ok(())
+                } else {
+                    self.set(std::mem::take(&mut found), copy.is_some())
+                }
+            };
+            if graph.is_none() {
+                let runs = before.tables().map(|(predicate, table)| (predicate, table.by(Side::Subject)));
+                for (predicate, run) in runs.filter(|(_, run)| run.sole_graph().is_none_or(|sole| sole == graph)) {
+                    run.for_each(|row| note(predicate, row))?;
+                }
+            } else {
+                before.graph_contents().any(graph, |Row { value: predicate, graph: subject, .. }| {
+                    let Some(table) = before.table(predicate) else { return Ok(false) };
+                    table.by(Side::Subject).any(subject, |row| note(predicate, row).map(|()| false))
+                })?;
+            }
+        }
+        self.set(found, copy.is_some())
+    }
+}
+
+impl Target for Draft {
+    fn snapshot(&mut self) -> Result<Snapshot> {
+        self.index_terms()?;
+        Ok(self.next.clone())
+    }
+
+    fn intern(&mut self, terms: &[&str]) -> Result<Vec<TermId>> {
+        terms.iter().map(|term| self.intern_term(term)).collect()
+    }
+
+    fn apply(&mut self, operation: Operation) -> Result<()> {
+        self.step(operation).map(drop)
+    }
+
+    fn take_in(&mut self, feed: Feed<'_>) -> Result<()> {
+        let progress = feed.progress();
+        feed.fill(self.bulk()?)?;
+        self.bulk.take().map_or(Ok(()), |bulk| bulk.finish(self, progress))
+    }
+
+    fn changes(&mut self) -> Result<Changes> {
+        Ok(self.changes.iter().copied().sum())
+    }
+
+    fn memory(&self) -> usize {
+        self.memory
+    }
+}

@@ -1,0 +1,63 @@
+//! `tropism cluster`.
+
+use std::io::{Write, stdout};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use tropism_client::{Client, ClusterStatus, Member};
+
+use super::{Access, write_json};
+use crate::cli::{Cluster, ClusterAction, Listing};
+use crate::display::{Columns, count, size};
+
+const POLL: Duration = Duration::from_millis(200);
+
+pub(super) async fn run(Cluster { action, listing: Listing { json, target } }: Cluster) -> Result<()> {
+    let work = async |client: &Client| match (action, client.cluster().await?) {
+        (Some(ClusterAction::Remove { node, no_wait }), _) => remove(client, &node, !no_wait).await,
+        (None, status) if json => write_json(&status.unwrap_or_default()),
+        (None, Some(status)) => write_status(&status),
+        (None, None) => Ok(eprintln!("This node stands alone. `tropism serve --join URL` adds another to it.")),
+    };
+    target.with_client(Access::Read, work).await
+}
+
+fn write_status(status: &ClusterStatus) -> Result<()> {
+    let row = |member: &Member| {
+        let state = [if member.up { "up" } else { "down" }, if member.leaving { ", leaving" } else { "" }].concat();
+        let (lag, shards) = (count(member.lag), member.shards.len().to_string());
+        vec![
+            member.id.to_string(),
+            member.url.clone(),
+            member.role.clone(),
+            state,
+            lag,
+            shards,
+            size(member.live_bytes),
+        ]
+    };
+    let (mut out, rows) = (stdout().lock(), Vec::from_iter(status.members.iter().map(row)));
+    Columns::start(&mut out, &["id", "url", "role", "state", "lag", "shards", "size"], &rows)?;
+    let balance = if status.shards_moving == 0 {
+        "balanced".into()
+    } else {
+        format!("{} still to be made", status.shards_moving)
+    };
+    Ok(writeln!(out, "\nCopies of each shard: {}; {balance}.", status.replicas)?)
+}
+
+async fn remove(client: &Client, name: &str, wait: bool) -> Result<()> {
+    let id = client.remove_node(name).await?;
+    eprintln!("Removing node {id}");
+    while wait && let Some(status) = client.cluster().await? {
+        // The node that is removed may never hear that it was.
+        let is_done = |member: &Member| id == status.node && member.shards.is_empty();
+        if status.members.iter().find(|member| member.id == id).is_none_or(is_done) {
+            return Ok(eprintln!("Node {id} is removed, and can be stopped"));
+        } else if let Some(down) = status.members.iter().find(|member| !member.up && !member.leaving) {
+            bail!("the removal goes on once node {} at {} is back, or is removed too", down.id, down.url);
+        }
+        tokio::time::sleep(POLL).await;
+    }
+    Ok(())
+}
