@@ -63,7 +63,7 @@ impl Source {
 impl Cluster {
     pub(crate) fn pong(&self, caller: NodeId) -> Pong {
         Pong {
-            applied: *self.replica.applied.borrow(),
+            applied: self.replica.index(),
             live_bytes: self.replica.store.live_bytes(),
             is_gone: self.replica.is_gone(caller),
         }

@@ -133,9 +133,9 @@ impl Link {
 
     /// Pings until the node fails to answer, and returns why.
     async fn watch(&self, peer: PeerClient, links: &Links) -> String {
-        let mut expected = *links.replica.applied.borrow();
+        let mut expected = links.replica.index();
         loop {
-            let applied = *links.replica.applied.borrow();
+            let applied = links.replica.index();
             let pong = match timeout(SILENCE, peer.ping(context(), links.own, links.replica.versions.in_use())).await {
                 Ok(Ok(pong)) => pong,
                 Ok(Err(error)) => return error.to_string(),

@@ -15,7 +15,8 @@ impl Cluster {
 
     /// The members as this node sees them. It needs no majority.
     pub fn status(&self) -> ClusterStatus {
-        let (metrics, nodes, count) = (self.raft.metrics().borrow().clone(), self.nodes(), self.shards());
+        let metrics = self.raft.metrics().borrow().clone();
+        let (nodes, count) = (self.nodes(), self.shards());
         let (map, leaving, replicas) = {
             let ledger = self.replica.ledger();
             (ledger.map.clone(), ledger.leaving.clone(), ledger.replicas)

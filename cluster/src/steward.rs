@@ -62,7 +62,7 @@ impl Cluster {
         self.links.prune();
         self.replica.versions.prune();
         self.latest().into_iter().for_each(|latest| self.drafts.prune(&latest));
-        let (floor, applied) = (self.replica.ledger().floor, *self.replica.applied.borrow());
+        let (floor, applied) = (self.replica.ledger().floor, self.replica.index());
         let purged = self.raft.metrics().borrow().purged.map_or(0, |purged| purged.index);
         if floor > purged {
             // The snapshot must be one that has this floor, and so the map that made it safe.
@@ -90,7 +90,7 @@ impl Cluster {
         let present: BTreeSet<NodeId> = membership.voter_ids().collect();
         let fit = membership
             .learner_ids()
-            .filter(|node| !leaving.contains(node) && self.has_logged(*node, *self.replica.applied.borrow()));
+            .filter(|node| !leaving.contains(node) && self.has_logged(*node, self.replica.index()));
         let voters: BTreeSet<NodeId> =
             present.iter().copied().filter(|node| !is_done(node)).chain(fit).take(MOST_VOTERS).collect();
         let done: BTreeSet<NodeId> = membership.learner_ids().filter(is_done).collect();
@@ -112,7 +112,7 @@ impl Cluster {
 
     /// Lets the nodes forget the older half of the log. A holder that lacks it loses its shards first.
     async fn compact(self: &Arc<Self>) -> Result<()> {
-        let (applied, entries) = (*self.replica.applied.borrow(), self.settings.log_entries);
+        let (applied, entries) = (self.replica.index(), self.settings.log_entries);
         if applied < self.replica.ledger().floor + entries {
             return Ok(());
         }
@@ -141,11 +141,10 @@ impl Cluster {
         if target == base.map {
             return Ok(());
         }
-        for (node, _) in target.holders().filter(|(node, shards)| *shards != base.map.of(*node)) {
-            let link: Arc<Link> = self.links.get(node)?;
-            if !link.is_up() || (node != self.id && !self.has_logged(node, self.replica.ledger().floor + 1)) {
-                return Ok(());
-            }
+        let floor = self.replica.ledger().floor;
+        let is_fit = |node| node == self.id || (self.links.is(node, Link::is_up) && self.has_logged(node, floor + 1));
+        if !target.holders().all(|(node, shards)| shards == base.map.of(node) || is_fit(node)) {
+            return Ok(());
         }
         let copies = base.map.distance(&target, self.shards());
         self.move_shards(base, target).await?;

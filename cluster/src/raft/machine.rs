@@ -52,7 +52,7 @@ pub(crate) struct Replica {
     pub store: Arc<Store>,
     pub versions: Versions,
     state: RwLock<State>,
-    /// The index of the last entry applied.
+    /// Follows [`Self::index`].
     pub applied: watch::Sender<u64>,
     /// The snapshot's file. Its lock keeps an older one from replacing a newer.
     saved: parking_lot::Mutex<PathBuf>,
@@ -68,6 +68,11 @@ impl Replica {
 
     pub(crate) fn ledger(&self) -> MappedRwLockReadGuard<'_, Ledger> {
         RwLockReadGuard::map(self.state.read(), |state| &state.ledger)
+    }
+
+    /// The index of the last entry applied.
+    pub(crate) fn index(&self) -> u64 {
+        *self.applied.borrow()
     }
 
     /// Whether a node has left the cluster.

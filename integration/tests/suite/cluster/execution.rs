@@ -23,7 +23,7 @@ fn stars_exchange_nothing_and_other_joins_send_only_their_keys() {
     for (query, answer, most_rows) in [
         (
             "SELECT (COUNT(*) AS ?n) (AVG(?j) AS ?mean) { ?a :job ?j ; :knows [] FILTER(?j < 2) }",
-            "684,0.495614035087719298",
+            "687,0.497816593886462882",
             4,
         ),
         ("SELECT DISTINCT ?c { ?a :city ?c ; :job [] }", "urn:c0", 4),

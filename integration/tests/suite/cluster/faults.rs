@@ -143,9 +143,7 @@ fn no_result_is_lost_torn_or_stale_under_kills_pauses_and_partitions() {
             match round % 3 {
                 0 => (nodes.kill(victim), pause(), nodes.restart(victim)),
                 1 => (nodes.signal(victim, Signal::STOP), pause(), nodes.signal(victim, Signal::CONT)),
-                _ => {
-                    (nodes.isolated.lock().unwrap().push(ids[victim]), pause(), nodes.isolated.lock().unwrap().clear())
-                }
+                _ => (nodes.isolate(&[ids[victim]]), pause(), nodes.isolate(&[])),
             };
             progress(random.u64(3..20));
         }
@@ -157,7 +155,7 @@ fn a_node_without_a_majority_refuses_and_a_shard_without_a_copy_is_named() {
     let nodes = Nodes::start(3, &["replicas=1"]);
     load_people(&nodes, 0, 0..100);
     let ids = [0, 2].map(|node| nodes.id(node));
-    nodes.isolated.lock().unwrap().push(ids[0]);
+    nodes.isolate(&ids[..1]);
     std::thread::scope(|scope| {
         let attempts =
             [scope.spawn(|| nodes.rows(0, "ASK {}").map(drop)), scope.spawn(|| nodes.update(0, "CLEAR ALL").map(drop))];
@@ -166,7 +164,7 @@ fn a_node_without_a_majority_refuses_and_a_shard_without_a_copy_is_named() {
         }
     });
     assert_eq!((nodes.get(0, "/ready").0, nodes.get(0, "/health").0), (503, 200));
-    nodes.isolated.lock().unwrap().clear();
+    nodes.isolate(&[]);
     nodes.settle(1, 3);
     nodes.kill(2);
     let cause = format!("have no live copy: node {} at {} is down", ids[1], nodes.url(2));

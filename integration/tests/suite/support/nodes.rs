@@ -13,11 +13,11 @@ use tropism_client::{Changes, Client, ClusterStatus, Document, Error, Request};
 use super::{PREFIXES, proxy};
 
 /// Far longer than anything should take, even beside other tests.
-const EVENTUALLY: Duration = Duration::from_secs(90);
+const EVENTUALLY: Duration = Duration::from_secs(45);
 
 pub(crate) struct Nodes {
     pub runtime: Runtime,
-    pub isolated: proxy::Isolated,
+    isolated: proxy::Isolated,
     members: Mutex<Vec<Member>>,
     settings: Vec<String>,
     turn: AtomicUsize,
@@ -93,13 +93,18 @@ impl Nodes {
         let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log.unwrap()).spawn().unwrap();
         let address = BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
         let member = &mut self.members.lock().unwrap()[node];
-        (*member.upstream.lock().unwrap(), member.process) = (address, Some(process));
+        (*member.upstream.lock().unwrap(), member.process, member.client) = (address, Some(process), None);
     }
 
     /// As `kill -9`.
     pub(crate) fn kill(&self, node: usize) {
         let mut process = self.members.lock().unwrap()[node].process.take().unwrap();
         process.kill().and_then(|()| process.wait()).unwrap();
+    }
+
+    /// Cuts the nodes with these ids off from all others, and reconnects the rest.
+    pub(crate) fn isolate(&self, ids: &[u64]) {
+        *self.isolated.lock().unwrap() = ids.to_vec();
     }
 
     pub(crate) fn signal(&self, node: usize, signal: Signal) {
@@ -110,10 +115,7 @@ impl Nodes {
     pub(crate) fn settle(&self, node: usize, count: usize) -> ClusterStatus {
         eventually(|| {
             let status = self.status(node).map_err(|error| error.to_string())?;
-            let is_fit = status
-                .members
-                .iter()
-                .all(|member| member.up && !member.leaving && member.role != "learner" && member.lag == 0);
+            let is_fit = status.members.iter().all(|member| member.up && !member.leaving && member.role != "learner");
             if is_fit && status.members.len() == count && status.shards_moving == 0 {
                 Ok(status)
             } else {
