@@ -50,14 +50,16 @@ fn send(batch: &Batch, wanted: &[Var], context: &Context<'_>, out: Out<'_>) -> R
 fn fragment(task: &Fragment, query: &Query, shards: Shards, mut context: Context<'_>, out: Out<'_>) -> Result<Report> {
     context.continue_query(&task.terms, DateTime::from_be_bytes(task.now), task.salt);
     let lowered = query.lower(&context)?;
-    let vars = task.wanted.iter().chain(task.top.1.iter().flatten()).copied().chain(task.pin.var());
+    // Later steps of the sender's plan also want variables that its planner made up, and that no part binds.
+    let wanted: Vec<Var> = task.wanted.iter().copied().filter(|var| var.0 < lowered.variables.len()).collect();
+    let vars = task.top.1.iter().flatten().copied().chain(task.pin.var());
     let is_known = { vars }.all(|var| var.0 < lowered.variables.len());
     let part = lowered.node.walk().nth(task.part).filter(|_| is_known).ok_or_else(malformed)?;
     let (mut planner, top) =
         (Planner::new(&context, lowered.variables), Top { rows: task.top.0, distinct: task.top.1.as_deref() });
     let (plan, _) = planner.share(part, task.pin, shards, top, task.as_set)?;
-    let plan = planner.finish(plan, task.wanted.iter().copied().collect());
-    exec::run(&plan, &context, &[], &mut |batch| Ok(send(&batch, &task.wanted, &context, out)?))?;
+    let plan = planner.finish(plan, wanted.iter().copied().collect());
+    exec::run(&plan, &context, &[], &mut |batch| Ok(send(&batch, &wanted, &context, out)?))?;
     if context.exchanged.load(Relaxed) > 0 {
         send(&Batch::default(), &[], &context, out)?;
     }
