@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tropism_query::{Branch, End, GraphScope, Holds, Node, Pattern, Star, Triple, Usage};
+use tropism_query::{Branch, End, Exchanged, GraphScope, Holds, Node, Pattern, Star, Triple, Usage};
 use tropism_storage::{Result, Side, Snapshot, TermId, TermReader, TermView};
 
 use crate::entry::Entry;
 use crate::history::Event;
+use crate::redistribute::{Holding, route_key};
 use crate::table::{Content, Definition};
 
 const SAMPLE_ROWS: usize = 5;
@@ -15,7 +16,7 @@ const SAMPLE_VALUES: usize = 3;
 /// What a table is a table of.
 #[derive(Clone, Debug)]
 pub struct DefinitionInfo {
-    /// `extvp` or `group`.
+    /// `extvp`, `group` or `replica`.
     pub kind: &'static str,
     /// The IRI of each pattern's predicate, with the reduced one or the key's first.
     pub predicates: Vec<String>,
@@ -32,7 +33,7 @@ pub struct TableInfo {
     pub id: u64,
     /// What it is a table of.
     pub definition: DefinitionInfo,
-    /// `bitmap` or `copy` for ExtVP. `wpt`, `iwpt`, `jwpt` or `pair` for a group.
+    /// `bitmap` or `copy` for ExtVP. `wpt`, `iwpt`, `jwpt` or `pair` for a group. `edge` for a replica.
     pub form: &'static str,
     /// Whether queries can read it, at most after a patch.
     pub is_ready: bool,
@@ -50,6 +51,34 @@ pub struct TableInfo {
     pub saved_seconds: Option<f64>,
     /// Why it was built.
     pub reason: String,
+    /// For a replica, its place in the cluster.
+    pub replica: Option<ReplicaInfo>,
+}
+
+/// One edge of a redistribution tree, on all nodes.
+#[derive(Clone, Debug)]
+pub struct ReplicaInfo {
+    /// The shape that it was built for, as SPARQL.
+    pub tree: String,
+    /// The variable of that shape which is its core.
+    pub core: String,
+    /// The nodes that have it.
+    pub nodes: Vec<NodeInfo>,
+    /// About how many bytes of exchange it has saved.
+    pub saved_bytes: u64,
+}
+
+/// One node's part of a replica.
+#[derive(Clone, Copy, Debug)]
+pub struct NodeInfo {
+    /// The node's id.
+    pub node: u64,
+    /// Its rows.
+    pub rows: u64,
+    /// Their size on disk.
+    pub bytes: u64,
+    /// How many plans have read them.
+    pub hits: u64,
 }
 
 /// A shape that has repeated.
@@ -63,6 +92,8 @@ pub struct ShapeInfo {
     pub seconds: f64,
     /// The derived tables in its last plan.
     pub tables: Vec<u64>,
+    /// For a shape of the cluster's heat map, what each recent query spent on exchange.
+    pub exchanged: Option<Exchanged>,
 }
 
 /// One entry of the history.
@@ -101,13 +132,25 @@ fn add_branch(pattern: &mut Pattern, near: u32, branch: &Branch, usage: Usage) {
     branch.beyond.iter().for_each(|next| add_branch(pattern, far, next, Usage::Private));
 }
 
-/// The variable `?a` is the shared one, or the centre.
+/// The variable `?a` is the shared one, the centre or the core.
 fn as_pattern(definition: &Definition) -> Pattern {
     let mut pattern = Pattern { triples: Vec::new(), variables: vec![Usage::Read], graphs: None };
     match definition {
         Definition::ExtVp(join) => {
             add_branch(&mut pattern, 0, &Branch::leaf(join.reduced), Usage::Read);
             add_branch(&mut pattern, 0, &join.by, Usage::Private);
+        }
+        Definition::Replica(edge) => {
+            for (near, hop) in (0..).zip(edge.route()) {
+                pattern.variables.fill(Usage::Private);
+                pattern.variables.last_mut().into_iter().for_each(|usage| *usage = Usage::Read);
+                add_branch(
+                    &mut pattern,
+                    near,
+                    &Branch { constant: hop.constant, ..Branch::leaf(hop.end) },
+                    Usage::Read,
+                );
+            }
         }
         Definition::Group(star) => {
             pattern.graphs = Some(star.graphs);
@@ -144,6 +187,7 @@ impl<'a> Describer<'a> {
     }
 
     fn term(&mut self, term: TermId) -> Result<String> {
+        let term = term.as_alias().map_or(term, |(predicate, _)| predicate);
         Ok(TermView::of(self.reader.get(term)?).to_term().to_string())
     }
 
@@ -183,18 +227,40 @@ impl<'a> Describer<'a> {
             .into_iter()
             .map(|predicate| Ok(self.term(predicate)?.trim_matches(['<', '>']).to_owned()));
         let predicates = iris.collect::<Result<_>>()?;
-        let (kind, correlation) =
-            if let Definition::ExtVp(join) = definition { ("extvp", Some(join.name())) } else { ("group", None) };
+        let (kind, correlation) = match definition {
+            Definition::ExtVp(join) => ("extvp", Some(join.name())),
+            Definition::Group(_) => ("group", None),
+            Definition::Replica(_) => ("replica", None),
+        };
         Ok(DefinitionInfo { kind, predicates, correlation, sparql: self.sparql(&as_pattern(definition))? })
     }
 
-    pub(crate) fn table(&mut self, entry: &Entry) -> Result<TableInfo> {
-        let (state, ledger) = (entry.state(), entry.ledger.lock().clone());
-        let content = state.as_ref().map_or_else(|| entry.written().content, |state| state.content.clone());
+    fn replica(&mut self, entry: &Entry, holdings: &[(u64, Vec<Holding>)]) -> Result<Option<ReplicaInfo>> {
+        let tree = entry.ledger.lock().tree.clone();
+        let (Definition::Replica(edge), Some((pattern, core))) = (&entry.definition, tree) else { return Ok(None) };
+        let route = route_key(&edge.route());
+        let held =
+            holdings.iter().filter_map(|(node, all)| Some((*node, all.iter().find(|holding| holding.route == route)?)));
+        Ok(Some(ReplicaInfo {
+            tree: self.sparql(&pattern)?,
+            core: variable_name(core),
+            saved_bytes: held.clone().map(|(_, holding)| holding.saved_bytes).sum::<f64>() as u64,
+            nodes: held
+                .map(|(node, &Holding { rows, bytes, hits, .. })| NodeInfo { node, rows, bytes, hits })
+                .collect(),
+        }))
+    }
+
+    /// `holdings` are each node's replicas.
+    pub(crate) fn table(&mut self, entry: &Entry, holdings: &[(u64, Vec<Holding>)]) -> Result<TableInfo> {
+        let (state, content, ledger) = (entry.state(), entry.content(), entry.ledger.lock().clone());
         let rows_of = |end: End| self.snapshot.table(end.predicate).map(|table| table.rows());
         let (form, of) = match &content {
             Content::ExtVp(table) => {
                 (if table.copy.is_some() { "copy" } else { "bitmap" }, rows_of(table.correlation.reduced))
+            }
+            Content::Replica(replica) => {
+                ("edge", rows_of(replica.edge.hop.end).map(|own| (own as f64 / self.snapshot.held().share()) as u64))
             }
             Content::Group(group) => {
                 let terms =
@@ -214,6 +280,7 @@ impl<'a> Describer<'a> {
             hits: entry.hits.load(Relaxed),
             saved_seconds: ledger.is_measured.then(|| entry.saved(&ledger)),
             reason: ledger.reason,
+            replica: self.replica(entry, holdings)?,
         })
     }
 
@@ -232,6 +299,19 @@ impl<'a> Describer<'a> {
                     if let Some(other) = first {
                         rows.push(vec![self.term(term)?, self.term(other)?]);
                     }
+                }
+            }
+            Content::Replica(replica) => {
+                let (run, columns) = (replica.table.by(replica.edge.hop.end.side), rows[0].len());
+                let first = (run.blocks() > 0).then(|| run.block(0)).transpose()?;
+                for row in first.iter().flat_map(|block| block.rows()).take(SAMPLE_ROWS) {
+                    rows.push(
+                        [row.key, row.value]
+                            .into_iter()
+                            .take(columns)
+                            .map(|term| self.term(term))
+                            .collect::<Result<_>>()?,
+                    );
                 }
             }
             Content::Group(group) => {

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use tropism_storage::{Snapshot, Version};
+use tropism_query::{Cancellation, Pattern, Peers};
+use tropism_storage::{Snapshot, TermId, Version};
 
 use crate::Sample;
 use crate::heat::Heat;
-use crate::table::{Content, Definition, Effort, State, Stop};
+use crate::table::{Basis, Content, Definition, Effort, State, Stop};
 
 /// A query patches a table that it wants if that takes no more than this, a fraction of a millisecond.
 const PATCH_IN_QUERY: u64 = 20_000;
@@ -34,6 +35,9 @@ pub(crate) struct Ledger {
     pub hits_counted: u64,
     /// The seconds of upkeep that each query brings with it at the present rate of writes.
     pub upkeep: f64,
+    /// For a replica, the shape that it was built for with its core, and the bytes of exchange that it saves per hit.
+    pub tree: Option<(Pattern, u32)>,
+    pub traffic: f64,
 }
 
 /// A table as it is on disk.
@@ -77,6 +81,16 @@ impl Entry {
         }
     }
 
+    /// For a replica, what stands for its predicate in plans and in the definitions of other tables.
+    pub(crate) fn alias(&self) -> Option<TermId> {
+        if let Definition::Replica(edge) = &self.definition { edge.hop.end.predicate.alias(self.id) } else { None }
+    }
+
+    /// The latest, or if it waits to be built again the last that was written.
+    pub(crate) fn content(&self) -> Content {
+        self.state().map_or_else(|| self.written().content, |state| state.content.clone())
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
     }
@@ -110,38 +124,48 @@ impl Entry {
         self.is_behind.store(false, Relaxed);
     }
 
-    /// Its content for a query, if it has that version or can quickly get there. This never waits.
-    pub(crate) fn state_for(&self, snapshot: &Snapshot) -> Option<Arc<State>> {
+    /// Its content for a query, if it has that version or can quickly get there. It waits for no other query.
+    pub(crate) fn state_for(
+        &self,
+        snapshot: &Snapshot,
+        peers: Option<(&dyn Peers, &Cancellation)>,
+    ) -> Option<Arc<State>> {
         let state = self.state()?;
-        if state.sources.are_in(snapshot) {
+        if state.is_right_for(snapshot) {
             return Some(state);
         } else if self.is_behind.load(Relaxed) {
             return None;
         }
-        let _patching = self.patching.try_lock()?;
-        let patched = self.patch(snapshot, &mut Effort::of(PATCH_IN_QUERY, None));
+        let (_patching, (peers, cancellation)) = (self.patching.try_lock()?, peers.unzip());
+        let patched = self.patch(snapshot, peers, &mut Effort::of(PATCH_IN_QUERY, cancellation));
         patched.inspect_err(|_| self.is_behind.store(true, Relaxed)).ok()?
     }
 
-    /// Brings it up to `snapshot`, unless it is further.
-    pub(crate) fn catch_up(&self, snapshot: &Snapshot, effort: &mut Effort) -> Result<(), Stop> {
-        if self.state().is_some_and(|state| !state.sources.are_in(snapshot)) {
+    /// Brings it up to `basis`, unless it is further.
+    pub(crate) fn catch_up(&self, basis: &Basis, effort: &mut Effort) -> Result<(), Stop> {
+        if self.state().is_some_and(|state| !state.is_right_for(&basis.snapshot)) {
             let _patching = self.patching.lock();
-            self.patch(snapshot, effort)?;
+            self.patch(&basis.snapshot, basis.peers(), effort)?;
         }
         self.is_behind.store(false, Relaxed);
         Ok(())
     }
 
     /// The caller holds `patching`.
-    fn patch(&self, snapshot: &Snapshot, effort: &mut Effort) -> Result<Option<Arc<State>>, Stop> {
+    fn patch(
+        &self,
+        snapshot: &Snapshot,
+        peers: Option<&dyn Peers>,
+        effort: &mut Effort,
+    ) -> Result<Option<Arc<State>>, Stop> {
         let Some(old) = self.state().filter(|state| state.version <= snapshot.version()) else { return Ok(None) };
         let started = Instant::now();
-        let new = old.patch(snapshot, effort).map(Arc::new);
+        let new = old.patch(snapshot, peers, effort).map(Arc::new);
         self.upkeep_nanos.fetch_add(started.elapsed().as_nanos() as u64, Relaxed);
         let new = new?;
         self.state.store(Some(Arc::clone(&new)));
-        metrics::counter!("tropism_adapt_patches_total").increment(1);
+        metrics::counter!("tropism_adapt_patches_total")
+            .increment((new.patched > old.patched || self.alias().is_none()).into());
         Ok(Some(new))
     }
 }

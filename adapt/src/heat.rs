@@ -25,6 +25,11 @@ pub(crate) struct Heat {
 }
 
 impl Heat {
+    /// As if it had been seen on the clock of `now`, which is another node's.
+    pub(crate) fn as_of(self, now: Now) -> Self {
+        Self { last: now, ..self }
+    }
+
     /// What is left of it by `now`.
     pub(crate) fn at(self, now: Now, half_life: Duration) -> Self {
         let left = 0.5_f64.powf(now.time.saturating_sub(self.last.time).div_duration_f64(half_life));

@@ -4,7 +4,7 @@
 //! to a `shape`, whose `heat` the `monitor` keeps. For a hot shape, `candidates` lists the definitions that would serve
 //! it. The `advisor` has `table` build the best of those within the budget, and publishes each as an `entry` of the
 //! `catalog`, where the planner finds it beside the `summary` graph. `history`, `saved` and `describe` are for the
-//! operator and for the next start.
+//! operator and for the next start. In a cluster, the nodes also `redistribute` the shapes that exchange rows.
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
@@ -17,6 +17,7 @@ mod heat;
 mod history;
 mod monitor;
 mod options;
+mod redistribute;
 mod saved;
 mod shape;
 mod summary;
@@ -31,13 +32,17 @@ use advisor::Advisor;
 pub use advisor::{BuildRequest, Built};
 use catalog::{Catalog, View};
 use describe::Describer;
-pub use describe::{Decision, DefinitionInfo, ShapeInfo, TableInfo};
+pub use describe::{Decision, DefinitionInfo, NodeInfo, ReplicaInfo, ShapeInfo, TableInfo};
 use history::History;
 use monitor::Monitor;
 pub use options::{AdaptOptions, Mode, Technique};
 use parking_lot::Mutex;
-use tropism_query::{Cancellation, Dataset, DerivedTables, Report};
-use tropism_storage::{Snapshot, Store};
+use redistribute::{Cost, HeatMap, Holding, Note, Steer, Tree};
+pub use redistribute::{Fellows, Roster};
+pub use table::Basis;
+use table::Definition;
+use tropism_query::{Cancellation, Dataset, DerivedTables, Pattern, Report};
+use tropism_storage::Store;
 
 /// Reports beyond this many between two rounds are dropped.
 const MOST_QUEUED: usize = 4096;
@@ -99,15 +104,23 @@ struct Shared {
     /// Set while the advisor takes a long pause, from which the next query wakes it.
     is_idle: AtomicBool,
     stopping: Cancellation,
-    /// In a cluster, the store's latest snapshot with the other nodes' terms.
-    source: OnceLock<Source>,
+    fellows: OnceLock<Box<dyn Fellows>>,
+    /// It is fed while this node leads a cluster.
+    heat_map: Mutex<HeatMap>,
+    /// The trees that the leader has asked for.
+    wanted: Mutex<Vec<(Tree, Cost)>>,
 }
 
-type Source = Box<dyn Fn() -> Option<Arc<Snapshot>> + Send + Sync>;
-
 impl Shared {
-    fn snapshot(&self) -> Arc<Snapshot> {
-        self.source.get().and_then(|source| source()).unwrap_or_else(|| self.store.snapshot())
+    /// The latest version, with the replicas that are right for it.
+    fn basis(&self) -> Basis {
+        let Some(mut basis) = self.fellows.get().and_then(|fellows| fellows.latest()) else {
+            return Basis { snapshot: self.store.snapshot(), peers: None };
+        };
+        let extended =
+            basis.peers().and_then(|peers| self.catalog.with_replicas(&basis.snapshot, peers, &self.stopping));
+        extended.into_iter().for_each(|snapshot| basis.snapshot = Arc::new(snapshot));
+        basis
     }
 }
 
@@ -126,7 +139,9 @@ fn run_advisor(shared: &Shared, advisor: &Mutex<Advisor>) {
     let mut quiet_rounds = BUSY_ROUNDS;
     loop {
         shared.is_idle.store(quiet_rounds >= BUSY_ROUNDS, Relaxed);
-        std::thread::park_timeout(if quiet_rounds >= BUSY_ROUNDS { IDLE_PAUSE } else { BUSY_PAUSE });
+        if shared.wanted.lock().is_empty() {
+            std::thread::park_timeout(if quiet_rounds >= BUSY_ROUNDS { IDLE_PAUSE } else { BUSY_PAUSE });
+        }
         if shared.stopping.check().is_err() {
             return;
         }
@@ -135,6 +150,7 @@ fn run_advisor(shared: &Shared, advisor: &Mutex<Advisor>) {
             Ok(false) => quiet_rounds.saturating_add(1),
             Err(error) => {
                 tracing::warn!("the advisor could not finish a round: {error}");
+                shared.wanted.lock().clear();
                 BUSY_ROUNDS
             }
         };
@@ -156,7 +172,9 @@ impl Adaptation {
             queue: Mutex::default(),
             is_idle: false.into(),
             stopping: Cancellation::default(),
-            source: OnceLock::new(),
+            fellows: OnceLock::new(),
+            heat_map: Mutex::new(HeatMap::new(options.half_life)),
+            wanted: Mutex::default(),
             options,
         });
         let advisor = Arc::new(Mutex::new(Advisor::new(Arc::clone(&shared), memory.now, memory.last_id)));
@@ -168,9 +186,13 @@ impl Adaptation {
         Ok(Self { shared, advisor, view: Arc::new(View { catalog, without: None, is_forced: false }), thread })
     }
 
-    /// Gives it a way to the latest snapshot as a cluster completes it, for when the store is a member of one.
-    pub fn follow(&self, source: impl Fn() -> Option<Arc<Snapshot>> + Send + Sync + 'static) {
-        self.shared.source.get_or_init(|| Box::new(source));
+    /// Gives it a way to the other nodes, for when the store is a member of a cluster.
+    pub fn follow(&self, fellows: impl Fellows + 'static) {
+        self.shared.fellows.get_or_init(|| Box::new(fellows));
+    }
+
+    fn wake(&self) {
+        self.thread.iter().for_each(|thread| thread.thread().unpark());
     }
 
     /// What the planner should be given.
@@ -185,7 +207,7 @@ impl Adaptation {
 
     /// Takes note of a finished query.
     pub fn observe(&self, report: Report, sample: Sample) {
-        if report.patterns.is_empty() {
+        if report.patterns.is_empty() && report.spread.is_empty() && report.used.is_empty() {
             return;
         }
         for entry in report.used.iter().filter_map(|id| self.shared.catalog.get(*id)) {
@@ -199,7 +221,7 @@ impl Adaptation {
         }
         drop(queue);
         if self.shared.is_idle.swap(false, Relaxed) {
-            self.thread.iter().for_each(|thread| thread.thread().unpark());
+            self.wake();
         }
     }
 
@@ -221,12 +243,28 @@ impl Adaptation {
 
     /// Makes the advisor keep a table, or leaves it to the advisor again.
     pub fn pin(&self, id: u64, pinned: bool) -> Result<(), Error> {
-        self.advisor.lock().pin(id, pinned)
+        self.steer(id, Steer::Pin(pinned))
     }
 
     /// Drops a table, and keeps the advisor from building it again for a while.
     pub fn drop_table(&self, id: u64) -> Result<(), Error> {
-        self.advisor.lock().drop_table(id)
+        self.steer(id, Steer::Drop)
+    }
+
+    /// What is done to a replica is done on every node.
+    fn steer(&self, id: u64, steer: Steer) -> Result<(), Error> {
+        let entry = self.shared.catalog.get(id).ok_or(Error::NoTable(id))?;
+        self.advisor.lock().steer(&entry, steer)?;
+        if let (Definition::Replica(edge), Some(roster)) = (&entry.definition, self.shared.roster()) {
+            self.shared.ask::<()>(&roster.all(), &Note::Steer(edge.route(), steer))?;
+        }
+        Ok(())
+    }
+
+    /// Each node's replicas, if this one has any.
+    fn holdings_of_all(&self) -> Result<Vec<(u64, Vec<Holding>)>, Error> {
+        let roster = self.shared.roster().filter(|_| !self.shared.catalog.replicas().is_empty());
+        Ok(roster.map_or(Ok(Vec::new()), |roster| self.shared.ask(&roster.needing(), &Note::Holdings))?)
     }
 
     /// Describes each of `items`, which were gathered before this takes its snapshot.
@@ -235,39 +273,48 @@ impl Adaptation {
         items: impl IntoIterator<Item = T>,
         describe: impl Fn(&mut Describer<'_>, T) -> tropism_storage::Result<U>,
     ) -> Result<Vec<U>, Error> {
-        let snapshot = self.shared.snapshot();
+        let snapshot = self.shared.basis().snapshot;
         let mut describer = Describer::new(&snapshot);
         Ok(items.into_iter().map(|item| describe(&mut describer, item)).collect::<Result<_, _>>()?)
     }
 
     /// The derived tables, by id.
     pub fn tables(&self) -> Result<Vec<TableInfo>, Error> {
-        self.describe(self.shared.catalog.all(), |describer, entry| describer.table(&entry))
+        let holdings = self.holdings_of_all()?;
+        self.describe(self.shared.catalog.all(), |describer, entry| describer.table(&entry, &holdings))
     }
 
     /// One table, and a heading with some of its rows.
     pub fn table(&self, id: u64) -> Result<(TableInfo, Vec<Vec<String>>), Error> {
-        let found =
-            self.shared.catalog.get(id).map(|entry| {
-                (entry.state().map_or_else(|| entry.written().content, |state| state.content.clone()), entry)
-            });
+        let (found, holdings) =
+            (self.shared.catalog.get(id).map(|entry| (entry.content(), entry)), self.holdings_of_all()?);
         let mut found = self.describe(found, |describer, (content, entry)| {
-            Ok((describer.table(&entry)?, describer.sample(&content)?))
+            Ok((describer.table(&entry, &holdings)?, describer.sample(&content)?))
         })?;
         found.pop().ok_or(Error::NoTable(id))
     }
 
-    /// The shapes that have repeated, those that took the most time first.
+    /// The shapes that have repeated, on this node and in the cluster's heat map, those that took the most time first.
     pub fn workload(&self) -> Result<Vec<ShapeInfo>, Error> {
         let monitor = self.shared.monitor.lock();
         let shapes = monitor.repeated().map(|(shape, record)| {
-            (record.pattern(shape), record.heat.at(monitor.now, monitor.half_life), record.used.clone())
+            (record.pattern(shape), record.heat.at(monitor.now, monitor.half_life), record.used.clone(), None)
         });
         let mut shapes: Vec<_> = shapes.collect();
         drop(monitor);
+        let leader = Vec::from_iter(self.shared.roster().and_then(|roster| roster.leader));
+        let spread =
+            self.shared.ask::<Vec<(Pattern, Cost)>>(&leader, &Note::Heat)?.into_iter().flat_map(|(_, shapes)| shapes);
+        shapes.extend(spread.map(|(pattern, cost)| (pattern, cost.heat, Vec::new(), Some(cost.exchanged))));
         shapes.sort_by(|a, b| b.1.seconds.total_cmp(&a.1.seconds));
-        self.describe(shapes, |describer, (pattern, heat, tables)| {
-            Ok(ShapeInfo { sparql: describer.sparql(&pattern)?, queries: heat.queries, seconds: heat.seconds, tables })
+        self.describe(shapes, |describer, (pattern, heat, tables, exchanged)| {
+            Ok(ShapeInfo {
+                sparql: describer.sparql(&pattern)?,
+                queries: heat.queries,
+                seconds: heat.seconds,
+                tables,
+                exchanged,
+            })
         })
     }
 

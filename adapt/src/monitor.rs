@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use lru::LruCache;
-use tropism_query::{End, Node, Pattern};
+use tropism_query::{End, Exchanged, Node, Pattern};
 use tropism_storage::{Side, TermId};
 
 use crate::heat::{Heat, Now};
@@ -27,12 +27,19 @@ pub(crate) struct Record {
     leaders: Vec<(TermId, u8)>,
     /// The derived tables in its last plan.
     pub used: Vec<u64>,
+    /// In the cluster's heat map, what its recent queries have each spent on exchange.
+    pub exchanged: Exchanged,
 }
 
 impl Record {
     /// The shape with its dominant constants.
     pub(crate) fn pattern(&self, shape: &Shape) -> Pattern {
-        shape.with(self.leaders.iter().map(|(term, lead)| if *lead >= DOMINANT_LEAD { *term } else { TermId::NONE }))
+        self.with_lead(shape, DOMINANT_LEAD)
+    }
+
+    /// The shape with the constants that lead by so many sightings.
+    pub(crate) fn with_lead(&self, shape: &Shape, least: u8) -> Pattern {
+        shape.with(self.leaders.iter().map(|(term, lead)| if *lead >= least { *term } else { TermId::NONE }))
     }
 
     fn vote(&mut self, constants: &[TermId]) {
@@ -74,6 +81,20 @@ pub(crate) fn joins(pattern: &Pattern) -> Vec<Join> {
     joins.sort_unstable();
     joins.dedup();
     joins
+}
+
+/// The shapes of some patterns, each with the constants that dominate among them.
+pub(crate) fn commonest_first(patterns: &[Pattern]) -> Vec<(Shape, Pattern)> {
+    let mut shapes = foldhash::HashMap::<Shape, Record>::default();
+    for (shape, constants) in patterns.iter().map(Shape::of) {
+        let record = shapes.entry(shape).or_default();
+        record.vote(&constants);
+        record.heat.queries += 1.0;
+    }
+    let mut shapes: Vec<_> =
+        shapes.into_iter().map(|(shape, record)| (record.heat.queries, record.pattern(&shape), shape)).collect();
+    shapes.sort_by(|a, b| b.0.total_cmp(&a.0).then_with(|| a.1.triples.cmp(&b.1.triples)));
+    shapes.into_iter().map(|(_, pattern, shape)| (shape, pattern)).collect()
 }
 
 impl Monitor {
@@ -121,6 +142,10 @@ impl Monitor {
 
     pub(crate) fn record(&self, shape: &Shape) -> Option<&Record> {
         self.repeated.peek(shape).or_else(|| self.seen_once.peek(shape))
+    }
+
+    pub(crate) fn record_mut(&mut self, shape: &Shape) -> Option<&mut Record> {
+        self.repeated.peek_mut(shape).or_else(|| self.seen_once.peek_mut(shape))
     }
 
     /// The shapes that have been seen more than once, the latest first.

@@ -13,12 +13,19 @@ pub enum Technique {
     Groups,
     /// The summary graph.
     Summary,
+    /// In a cluster, copies of other nodes' rows around the core of a hot shape.
+    Replicas,
 }
 
 impl Technique {
     /// Each with its name in settings.
-    pub const NAMED: [(&str, Self); 4] =
-        [("extvp", Self::ExtVp), ("hops", Self::Hops), ("groups", Self::Groups), ("summary", Self::Summary)];
+    pub const NAMED: [(&str, Self); 5] = [
+        ("extvp", Self::ExtVp),
+        ("hops", Self::Hops),
+        ("groups", Self::Groups),
+        ("summary", Self::Summary),
+        ("replicas", Self::Replicas),
+    ];
 
     /// The techniques in a list such as `extvp,groups`. The error says what would be right.
     pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
@@ -29,7 +36,7 @@ impl Technique {
         names
             .map(find)
             .collect::<Option<_>>()
-            .ok_or_else(|| "some of extvp, hops, groups and summary, with commas between them".into())
+            .ok_or_else(|| "some of extvp, hops, groups, summary and replicas, with commas between them".into())
     }
 }
 

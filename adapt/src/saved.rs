@@ -1,6 +1,7 @@
 //! The tables, the heat and the history across a restart.
 //!
 //! Each is a record after one byte that names its layout. A record of another layout is dropped, which loses only speed.
+//! Replicas, and the tables that read them, are not saved: nothing on this node's disk could show that they are still right.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -59,6 +60,7 @@ fn save_table(entry: &Entry, snapshot: &Snapshot) -> Option<Derived> {
         |state| Written { content: state.content.clone(), version: snapshot.version() },
     );
     let (count, parts) = match content {
+        Content::Replica(_) => return None,
         Content::ExtVp(table) => {
             (table.rows, Derived { sets: vec![table.terms], tables: Vec::from_iter(table.copy), ..Derived::default() })
         }
@@ -77,6 +79,7 @@ fn load_table(mut saved: Derived, snapshot: Option<&Snapshot>) -> Option<Arc<Ent
         rkyv::from_bytes::<_, Failure>(&untagged(TABLE, &saved)?).ok()?;
     let predicates = definition.predicates();
     let content = match definition {
+        Definition::Replica(_) => return None,
         Definition::ExtVp(correlation) => {
             Content::ExtVp(ExtVp { correlation, rows: count, terms: saved.sets.pop()?, copy: saved.tables.pop() })
         }
@@ -117,5 +120,12 @@ pub(crate) fn save(shared: &Shared, last_id: u64) -> Result<()> {
     let memory =
         tagged(MEMORY, rkyv::to_bytes(&memory)).map(|description| Derived { description, ..Derived::default() });
     let (entries, snapshot) = (shared.catalog.all(), shared.store.snapshot());
-    shared.store.save_derived(entries.iter().filter_map(|entry| save_table(entry, &snapshot)).chain(memory).collect())
+    shared.store.save_derived(
+        entries
+            .iter()
+            .filter(|entry| entry.definition.is_local())
+            .filter_map(|entry| save_table(entry, &snapshot))
+            .chain(memory)
+            .collect(),
+    )
 }

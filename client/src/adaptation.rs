@@ -12,14 +12,15 @@ use crate::{Client, Error, Request};
 pub struct Table {
     /// Its number, as plans show it.
     pub id: u64,
-    /// `extvp` or `group`.
+    /// `extvp`, `group` or `replica`.
     pub kind: String,
-    /// The full IRI of each pattern's predicate, with the reduced predicate or the group's key first.
+    /// The full IRI of each pattern's predicate, with the reduced predicate, the group's key or the replica's own first.
     pub predicates: Vec<String>,
     /// For ExtVP, where the join variable is in the first two patterns: `SS`, `SO`, `OS` or `OO`.
     pub correlation: Option<String>,
     /// For ExtVP, `copy` if it keeps its rows, and `bitmap` if just their join terms. For a group, `wpt` if all its
     /// columns lead out of the centre, `iwpt` if all lead in, `jwpt` if it has both, and `pair` if it has only two.
+    /// For a replica, `edge`.
     pub form: String,
     /// A query whose projected variables are what it holds.
     pub definition: String,
@@ -39,6 +40,36 @@ pub struct Table {
     pub saved_seconds: Option<f64>,
     /// Why it was built.
     pub reason: String,
+    /// For a replica, its place in the cluster. The other fields are about the node that answered.
+    pub replica: Option<Replica>,
+}
+
+/// One edge of a hot shape's tree, whose rows each node of a cluster copies as its own terms of the core need them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Replica {
+    /// The shape that it was built for, as SPARQL.
+    pub tree: String,
+    /// The variable of that shape which is its core.
+    pub core: String,
+    /// The nodes that have it.
+    pub nodes: Vec<ReplicaPart>,
+    /// About how many bytes of exchange it has saved, going by what the shape exchanged before.
+    pub saved_bytes: u64,
+}
+
+/// One node's part of a [`Replica`].
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReplicaPart {
+    /// The node's id.
+    pub node: u64,
+    /// Its rows.
+    pub rows: u64,
+    /// Their size on disk.
+    pub bytes: u64,
+    /// How many queries have read them.
+    pub hits: u64,
 }
 
 /// A derived table, and its first rows.
@@ -65,6 +96,10 @@ pub struct Shape {
     pub seconds: f64,
     /// The derived tables in its last plan.
     pub tables: Vec<u64>,
+    /// For a shape of a cluster's heat map, the bytes that the nodes exchanged for each recent query.
+    pub exchange_bytes: Option<f64>,
+    /// The time that each of those queries waited for them.
+    pub exchange_seconds: Option<f64>,
 }
 
 /// Something that the advisor or an operator decided about a derived table.

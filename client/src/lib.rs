@@ -23,7 +23,7 @@ mod results;
 #[doc(hidden)]
 pub mod rpc;
 
-pub use adaptation::{BuildReport, BuildRequest, Decision, Shape, Table, TableSample};
+pub use adaptation::{BuildReport, BuildRequest, Decision, Replica, ReplicaPart, Shape, Table, TableSample};
 pub use client::Client;
 pub use cluster::{ClusterStatus, Member};
 pub use error::{Error, ErrorKind};

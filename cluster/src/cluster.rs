@@ -52,6 +52,9 @@ pub trait Host: Send + Sync {
 
     /// Takes note of a finished task.
     fn observe(&self, report: Report);
+
+    /// Answers a note from another node's host, or from this one. It may block.
+    fn answer(&self, note: &[u8]) -> Result<Vec<u8>>;
 }
 
 /// This node, as a member of a cluster.

@@ -171,7 +171,8 @@ impl Peer for Handler {
                 };
                 let started = self.streams.start(handle, options.cancellation.clone(), move |emit| {
                     let snapshot = source.open(&mut options)?;
-                    Ok(host.observe(serve_task(&task, &snapshot, &options, &mut |packet| Ok(emit(packet)?))?))
+                    host.observe(serve_task(&task, &snapshot, &options, &mut |packet| Ok(emit(packet)?))?);
+                    Ok(())
                 });
                 started.await
             }
@@ -216,6 +217,10 @@ impl Peer for Handler {
 
     async fn graphs(self, _: Context, at: At) -> Reply<Vec<TermId>> {
         self.read(at, Snapshot::graph_names).await
+    }
+
+    async fn note(self, _: Context, note: Bytes) -> Reply<Bytes> {
+        self.blocking(move |cluster, _| Ok(cluster.host.answer(&note)?.into())).await
     }
 
     async fn step(self, _: Context, tag: Tag, base: Option<Version>, operations: Bytes) -> Reply<Stepped> {

@@ -7,6 +7,7 @@
 //! Any node coordinates. A `read` takes one of the recent `versions` and reaches the shards that the node lacks. A
 //! `write` gets its turn from the `leader`, tries its steps on the holders' `drafts`, and hands the leader its commit.
 //! The leader's `steward` keeps the voters, the balance and the log's length right, by `moves` if need be.
+//! For adaptation, each node keeps a `journal` of the latest writes, and carries `notes`.
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
@@ -14,12 +15,14 @@ mod cluster;
 mod drafts;
 mod files;
 mod handler;
+mod journal;
 mod leader;
 mod ledger;
 mod link;
 mod map;
 mod members;
 mod moves;
+mod notes;
 mod raft;
 mod read;
 mod seat;

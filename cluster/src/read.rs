@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tropism_query::{Cancellation, Options, Packets, Peers};
-use tropism_storage::{ForeignTerms, Operation, Result, Shards, Snapshot, Target, TermId, Version};
+use tropism_storage::{Change, ForeignTerms, Operation, Result, Shards, Snapshot, Target, TermId, Version};
 
 use crate::link::Link;
 use crate::map::ShardMap;
@@ -146,6 +146,11 @@ impl Peers for View {
     fn start(&self, node: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets> {
         let job = Job::Task(task.into(), cancellation.remaining());
         Box::new(Incoming::start(&self.cluster.runtime, self.cluster.links.get(node), self.at, job, cancellation))
+    }
+
+    fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<Change>> {
+        let At::Committed(own) = self.at else { return None };
+        self.cluster.replica.journal.read().between(version, own, predicate)
     }
 }
 

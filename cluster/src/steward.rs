@@ -27,13 +27,11 @@ pub(crate) fn start(cluster: &Arc<Cluster>) {
     });
 }
 
-fn every_round<F: Future<Output = Result<()>> + Send>(
+fn every_round<F: Future<Output = Result<()>> + Send + 'static>(
     cluster: &Arc<Cluster>,
     what: &'static str,
     work: fn(Arc<Cluster>) -> F,
-) where
-    F: 'static,
-{
+) {
     let (cluster, stopping) = (Arc::clone(cluster), cluster.stopping.clone());
     tokio::spawn(stopping.run_until_cancelled_owned(async move {
         let mut last = String::new();

@@ -122,6 +122,9 @@ pub(crate) trait Peer {
     async fn term_pages(at: At, ids: Vec<TermId>) -> Reply<Vec<Bytes>>;
     async fn graphs(at: At) -> Reply<Vec<TermId>>;
 
+    /// For the node's host.
+    async fn note(note: Bytes) -> Reply<Bytes>;
+
     /// Applies a list of operations to a write's draft. With `base`, it starts that draft.
     async fn step(tag: Tag, base: Option<Version>, operations: Bytes) -> Reply<Stepped>;
     /// Makes a write's draft durable.

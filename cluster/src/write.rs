@@ -246,7 +246,10 @@ impl Target for Write {
         let (quads, step): (_, fn(_) -> _) = match operation {
             Operation::Insert(quads) => (quads, Operation::Insert),
             Operation::Remove(quads) => (quads, Operation::Remove),
-            other => return Ok(self.pending.push(other)),
+            other => {
+                self.pending.push(other);
+                return Ok(());
+            }
         };
         for part in quads.chunks(QUADS_AT_ONCE) {
             self.pending.push(step(part.to_vec()));

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use tropism_adapt::{Adaptation, Sample};
 use tropism_client::Error;
-use tropism_cluster::{Begun, Cluster, Host, Read};
-use tropism_query::{Cancellation, Options, Report, Transact};
+use tropism_cluster::{Begun, Cluster, Read};
+use tropism_query::{Cancellation, Options, Transact};
 use tropism_storage::{Changes, Snapshot};
 
 use crate::engine::Engine;
@@ -24,22 +23,6 @@ impl Source {
             Self::Alone(snapshot) => Ok(Arc::clone(snapshot)),
             Self::Member(read) => read.open(options).map_err(from_storage),
         }
-    }
-}
-
-/// What the tasks of other nodes get of this one.
-pub(crate) struct Worker {
-    pub adaptation: Arc<Adaptation>,
-    pub memory: usize,
-}
-
-impl Host for Worker {
-    fn options(&self) -> Options {
-        Options { memory: self.memory, derived: self.adaptation.derived(), ..Options::default() }
-    }
-
-    fn observe(&self, report: Report) {
-        self.adaptation.observe(report, Sample::default());
     }
 }
 

@@ -2,13 +2,27 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use tropism_adapt::{TableInfo, Technique};
-use tropism_client::{BuildReport, BuildRequest, Decision, Error, ErrorKind, Shape, Table, TableSample};
-use tropism_query::Query;
+use tropism_adapt::{NodeInfo, ReplicaInfo, TableInfo, Technique};
+use tropism_client::{
+    BuildReport, BuildRequest, Decision, Error, ErrorKind, Replica, ReplicaPart, Shape, Table, TableSample,
+};
+use tropism_query::{Query, Report};
 
 use crate::access::Source;
 use crate::engine::Engine;
-use crate::errors::{from_adaptation, from_query};
+use crate::errors::{from_adaptation, from_query, from_storage};
+
+fn describe_replica(info: ReplicaInfo) -> Replica {
+    let part = |NodeInfo { node, rows, bytes, hits }| {
+        let mut part = ReplicaPart::default();
+        (part.node, part.rows, part.bytes, part.hits) = (node, rows, bytes, hits);
+        part
+    };
+    let mut replica = Replica::default();
+    (replica.tree, replica.core, replica.saved_bytes) = (info.tree, info.core, info.saved_bytes);
+    replica.nodes = info.nodes.into_iter().map(part).collect();
+    replica
+}
 
 impl Engine {
     fn describe(&self, info: TableInfo) -> Table {
@@ -20,6 +34,7 @@ impl Engine {
             [["off", "off"], ["stale", "ready"]][usize::from(self.config.adapt)][usize::from(info.is_ready)].into();
         (table.rows, table.selectivity, table.bytes, table.hits) = (info.rows, info.selectivity, info.bytes, info.hits);
         (table.pinned, table.saved_seconds, table.reason) = (info.is_pinned, info.saved_seconds, info.reason);
+        table.replica = info.replica.map(describe_replica);
         table
     }
 
@@ -34,26 +49,41 @@ impl Engine {
         Ok(sample)
     }
 
-    pub(crate) fn build_tables(&self, request: BuildRequest, source: &Source) -> Result<BuildReport, Error> {
-        let techniques = request.techniques.as_deref().map(Technique::parse_list).transpose();
-        let techniques =
-            techniques.map_err(|wanted| Error::new(ErrorKind::Invalid, format!("the techniques must be {wanted}")))?;
-        let (mut report, mut patterns) = (BuildReport::default(), Vec::new());
-        for (position, query) in (0..).zip(request.queries) {
-            let planned = self.accept(query.into()).and_then(|(query, mut options)| {
+    fn plan_all(&self, request: &BuildRequest, source: &Source, report: &mut BuildReport) -> Vec<Report> {
+        report.skipped.clear();
+        let plan = |(position, query): (u64, &tropism_client::Request)| {
+            let planned = self.accept(query.clone().into()).and_then(|(query, mut options)| {
                 let snapshot = source.open(&mut options)?;
                 Query::parse(&query.text, query.base.as_deref())
                     .and_then(|query| query.plan(&snapshot, &options))
                     .map_err(from_query)
             });
-            match planned {
-                Ok(planned) => patterns.extend(planned.patterns),
-                Err(error) => report.skipped.push((position, error.to_string())),
-            }
+            planned.map_err(|error| report.skipped.push((position, error.to_string()))).ok()
+        };
+        (0..).zip(&request.queries).filter_map(plan).collect()
+    }
+
+    pub(crate) fn build_tables(&self, request: BuildRequest, source: &Source) -> Result<BuildReport, Error> {
+        let techniques = request.techniques.as_deref().map(Technique::parse_list).transpose();
+        let techniques =
+            techniques.map_err(|wanted| Error::new(ErrorKind::Invalid, format!("the techniques must be {wanted}")))?;
+        let asking =
+            |patterns| tropism_adapt::BuildRequest { patterns, techniques: techniques.clone(), pin: request.pin };
+        let mut report = BuildReport::default();
+        let mut planned = self.plan_all(&request, source, &mut report);
+        let spread: Vec<_> = planned.iter().flat_map(|planned| planned.spread.clone()).collect();
+        let mut built = tropism_adapt::Built::default();
+        if !spread.is_empty() {
+            built = self.adaptation.redistribute(&asking(spread)).map_err(from_storage)?;
+            // The plans now read the replicas, and so should their tables.
+            planned = self.plan_all(&request, source, &mut report);
         }
-        let built = self.adaptation.build(&tropism_adapt::BuildRequest { patterns, techniques, pin: request.pin });
-        let built = built.map_err(from_adaptation)?;
-        (report.tables, report.refusals) = (self.tables()?, built.refusals);
+        let own = self
+            .adaptation
+            .build(&asking(planned.into_iter().flat_map(|planned| planned.patterns).collect()))
+            .map_err(from_adaptation)?;
+        built.tables.extend(own.tables);
+        (report.tables, report.refusals) = (self.tables()?, [built.refusals, own.refusals].concat());
         report.tables.retain(|table| built.tables.contains(&table.id));
         Ok(report)
     }
@@ -63,6 +93,8 @@ impl Engine {
             let mut shape = Shape::default();
             (shape.sparql, shape.queries, shape.seconds, shape.tables) =
                 (info.sparql, info.queries, info.seconds, info.tables);
+            (shape.exchange_bytes, shape.exchange_seconds) =
+                info.exchanged.map(|cost| (cost.bytes, cost.seconds)).unzip();
             shape
         };
         Ok(self.adaptation.workload().map_err(from_adaptation)?.into_iter().map(describe).collect())

@@ -12,8 +12,9 @@ use tropism_cluster::{Cluster, Seat, Settings};
 use tropism_query::{CancelOnDrop, Cancellation, Dataset, Format, Options, Query, Remote, Report, Update};
 use tropism_storage::{Store, StoreOptions, Version};
 
-use crate::access::{Source, Worker, request_id};
+use crate::access::{Source, request_id};
 use crate::errors::{crashed, from_query, from_storage};
+use crate::fellows::{Membership, Worker};
 use crate::remote::AllowedHosts;
 use crate::stream::{self, Output};
 use crate::{Config, negotiate, telemetry};
@@ -83,8 +84,7 @@ impl Engine {
         let worker = Arc::new(Worker { adaptation: Arc::clone(&adaptation), memory: memory / 2 });
         let settings = Settings { replicas: config.replicas, log_entries: config.log_entries, memory };
         let seat = Arc::new(Seat::new(Arc::clone(&store), worker, settings));
-        let member = Arc::downgrade(&seat);
-        adaptation.follow(move || member.upgrade()?.cluster().ok()??.read().ok()?.open(&mut Options::default()).ok());
+        adaptation.follow(Membership(Arc::downgrade(&seat)));
         let remote = Arc::new(AllowedHosts::new(config.allow_hosts.clone()));
         Ok(Self { seat, adaptation, store, config, remote, closing: watch::Sender::new(false), _alive: alive })
     }

@@ -21,6 +21,7 @@ mod adaptation;
 mod config;
 mod engine;
 mod errors;
+mod fellows;
 mod http;
 mod negotiate;
 mod node;

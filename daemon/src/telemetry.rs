@@ -11,7 +11,10 @@ use tropism_client::{ClusterStatus, Error, Status};
 const BUCKETS: [f64; 12] = [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 60.0];
 
 /// These are shown from the start, so that a rate can be taken of each.
-const COUNTERS: [(&str, &str); 10] = [
+const COUNTERS: [(&str, &str); 13] = [
+    ("tropism_exchanges_total", "Requests for join rows sent to other nodes"),
+    ("tropism_gathered_bytes_total", "Bytes of results sent to the nodes that coordinate queries"),
+    ("tropism_replica_bytes_total", "Bytes sent to other nodes to build and to patch replicas"),
     ("tropism_exchange_bytes_total", "Bytes of join keys and join rows sent to other nodes for queries"),
     ("tropism_term_bytes_total", "Bytes of terms fetched from other nodes"),
     ("tropism_shard_bytes_total", "Bytes of shards copied from other nodes"),
@@ -83,7 +86,7 @@ pub(crate) fn render(status: &Status, adaptation: Totals, cluster: &ClusterStatu
         ("tropism_live_bytes", "Bytes of the blocks in use", status.live_bytes),
         ("tropism_disk_bytes", "Bytes of the store's files", status.disk_bytes),
         ("tropism_cache_bytes", "Bytes in the block cache", status.cache_bytes),
-        ("tropism_adapt_bytes", "Bytes of derived tables", adaptation.bytes),
+        ("tropism_adapt_bytes", "Bytes of derived tables and replicas", adaptation.bytes),
         ("tropism_adapt_tables", "Derived tables", adaptation.tables),
         ("tropism_adapt_shapes", "Shapes that the monitor remembers", adaptation.shapes),
         ("tropism_adapt_summary_predicates", "Predicates that the summary graph links", adaptation.summary_predicates),

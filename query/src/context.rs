@@ -25,6 +25,8 @@ pub(crate) struct Context<'a> {
     pub salt: u64,
     /// The bytes of keys and rows that it has sent to and had from other nodes.
     pub exchanged: AtomicU64,
+    /// The nanoseconds that it has waited for those.
+    pub waited: AtomicU64,
     now: OnceLock<DateTime>,
     memory: AtomicUsize,
 }
@@ -86,8 +88,8 @@ impl<'a> Context<'a> {
         [default_graph, named_graphs]: [Scope; 2],
         base: Option<&'a Iri<String>>,
     ) -> Self {
-        let ((locals, memory, now, exchanged), salt) = (Default::default(), fastrand::u64(..));
-        Self { snapshot, options, base, default_graph, named_graphs, locals, salt, exchanged, now, memory }
+        let ((locals, memory, now, exchanged, waited), salt) = (Default::default(), fastrand::u64(..));
+        Self { snapshot, options, base, default_graph, named_graphs, locals, salt, exchanged, waited, now, memory }
     }
 
     /// Takes up a query that another node has begun.

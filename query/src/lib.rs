@@ -30,12 +30,12 @@ mod terms;
 mod update;
 
 pub use derived::{
-    Branch, Column, Correlation, DerivedTables, End, GraphScope, Group, Holds, Node, Pattern, Reduction, Report, Star,
-    Summary, Triple, Usage,
+    Branch, Column, Correlation, DerivedTables, End, Exchanged, GraphScope, Group, Holds, Hop, Node, Pattern,
+    Reduction, Report, Star, Summary, Triple, Usage,
 };
 pub use error::{Error, Result};
 pub use options::{CancelOnDrop, Cancellation, Dataset, Options};
-pub use peers::{Packets, Peers, serve_task};
+pub use peers::{Keys, Packets, Peers, Selection, serve_task};
 pub use query::{Form, Query, export};
 pub use remote::{Fetched, Remote, RemoteRequest, context_loader};
 pub use results::Format;

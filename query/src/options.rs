@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use oxrdf::NamedNode;
+use tropism_storage::{ErrorKind, Snapshot};
 
 use crate::{DerivedTables, Error, Peers, Remote, Result};
 
@@ -39,6 +40,19 @@ impl Default for Options {
             remote: None,
             peers: None,
         }
+    }
+}
+
+impl Options {
+    /// See [`DerivedTables::with_replicas`].
+    pub(crate) fn with_replicas(&self, snapshot: &Snapshot) -> Option<Snapshot> {
+        self.derived.as_ref()?.with_replicas(snapshot, self.peers.as_deref()?, &self.cancellation)
+    }
+
+    /// Whether a failure may be a derived table's doing. If so, adaptation hears of it.
+    pub(crate) fn blames_derived<T>(&self, outcome: &Result<T>) -> bool {
+        let is_damage = matches!(outcome, Err(Error::Storage(error)) if matches!(error.kind(), ErrorKind::Damaged(_)));
+        self.derived.as_ref().filter(|_| is_damage).inspect(|derived| derived.suspect_damage()).is_some()
     }
 }
 

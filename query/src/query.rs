@@ -1,6 +1,7 @@
 //! A parsed query, and running it.
 
 use std::io::Write;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use oxrdf::{NamedNode, Variable};
@@ -8,7 +9,7 @@ use oxrdfio::RdfFormat;
 use spargebra::algebra::{Expression, GraphPattern};
 use spargebra::term::{GraphNamePattern, QuadPattern, TriplePattern};
 use tropism_storage::term::encode;
-use tropism_storage::{ErrorKind, Snapshot, TermId};
+use tropism_storage::{Snapshot, TermId};
 
 use crate::algebra::{Lowering, Node, Var, VarSet, Variables, in_scope};
 use crate::context::{Context, Scope};
@@ -17,7 +18,7 @@ use crate::plan::{self, Plan, Planner, QueryOrigin};
 use crate::results::template::Template;
 use crate::results::{self, GraphWriter, SolutionWriter};
 use crate::syntax::{self, ParsedQuery, Stack};
-use crate::{Cancellation, Error, Format, Options, Report, Result};
+use crate::{Cancellation, Error, Exchanged, Format, Options, Report, Result};
 
 /// The most [`Plan::work`] that is likely to be over within a millisecond or two.
 const SMALL_WORK: f64 = 200_000.0;
@@ -136,16 +137,9 @@ impl Query {
         }
         let mut out = Watched { out, is_begun: false };
         let outcome = self.stack.run(|| self.perform(snapshot, options, Task::Write(format, &mut out)));
-        match (&outcome, &options.derived) {
-            (Err(Error::Storage(error)), Some(derived)) if matches!(error.kind(), ErrorKind::Damaged(_)) => {
-                derived.suspect_damage();
-                if out.is_begun {
-                    outcome
-                } else {
-                    self.run(snapshot, &Options { derived: None, ..options.clone() }, format, out.out)
-                }
-            }
-            _ => outcome,
+        match options.blames_derived(&outcome) && !out.is_begun {
+            true => self.run(snapshot, &Options { derived: None, ..options.clone() }, format, out.out),
+            false => outcome,
         }
     }
 
@@ -190,8 +184,13 @@ impl Query {
     }
 
     fn perform(&self, snapshot: &Snapshot, options: &Options, task: Task<'_>) -> Result<Report> {
-        let started = Instant::now();
-        let context = Context::new(snapshot, options, self.algebra.dataset(), self.algebra.base_iri())?;
+        let (started, extended) = (Instant::now(), options.with_replicas(snapshot));
+        let context = Context::new(
+            extended.as_ref().unwrap_or(snapshot),
+            options,
+            self.algebra.dataset(),
+            self.algebra.base_iri(),
+        )?;
         let Lowered { node, variables, vars, template } = self.lower(&context)?;
         let mut planner = Planner::new(&context, variables);
         let (text, base) = (&self.source.0, self.source.1.as_deref());
@@ -211,7 +210,8 @@ impl Query {
                 *text = plan::explain(&plan, &planner.variables, &context, analyze);
             }
         }
-        Ok(Report { elapsed: started.elapsed(), ..planner.report })
+        let (bytes, seconds) = (context.exchanged.load(Relaxed) as f64, context.waited.load(Relaxed) as f64 / 1e9);
+        Ok(Report { elapsed: started.elapsed(), exchanged: Exchanged { bytes, seconds }, ..planner.report })
     }
 
     fn write<'a>(

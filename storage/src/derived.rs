@@ -8,7 +8,9 @@ use crate::pages::{Extent, Pages, archive, unarchive};
 use crate::run::SlotRecord;
 use crate::stored_set::SetRecord;
 use crate::table::TableRecord;
-use crate::{Change, Error, IdSet, Result, Row, Run, RunWriter, Side, Snapshot, StoredSet, Table, TermId};
+use crate::{
+    Change, Error, IdSet, Result, Row, Run, RunWriter, Side, Snapshot, StoredSet, Table, TermId, rows_of_chunks,
+};
 
 const ROOT: &str = "derived";
 
@@ -85,28 +87,26 @@ impl Snapshot {
         RunWriter::new(&self.pages)
     }
 
-    /// Writes a copy of `table` with only the rows that have one of `terms` on `side`. It streams block by block.
-    pub fn store_reduced(&self, table: &Table, side: Side, terms: &IdSet) -> Result<Table> {
-        let mut copy = Table::empty(&self.pages);
-        for order in Side::BOTH {
-            let run = table.by(order);
-            let kept = |index| {
-                let (block, mut rows) = (run.block(index)?, Vec::new());
-                for (at, &key) in
-                    block.keys().iter().enumerate().filter(|(_, key)| order != side || terms.contains(**key))
-                {
-                    let own = block.rows_at(at).filter(|row| order == side || terms.contains(block.values()[*row]));
-                    rows.extend(
-                        own.map(|row| Ok(Row { key, value: block.values()[row], graph: block.graphs().at(row) })),
-                    );
-                }
-                Ok(rows)
-            };
-            let rows = (0..run.blocks()).flat_map(|index| kept(index).unwrap_or_else(|error| vec![Err(error)]));
-            let half = &mut copy.halves[order as usize];
+    /// Writes a table from its rows, sorted by subject and by object.
+    pub fn store_table(&self, rows: [impl Iterator<Item = Result<Row>>; 2]) -> Result<Table> {
+        let mut table = Table::empty(&self.pages);
+        for (half, rows) in table.halves.iter_mut().zip(rows) {
             *half = half.merge(&self.pages, rows, |_, _| Ok(()))?;
         }
-        Ok(copy)
+        Ok(table)
+    }
+
+    /// Writes a copy of `table` with only the rows that have one of `terms` on `side`. It streams block by block.
+    pub fn store_reduced(&self, table: &Table, side: Side, terms: &IdSet) -> Result<Table> {
+        self.store_table(Side::BOTH.map(|order| {
+            let run = table.by(order);
+            let kept = move |index| {
+                Ok(run
+                    .block(index)?
+                    .select(|key| order != side || terms.contains(key), |value| order == side || terms.contains(value)))
+            };
+            rows_of_chunks((0..run.blocks()).map(kept))
+        }))
     }
 
     /// `set` with some ids added (`true`) or removed, in memory. Each change must be a real one.

@@ -58,6 +58,24 @@ impl IdSet {
         Self::new(sets.into_iter().map(|set| &set.ids).union())
     }
 
+    /// The ids that `other` lacks.
+    pub fn without(&self, other: &Self) -> Self {
+        Self::new(&self.ids - &other.ids)
+    }
+
+    /// In roaring's portable serialization.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.ids.serialized_size());
+        // Writing to a vector cannot fail.
+        let _ = self.ids.serialize_into(&mut bytes);
+        bytes
+    }
+
+    /// The reverse, unless the bytes are no such thing.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        RoaringTreemap::deserialize_from(bytes).ok().map(Self::new)
+    }
+
     /// About how many ids are in every one of `sets`. It is zero only if there are none.
     pub fn estimate_intersection(sets: &[&Self]) -> f64 {
         let Some(smallest) = sets.iter().min_by_key(|set| set.len).filter(|set| sets.len() > 1 && set.len > 0) else {

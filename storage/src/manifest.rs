@@ -61,6 +61,7 @@ impl Checkpoint {
         let manifest: Manifest = unarchive(&bytes, name)?;
         let table = |(predicate, record)| (predicate, Arc::new(Table::adopt(pages, record)));
         let snapshot = Snapshot {
+            aliases: Default::default(),
             pages: Arc::clone(pages),
             version: manifest.version,
             quads: manifest.quads,

@@ -20,6 +20,24 @@ pub struct Snapshot {
     /// By predicate. No table is empty. The map is persistent, so a commit does not pay for the tables it leaves alone.
     pub(crate) tables: RedBlackTreeMapSync<TermId, Arc<Table>>,
     pub(crate) directories: [Arc<Run>; Directory::COUNT],
+    /// A store's own snapshots have none.
+    pub aliases: Aliases,
+}
+
+/// Tables that stand beside the data, each under a [`TermId::alias`]. Only a reader that names one finds it.
+#[derive(Clone, Default)]
+pub struct Aliases(RedBlackTreeMapSync<TermId, Arc<Table>>);
+
+impl Aliases {
+    /// Adds a table, which may be empty.
+    pub fn insert(&mut self, alias: TermId, table: Arc<Table>) {
+        self.0.insert_mut(alias, table);
+    }
+
+    /// Whether it has a table for `alias`, even an empty one.
+    pub fn has(&self, alias: TermId) -> bool {
+        self.0.contains_key(&alias)
+    }
 }
 
 impl Snapshot {
@@ -31,6 +49,7 @@ impl Snapshot {
             dictionary: Dictionary::new(pages, shards, held),
             tables: RedBlackTreeMapSync::new_sync(),
             directories: std::array::from_fn(|_| Run::empty(pages)),
+            aliases: Aliases::default(),
         }
     }
 
@@ -94,9 +113,12 @@ impl Snapshot {
         TermReader::new(&self.dictionary)
     }
 
-    /// The table of a predicate, if any quad has it.
+    /// The table of a predicate or an alias, if it has any row.
     pub fn table(&self, predicate: TermId) -> Option<&Arc<Table>> {
-        self.tables.get(&predicate)
+        match predicate.as_alias() {
+            None => self.tables.get(&predicate),
+            Some(_) => self.aliases.0.get(&predicate).filter(|table| table.rows() > 0),
+        }
     }
 
     /// Every predicate with its table.

@@ -85,7 +85,7 @@ pub(crate) struct Settings {
     /// The most disk that derived tables may take [default: 256MiB]
     #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_ADAPT_BUDGET")]
     pub adapt_budget: Option<String>,
-    /// What adaptation may build [default: extvp,hops,groups,summary]
+    /// What adaptation may build [default: extvp,hops,groups,summary,replicas]
     #[arg(long, global = true, value_name = "NAME,…", env = "TROPISM_ADAPT_TECHNIQUES")]
     pub adapt_techniques: Option<String>,
     /// The hosts that SERVICE, LOAD and JSON-LD contexts may reach, as name or name:port [default: none]
@@ -227,7 +227,7 @@ pub(crate) struct Build {
     /// Read a query from each line of a file: as plain text, as a JSON string, or as JSON with a "query"
     #[arg(long, value_name = "F")]
     pub log: Option<PathBuf>,
-    /// Build only these of extvp, hops, groups and summary
+    /// Build only these of extvp, hops, groups, summary and replicas
     #[arg(long, value_name = "NAME,…")]
     pub techniques: Option<String>,
     /// Pin the tables

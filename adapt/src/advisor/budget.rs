@@ -77,6 +77,20 @@ impl Advisor {
 
     /// Lets a table go, and leaves its definition alone for `pause`, doubled for each time that this happened before.
     pub(super) fn remove(&mut self, entry: &Entry, action: Action, reason: String, pause: Duration) {
+        // It may have gone with a replica that it reads.
+        if self.shared.catalog.get(entry.id).is_none() {
+            return;
+        }
+        let reads_it =
+            |other: &Arc<Entry>| entry.alias().is_some_and(|alias| other.definition.aliases().contains(&alias));
+        for other in self.shared.catalog.all().into_iter().filter(reads_it) {
+            self.remove(
+                &other,
+                action,
+                format!("it reads replica {}, which is {}", entry.id, action.name()),
+                Duration::ZERO,
+            );
+        }
         self.shared.catalog.remove(entry.id);
         self.reviews.remove(&entry.id);
         let losses = self.considered.peek(&entry.definition).map_or(0, |considered| considered.losses);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tropism_query::Pattern;
-use tropism_storage::Snapshot;
+use tropism_storage::{Snapshot, TermId};
 
 use super::budget::worth;
 use super::{Advisor, Considered, HOT_QUERIES, Seen, milliseconds, size};
@@ -61,7 +61,10 @@ impl Advisor {
     /// Returns whether it built anything.
     pub(super) fn build_for(&mut self, seen: &Seen) -> bool {
         let (shared, mut wanted) = (Arc::clone(&self.shared), Vec::new());
-        let snapshot = shared.store.snapshot();
+        if seen.shapes.is_empty() {
+            return false;
+        }
+        let snapshot = shared.basis().snapshot;
         for shape in &seen.shapes {
             let record = shared.monitor.lock().record(shape).map(|record| (record.pattern(shape), record.heat));
             if let Some((pattern, heat)) = record.filter(|(_, heat)| heat.queries >= HOT_QUERIES) {
@@ -117,14 +120,14 @@ impl Advisor {
     }
 
     /// `None` unless the table is due. It would be one of `parts` that share the demand.
-    fn rate(
+    pub(super) fn rate(
         &mut self,
         definition: Definition,
         demand: &Demand,
         parts: usize,
         snapshot: &Snapshot,
     ) -> Option<Candidate> {
-        if self.shared.catalog.find(&definition).is_some() {
+        if self.shared.catalog.find(&definition).is_some() || !definition.is_grounded_in(snapshot) {
             return None;
         }
         let mut known = self.considered.get(&definition).copied().unwrap_or_default();
@@ -135,8 +138,7 @@ impl Advisor {
             Some((estimate, _)) => estimate,
             None => {
                 let estimate = definition.estimate(snapshot, &mut self.effort(ESTIMATE_EFFORT));
-                let estimate =
-                    estimate.map_err(|stop| self.decline(&definition, stop.to_string(), AFTER_FAILURE)).ok()?;
+                let estimate = estimate.map_err(|stop| self.give_up(&definition, &stop)).ok()?;
                 known.estimate = Some((estimate, self.now.time));
                 self.considered.put(definition.clone(), known);
                 estimate
@@ -153,6 +155,10 @@ impl Advisor {
         is_earned.then(|| Candidate { definition, estimate, heat, saving, worth, reason: demand.reason.clone() })
     }
 
+    fn give_up(&mut self, definition: &Definition, stop: &Stop) -> String {
+        self.decline(definition, stop.to_string(), if stop.passes() { Duration::ZERO } else { AFTER_FAILURE })
+    }
+
     /// Only the first refusal in a row goes into the history.
     fn decline(&mut self, definition: &Definition, reason: String, pause: Duration) -> String {
         let known = self.considered.get_or_insert_mut(definition.clone(), Considered::default);
@@ -165,7 +171,7 @@ impl Advisor {
 
     pub(super) fn compute(&self, id: u64, definition: &Definition, estimate: Estimate) -> Result<State, Stop> {
         let (started, effort) = (Instant::now(), estimate.effort.saturating_mul(OVERRUN).max(ESTIMATE_EFFORT));
-        let state = definition.build(id, &self.shared.store.snapshot(), &mut self.effort(effort))?;
+        let state = definition.build(id, &self.shared.basis(), &mut self.effort(effort))?;
         // Reading it back checks it, and spares the first queries its decoding.
         state.content.read()?;
         metrics::histogram!("tropism_adapt_build_seconds").record(started.elapsed());
@@ -180,16 +186,18 @@ impl Advisor {
         may_go: impl Fn(&Entry, f64) -> bool + Copy,
     ) -> Result<u64, String> {
         let Candidate { definition, estimate, heat, saving, reason, .. } = candidate;
+        let needed = self.shared.catalog.needed_by(&definition);
+        let may_go = |entry: &Entry, worth: f64| may_go(entry, worth) && !needed.contains(&entry.id);
         let no_room = |bytes| format!("the budget has no room for {}", size(bytes));
         if let Some(entry) = self.shared.catalog.find(&definition) {
             return Ok(entry.id);
         } else if self.victims(estimate.bytes / if estimate.is_exact { 1 } else { BEST_PACKING }, may_go).is_none() {
             return Err(self.decline(&definition, no_room(estimate.bytes), Duration::ZERO));
         }
-        let (id, started) = (self.last_id + 1, Instant::now());
-        let state = self
-            .compute(id, &definition, estimate)
-            .map_err(|stop| self.decline(&definition, stop.to_string(), AFTER_FAILURE))?;
+        let (replicas, started) = (self.shared.catalog.replicas(), Instant::now());
+        let has_free_alias = |id: &u64| replicas.iter().all(|entry| !(id - entry.id).is_multiple_of(TermId::ALIASES));
+        let id = (self.last_id + 1..).find(has_free_alias).unwrap_or_default();
+        let state = self.compute(id, &definition, estimate).map_err(|stop| self.give_up(&definition, &stop))?;
         let bytes = state.content.bytes();
         if !self.make_room(bytes, may_go) {
             // Knowing its real size, the next look will not build it in vain.

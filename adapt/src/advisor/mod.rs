@@ -2,10 +2,11 @@
 //!
 //! Each round takes in the queries since the last one, does the `upkeep` that writes have made due, builds what the
 //! hot shapes have earned (`build`) within the `budget`, and if it had nothing to build, holds one table up to `review`.
-//! It also does what an operator asks for, in `steer`.
+//! In a cluster it must first `replicate`. It also does what an operator asks for, in `steer`.
 
 mod budget;
 mod build;
+mod replicate;
 mod review;
 mod steer;
 mod summarize;
@@ -18,12 +19,13 @@ use std::time::{Duration, Instant};
 use foldhash::{HashMap, HashSet};
 use lru::LruCache;
 pub use steer::{BuildRequest, Built};
-use tropism_query::Report;
+use tropism_query::{Exchanged, Report};
 use tropism_storage::Result;
 
 use crate::heat::Now;
 use crate::history::Action;
 use crate::monitor::Join;
+use crate::redistribute::{RouteKey, Sighting};
 use crate::shape::Shape;
 use crate::table::{Definition, Effort, Estimate};
 use crate::{Sample, Shared, saved};
@@ -67,6 +69,10 @@ pub(crate) struct Advisor {
     next_upkeep: Duration,
     /// The seconds that may be spent on the summary graph.
     summary_credit: f64,
+    /// What the leader has yet to hear of.
+    sightings: Vec<Sighting>,
+    /// The replicas that the other nodes were last told of, and when.
+    announced: (Vec<RouteKey>, Duration),
     saved_at: Duration,
     saved_queries: u64,
     has_unsaved_tables: bool,
@@ -86,6 +92,8 @@ impl Advisor {
             next_trial: Duration::ZERO,
             next_upkeep: Duration::ZERO,
             summary_credit: 0.0,
+            sightings: Vec::new(),
+            announced: Default::default(),
             saved_at: now.time,
             saved_queries: now.queries,
             has_unsaved_tables: false,
@@ -105,7 +113,8 @@ impl Advisor {
         let before = self.now.queries;
         let seen = self.take_reports();
         self.upkeep()?;
-        if !self.build_for(&seen) {
+        let has_replicated = self.replicate()?;
+        if !self.build_for(&seen) && !has_replicated {
             self.summarize(&seen)?;
             self.review();
         }
@@ -141,8 +150,20 @@ impl Advisor {
         seen
     }
 
-    fn observe(&mut self, Report { patterns, used, elapsed }: &Report, sample: Option<Sample>, seen: &mut Seen) {
+    fn observe(
+        &mut self,
+        Report { patterns, used, elapsed, spread, exchanged }: &Report,
+        sample: Option<Sample>,
+        seen: &mut Seen,
+    ) {
         self.now.queries += 1;
+        let part = 1.0 / spread.len() as f64;
+        let exchanged = Exchanged { bytes: part * exchanged.bytes, seconds: part * exchanged.seconds };
+        self.sightings.extend(spread.iter().map(|pattern| Sighting {
+            pattern: pattern.clone(),
+            seconds: part * elapsed.as_secs_f64(),
+            exchanged,
+        }));
         let (mut monitor, sample) = (self.shared.monitor.lock(), sample.map(Arc::new));
         monitor.now = self.now;
         let mut has_group = false;

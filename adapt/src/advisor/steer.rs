@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use foldhash::HashMap;
 use tropism_query::Pattern;
 
 use super::build::Demand;
 use super::{Advisor, HOT_QUERIES};
 use crate::entry::{Entry, Ledger};
+use crate::heat::Heat;
 use crate::history::Action;
-use crate::shape::Shape;
+use crate::monitor::commonest_first;
+use crate::redistribute::Steer;
 use crate::{Error, Technique, candidates};
 
 /// What a query that has not been run is taken to cost.
@@ -39,21 +40,14 @@ impl Advisor {
     pub(crate) fn build_requested(&mut self, request: &BuildRequest) -> Result<Built, Error> {
         self.take_reports();
         let techniques = request.techniques.clone().unwrap_or_else(|| self.shared.options.techniques.clone());
-        let (snapshot, mut built) = (self.shared.store.snapshot(), Built::default());
-        let mut counts = HashMap::<Shape, usize>::default();
-        let mut patterns = HashMap::<Shape, Pattern>::default();
+        let (snapshot, mut built) = (self.shared.basis().snapshot, Built::default());
         for pattern in &request.patterns {
-            let mut monitor = self.shared.monitor.lock();
-            let shape = monitor.observe(pattern, NOMINAL_SECONDS, &[]);
-            patterns.extend(monitor.record(&shape).map(|record| (shape.clone(), record.pattern(&shape))));
-            *counts.entry(shape).or_default() += 1;
+            self.shared.monitor.lock().observe(pattern, NOMINAL_SECONDS, &[]);
         }
-        let mut shapes: Vec<(Shape, Pattern)> = patterns.into_iter().collect();
-        shapes.sort_by(|a, b| counts[&b.0].cmp(&counts[&a.0]).then_with(|| a.1.triples.cmp(&b.1.triples)));
-        for (shape, pattern) in &shapes {
-            let mut heat = self.shared.monitor.lock().record(shape).map(|record| record.heat).unwrap_or_default();
-            (heat.last, heat.queries) = (self.now, heat.queries.max(HOT_QUERIES));
-            let demand = Demand { heat, credit: f64::INFINITY, reason: "an operator asked for it".into() };
+        for (shape, _) in commonest_first(&request.patterns) {
+            let known = self.shared.monitor.lock().record(&shape).map(|record| (record.pattern(&shape), record.heat));
+            let Some((pattern, heat)) = &known else { continue };
+            let demand = self.request(*heat);
             for candidate in self.candidates(pattern, &demand, &techniques, &snapshot) {
                 let may_go = |entry: &Entry, worth: f64| worth.is_finite() && !built.tables.contains(&entry.id);
                 match self.build(candidate, Ledger { is_requested: true, ..Ledger::default() }, may_go) {
@@ -74,8 +68,14 @@ impl Advisor {
         }
         built.tables.sort_unstable();
         built.tables.dedup();
-        for entry in built.tables.iter().filter_map(|id| self.shared.catalog.get(*id)).collect::<Vec<_>>() {
-            self.set_pinned(&entry, request.pin.then_some(true));
+        for entry in built
+            .tables
+            .iter()
+            .filter_map(|id| self.shared.catalog.get(*id))
+            .filter(|_| request.pin)
+            .collect::<Vec<_>>()
+        {
+            self.set_pinned(&entry, true);
         }
         if techniques.contains(&Technique::Summary) {
             let credit = std::mem::replace(&mut self.summary_credit, f64::INFINITY);
@@ -89,24 +89,31 @@ impl Advisor {
         Ok(built)
     }
 
-    fn set_pinned(&mut self, entry: &Entry, pinned: Option<bool>) {
-        if let Some(pinned) =
-            pinned.filter(|pinned| std::mem::replace(&mut entry.ledger.lock().is_pinned, *pinned) != *pinned)
+    pub(super) fn request(&self, mut heat: Heat) -> Demand {
+        (heat.last, heat.queries) = (self.now, heat.queries.max(HOT_QUERIES));
+        heat.seconds = heat.seconds.max(NOMINAL_SECONDS);
+        Demand { heat, credit: f64::INFINITY, reason: "an operator asked for it".into() }
+    }
+
+    /// Pinning a table also pins the replicas that it cannot do without.
+    pub(super) fn set_pinned(&mut self, entry: &Entry, pinned: bool) {
+        let needed = if pinned { self.shared.catalog.needed_by(&entry.definition) } else { Vec::new() };
+        for entry in
+            needed.into_iter().chain([entry.id]).filter_map(|id| self.shared.catalog.get(id)).collect::<Vec<_>>()
         {
-            let action = if pinned { Action::Pinned } else { Action::Unpinned };
-            self.record(action, Some(entry.id), &entry.definition, "an operator asked for it".into());
+            if std::mem::replace(&mut entry.ledger.lock().is_pinned, pinned) != pinned {
+                let action = if pinned { Action::Pinned } else { Action::Unpinned };
+                self.record(action, Some(entry.id), &entry.definition, "an operator asked for it".into());
+            }
         }
     }
 
-    pub(crate) fn pin(&mut self, id: u64, pinned: bool) -> Result<(), Error> {
-        self.set_pinned(&*self.shared.catalog.get(id).ok_or(Error::NoTable(id))?, Some(pinned));
-        Ok(self.save()?)
-    }
-
-    pub(crate) fn drop_table(&mut self, id: u64) -> Result<(), Error> {
+    pub(crate) fn steer(&mut self, entry: &Entry, steer: Steer) -> tropism_storage::Result<()> {
         self.take_reports();
-        let entry = self.shared.catalog.get(id).ok_or(Error::NoTable(id))?;
-        self.remove(&entry, Action::Dropped, "an operator asked for it".into(), AFTER_DROP);
-        Ok(self.save()?)
+        match steer {
+            Steer::Pin(pinned) => self.set_pinned(entry, pinned),
+            Steer::Drop => self.remove(entry, Action::Dropped, "an operator asked for it".into(), AFTER_DROP),
+        }
+        self.save()
     }
 }

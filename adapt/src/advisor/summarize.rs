@@ -29,7 +29,9 @@ impl Advisor {
     pub(super) fn link(&mut self, mut predicates: Vec<TermId>) -> Result<()> {
         let (options, snapshot) = (&self.shared.options, self.shared.store.snapshot());
         let old = self.shared.catalog.summary.load_full().filter(|summary| !summary.is_outgrown(&snapshot));
-        predicates.retain(|predicate| old.as_ref().is_none_or(|summary| !summary.has(*predicate)));
+        predicates.retain(|predicate| {
+            predicate.as_alias().is_none() && old.as_ref().is_none_or(|summary| !summary.has(*predicate))
+        });
         predicates.sort_unstable();
         predicates.dedup();
         let has_room = SummaryGraph::bytes_to_form(&snapshot) <= options.memory as u64;

@@ -12,7 +12,7 @@ use tropism_storage::Result;
 use super::Advisor;
 use crate::entry::Entry;
 use crate::history::Action;
-use crate::table::{State, Stop};
+use crate::table::{Basis, State, Stop};
 
 const UPKEEP_EVERY: Duration = Duration::from_millis(100);
 /// Upkeep takes at most one part in this many of the advisor's time.
@@ -28,15 +28,17 @@ impl Advisor {
             return Ok(());
         }
         let (started, is_suspect) = (Instant::now(), self.shared.catalog.suspect.swap(false, Relaxed));
+        // Each replica comes before the tables that read it.
         for entry in self.shared.catalog.all() {
             let Some(state) = entry.state() else {
-                self.rebuild(&entry, "its data changed after it was last saved".into());
+                self.rebuild(&entry, "it was out of date".into());
                 continue;
             };
             let whole = if is_suspect { state.content.read().map_err(Stop::from) } else { Ok(()) };
-            match whole.and_then(|()| entry.catch_up(&self.shared.store.snapshot(), &mut self.effort(PATCH_EFFORT))) {
+            match whole.and_then(|()| entry.catch_up(&self.shared.basis(), &mut self.effort(PATCH_EFFORT))) {
                 Ok(()) if state.patched > MOST_PATCHED => self.write(&entry)?,
-                Ok(()) | Err(Stop::Cancelled) => {}
+                Ok(()) => {}
+                Err(stop) if stop.passes() => {}
                 Err(Stop::TooMuch) => self.rebuild(&entry, "too much of its data changed to patch it".into()),
                 Err(stop) => self.rebuild(&entry, stop.to_string()),
             }
@@ -49,11 +51,12 @@ impl Advisor {
     fn rebuild(&mut self, entry: &Entry, reason: String) {
         let started = Instant::now();
         entry.invalidate();
+        entry.alias().inspect(|_| self.shared.catalog.forget_aliases());
         // The rebuilding of an earlier one may have evicted it.
         if self.shared.catalog.get(entry.id).is_none() {
             return;
         }
-        let estimate = entry.definition.estimate(&self.shared.store.snapshot(), &mut self.effort(u64::MAX));
+        let estimate = entry.definition.estimate(&self.shared.basis().snapshot, &mut self.effort(u64::MAX));
         match estimate.and_then(|estimate| self.compute(entry.id, &entry.definition, estimate)) {
             Ok(state) => {
                 entry.upkeep_nanos.fetch_add(started.elapsed().as_nanos() as u64, Relaxed);
@@ -61,7 +64,7 @@ impl Advisor {
                     self.record(Action::Rebuilt, Some(entry.id), &entry.definition, reason);
                 }
             }
-            Err(Stop::Cancelled) => {}
+            Err(stop) if stop.passes() => {}
             Err(stop) => {
                 self.remove(entry, Action::Dropped, format!("it could not be built again: {stop}"), AFTER_FAILURE)
             }
@@ -72,9 +75,12 @@ impl Advisor {
     fn replace(&mut self, entry: &Entry, state: State) -> bool {
         let (growth, is_less) =
             (state.content.bytes().saturating_sub(entry.bytes()), Self::worth_less_than(self.worth_of(entry)));
-        let fits = growth == 0 || self.make_room(growth, |other, worth| other.id != entry.id && is_less(other, worth));
+        let needed = [self.shared.catalog.needed_by(&entry.definition), vec![entry.id]].concat();
+        let fits =
+            growth == 0 || self.make_room(growth, |other, worth| !needed.contains(&other.id) && is_less(other, worth));
         if fits {
             entry.replace(state);
+            entry.alias().inspect(|_| self.shared.catalog.forget_aliases());
             self.has_unsaved_tables = true;
         } else {
             self.remove(entry, Action::Evicted, "it has outgrown the budget".into(), AFTER_FAILURE);
@@ -100,10 +106,10 @@ impl Advisor {
     /// Writes out every patched table, or just those that writes have left alone since the last save. What is on disk
     /// for the others would be out of date again at once.
     pub(super) fn write_patched(&mut self, all: bool) -> Result<()> {
-        let snapshot = self.shared.store.snapshot();
-        for entry in self.shared.catalog.all() {
+        let basis = Basis { snapshot: self.shared.store.snapshot(), peers: None };
+        for entry in self.shared.catalog.all().into_iter().filter(|entry| entry.definition.is_local()) {
             // One that cannot catch up is built again after the next start.
-            if all && entry.catch_up(&snapshot, &mut crate::table::Effort::of(PATCH_EFFORT, None)).is_err() {
+            if all && entry.catch_up(&basis, &mut crate::table::Effort::of(PATCH_EFFORT, None)).is_err() {
                 continue;
             }
             let version = entry.state().map(|state| state.version);

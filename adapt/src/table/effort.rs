@@ -18,6 +18,13 @@ pub(crate) enum Stop {
     Storage(#[from] tropism_storage::Error),
 }
 
+impl Stop {
+    /// Whether the table is not to blame, so that a later try may succeed.
+    pub(crate) fn passes(&self) -> bool {
+        matches!(self, Self::Cancelled) || matches!(self, Self::Storage(error) if error.is_unavailable())
+    }
+}
+
 /// A unit is one lookup, or one row read or written.
 pub(crate) struct Effort {
     pub left: u64,
@@ -27,6 +34,10 @@ pub(crate) struct Effort {
 impl Effort {
     pub(crate) fn of(units: u64, cancellation: Option<&Cancellation>) -> Self {
         Self { left: units, cancellation: cancellation.cloned() }
+    }
+
+    pub(crate) fn cancellation(&self) -> Cancellation {
+        self.cancellation.clone().unwrap_or_default()
     }
 
     pub(crate) fn seconds(units: u64) -> f64 {

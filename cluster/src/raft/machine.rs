@@ -18,6 +18,7 @@ use tokio::sync::watch;
 use tropism_storage::{Operation, Packet, Store, Target, Version};
 
 use super::{Stored, Types, on_disk};
+use crate::journal::Journal;
 use crate::ledger::{Body, Command, Ledger};
 use crate::map::ShardMap;
 use crate::versions::Versions;
@@ -51,6 +52,7 @@ pub(crate) struct Replica {
     node: NodeId,
     pub store: Arc<Store>,
     pub versions: Versions,
+    pub journal: RwLock<Journal>,
     state: RwLock<State>,
     /// Follows [`Self::index`].
     pub applied: watch::Sender<u64>,
@@ -61,8 +63,8 @@ pub(crate) struct Replica {
 impl Replica {
     pub(crate) fn open(node: NodeId, store: Arc<Store>, path: PathBuf) -> io::Result<Arc<Self>> {
         let state = files::read(&path)?.map(|bytes| State::decode(&bytes, &path)).transpose()?.unwrap_or_default();
-        let (versions, applied) = Default::default();
-        let replica = Self { node, store, versions, state: RwLock::default(), applied, saved: path.into() };
+        let (versions, journal, applied) = Default::default();
+        let replica = Self { node, store, versions, journal, state: RwLock::default(), applied, saved: path.into() };
         replica.adopt(state).map(|()| Arc::new(replica))
     }
 
@@ -99,6 +101,9 @@ impl Replica {
         let term = entry.log_id.leader_id.term;
         if let EntryPayload::Normal(command) = &entry.payload {
             let outcome = self.ledger().outcome(command, term);
+            if let (Command::Commit(commit), Some(_)) = (command, &outcome) {
+                self.journal.write().record(commit);
+            }
             outcome.map_or(Ok(()), |(version, map)| self.advance(version, &map, Some(command)))?;
         }
         let (mut state, mut is_valid) = (self.state.write(), true);

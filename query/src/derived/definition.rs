@@ -114,3 +114,21 @@ impl Star {
         self.key.or(self.columns.first().map(|column| column.branch.end))
     }
 }
+
+/// One triple pattern of a *route*, which leads away from the core of a redistributed shape.
+///
+/// A node's replica of a route has the rows of its last hop that the route can reach from the terms on the node's shards.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize)]
+pub struct Hop {
+    /// The end that is nearer to the core.
+    pub end: End,
+    /// The term at the other end, if the replica has only the rows with that one.
+    pub constant: Option<TermId>,
+}
+
+impl Hop {
+    /// Whether a route needs no replica, because its rows are where their subjects are.
+    pub fn is_base(route: &[Self]) -> bool {
+        matches!(route, [only] if only.end.side == Side::Subject)
+    }
+}

@@ -5,9 +5,11 @@ mod report;
 
 use std::sync::Arc;
 
-pub use definition::{Branch, Column, Correlation, End, GraphScope, Holds, Star};
-pub use report::{Node, Pattern, Report, Triple, Usage};
-use tropism_storage::{IdSet, Run, Snapshot, Table};
+pub use definition::{Branch, Column, Correlation, End, GraphScope, Holds, Hop, Star};
+pub use report::{Exchanged, Node, Pattern, Report, Triple, Usage};
+use tropism_storage::{IdSet, Run, Snapshot, Table, TermId};
+
+use crate::{Cancellation, Peers};
 
 /// The ExtVP table of a [`Correlation`], over all graphs.
 #[derive(Clone)]
@@ -59,6 +61,15 @@ pub trait DerivedTables: Send + Sync {
 
     /// The summary graph, if there is one.
     fn summary(&self) -> Option<Arc<dyn Summary>>;
+
+    /// `snapshot` with the replicas that are right for it among its aliases, unless this node has none.
+    fn with_replicas(&self, snapshot: &Snapshot, peers: &dyn Peers, cancellation: &Cancellation) -> Option<Snapshot>;
+
+    /// The id and the alias of this node's replica of a route. It can be read only in a snapshot that has the alias.
+    fn replica(&self, route: &[Hop]) -> Option<(u64, TermId)>;
+
+    /// The pattern index: whether every node is believed to have its replica of a route. Only speed depends on it.
+    fn is_everywhere(&self, route: &[Hop]) -> bool;
 
     /// A query met a damaged block, which may belong to a derived table.
     fn suspect_damage(&self);

@@ -47,6 +47,15 @@ pub struct Pattern {
     pub graphs: Option<GraphScope>,
 }
 
+/// What a query spent on joins between nodes.
+#[derive(Clone, Copy, Debug, Default, Archive, Serialize, Deserialize)]
+pub struct Exchanged {
+    /// The keys and rows that all nodes sent.
+    pub bytes: f64,
+    /// The longest that any node waited for them.
+    pub seconds: f64,
+}
+
 /// What one query did.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
@@ -56,4 +65,9 @@ pub struct Report {
     pub used: Vec<u64>,
     /// The time from planning to the last row.
     pub elapsed: Duration,
+    /// On its coordinator, the patterns of each part that has several subjects. A constant subject is a
+    /// [`Usage::Given`] variable, and one that a solution need not bind is [`Usage::Private`].
+    pub spread: Vec<Pattern>,
+    /// On its coordinator, what those parts cost.
+    pub exchanged: Exchanged,
 }

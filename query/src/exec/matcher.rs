@@ -44,6 +44,9 @@ pub(crate) fn subjects_in(
     otherwise: u64,
 ) -> Result<Option<Vec<(TermId, TermId)>>> {
     let graphs: Vec<TermId> = match scope {
+        // The directories know nothing of replicas.
+        _ if predicate.is_some_and(|predicate| predicate.as_alias().is_some()) => return Ok(None),
+
         Scope::One(graph) if !graph.is_none() => vec![*graph],
         Scope::Listed(graphs) => graphs.iter().copied().collect(),
         _ => return Ok(None),

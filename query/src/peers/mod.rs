@@ -1,17 +1,21 @@
 //! The other nodes of a cluster, as a query sees them.
 //!
 //! A node sends another a `task`, which that one runs on some of its shards in `serve`, and gets `page`s of rows back.
+//! A `selection` is the task that fills a replica.
 
 mod page;
+mod selection;
 mod serve;
 mod task;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
 
 pub(crate) use page::Page;
+pub use selection::{Keys, Selection};
 pub use serve::serve_task;
 pub(crate) use task::{Fragment, QuadsTask, StarTask, Work};
-use tropism_storage::{Packet, Shards};
+use tropism_storage::{Change, Packet, Shards, TermId, Version};
 
 use crate::context::Context;
 use crate::exec::{Flow, Sink};
@@ -24,6 +28,10 @@ pub trait Peers: Send + Sync {
 
     /// Has a node pass `task` to [`serve_task`]. This does not wait. Dropping the result cancels the task.
     fn start(&self, node: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets>;
+
+    /// The rows of a predicate, on any shard, that the commits after `version` have named, each as it is now and with its
+    /// subject as the key. `None` if one of those commits was large, or is no longer remembered.
+    fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<Change>>;
 }
 
 /// What a task writes, as it is asked for.
@@ -49,10 +57,6 @@ pub(crate) struct Traffic {
     pub further: AtomicU64,
 }
 
-fn count_exchange(bytes: usize) {
-    metrics::counter!("tropism_exchange_bytes_total").increment(bytes as u64);
-}
-
 impl<'a> Context<'a> {
     /// The node that reads each part of `shards` that this one lacks.
     pub(crate) fn holders(&self, shards: Shards) -> Result<Vec<(u64, Shards)>> {
@@ -69,7 +73,8 @@ impl<'a> Context<'a> {
             .to_packet()?;
         traffic.own.fetch_add(task.len() as u64, Relaxed);
         if is_exchange {
-            count_exchange(task.len());
+            metrics::counter!("tropism_exchange_bytes_total").increment(task.len() as u64);
+            metrics::counter!("tropism_exchanges_total").increment(1);
             self.exchanged.fetch_add(task.len() as u64, Relaxed);
         }
         let peers = self
@@ -84,13 +89,20 @@ impl<'a> Context<'a> {
 impl Call<'_> {
     /// Passes on all the rows of the answer.
     pub(crate) fn drain(mut self, out: Sink<'_>) -> Flow {
-        while let Some(packet) = self.packets.next()? {
+        loop {
+            let (asked, packet) = (Instant::now(), self.packets.next()?);
+            self.context
+                .waited
+                .fetch_add(if self.is_exchange { asked.elapsed().as_nanos() as u64 } else { 0 }, Relaxed);
+            let Some(packet) = packet else { return Ok(()) };
             let page = Page::from_packet(&packet)?;
             self.traffic.own.fetch_add(packet.len() as u64, Relaxed);
             self.traffic.further.fetch_add(page.exchanged, Relaxed);
-            self.context.exchanged.fetch_add(if self.is_exchange { packet.len() as u64 } else { 0 }, Relaxed);
+            self.context
+                .exchanged
+                .fetch_add(if self.is_exchange { packet.len() as u64 } else { page.exchanged }, Relaxed);
+            self.context.waited.fetch_max(page.waited, Relaxed);
             out(page.into_batch(self.context)?)?;
         }
-        Ok(())
     }
 }

@@ -19,6 +19,8 @@ pub(crate) struct Page {
     made_up: Vec<(TermId, String)>,
     /// The bytes that the sender has exchanged with other nodes since its last page.
     pub exchanged: u64,
+    /// The nanoseconds that it has waited for them in all.
+    pub waited: u64,
 }
 
 impl Page {
@@ -34,7 +36,7 @@ impl Page {
             columns: columns.map(|(var, column)| (var, PackedIds::of(column.iter().copied()))).collect(),
             weights: if weights.clone().all(|weight| weight == 1) { Vec::new() } else { weights.collect() },
             made_up: local.into_iter().map(|id| Ok((id, reader.get(id)?.to_owned()))).collect::<Result<_>>()?,
-            exchanged: 0,
+            ..Self::default()
         })
     }
 

@@ -7,7 +7,7 @@ use oxsdatatypes::DateTime;
 use tropism_storage::{Packet, Shards, Side, Snapshot, TermId};
 
 use super::task::{Task, check_vars, malformed};
-use super::{Fragment, Page, QuadsTask, StarTask, Work, count_exchange};
+use super::{Fragment, Page, QuadsTask, StarTask, Work};
 use crate::algebra::{QuadPattern, Var, Variables};
 use crate::context::{Context, Scope};
 use crate::exec::{self, BATCH_ROWS, Batch, Graphs, Halt, Matcher, settled};
@@ -15,7 +15,7 @@ use crate::plan::{Planner, Top};
 use crate::syntax::Stack;
 use crate::{Options, Query, Report, Result};
 
-type Out<'a> = &'a mut dyn FnMut(Vec<u8>) -> Result<()>;
+pub(super) type Out<'a> = &'a mut dyn FnMut(Vec<u8>) -> Result<()>;
 
 /// Runs what [`super::Peers::start`] was given, and writes the packets of its answer.
 pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Out<'_>) -> Result<Report> {
@@ -23,27 +23,34 @@ pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Out<
     if !(shards - snapshot.held()).is_empty() {
         return Err(tropism_storage::Error::unavailable("a node was asked for a shard that it does not hold").into());
     }
-    let (graphs, is_exchange) = (graphs.map(Scope::from), !matches!(work, Work::Fragment(_)));
+    let counter = match work {
+        Work::Star(_) | Work::Quads(_) => metrics::counter!("tropism_exchange_bytes_total"),
+        Work::Fragment(_) => metrics::counter!("tropism_gathered_bytes_total"),
+        Work::Rows(_) => metrics::counter!("tropism_replica_bytes_total"),
+    };
     let out = &mut |packet: Vec<u8>| {
-        count_exchange(if is_exchange { packet.len() } else { 0 });
+        counter.increment(packet.len() as u64);
         out(packet)
     };
+    let graphs = graphs.map(Scope::from);
     let context = |base| Context::over(snapshot, options, graphs.clone(), base);
-    let report = match work {
-        Work::Star(task) => Stack::for_patterns(task.quads.len()).run(|| star(task, shards, &context(None), out))?,
-        Work::Quads(task) => quads(task, shards, &context(None), out).map(|()| Report::default())?,
+    let outcome = match work {
+        Work::Star(task) => Stack::for_patterns(task.quads.len()).run(|| star(task, shards, &context(None), out)),
+        Work::Quads(task) => quads(task, shards, &context(None), out).map(|()| Report::default()),
+        Work::Rows(task) => task.serve(snapshot, shards, out).map(|()| Report::default()),
         Work::Fragment(task) => {
-            let query = Query::parse(&task.text, task.base.as_deref())?;
-            let context = Context::over(snapshot, options, graphs, query.base());
-            query.stack().run(|| fragment(&task, &query, shards, context, out))?
+            let (query, extended) = (Query::parse(&task.text, task.base.as_deref())?, options.with_replicas(snapshot));
+            let context = Context::over(extended.as_ref().unwrap_or(snapshot), options, graphs, query.base());
+            query.stack().run(|| fragment(&task, &query, shards, context, out))
         }
     };
-    Ok(Report { elapsed: started.elapsed(), ..report })
+    options.blames_derived(&outcome);
+    outcome.map(|report| Report { elapsed: started.elapsed(), ..report })
 }
 
 fn send(batch: &Batch, wanted: &[Var], context: &Context<'_>, out: Out<'_>) -> Result<()> {
     let mut page = Page::of(batch, wanted, context)?;
-    page.exchanged = context.exchanged.swap(0, Relaxed);
+    (page.exchanged, page.waited) = (context.exchanged.swap(0, Relaxed), context.waited.load(Relaxed));
     out(page.to_packet()?)
 }
 

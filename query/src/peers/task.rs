@@ -4,6 +4,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 use tropism_storage::{PackedIds, Shards, Side, TermId};
 
 use super::Page;
+use super::selection::RowsTask;
 use crate::algebra::{Item, QuadPattern, Var};
 use crate::context::Scope;
 use crate::{Error, Result};
@@ -25,6 +26,7 @@ pub(crate) enum Work {
     Fragment(Fragment),
     Star(StarTask),
     Quads(QuadsTask),
+    Rows(RowsTask),
 }
 
 /// The solutions of a part of a query whose `pin` is on the task's shards. The receiver plans it for itself.

@@ -95,7 +95,10 @@ impl Printer<'_> {
             Op::Check { probe, value } => format!("Check{}", self.probe(probe, &self.item(*value))),
             Op::Count(probe) => format!("Count{}", self.probe(probe, "[]")),
             Op::Match { pattern, .. } => format!("Match {}", quad(pattern)),
-            Op::Gather(gather) => format!("Gather from the owner of {}", self.item(gather.fragment.pin)),
+            Op::Gather(gather) => {
+                let alone = if gather.is_alone { ", with no exchange" } else { "" };
+                format!("Gather from the owner of {}{alone}", self.item(gather.fragment.pin))
+            }
             Op::Owned { var, .. } => format!("Keep the rows whose {} is this node's to read", self.var(*var)),
             Op::Exchange(exchange) => {
                 let keys = if exchange.keys.is_empty() { "no key".into() } else { vars(&exchange.keys) };
@@ -150,6 +153,10 @@ impl Printer<'_> {
     }
 
     fn term(&self, id: TermId) -> String {
+        if let Some((predicate, number)) = id.as_alias() {
+            return format!("{} (replica {number})", self.term(predicate));
+        }
+
         let term = self.reader.borrow_mut().view(id).map(|view| view.to_term());
         id.as_integer()
             .map(|integer| integer.to_string())

@@ -32,6 +32,18 @@ pub(crate) struct Plan<'a> {
 }
 
 impl Plan<'_> {
+    /// Whether it reads nothing of other nodes' shards.
+    fn is_alone(&self) -> bool {
+        self.steps.iter().all(|step| match &step.op {
+            Op::Union(branches) => branches.iter().all(Self::is_alone),
+            Op::Optional { branch, .. }
+            | Op::Exists { branch, .. }
+            | Op::HashJoin(HashJoin { right: Right::Plan(branch), .. }) => branch.is_alone(),
+            Op::Gather(_) | Op::Exchange(_) | Op::Path { .. } => false,
+            _ => true,
+        })
+    }
+
     /// The rows that all steps are expected to make, with each of the `written` terms of a solution as ten more.
     /// A call to another host is endless work.
     pub(crate) fn work(&self, written: usize) -> f64 {
@@ -213,6 +225,8 @@ pub(crate) struct Gather<'a> {
     pub local: Option<Plan<'a>>,
     pub fragment: Fragment,
     pub shards: Shards,
+    /// Whether each node is expected to do its share with no other's help.
+    pub is_alone: bool,
     pub traffic: Traffic,
 }
 

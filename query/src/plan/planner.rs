@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tropism_storage::{IdSet, TermId};
 
-use super::spread::{Origin, Pin};
+use super::spread::{Origin, Pin, Reach};
 use super::{HashJoin, Op, Order, Plan, Right, Step, Top};
 use crate::algebra::{
     AggregateKind, Expression, Item, Modifier, Node, Pattern, QuadPattern, Values, Var, VarSet, Variables,
@@ -37,6 +37,7 @@ pub(super) enum Member<'a> {
 pub(super) struct State<'a> {
     pub plan: Plan<'a>,
     pub pin: Option<Pin>,
+    pub reach: Reach,
     pub certain: VarSet,
     pub possible: VarSet,
     /// The variables that stand for constants: the outer ones inside `EXISTS`, and the graph inside `GRAPH ?g`.
@@ -92,6 +93,7 @@ impl<'a> State<'a> {
             as_set: self.as_set,
             graph: self.graph,
             pin: self.pin,
+            reach: self.reach.clone(),
             ..Self::default()
         }
     }

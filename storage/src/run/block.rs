@@ -132,6 +132,16 @@ impl Block {
         Row { key, value: self.values[index], graph: self.graphs().at(index) }
     }
 
+    /// The rows whose key and whose value each pass their test.
+    pub fn select(&self, has_key: impl Fn(TermId) -> bool, has_value: impl Fn(TermId) -> bool) -> Vec<Row> {
+        let mut rows = Vec::new();
+        for (at, &key) in self.keys().iter().enumerate().filter(|(_, key)| has_key(**key)) {
+            let own = self.rows_at(at).filter(|row| has_value(self.values()[*row]));
+            rows.extend(own.map(|row| Row { key, value: self.values()[row], graph: self.graphs().at(row) }));
+        }
+        rows
+    }
+
     /// Every row, in order.
     pub fn rows(&self) -> impl Iterator<Item = Row> + '_ {
         let keys = self.keys.iter().enumerate();

@@ -54,6 +54,14 @@ impl Row {
     }
 }
 
+/// The rows of each chunk in turn, with an error in the place of a chunk that failed.
+pub fn rows_of_chunks(chunks: impl Iterator<Item = Result<Vec<Row>>>) -> impl Iterator<Item = Result<Row>> {
+    chunks.flat_map(|chunk| {
+        let (rows, error) = chunk.map_or_else(|error| (Vec::new(), Some(Err(error))), |rows| (rows, None));
+        rows.into_iter().map(Ok).chain(error)
+    })
+}
+
 /// Distinct rows of key, value and graph, in that order.
 pub struct Run {
     pages: Arc<Pages>,

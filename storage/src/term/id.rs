@@ -26,10 +26,15 @@ pub struct TermId(u64);
 pub(super) const KIND_SHIFT: u32 = 60;
 pub(super) const PAYLOAD: u64 = (1 << KIND_SHIFT) - 1;
 const LOCAL: u64 = 15 << KIND_SHIFT;
+const ALIAS: u64 = 14 << KIND_SHIFT;
+/// An alias has its predicate in this many bits, and its number in the rest.
+const ALIASED_BITS: u32 = 36;
 
 impl TermId {
     /// No term: an unbound variable, or the default graph in a graph column.
     pub const NONE: Self = Self(0);
+    /// The numbers of aliases repeat after this many.
+    pub const ALIASES: u64 = 1 << (KIND_SHIFT - ALIASED_BITS);
 
     /// The reverse of [`Self::bits`].
     pub const fn from_bits(bits: u64) -> Self {
@@ -57,6 +62,18 @@ impl TermId {
     /// An id that no store contains, for the `index`th term that one query makes up.
     pub const fn local(index: usize) -> Self {
         Self(LOCAL | index as u64)
+    }
+
+    /// An id that no store contains, for a table that has some rows of this predicate. See [`crate::Aliases`].
+    pub fn alias(self, number: u64) -> Option<Self> {
+        (self.0 >> ALIASED_BITS == 0).then_some(Self(ALIAS | (number % Self::ALIASES) << ALIASED_BITS | self.0))
+    }
+
+    /// The predicate and the number given to [`Self::alias`].
+    #[inline]
+    pub fn as_alias(self) -> Option<(Self, u64)> {
+        let predicate = Self(self.0 % (1 << ALIASED_BITS));
+        (self.0 & !PAYLOAD == ALIAS).then_some((predicate, (self.0 & PAYLOAD) >> ALIASED_BITS))
     }
 
     /// The index given to [`Self::local`].

@@ -17,7 +17,10 @@ pub(super) async fn run(Cluster { action, listing: Listing { json, target } }: C
         (Some(ClusterAction::Remove { node, no_wait }), _) => remove(client, &node, !no_wait).await,
         (None, status) if json => write_json(&status.unwrap_or_default()),
         (None, Some(status)) => write_status(&status),
-        (None, None) => Ok(eprintln!("This node stands alone. `tropism serve --join URL` adds another to it.")),
+        (None, None) => {
+            eprintln!("This node stands alone. `tropism serve --join URL` adds another to it.");
+            Ok(())
+        }
     };
     target.with_client(Access::Read, work).await
 }
@@ -53,7 +56,8 @@ async fn remove(client: &Client, name: &str, wait: bool) -> Result<()> {
         // The node that is removed may never hear that it was.
         let is_done = |member: &Member| id == status.node && member.shards.is_empty();
         if status.members.iter().find(|member| member.id == id).is_none_or(is_done) {
-            return Ok(eprintln!("Node {id} is removed, and can be stopped"));
+            eprintln!("Node {id} is removed, and can be stopped");
+            break;
         } else if let Some(down) = status.members.iter().find(|member| !member.up && !member.leaving) {
             bail!("the removal goes on once node {} at {} is back, or is removed too", down.id, down.url);
         }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use tropism_client::{BuildRequest, Client, Decision, Request, Table, TableSample};
+use tropism_client::{BuildRequest, Client, Decision, ReplicaPart, Request, Table, TableSample};
 
 use super::{Access, sparql, write_json};
 use crate::cli::{Build, Listing, Tables, TablesAction, Workload};
@@ -48,13 +48,18 @@ fn time(seconds: f64) -> String {
     format!("{:.1?}", Duration::try_from_secs_f64(seconds).unwrap_or_default())
 }
 
-fn label(correlation: Option<&str>, predicates: &[String]) -> String {
+fn label(kind: &str, correlation: Option<&str>, predicates: &[String]) -> String {
     let mut names = predicates.iter().take(MOST_NAMED).map(|iri| local_name(iri));
     let (first, rest) = (names.next().unwrap_or_default(), names.collect::<Vec<_>>().join(" "));
     let more = Some(predicates.len().saturating_sub(MOST_NAMED))
         .filter(|more| *more > 0)
         .map_or(String::new(), |more| format!(" +{more}"));
-    correlation.map_or_else(|| format!("{first} with {rest}{more}"), |name| format!("{name} {first} by {rest}{more}"))
+    match correlation {
+        Some(name) => format!("{name} {first} by {rest}{more}"),
+        None if kind != "replica" => format!("{first} with {rest}{more}"),
+        None if rest.is_empty() => format!("{first} at the core"),
+        None => format!("{first} after {rest}{more}"),
+    }
 }
 
 fn list(tables: &[Table]) -> io::Result<()> {
@@ -71,12 +76,17 @@ pub(super) fn write_tables(tables: &[Table]) -> io::Result<()> {
             table.id.to_string(),
             table.kind.clone(),
             table.form.clone(),
-            label(table.correlation.as_deref(), &table.predicates),
+            label(&table.kind, table.correlation.as_deref(), &table.predicates),
             count(table.rows),
             format!("{:.3}", table.selectivity),
             size(table.bytes),
             count(table.hits),
-            table.saved_seconds.map_or(String::new(), time),
+            table
+                .replica
+                .as_ref()
+                .map(|replica| size(replica.saved_bytes))
+                .or(table.saved_seconds.map(time))
+                .unwrap_or_default(),
             table.state.clone() + if table.pinned { ", pinned" } else { "" },
         ]
     };
@@ -87,18 +97,33 @@ pub(super) fn write_tables(tables: &[Table]) -> io::Result<()> {
 fn write_sample(TableSample { table, columns, rows, .. }: &TableSample) -> io::Result<()> {
     let mut prefixes = Prefixes::default();
     let definition = prefixes.shorten(&table.definition);
+    let tree = table.replica.as_ref().map(|replica| (replica, prefixes.shorten(&replica.tree)));
     let rows: Vec<Vec<String>> =
         rows.iter().map(|row| row.iter().map(|cell| prefixes.shorten(cell)).collect()).collect();
     write_tables(std::slice::from_ref(table))?;
     let text = format!("\nBuilt because {}.\n\n{}{definition}\n", table.reason, prefixes.declarations());
     writeln!(stdout(), "{}", printable(&text, true))?;
-    Columns::start(&mut stdout().lock(), columns, &rows).map(drop)
+    Columns::start(&mut stdout().lock(), columns, &rows)?;
+    let Some((replica, tree)) = tree else { return Ok(()) };
+    writeln!(
+        stdout(),
+        "\nIt is an edge of this shape, whose core is {}:\n\n{}\n",
+        replica.core,
+        printable(&tree, true)
+    )?;
+    let row = |part: &ReplicaPart| vec![part.node.to_string(), count(part.rows), size(part.bytes), count(part.hits)];
+    Columns::start(
+        &mut stdout().lock(),
+        &["node", "rows", "size", "hits"],
+        &Vec::from_iter(replica.nodes.iter().map(row)),
+    )
+    .map(drop)
 }
 
 fn write_history(decisions: &[Decision]) -> io::Result<()> {
-    let row = |Decision { time, action, table, predicates, correlation, reason, .. }: &Decision| {
+    let row = |Decision { time, action, table, kind, predicates, correlation, reason, .. }: &Decision| {
         let id = table.map_or(String::new(), |id| id.to_string());
-        vec![time.clone(), action.clone(), id, label(correlation.as_deref(), predicates), reason.clone()]
+        vec![time.clone(), action.clone(), id, label(kind, correlation.as_deref(), predicates), reason.clone()]
     };
     let rows: Vec<_> = decisions.iter().map(row).collect();
     Columns::start(&mut stdout().lock(), &["time", "action", "id", "definition", "reason"], &rows).map(drop)
@@ -161,8 +186,13 @@ pub(super) async fn workload(Workload { limit, listing: Listing { json, target }
     let (mut prefixes, mut text) = (Prefixes::default(), String::new());
     for shape in &shapes {
         let tables: Vec<String> = shape.tables.iter().map(u64::to_string).collect();
-        let tables =
-            if tables.is_empty() { "no derived table".into() } else { format!("tables {}", tables.join(", ")) };
+        let tables = match shape.exchange_bytes.zip(shape.exchange_seconds) {
+            Some((bytes, seconds)) => {
+                format!("in the whole cluster, {} and {} of exchange", size(bytes as u64), time(seconds))
+            }
+            None if tables.is_empty() => "no derived table".into(),
+            None => format!("tables {}", tables.join(", ")),
+        };
         let (each, sparql) = (time(shape.seconds / shape.queries), prefixes.shorten(&shape.sparql));
         text += &format!("\n# heat {:.1}, {each} a query, {tables}\n{sparql}\n", shape.queries);
     }

@@ -4,12 +4,17 @@
 //! the subject of its first star: each node finds the solutions whose pin is on its shards, and those rows stay there.
 //! A later star on the pin is local. For any other, the rows' keys go to the subject's owner if they include the
 //! subject, and to all nodes if not. `stars` estimates that traffic, and `partial` splits the aggregates.
+//!
+//! A hot shape has `replicas` around one vertex, its core. Pinned there, the patterns within their `reach` are local too.
 
 mod partial;
+mod reach;
+mod replicas;
 mod stars;
 
 use std::borrow::Cow;
 
+pub(super) use reach::Reach;
 use stars::Stars;
 use tropism_storage::Shards;
 
@@ -56,6 +61,13 @@ fn is_quad(node: &Node) -> bool {
     matches!(node.pattern, Pattern::Quad(_))
 }
 
+fn quads_of(members: &[Node]) -> Vec<QuadPattern> {
+    members
+        .iter()
+        .filter_map(|member| if let Pattern::Quad(quad) = member.pattern { Some(quad) } else { None })
+        .collect()
+}
+
 impl State<'_> {
     /// Drops the rows of other shards as soon as the pin is bound.
     pub(super) fn apply_pin(&mut self) {
@@ -77,13 +89,20 @@ impl<'a> Planner<'a> {
         if !state.is_untouched() || state.pin.is_some() || node.volatile || node.is_collective {
             return Ok(false);
         }
-        let Some((pin, rows)) = Stars::of(members, self.context)?.best_start() else { return Ok(false) };
-        for other in members.iter().filter(|member| !is_quad(member)) {
+        let quads = quads_of(members);
+        let Some((ordinary, rows)) = Stars::of(&quads, self.context)?.best_start() else { return Ok(false) };
+        self.report_spread(node, &quads);
+        let core = self.core(node, &quads, ordinary);
+        // With replicas, the nodes do better to each join a few listed values than to be asked for star after star.
+        let is_replicated = core.covers_entry && quads.iter().any(|quad| quad.ends[0] != core.item);
+        let is_shared =
+            |member: &Node| is_quad(member) || (is_replicated && matches!(member.pattern, Pattern::Values(_)));
+        for other in members.iter().filter(|member| !is_shared(member)) {
             if !matches!(other.pattern, Pattern::NamedGraph(_)) && self.estimate(other, state)? < rows {
                 return Ok(false);
             }
         }
-        let (snapshot, held) = (self.context.snapshot, self.context.snapshot.held());
+        let (pin, snapshot, held) = (core.item, self.context.snapshot, self.context.snapshot.held());
         let shards = pin.term().map_or(Shards::ALL, |term| Shards::one(term.bits() as usize, snapshot.shards()));
         let Some(position) = origin.root.walk().position(|other| std::ptr::eq(other, part)) else { return Ok(false) };
         let local = (!(shards & held).is_empty())
@@ -106,7 +125,11 @@ impl<'a> Planner<'a> {
         };
         state.rows = local.as_ref().map_or(rows, |(_, rows)| rows * shards.share() / (shards & held).share());
         let local = local.map(|(plan, _)| plan);
-        state.push(Op::Gather(Box::new(Gather { local, fragment, shards, traffic: Default::default() })));
+        let is_alone = local.as_ref().map_or_else(
+            || core.covers_all && !node.walk().any(|node| matches!(node.pattern, Pattern::Path(_))),
+            Plan::is_alone,
+        );
+        state.push(Op::Gather(Box::new(Gather { local, fragment, shards, is_alone, traffic: Default::default() })));
         state.learn(node);
         Ok(true)
     }
@@ -121,7 +144,7 @@ impl<'a> Planner<'a> {
         as_set: bool,
     ) -> Result<(Plan<'a>, f64)> {
         let mut state = State::start(as_set);
-        state.pin = Some(self.pin(pin, shards));
+        (state.pin, state.reach) = (Some(self.pin(pin, shards)), Reach::of(pin));
         let Pattern::Modified { inner, modifier } = &part.pattern else {
             return self.join(part, &mut state).map(|()| (state.plan, state.rows));
         };
@@ -171,14 +194,28 @@ impl<'a> Planner<'a> {
 
     /// Joins the members a star at a time, the one that makes the least traffic next.
     pub(super) fn spread(&mut self, members: &'a [Node], state: &mut State<'a>) -> Result<()> {
-        let (mut stars, mut others) =
-            (Stars::of(members, self.context)?, Vec::from_iter(members.iter().filter(|node| !is_quad(node))));
+        let (mut quads, mut others) = (quads_of(members), Vec::from_iter(members.iter().filter(|node| !is_quad(node))));
+        let covered = self.take_covered(&mut quads, state);
+        let (mut stars, mut pinned) = (Stars::of(&quads, self.context)?, None);
+        if let Some(pin) = state.pin.as_mut().filter(|pin| !pin.is_begun) {
+            pin.is_begun = true;
+            pinned = stars.position(pin.item).filter(|_| covered.is_empty());
+            // The coordinator picked a core that is no subject, and this node lacks the replicas that would confine it.
+            if let Item::Var(var) = pin.item
+                && covered.is_empty()
+                && pinned.is_none()
+            {
+                pin.is_applied = false;
+                self.variables.note_use(var);
+            }
+        }
+        if !covered.is_empty() {
+            let values = others.extract_if(.., |node| matches!(node.pattern, Pattern::Values(_))).map(Member::Other);
+            self.members(covered.into_iter().map(Member::Quad).chain(values).collect(), state)?;
+        }
         loop {
             self.context.check()?;
-            let first = state.pin.as_mut().filter(|pin| !pin.is_begun).and_then(|pin| {
-                pin.is_begun = true;
-                stars.position(pin.item)
-            });
+            let first = pinned.take();
             let mut other = None;
             for (index, node) in others.iter().enumerate().filter(|_| first.is_none()) {
                 let rows = self.estimate(node, state)?;

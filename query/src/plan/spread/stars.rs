@@ -5,7 +5,7 @@
 use tropism_storage::Side;
 
 use crate::Result;
-use crate::algebra::{Item, Node, Pattern, QuadPattern, Var, VarSet};
+use crate::algebra::{Item, QuadPattern, Var, VarSet};
 use crate::context::Context;
 
 /// Stands in for the quads of one term, and for a table on a node that holds no shard.
@@ -84,10 +84,9 @@ impl Star {
 }
 
 impl Stars {
-    pub(super) fn of(members: &[Node], context: &Context<'_>) -> Result<Self> {
+    pub(super) fn of(quads: &[QuadPattern], context: &Context<'_>) -> Result<Self> {
         let mut groups: Vec<Vec<QuadPattern>> = Vec::new();
-        for member in members {
-            let Pattern::Quad(quad) = &member.pattern else { continue };
+        for quad in quads {
             match groups.iter_mut().find(|group| group[0].ends[0] == quad.ends[0]) {
                 Some(group) => group.push(*quad),
                 None => groups.push(vec![*quad]),

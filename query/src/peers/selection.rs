@@ -1,0 +1,194 @@
+//! Some rows of one predicate, from the whole cluster, in order and in bounded memory.
+
+use std::sync::Arc;
+
+use tropism_storage::{Error, IdSet, PackedIds, Packet, Result, Row, Shards, Side, Snapshot, TermId, rows_of_chunks};
+
+use super::serve::Out;
+use super::task::{Graphs, Task, Work, malformed};
+use crate::{Cancellation, Hop, Packets, Peers};
+
+/// With fewer keys than this for each block, only their blocks are read.
+const KEYS_PER_BLOCK: u64 = 4;
+
+/// The terms that a selected row may have at its near end.
+#[derive(Clone)]
+pub enum Keys {
+    /// Those on some shards.
+    Owned(Shards),
+    /// Those of a set.
+    Listed(Arc<IdSet>),
+    /// Those of a set, and every inline literal, which no set can list.
+    ListedOrInline(Arc<IdSet>),
+}
+
+/// The rows of a hop, in every graph, that have one of some keys.
+#[derive(Clone)]
+pub struct Selection {
+    /// The predicate, its near end, and perhaps the term at its other end.
+    pub hop: Hop,
+    /// The terms at the near end.
+    pub keys: Keys,
+}
+
+/// A [`Selection`] on its way to a holder. Each packet of the answer is three columns of rows in `order`.
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct RowsTask {
+    hop: Hop,
+    keys: SentKeys,
+    order: Side,
+}
+
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+enum SentKeys {
+    Owned(Shards),
+    Listed(Vec<u8>),
+    ListedOrInline(Vec<u8>),
+}
+
+type Chunks<'a> = Box<dyn Iterator<Item = Result<Vec<Row>>> + 'a>;
+
+impl Keys {
+    #[inline]
+    fn has(&self, term: TermId) -> bool {
+        match self {
+            Self::Owned(shards) => shards.owns(term),
+            Self::Listed(terms) => terms.contains(term),
+            Self::ListedOrInline(terms) => terms.contains(term) || !term.is_in_dictionary(),
+        }
+    }
+}
+
+impl Selection {
+    /// Whether it has a row whose key is the subject.
+    pub fn has(&self, row: Row) -> bool {
+        Side::BOTH.into_iter().zip([row.key, row.value]).all(|(side, term)| self.allows(side, term))
+    }
+
+    #[inline]
+    fn allows(&self, side: Side, term: TermId) -> bool {
+        if side == self.hop.end.side { self.keys.has(term) } else { self.hop.constant.is_none_or(|only| only == term) }
+    }
+
+    /// Asks the holders at once. The rows have their terms on the side `order` as their keys.
+    pub fn rows<'a>(
+        &'a self,
+        snapshot: &'a Snapshot,
+        peers: &dyn Peers,
+        order: Side,
+        cancellation: &Cancellation,
+    ) -> Result<impl Iterator<Item = Result<Row>> + use<'a>> {
+        let mut sources = vec![self.chunks(snapshot, snapshot.held(), order)];
+        for (node, shards) in peers.cover(self.shards(snapshot.shards()) - snapshot.held())? {
+            let work = Work::Rows(RowsTask { hop: self.hop, keys: self.keys_for(shards), order });
+            let task = Task { shards, graphs: [Graphs::All, Graphs::AllNamed], work }.to_packet()?;
+            metrics::counter!("tropism_replica_bytes_total").increment(task.len() as u64);
+            sources.push(received(peers.start(node, task, cancellation)));
+        }
+        let mut merge = Merge { sources: sources.into_iter().map(|chunks| (Vec::new(), chunks)).collect(), last: None };
+        Ok(rows_of_chunks(std::iter::from_fn(move || merge.next().transpose())))
+    }
+
+    /// The shards that can have its rows, of `count` in all.
+    fn shards(&self, count: usize) -> Shards {
+        match &self.keys {
+            Keys::Listed(terms) if self.hop.end.side == Side::Subject && terms.len() < 1024 => {
+                terms.iter().map(|term| Shards::one(term.bits() as usize, count)).collect()
+            }
+            _ => Shards::ALL,
+        }
+    }
+
+    fn keys_for(&self, shards: Shards) -> SentKeys {
+        let bytes = |terms: &IdSet| match self.hop.end.side {
+            Side::Subject => terms.iter().filter(|term| shards.owns(*term)).collect::<IdSet>().to_bytes(),
+            Side::Object => terms.to_bytes(),
+        };
+        match &self.keys {
+            Keys::Owned(shards) => SentKeys::Owned(*shards),
+            Keys::Listed(terms) => SentKeys::Listed(bytes(terms)),
+            Keys::ListedOrInline(terms) => SentKeys::ListedOrInline(bytes(terms)),
+        }
+    }
+
+    /// Its rows on some of this node's shards, a block at a time.
+    fn chunks<'a>(&'a self, snapshot: &'a Snapshot, shards: Shards, order: Side) -> Chunks<'a> {
+        let Some(run) = snapshot.table(self.hop.end.predicate).map(|table| table.by(order)) else {
+            return Box::new(std::iter::empty());
+        };
+        let mut blocks: Vec<usize> = match (&self.keys, self.hop.constant) {
+            (_, Some(only)) if order != self.hop.end.side => run.blocks_of(only).collect(),
+            (Keys::Listed(terms), _)
+                if order == self.hop.end.side && terms.len() < KEYS_PER_BLOCK * run.blocks() as u64 =>
+            {
+                terms.iter().flat_map(|term| run.blocks_of(term)).collect()
+            }
+            _ => (0..run.blocks()).collect(),
+        };
+        blocks.dedup();
+        let test = move |side: Side| move |term| self.allows(side, term) && (side == Side::Object || shards.owns(term));
+        Box::new(blocks.into_iter().map(move |index| Ok(run.block(index)?.select(test(order), test(order.other())))))
+    }
+}
+
+impl RowsTask {
+    pub(super) fn serve(self, snapshot: &Snapshot, shards: Shards, out: Out<'_>) -> crate::Result<()> {
+        let set = |bytes: Vec<u8>| IdSet::from_bytes(&bytes).map(Arc::new).ok_or_else(malformed);
+        let keys = match self.keys {
+            SentKeys::Owned(shards) => Keys::Owned(shards),
+            SentKeys::Listed(bytes) => Keys::Listed(set(bytes)?),
+            SentKeys::ListedOrInline(bytes) => Keys::ListedOrInline(set(bytes)?),
+        };
+        for rows in (Selection { hop: self.hop, keys }).chunks(snapshot, shards, self.order) {
+            if let rows @ [_, ..] = &rows?[..] {
+                let columns = [0, 1, 2]
+                    .map(|column| PackedIds::of(rows.iter().map(move |row| [row.key, row.value, row.graph][column])));
+                out(columns.to_packet()?)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn received(mut packets: Box<dyn Packets>) -> Chunks<'static> {
+    let unpack = |packet: crate::Result<Vec<u8>>| {
+        let [keys, values, graphs] =
+            <[PackedIds; 3]>::from_packet(&packet.map_err(Error::unavailable)?)?.map(|ids| ids.unpack());
+        let rows: Vec<Row> =
+            keys.into_iter().zip(values).zip(graphs).map(|((key, value), graph)| Row { key, value, graph }).collect();
+        if rows.is_sorted() { Ok(rows) } else { Err(Error::unavailable(malformed())) }
+    };
+    Box::new(std::iter::from_fn(move || packets.next().transpose().map(unpack)))
+}
+
+/// Makes one sorted sequence of several.
+struct Merge<'a> {
+    /// Each with the rows that it has given and that have not been passed on.
+    sources: Vec<(Vec<Row>, Chunks<'a>)>,
+    last: Option<Row>,
+}
+
+impl Merge<'_> {
+    fn next(&mut self) -> Result<Option<Vec<Row>>> {
+        for (waiting, chunks) in &mut self.sources {
+            while waiting.is_empty()
+                && let Some(chunk) = chunks.next()
+            {
+                *waiting = chunk?;
+            }
+        }
+        self.sources.retain(|(waiting, _)| !waiting.is_empty());
+        // No source has a smaller row to come than this.
+        let Some(bound) = self.sources.iter().filter_map(|(waiting, _)| waiting.last().copied()).min() else {
+            return Ok(None);
+        };
+        let mut rows = Vec::new();
+        for (waiting, _) in &mut self.sources {
+            let due = waiting.partition_point(|row| *row <= bound);
+            rows.extend(waiting.drain(..due));
+        }
+        rows.sort();
+        let is_in_order = self.last.replace(bound) < rows.first().copied();
+        if is_in_order { Ok(Some(rows)) } else { Err(Error::unavailable(malformed())) }
+    }
+}
