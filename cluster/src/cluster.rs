@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tropism_query::{Options, Report};
-use tropism_storage::{Result, Store, TermId, Version};
+use tropism_storage::{Store, TermId, Version};
 
 use crate::drafts::Drafts;
 use crate::leader::Turns;
@@ -54,13 +54,14 @@ pub trait Host: Send + Sync {
     fn observe(&self, report: Report);
 
     /// Answers a note from another node's host, or from this one. It may block.
-    fn answer(&self, note: &[u8]) -> Result<Vec<u8>>;
+    fn answer(&self, note: &[u8]) -> tropism_storage::Result<Vec<u8>>;
 }
 
 /// This node, as a member of a cluster.
 pub struct Cluster {
     pub(crate) id: NodeId,
     pub(crate) raft: Raft,
+    pub(crate) log: Log,
     pub(crate) replica: Arc<Replica>,
     pub(crate) links: Arc<Links>,
     pub(crate) turns: Turns,
@@ -89,13 +90,30 @@ impl Cluster {
         let links = Links::new(id, identity.cluster.clone(), Arc::clone(&replica), stopping.clone());
         let (near, far) = tarpc::transport::channel::unbounded();
         links.add_own(&identity.url, PeerClient::new(tarpc::client::Config::default(), near).spawn());
-        let raft =
-            Raft::new(id, Arc::new(raft::config()), Network(Arc::clone(&links)), log, Machine(Arc::clone(&replica)))
-                .await;
+        let raft = Raft::new(
+            id,
+            Arc::new(raft::config()),
+            Network(Arc::clone(&links)),
+            log.clone(),
+            Machine(Arc::clone(&replica)),
+        )
+        .await;
         let (raft, (turns, drafts)) = (raft.map_err(|error| failed(&error))?, Default::default());
         let (known_terms, runtime) = (Mutex::new(LruCache::sparse(MOST_KNOWN_TERMS)), Handle::current());
-        let cluster =
-            Arc::new(Self { id, raft, replica, links, turns, drafts, known_terms, host, settings, runtime, stopping });
+        let cluster = Arc::new(Self {
+            id,
+            raft,
+            log,
+            replica,
+            links,
+            turns,
+            drafts,
+            known_terms,
+            host,
+            settings,
+            runtime,
+            stopping,
+        });
         tokio::spawn(handler::serve(Arc::clone(&cluster), far));
         steward::start(&cluster);
         // After a crash this may be the second try, and then the first one counts.
@@ -158,16 +176,6 @@ impl Cluster {
             outcome = link.call(call) => outcome,
             _ = metrics.wait_for(|metrics| metrics.current_leader != Some(link.node)) => Err(Fault::unavailable("the leader has changed")),
         }
-    }
-
-    /// Waits until this node has every write that was acknowledged before the call, and returns its version then.
-    pub async fn catch_up(&self) -> Result<Version> {
-        let index = async || match self.leader()?.node == self.id {
-            true => self.read_index().await.map(|read| read.index),
-            false => self.ask_leader(async |peer, context| peer.read_index(context).await).await,
-        };
-        self.reach(self.patiently(index).await?).await?;
-        Ok(self.latest()?.version)
     }
 
     pub(crate) async fn reach(&self, index: u64) -> Reply<()> {

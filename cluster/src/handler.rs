@@ -136,6 +136,10 @@ impl Peer for Handler {
         self.cluster.pong(from)
     }
 
+    async fn last_logged(self, _: Context) -> Reply<u64> {
+        Ok(self.cluster.last_logged())
+    }
+
     async fn read_index(self, _: Context) -> Reply<u64> {
         self.cluster.read_index().await.map(|read| read.index)
     }

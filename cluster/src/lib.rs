@@ -4,7 +4,7 @@
 //! `map` says who holds which shard, and to its own store. Nodes call each other through a `link`, which speaks the
 //! protocol of `wire` to the other's `handler`.
 //!
-//! Any node coordinates. A `read` takes one of the recent `versions` and reaches the shards that the node lacks. A
+//! Any node coordinates. A `read` takes a `fresh` one of the recent `versions` and reaches the shards that the node lacks. A
 //! `write` gets its turn from the `leader`, tries its steps on the holders' `drafts`, and hands the leader its commit.
 //! The leader's `steward` keeps the voters, the balance and the log's length right, by `moves` if need be.
 //! For adaptation, each node keeps a `journal` of the latest writes, and carries `notes`.
@@ -14,6 +14,7 @@
 mod cluster;
 mod drafts;
 mod files;
+mod fresh;
 mod handler;
 mod journal;
 mod leader;

@@ -149,8 +149,7 @@ impl Peers for View {
     }
 
     fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<Change>> {
-        let At::Committed(own) = self.at else { return None };
-        self.cluster.replica.journal.read().between(version, own, predicate)
+        self.cluster.replica.journal.read().between(version, self.version()?, predicate)
     }
 }
 
@@ -175,7 +174,7 @@ impl ForeignTerms for View {
         )?;
         for (place, id) in new.into_iter().zip(found).filter(|(_, id)| !id.is_none()) {
             ids[place] = id;
-            if self.is_committed() && terms[place].1.len() <= LONGEST_KNOWN {
+            if self.version().is_some() && terms[place].1.len() <= LONGEST_KNOWN {
                 self.cluster.known_terms.lock().put(terms[place].1.into(), (id, self.kept.version));
             }
         }
@@ -196,7 +195,7 @@ impl ForeignTerms for View {
         Ok(pages.into_iter().map(Into::into).collect())
     }
 
-    fn is_committed(&self) -> bool {
-        matches!(self.at, At::Committed(_))
+    fn version(&self) -> Option<Version> {
+        if let At::Committed(version) = self.at { Some(version) } else { None }
     }
 }

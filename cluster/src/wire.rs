@@ -102,6 +102,9 @@ pub(crate) trait Peer {
     /// Also says which versions the caller is reading.
     async fn ping(from: NodeId, reading: Vec<Version>) -> Pong;
 
+    /// The index of the last entry in the node's log.
+    async fn last_logged() -> Reply<u64>;
+
     /// For the leader: the index up to which a fresh read must see the log.
     async fn read_index() -> Reply<u64>;
     /// For the leader: waits for the earlier writes.

@@ -300,7 +300,8 @@ impl Intake for Write {
     fn add(&self, quads: &[[TermId; 4]]) -> Result<()> {
         self.graphs.lock().extend(quads.chunk_by(|a, b| a[3] == b[3]).map(|same| same[0][3]));
         let steps = |shards: Shards| {
-            let own: Vec<[TermId; 4]> = quads.iter().filter(|quad| shards.owns(quad[0])).copied().collect();
+            let mut own = Vec::with_capacity(quads.len());
+            own.extend(quads.iter().filter(|quad| shards.owns(quad[0])));
             Ok(vec![Operation::BulkInsert(PackedQuads::of(&own))].to_packet()?.into())
         };
         self.send(steps).map(drop)

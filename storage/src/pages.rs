@@ -18,6 +18,7 @@ use rkyv::util::AlignedVec;
 use roaring::RoaringTreemap;
 
 use crate::cache::{Cache, Ticket, Weigh};
+use crate::dictionary::Hints;
 use crate::folder::{self, Folder};
 use crate::{Error, ErrorKind, Result};
 
@@ -68,6 +69,7 @@ pub(crate) struct Pages {
     /// While the store opens, the extents that the roots lead to, by their first pages. Two roots may share one.
     adopted: Mutex<HashMap<u64, Weak<Extent>>>,
     pub(crate) cache: Arc<Cache>,
+    pub(crate) hints: Hints,
     pub(crate) folder: Folder,
 }
 
@@ -93,7 +95,15 @@ impl Pages {
             }
         };
         let (allocation, in_doubt, adopted) = Default::default();
-        Ok(Arc::new(Self { db, allocation, in_doubt, adopted, cache: Cache::new(cache_bytes), folder }))
+        Ok(Arc::new(Self {
+            db,
+            allocation,
+            in_doubt,
+            adopted,
+            cache: Cache::new(cache_bytes),
+            hints: Hints::new(cache_bytes / 64),
+            folder,
+        }))
     }
 
     pub(crate) fn write(self: &Arc<Self>, bytes: &[u8]) -> Result<Arc<Extent>> {

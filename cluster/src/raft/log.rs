@@ -85,6 +85,12 @@ impl Log {
         Ok(Self { file: Arc::new(Mutex::new((Content::rewrite(&content, path)?, path.to_owned()))), content })
     }
 
+    /// The index of the last entry on disk, or of the last that was.
+    pub(crate) fn last_index(&self) -> u64 {
+        let content = self.content.lock();
+        content.entries.last_key_value().map_or(content.purged.map_or(0, |purged| purged.index), |(index, _)| *index)
+    }
+
     async fn write(&self, change: Change) -> Stored<()> {
         let Self { content, file } = self.clone();
         on_disk(move || {

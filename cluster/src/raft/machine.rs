@@ -6,6 +6,7 @@
 //! A snapshot has no quads. The log is forgotten only as far as every holder has it, so a node that needs a snapshot
 //! holds nothing in it, and gets its shards as any new node does.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -75,6 +76,14 @@ impl Replica {
     /// The index of the last entry applied.
     pub(crate) fn index(&self) -> u64 {
         *self.applied.borrow()
+    }
+
+    /// The index of the last entry applied and the voters then, unless they were changing or this node was no member.
+    pub(crate) fn voters(&self) -> Option<(u64, BTreeSet<NodeId>)> {
+        let state = self.state.read();
+        let membership = state.membership.membership();
+        let [voters] = &membership.get_joint_config()[..] else { return None };
+        membership.get_node(&self.node).and(state.applied).map(|applied| (applied.index, voters.clone()))
     }
 
     /// Whether a node has left the cluster.

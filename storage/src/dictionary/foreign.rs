@@ -1,14 +1,15 @@
 //! The terms of shards that other nodes hold.
 //!
 //! An id never changes its meaning, so terms are fetched a page of neighbours at a time and kept in the block cache.
+//! `hints` lead from a term to its cached page, which often spares a query the round trip for its constants.
 
 use std::sync::Arc;
 
 use super::block::TermBlock;
 use super::{Dictionary, TermReader, unknown};
-use crate::cache::CacheKey;
+use crate::cache::{CacheKey, Weigh};
 use crate::pages::aligned;
-use crate::{Error, Result, TermId};
+use crate::{Error, Result, TermId, Version};
 
 /// A page is this many consecutive terms of one shard.
 const PAGE_TERMS: u64 = 128;
@@ -23,8 +24,21 @@ pub trait ForeignTerms: Send + Sync {
     /// [`crate::Snapshot::term_page`] of each id.
     fn pages(&self, ids: &[TermId]) -> Result<Vec<Vec<u8>>>;
 
-    /// Whether the answers are those of a committed version, and so may be kept.
-    fn is_committed(&self) -> bool;
+    /// The version that the answers are for, if it is a committed one, so that they may be kept.
+    fn version(&self) -> Option<Version>;
+}
+
+/// A page in the cache, and a version that has all of its terms.
+struct CachedPage(Arc<TermBlock>, Version);
+
+impl Weigh for CachedPage {
+    fn bytes(&self) -> usize {
+        self.0.bytes()
+    }
+}
+
+fn key(first: TermId) -> CacheKey {
+    CacheKey(first.bits(), [FOREIGN; 2])
 }
 
 impl Dictionary {
@@ -50,11 +64,14 @@ impl Dictionary {
 
     /// The pages that have these ids.
     pub(super) fn foreign_pages(&self, ids: &[TermId]) -> Result<Vec<Arc<TermBlock>>> {
-        let key = |first: TermId| CacheKey(first.bits(), [FOREIGN; 2]);
         let cached = |id: &TermId| {
             let (first, position) = self.page_of(*id);
             // A shard's last page may have grown since it was fetched.
-            self.pages.cache.get::<TermBlock>(key(first)).filter(|page| page.span(position).is_some())
+            self.pages
+                .cache
+                .get::<CachedPage>(key(first))
+                .map(|page| Arc::clone(&page.0))
+                .filter(|page| page.span(position).is_some())
         };
         let found: Vec<_> = ids.iter().map(cached).collect();
         let mut missing: Vec<TermId> =
@@ -66,14 +83,25 @@ impl Dictionary {
             let foreign = self.foreign()?;
             for (first, bytes) in missing.iter().zip(foreign.pages(&missing)?) {
                 let page = Arc::new(TermBlock::decode(&aligned(&bytes)).ok_or_else(|| unknown(*first))?);
-                if foreign.is_committed() {
-                    self.pages.cache.put(key(*first), Arc::clone(&page));
+                if let Some(version) = foreign.version() {
+                    let ids = (first.bits()..).step_by(self.shards()).map(TermId::from_bits);
+                    ids.zip((0..).map_while(|position| page.get(position)))
+                        .for_each(|(id, term)| self.pages.hints.note(term, id));
+                    self.pages.cache.put(key(*first), Arc::new(CachedPage(Arc::clone(&page), version)));
                 }
                 fetched.push(page);
             }
         }
         let fresh = |id: TermId| fetched.get(missing.binary_search(&self.page_of(id).0).ok()?).cloned();
         ids.iter().zip(found).map(|(id, page)| page.or_else(|| fresh(*id)).ok_or_else(|| unknown(*id))).collect()
+    }
+
+    /// The id of another node's term, if a cached page shows that this version has it.
+    fn find_cached(&self, term: &str) -> Option<TermId> {
+        let (version, id) = (self.foreign.as_ref()?.version()?, self.pages.hints.guess(term)?);
+        let (first, position) = self.page_of(id);
+        let page = self.pages.cache.get::<CachedPage>(key(first))?;
+        (page.1 <= version && page.0.get(position) == Some(term)).then_some(id)
     }
 
     /// The id of each encoded term, with one question to the other nodes for all of theirs.
@@ -83,6 +111,10 @@ impl Dictionary {
             ids.push(TermId::inline(term));
             if ids[place].is_none() && self.holds(term) {
                 ids[place] = self.find(term)?;
+            } else if ids[place].is_none()
+                && let Some(id) = self.find_cached(term)
+            {
+                ids[place] = Some(id);
             } else if ids[place].is_none() {
                 places.push(place);
                 asked.push((self.hash(term).0, term));

@@ -6,12 +6,14 @@
 
 mod block;
 mod foreign;
+mod hints;
 mod reader;
 
 use std::sync::Arc;
 
 use block::TermBlock;
 pub use foreign::ForeignTerms;
+pub(crate) use hints::Hints;
 use rayon::prelude::*;
 pub use reader::TermReader;
 

@@ -1,6 +1,7 @@
 //! The terms and rows of a bulk load, until they are built into blocks.
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -14,6 +15,8 @@ pub(crate) struct Bulk {
     pub(super) interner: Interner<'static>,
     /// Those that no thread is using.
     sorters: Mutex<Vec<Sorter<TermId>>>,
+    /// How many there are in all. They share the memory equally.
+    made: AtomicUsize,
     held: Shards,
     scratch: PathBuf,
     memory: usize,
@@ -22,7 +25,14 @@ pub(crate) struct Bulk {
 impl Bulk {
     pub(crate) fn new(base: &Snapshot, memory: usize) -> Self {
         let interner = Interner::new(base.dictionary.clone(), memory / 4);
-        Self { interner, sorters: Mutex::default(), held: base.held(), scratch: base.pages.folder.scratch(), memory }
+        Self {
+            interner,
+            sorters: Mutex::default(),
+            made: 0.into(),
+            held: base.held(),
+            scratch: base.pages.folder.scratch(),
+            memory,
+        }
     }
 
     pub(crate) fn intern(&self, terms: &[String]) -> Result<Vec<TermId>> {
@@ -30,8 +40,10 @@ impl Bulk {
     }
 
     pub(crate) fn add(&self, quads: &[[TermId; 4]]) -> Result<()> {
-        let new = || Sorter::new(self.scratch.clone(), self.memory / 4 / rayon::current_num_threads(), true);
-        let mut sorter = self.sorters.lock().pop().unwrap_or_else(new);
+        let idle = self.sorters.lock().pop();
+        let made = self.made.fetch_add(idle.is_none().into(), Relaxed) + usize::from(idle.is_none());
+        let mut sorter = idle.unwrap_or_else(|| Sorter::new(self.scratch.clone(), 0, true));
+        sorter.set_memory(self.memory / 4 / made);
         let own = quads.iter().filter(|quad| self.held.owns(quad[0]));
         sorter.extend(own.map(|&[key, predicate, value, graph]| (predicate, Row { key, value, graph })))?;
         self.sorters.lock().push(sorter);

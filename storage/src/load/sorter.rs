@@ -63,6 +63,10 @@ impl<K: Copy + Eq + Hash> Sorter<K> {
         }
     }
 
+    pub(super) fn set_memory(&mut self, memory: usize) {
+        self.capacity = memory / BYTES_PER_ROW;
+    }
+
     pub(super) fn extend(&mut self, rows: impl Iterator<Item = (K, Row)>) -> Result<()> {
         for (key, row) in rows {
             let stream = self.streams.entry(key).or_default();

@@ -6,8 +6,6 @@ use tropism_client::Request;
 
 use super::*;
 
-const EXCHANGED: &str = "tropism_exchange_bytes_total";
-
 /// The number after `label` in a plan, such as the bytes of its first exchange.
 fn figure(plan: &str, label: &str) -> u64 {
     let rest = plan.split_once(label).unwrap_or_else(|| panic!("{label} is not in {plan}")).1;

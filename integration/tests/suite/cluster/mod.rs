@@ -3,11 +3,13 @@
 mod execution;
 mod faults;
 mod membership;
+mod redistribution;
 
 use tropism_client::{Document, ErrorKind};
 
 use crate::support::{Nodes, PREFIXES, eventually};
 
+const EXCHANGED: &str = "tropism_exchange_bytes_total";
 const COUNT: &str = "SELECT (COUNT(*) AS ?n) { { ?s ?p ?o } UNION { GRAPH ?g { ?s ?p ?o } } }";
 
 /// Seven quads for each person, who lives in one of ten cities and knows the next three. One in ten has a job.

@@ -6,77 +6,10 @@ use std::time::Duration;
 use tropism_adapt::{Adaptation, Sample};
 
 use super::generate::Generator;
+use super::templates::Template;
 use super::{Pair, seeds};
-use crate::support::PREFIXES;
 
 const TECHNIQUES: [&str; 6] = ["groups", "groups", "groups", "extvp", "hops", "summary"];
-
-/// Triple patterns in which `#` stands for a constant that varies, and what is around them.
-struct Template {
-    triples: Vec<String>,
-    /// It has `@` for the triples.
-    frame: String,
-    is_over_all_graphs: bool,
-}
-
-impl Generator {
-    fn edge(&mut self, variables: &mut u32) -> String {
-        let near = format!(
-            "?{}",
-            ["a", "b", "c", "d", "e", "f", "g", "h"]
-                [self.random.u32(..*variables).min(self.random.u32(..*variables)) as usize]
-        );
-        let far = match self.random.u8(..12) {
-            0 | 1 => "#".to_owned(),
-            2 => format!(":n{}", self.random.u8(..3)),
-            3 => "?a".to_owned(),
-            _ => {
-                *variables += 1;
-                format!("?{}", char::from(b'a' + *variables as u8 - 1))
-            }
-        };
-        let (subject, object) = if self.random.u8(..3) > 0 { (near, far) } else { (far, near) };
-        format!("{subject} :p{} {object} .", self.random.u8(..4))
-    }
-
-    fn frame(&mut self) -> String {
-        let pattern = match self.random.u8(..12) {
-            0 => "GRAPH :g0 { @ }",
-            1 => "?a :p1 ?z OPTIONAL { @ }",
-            2 => "?b :p1 ?z FILTER EXISTS { @ }",
-            3 => "@ FILTER(?b != :n1)",
-            4 => "@ VALUES ?b { :n0 :n1 :n2 7 }",
-            5 => "{ @ } UNION { ?a :p1 ?b }",
-            _ => "@",
-        };
-        let selection =
-            ["*", "*", "?a", "?b ?c", "DISTINCT ?a", "(COUNT(*) AS ?n)", "(COUNT(*) AS ?n) (COUNT(DISTINCT ?c) AS ?m)"];
-        format!("SELECT {} {{ {pattern} }}", selection[self.random.usize(..selection.len())])
-    }
-
-    fn template(&mut self, most: usize) -> Template {
-        let mut variables = 1;
-        let triples = (0..self.random.usize(2..=most)).map(|_| self.edge(&mut variables)).collect();
-        Template { triples, frame: self.frame(), is_over_all_graphs: self.random.u8(..6) == 0 }
-    }
-
-    /// Often it is not quite the template, so that a table covers it in part or just fails to.
-    fn instance(&mut self, template: &Template) -> String {
-        let (mut triples, mut frame) = (template.triples.clone(), template.frame.clone());
-        let at = self.random.usize(..triples.len());
-        match self.random.u8(..10) {
-            0 => triples.push(self.edge(&mut 2)),
-            1 if at + 1 == triples.len() => triples.truncate(at),
-            2 => triples[at] = triples[at].replace('#', "?y"),
-            3 if at + 1 == triples.len() => triples[at] = triples[at].replace("?d", "#").replace("?e", "#"),
-            4 | 5 => frame = self.frame(),
-            _ => {}
-        }
-        self.random.shuffle(&mut triples);
-        let constant = |triple: &String| triple.replace('#', &format!(":n{}", self.random.u32(..self.nodes)));
-        frame.replace('@', &triples.iter().map(constant).collect::<Vec<_>>().join(" "))
-    }
-}
 
 /// How many answers each kind of table had a part in, before any write and after one.
 type Tally = BTreeMap<(&'static str, bool), usize>;
@@ -120,26 +53,6 @@ impl Run {
         }
         self.pair.fixture.options.union_default_graph = false;
     }
-
-    /// `size` is about how many quads it may change.
-    fn write(&mut self, size: usize) {
-        let count = self.generator.random.usize(1..=size);
-        let quads: String = (0..count).map(|_| self.generator.quad() + "\n").collect();
-        let (node, predicate) = (self.generator.random.u8(..10), self.generator.random.u8(..4));
-        match self.generator.random.u8(..6) {
-            0 => self.pair.update(&format!(
-                "DELETE {{ ?s :p{predicate} ?o }} WHERE {{ ?s :p{predicate} ?o FILTER(STRENDS(STR(?s), '{node}')) }}"
-            )),
-            1 => self.pair.update(&format!(
-                "DELETE {{ GRAPH ?g {{ ?s ?p :n{node} }} }} WHERE {{ GRAPH ?g {{ ?s ?p :n{node} }} }}"
-            )),
-            2 => self.pair.update(&format!("DELETE DATA {{ {quads} }}")),
-            // A document this long takes the bulk loader's way.
-            3 => self.pair.load(&format!("{PREFIXES}{}", quads.repeat((600 << 10) / quads.len() / 2))),
-            _ => self.pair.update(&format!("INSERT DATA {{ {quads} }}")),
-        }
-        self.pair.keep_graphs();
-    }
 }
 
 fn exercise(seed: u64, (nodes, quads, most_triples): (u32, usize, usize), steps: usize, tally: &mut Tally) {
@@ -155,7 +68,7 @@ fn exercise(seed: u64, (nodes, quads, most_triples): (u32, usize, usize), steps:
         let tables: Vec<u64> = adaptation.tables().unwrap().iter().map(|table| table.id).collect();
         match run.generator.random.u8(..40) {
             0..=5 => {
-                run.write(quads / 50 + 6);
+                run.pair.write(&mut run.generator, quads / 50 + 6);
                 run.patched = tables;
             }
             6..=8 => adaptation.advise(Duration::from_secs(run.generator.random.u64(..10))).unwrap(),
@@ -165,7 +78,7 @@ fn exercise(seed: u64, (nodes, quads, most_triples): (u32, usize, usize), steps:
                 run.pair.fixture.stop(adaptation);
                 // After a crash, too, the data is ahead of the saved tables.
                 if run.generator.random.bool() {
-                    run.write(3);
+                    run.pair.write(&mut run.generator, 3);
                 }
                 run.pair.fixture = run.pair.fixture.reopen();
                 adaptation = run.start();

@@ -2,6 +2,8 @@
 
 mod adapting;
 mod generate;
+mod replicas;
+mod templates;
 
 use generate::{GRAPHS, Generator};
 use oxrdf::{Dataset, GraphName, Quad, Term};

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::runtime::Runtime;
-use tropism_client::{Changes, Client, ClusterStatus, Document, Error, Request};
+use tropism_client::{BuildReport, BuildRequest, Changes, Client, ClusterStatus, Document, Error, Request, Table};
 
 use super::{PREFIXES, proxy};
 
@@ -140,9 +140,23 @@ impl Nodes {
         outcome
     }
 
-    /// Each node in turn.
+    /// Each running node in turn.
     pub(crate) fn any(&self) -> usize {
-        self.turn.fetch_add(1, Relaxed) % self.len()
+        let members = self.members.lock().unwrap();
+        let mut turns = std::iter::repeat_with(|| self.turn.fetch_add(1, Relaxed) % members.len());
+        turns.find(|node| members[*node].process.is_some()).unwrap()
+    }
+
+    pub(crate) fn tables(&self, node: usize) -> Vec<Table> {
+        self.call(node, async |client| client.tables().await).unwrap()
+    }
+
+    /// Asks for the tables of a query that has come so many times.
+    pub(crate) fn build(&self, node: usize, text: &str, times: usize, techniques: &str) -> BuildReport {
+        let mut request = BuildRequest::default();
+        (request.queries, request.techniques) =
+            (vec![format!("{PREFIXES}{text}").into(); times], Some(techniques.into()));
+        self.call(node, async |client| client.build_tables(request).await).unwrap()
     }
 
     pub(crate) fn bytes(&self, node: usize, request: Request, accept: &str) -> Result<Vec<u8>, Error> {
@@ -184,15 +198,14 @@ impl Nodes {
         (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
     }
 
+    pub(crate) fn metric_of(&self, node: usize, name: &str) -> u64 {
+        let text = self.get(node, "/metrics").1;
+        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap()
+    }
+
     /// A metric, summed over the nodes.
     pub(crate) fn metric(&self, name: &str) -> u64 {
-        let of = |node| {
-            self.get(node, "/metrics")
-                .1
-                .lines()
-                .find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse::<u64>().ok())
-        };
-        (0..self.len()).map(|node| of(node).unwrap()).sum()
+        (0..self.len()).map(|node| self.metric_of(node, name)).sum()
     }
 }
 

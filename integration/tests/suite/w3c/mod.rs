@@ -41,7 +41,7 @@ fn the_w3c_evaluation_tests_pass_on_a_cluster() {
 
 fn run_all(title: &str, fixture: fn() -> Fixture, is_wanted: impl Fn(Item<'_>) -> bool) {
     // Written past the test harness's capture, so that a passing run shows it too.
-    let say = |line: String| writeln!(std::io::stderr(), "{line}").unwrap();
+    let say = |line: String| std::io::stderr().write_all(format!("{line}\n").as_bytes()).unwrap();
     let Some(root) = std::env::var_os("TROPISM_W3C") else {
         return say(format!("{title} skipped: set TROPISM_W3C to a checkout of w3c/rdf-tests"));
     };
