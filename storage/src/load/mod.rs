@@ -5,6 +5,7 @@
 //! All of it happens in a [`crate::Draft`], so nothing shows until the commit switches the manifest. In a cluster, one
 //! node runs the `feed`, and the holders of each shard have the `bulk`.
 
+mod buffers;
 mod build;
 mod bulk;
 mod feed;

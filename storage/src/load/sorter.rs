@@ -11,14 +11,17 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use rayon::slice::ParallelSliceMut;
+
 use rkyv::util::AlignedVec;
 
+use super::buffers::{Buffers, Sorted};
 use crate::run::{self, BLOCK_ROWS, Row};
-use crate::{Error, Result, Side, TermId};
+use crate::{Error, Result, Side};
 
 /// A buffered row, and its share of the copies that sorting makes.
 const BYTES_PER_ROW: usize = 40;
+/// With fewer threads than this, the two sides of the tables keep all of them busy, and the serial sort is the faster.
+const PARALLEL_FROM: usize = 5;
 
 pub(super) struct Sorter<K> {
     folder: PathBuf,
@@ -34,7 +37,7 @@ pub(super) struct Sorter<K> {
 /// The rows filed under one key.
 #[derive(Default)]
 pub(super) struct Stream {
-    buffers: Vec<Vec<Row>>,
+    buffers: Buffers,
     /// The sorted sections on disk, for each side.
     sections: [Vec<Section>; 2],
     rows: u64,
@@ -70,10 +73,7 @@ impl<K: Copy + Eq + Hash> Sorter<K> {
     pub(super) fn extend(&mut self, rows: impl Iterator<Item = (K, Row)>) -> Result<()> {
         for (key, row) in rows {
             let stream = self.streams.entry(key).or_default();
-            match stream.buffers.first_mut() {
-                Some(buffer) => buffer.push(row),
-                None => stream.buffers.push(vec![row]),
-            }
+            stream.buffers.push(row);
             stream.rows += 1;
             self.buffered += 1;
         }
@@ -92,7 +92,7 @@ impl<K: Copy + Eq + Hash> Sorter<K> {
             let buffers = std::mem::take(&mut stream.buffers);
             for side in &Side::BOTH[..1 + usize::from(self.both_orders)] {
                 // Spills run on every thread at once, and some under a lock that rayon's tasks take.
-                stream.sections[*side as usize].push(Section::write(file, sort(&buffers, *side, false))?);
+                stream.sections[*side as usize].push(Section::write(file, buffers.sorted(*side, false))?);
             }
         }
         self.buffered = 0;
@@ -104,7 +104,7 @@ impl<K: Copy + Eq + Hash> Sorter<K> {
         let mut all = HashMap::<K, Stream>::default();
         for (key, stream) in sorters.into_iter().flat_map(|sorter| sorter.streams) {
             let joined = all.entry(key).or_default();
-            joined.buffers.extend(stream.buffers);
+            joined.buffers.append(stream.buffers);
             joined.sections.iter_mut().zip(stream.sections).for_each(|(joined, more)| joined.extend(more));
             joined.rows += stream.rows;
         }
@@ -124,50 +124,8 @@ impl Stream {
             next: 0,
             rows: Vec::new().into_iter(),
         });
-        Merged { buffered: sort(&self.buffers, side, true), spilled: spilled.collect(), heads: None }
-    }
-}
-
-enum Sorted {
-    /// Rows of one graph whose ids fit 32 bits sort three times as fast as single words.
-    Packed(std::vec::IntoIter<u64>, TermId),
-    Wide(std::vec::IntoIter<Row>),
-}
-
-fn sort(buffers: &[Vec<Row>], side: Side, parallel: bool) -> Sorted {
-    fn sorted<T: Ord + Send>(count: usize, items: impl Iterator<Item = T>, parallel: bool) -> std::vec::IntoIter<T> {
-        let mut list = Vec::with_capacity(count);
-        items.for_each(|item| list.push(item));
-        if parallel {
-            list.par_sort_unstable()
-        } else {
-            list.sort_unstable()
-        }
-        list.into_iter()
-    }
-    let count = buffers.iter().map(Vec::len).sum();
-    let rows = || buffers.iter().flatten().map(|row| if side == Side::Subject { *row } else { row.flipped() });
-    let graph = rows().next().unwrap_or_default().graph;
-    if rows().all(|row| row.graph == graph && (row.key.bits() | row.value.bits()) >> 32 == 0) {
-        Sorted::Packed(sorted(count, rows().map(|row| row.key.bits() << 32 | row.value.bits()), parallel), graph)
-    } else {
-        Sorted::Wide(sorted(count, rows(), parallel))
-    }
-}
-
-impl Iterator for Sorted {
-    type Item = Row;
-
-    #[inline]
-    fn next(&mut self) -> Option<Row> {
-        match self {
-            Self::Packed(words, graph) => words.next().map(|word| Row {
-                key: TermId::from_bits(word >> 32),
-                value: TermId::from_bits(word & u64::from(u32::MAX)),
-                graph: *graph,
-            }),
-            Self::Wide(rows) => rows.next(),
-        }
+        let buffered = self.buffers.sorted(side, rayon::current_num_threads() >= PARALLEL_FROM);
+        Merged { buffered, spilled: spilled.collect(), heads: None }
     }
 }
 
