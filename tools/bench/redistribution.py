@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Replays a drifting query log on fresh copies of a cluster, once for each way of serving it.
 
-Each variant is NAME=FLAGS, and the first is the one that the others are compared with. The queries go to each node in
-turn. The figures are for the second half of each phase, and are medians over the rounds.
+Each variant is NAME=FLAGS, and the first is the one that the others are compared with. The queries go to the last node,
+a follower. The figures are for the second half of each phase, and are medians over the rounds.
 """
 
 import argparse
@@ -22,11 +22,11 @@ COUNTERS = ["tropism_exchange_bytes_total", "tropism_exchanges_total", "tropism_
 
 
 def replay(nodes: Nodes, phases: list[list[str]]) -> dict[str, float]:
-    endpoints = itertools.cycle([nodes.endpoint(node) for node in range(len(nodes.urls))])
+    endpoint = nodes.endpoint(len(nodes.urls) - 1)
     data, figures = sum(nodes.metrics("tropism_live_bytes")), dict.fromkeys(["settled", "whole", *COUNTERS], 0.0)
 
     def ask(queries: list[str]) -> float:
-        answers = (next(endpoints).send("query", query, JSON) for query in queries)
+        answers = (endpoint.send("query", query, JSON) for query in queries)
         return sum(seconds for seconds, body in answers if json.loads(body))
 
     for queries in phases:
