@@ -39,6 +39,7 @@ mod table;
 pub mod term;
 mod transaction;
 mod transfer;
+mod verify;
 
 pub use commit::{Changes, Quad, Version};
 pub use derived::Derived;
@@ -59,3 +60,4 @@ pub use stored_set::StoredSet;
 pub use table::{Side, Table};
 pub use term::{TermId, TermView};
 pub use transaction::Transaction;
+pub use verify::Verified;

@@ -92,6 +92,27 @@ impl Log {
         Ok((Self { folder, file, len }, commits))
     }
 
+    /// Checks the commits up to `durable`, while later ones are appended and old files removed. Returns the bytes read.
+    pub(crate) fn verify(folder: &Path, durable: Version) -> Result<u64> {
+        let mut total = 0;
+        for (mut next, path) in list(folder)? {
+            let bytes = match fs::read(&path) {
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
+                outcome => outcome.map_err(Error::io("read", &path))?,
+            };
+            let mut rest = &bytes[..];
+            while let Some((_, body)) = record(rest) {
+                (next, rest) =
+                    (unarchive::<Commit>(&aligned(body), "commit")?.version.next(), &rest[HEADER + body.len()..]);
+            }
+            if !rest.is_empty() && next <= durable {
+                return Err(Error::damaged(format_args!("commit {next} is unreadable in {}", path.display())));
+            }
+            total += bytes.len() as u64;
+        }
+        Ok(total)
+    }
+
     /// Makes the log of a new store, before its first manifest. Returns false if the log is that of a used one.
     pub(crate) fn create(folder: &Path) -> Result<bool> {
         let is_unused = |(first, path): &(Version, PathBuf)| {

@@ -28,7 +28,7 @@ struct Manifest {
 pub(crate) struct Checkpoint {
     pub snapshot: Snapshot,
     pub tag: Tag,
-    _root: Arc<Extent>,
+    pub root: Arc<Extent>,
 }
 
 impl Checkpoint {
@@ -48,7 +48,7 @@ impl Checkpoint {
     fn write(name: &str, snapshot: &Snapshot, tag: Tag) -> Result<Self> {
         let manifest = describe(snapshot, tag).ok_or_else(|| Error::damaged("a checkpoint has unwritten blocks"))?;
         let root = snapshot.pages.set_root(name, archive(&manifest)?.to_vec())?;
-        Ok(Self { snapshot: snapshot.clone(), tag, _root: root })
+        Ok(Self { snapshot: snapshot.clone(), tag, root })
     }
 
     /// The committed version, and the staged one.
@@ -69,7 +69,7 @@ impl Checkpoint {
             tables: manifest.tables.into_iter().map(table).collect(),
             directories: manifest.directories.map(|record| Run::adopt(pages, record)),
         };
-        Ok(Some(Self { snapshot, tag: manifest.tag, _root: root }))
+        Ok(Some(Self { snapshot, tag: manifest.tag, root }))
     }
 }
 

@@ -225,6 +225,12 @@ impl Shared {
         self.stopped.get().map_or(Ok(()), |cause| Err(ErrorKind::WritesStopped(cause.clone()).into()))
     }
 
+    /// Reads the manifest from disk, and returns its bytes.
+    pub(crate) fn verify_manifest(&self) -> Result<u64> {
+        let root = Arc::clone(&self.checkpoint.lock().root);
+        root.read().map(|_| root.bytes())
+    }
+
     /// Remembers an error that stops all writes.
     fn watch(&self, error: Error) -> Error {
         if let ErrorKind::WritesStopped(cause) = error.kind() {

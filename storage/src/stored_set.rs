@@ -6,6 +6,7 @@ use roaring::RoaringTreemap;
 
 use crate::cache::Ticket;
 use crate::pages::{Address, Extent, Pages};
+use crate::verify::require;
 use crate::{Error, IdSet, Result, TermId};
 
 /// An [`IdSet`] that is read from disk when it is needed.
@@ -84,6 +85,12 @@ impl StoredSet {
             self.len = if joins { self.len + 1 } else { self.len - 1 };
         }
         self.toggled = Some(Arc::new((toggled, pages.cache.ticket())));
+    }
+
+    /// Reads it from disk, and returns the bytes read.
+    pub(crate) fn verify(&self) -> Result<u64> {
+        self.stored.iter().try_for_each(|extent| extent.read().map(drop))?;
+        require(self.get()?.len() == self.len, "a bitmap is not of its recorded size").map(|()| self.stored_bytes())
     }
 
     pub(crate) fn is_written(&self) -> bool {

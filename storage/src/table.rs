@@ -45,7 +45,7 @@ pub struct Table {
 pub(crate) struct Half {
     pub run: Arc<Run>,
     /// The run's keys that are in the dictionary.
-    keys: StoredSet,
+    pub keys: StoredSet,
     /// About how many distinct keys are inline literals. Only estimates use it.
     inline_keys: u64,
 }

@@ -19,6 +19,7 @@ pub use reader::TermReader;
 
 use crate::pages::{Address, Extent, Pages};
 use crate::run::{Change, Row, Run, SlotRecord};
+use crate::verify::require;
 use crate::{Error, Result, Shards, TermId};
 
 /// A block is closed once its terms take this many bytes uncompressed.
@@ -139,6 +140,31 @@ impl Dictionary {
             Ok(found.is_some())
         })?;
         Ok(found)
+    }
+
+    /// False for an id of a held shard that has not been given out.
+    pub(crate) fn may_have(&self, id: TermId) -> bool {
+        !id.is_in_dictionary() || !self.held.owns(id) || self.locate(id).is_ok()
+    }
+
+    /// Reads a shard from disk, and checks that its index finds each term. Returns the bytes read.
+    pub(crate) fn verify(&self, number: usize) -> Result<u64> {
+        let (shard, mut ids) = (&self.shards[number], self.ids(number));
+        let mut bytes = shard.index.verify(|_| Ok(()))?;
+        for place in &shard.blocks {
+            if let Place::Stored(extent) = place {
+                bytes += extent.read()?.len() as u64;
+            }
+            let block = place.block()?;
+            for term in (0..).map_while(|position| block.get(position)) {
+                require(
+                    ids.next().is_some_and(|id| self.find(term).is_ok_and(|found| found == Some(id))),
+                    "its index does not find a term",
+                )?;
+            }
+        }
+        require(ids.next().is_none() && shard.index.rows() == shard.next - 1, "it is not of its recorded size")
+            .map(|()| bytes)
     }
 
     /// Numbers a new term. Returns its index row, whose value is its id, for [`Self::index`] or [`Self::index_in_bulk`].

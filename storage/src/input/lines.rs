@@ -101,7 +101,9 @@ impl Lines {
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).to_vec();
         let screened = TurtleScreen::default().check(&text).map_err(|(offset, why)| (offset as u64, why));
         let outcome = screened.and_then(|()| {
-            match RdfParser::from_format(self.origin.format).for_slice(&text).collect::<Result<Vec<_>, _>>() {
+            let parser = RdfParser::from_format(self.origin.format);
+            let parser = if self.origin.is_verbatim { parser.lenient() } else { parser };
+            match parser.for_slice(&text).collect::<Result<Vec<_>, _>>() {
                 Ok(quads) => {
                     quads.iter().try_for_each(|quad| self.chunk.push(quad, &self.origin)).map_err(|why| (0, why))
                 }
@@ -234,7 +236,7 @@ mod tests {
 
     fn split(text: &[u8], bytes: usize) -> Vec<Lines> {
         let (name, scope, graph) = ("test".into(), "x".into(), String::new());
-        let origin = Arc::new(Origin { name, format: RdfFormat::NQuads, scope, graph, triples_only: false });
+        let origin = Arc::new(Origin { name, format: RdfFormat::NQuads, scope, graph, triples_only: false, is_verbatim: false });
         let mut splitter = LineSplitter::new(origin, Box::new(text));
         std::iter::from_fn(|| splitter.next(bytes).unwrap()).collect()
     }

@@ -30,7 +30,7 @@ type Reader<'a> = Box<dyn Read + Send + 'a>;
 /// Fetches a remote JSON-LD context: from its IRI to its content, or to the reason why not.
 pub type ContextLoader = Arc<dyn Fn(&str) -> Result<Vec<u8>, String> + Send + Sync>;
 
-/// One RDF document to load. Its blank node labels mean nothing outside it.
+/// One RDF document to load. As a rule, its blank node labels mean nothing outside it.
 pub struct Document<'a> {
     /// Names it in messages. Its extension gives the format, unless `format` does.
     pub name: String,
@@ -46,13 +46,24 @@ pub struct Document<'a> {
     pub graph: Option<NamedNode>,
     /// Whether a quad that names its own graph is an error.
     pub triples_only: bool,
+    /// Whether a store wrote it, as a backup. Then its blank node labels are kept, and no term is refused.
+    pub is_verbatim: bool,
 }
 
 impl<'a> Document<'a> {
     /// A document with nothing known about it but its name.
     pub fn new(name: impl Into<String>, content: impl Read + Send + 'a) -> Self {
         let (name, content) = (name.into(), Box::new(content));
-        Self { name, content, format: None, encoding: None, base: None, graph: None, triples_only: false }
+        Self {
+            name,
+            content,
+            format: None,
+            encoding: None,
+            base: None,
+            graph: None,
+            triples_only: false,
+            is_verbatim: false,
+        }
     }
 }
 
@@ -65,6 +76,7 @@ pub(crate) struct Origin {
     /// Encoded, or empty for the default graph.
     graph: String,
     triples_only: bool,
+    is_verbatim: bool,
 }
 
 impl Origin {
@@ -111,7 +123,7 @@ impl<'a, I: Iterator<Item = Result<Document<'a>>>> Pieces<'a, I> {
 
     /// `None` for a document with no content, whatever its format.
     fn open(&self, document: Document<'a>) -> Result<Option<Source<'a>>> {
-        let Document { name, content, format, encoding, base, graph, triples_only } = document;
+        let Document { name, content, format, encoding, base, graph, triples_only, is_verbatim } = document;
         let content = compression::unpack(content).map_err(|error| read_error(&name, &error))?;
         let content = encoding::to_utf8(content, encoding.as_deref()).map_err(|error| read_error(&name, &error))?;
         let (start, content) = peek(content, 4096).map_err(|error| read_error(&name, &error))?;
@@ -120,8 +132,8 @@ impl<'a, I: Iterator<Item = Result<Document<'a>>>> Pieces<'a, I> {
         }
         let format = format.map_or_else(|| format::detect(&name, &start), Ok)?;
         let graph = graph.map(|graph| encode(&graph)).unwrap_or_default();
-        let scope = format!("b{:016x}_", fastrand::u64(..));
-        let origin = Arc::new(Origin { name, format, scope, graph, triples_only });
+        let scope = if is_verbatim { String::new() } else { format!("b{:016x}_", fastrand::u64(..)) };
+        let origin = Arc::new(Origin { name, format, scope, graph, triples_only, is_verbatim });
         Ok(Some(match format {
             RdfFormat::NTriples | RdfFormat::NQuads => Source::Lines(LineSplitter::new(origin, content)),
             _ => Source::Structured(Box::new(Structured::new(origin, content, base, self.contexts.clone())?)),

@@ -26,6 +26,7 @@ pub use writer::RunWriter;
 
 use crate::cache::CacheKey;
 use crate::pages::Pages;
+use crate::verify::require;
 use crate::{IdSet, Result, TermId};
 
 pub(crate) const BLOCK_ROWS: usize = 4096;
@@ -187,6 +188,23 @@ impl Run {
     /// Every row in order, a block at a time.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(Row) -> Result<()>) -> Result<()> {
         self.slots.iter().try_for_each(|slot| slot.block()?.rows().try_for_each(&mut visit))
+    }
+
+    /// As [`Self::for_each`], but it reads from disk and checks the order and the bounds. Returns the bytes read.
+    pub(crate) fn verify(&self, mut visit: impl FnMut(Row) -> Result<()>) -> Result<u64> {
+        let (mut total, mut previous) = (0, None);
+        for slot in &self.slots {
+            let (rows, bytes) = slot.reread()?;
+            require(rows.len() == slot.rows as usize, "a block is not of its recorded size")?;
+            for row in rows {
+                let is_placed =
+                    (slot.first..=slot.last).contains(&row) && slot.graph.is_none_or(|graph| graph == row.graph);
+                require(is_placed && previous.replace(row) < Some(row), "a row is out of order")?;
+                visit(row)?;
+            }
+            total += bytes;
+        }
+        Ok(total)
     }
 
     /// The run after `changes`, which are sorted and distinct. Those that change nothing are removed from the list.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{BLOCK_ROWS, Block, Graphs, Row, codec};
 use crate::cache::Ticket;
 use crate::pages::{Address, Extent, Pages};
-use crate::{Result, TermId};
+use crate::{Error, Result, TermId};
 
 /// A longer patch is folded into its block in memory, which bounds what one commit copies.
 const PATCH_ROWS: usize = 512;
@@ -89,6 +89,13 @@ impl Slot {
             return self.base();
         }
         self.ticket.get_or_load(|| Ok(Block::from_rows(&patched(&*self.base()?, &self.patch))))
+    }
+
+    /// The rows as they are on disk and not in the cache, with the patch, and the bytes read.
+    pub(super) fn reread(&self) -> Result<(Vec<Row>, u64)> {
+        let Base::Stored(extent) = &self.base else { return Ok((self.block()?.rows().collect(), 0)) };
+        let block = codec::decode(&extent.read()?).ok_or_else(|| Error::damaged("a block is malformed"))?;
+        Ok((patched(&block, &self.patch), extent.bytes()))
     }
 
     pub(super) fn any(&self, key: TermId, test: &mut impl FnMut(Row) -> Result<bool>) -> Result<bool> {
