@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::broken;
+use crate::pool::Call;
 use crate::rpc::context;
 use crate::{Client, Error, Request};
 
 /// A derived table.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Table {
     /// Its number, as plans show it.
@@ -46,6 +47,7 @@ pub struct Table {
 
 /// One edge of a hot shape's tree, whose rows each node of a cluster copies as its own terms of the core need them.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Replica {
     /// The shape that it was built for, as SPARQL.
@@ -60,6 +62,7 @@ pub struct Replica {
 
 /// One node's part of a [`Replica`].
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct ReplicaPart {
     /// The node's id.
@@ -74,6 +77,7 @@ pub struct ReplicaPart {
 
 /// A derived table, and its first rows.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct TableSample {
     /// The table.
@@ -86,6 +90,7 @@ pub struct TableSample {
 
 /// Triple patterns that have been asked for more than once, whatever their order, names and varying constants.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Shape {
     /// With `$1`, `$2` and so on for the constants that vary.
@@ -104,6 +109,7 @@ pub struct Shape {
 
 /// Something that the advisor or an operator decided about a derived table.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Decision {
     /// When, in RFC 3339's form.
@@ -124,6 +130,7 @@ pub struct Decision {
 
 /// Asks for the tables that some queries would earn.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct BuildRequest {
     /// They are planned and not run. Shapes that repeat among them come first in line for the budget.
@@ -136,6 +143,7 @@ pub struct BuildRequest {
 
 /// The outcome of a [`BuildRequest`].
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct BuildReport {
     /// The tables for those queries, new or not.
@@ -149,36 +157,37 @@ pub struct BuildReport {
 impl Client {
     /// The derived tables.
     pub async fn tables(&self) -> Result<Vec<Table>, Error> {
-        self.service.tables(context()).await.map_err(broken)?
+        self.call(Call::Inspect, |service| async move { service.tables(context()).await }).await
     }
 
     /// One derived table, with some of its rows.
     pub async fn table(&self, id: u64) -> Result<TableSample, Error> {
-        self.service.table(context(), id).await.map_err(broken)?
+        self.call(Call::Inspect, |service| async move { service.table(context(), id).await }).await
     }
 
     /// Builds derived tables now, within the budget.
     pub async fn build_tables(&self, request: BuildRequest) -> Result<BuildReport, Error> {
-        self.service.build_tables(context(), request).await.map_err(broken)?
+        let request = &request;
+        self.call(Call::Steer, |service| async move { service.build_tables(context(), request.clone()).await }).await
     }
 
     /// Makes the advisor keep a derived table, or leaves it to the advisor again.
     pub async fn pin_table(&self, id: u64, pinned: bool) -> Result<(), Error> {
-        self.service.pin_table(context(), id, pinned).await.map_err(broken)?
+        self.call(Call::Steer, |service| async move { service.pin_table(context(), id, pinned).await }).await
     }
 
     /// Drops a derived table. The advisor will not build it again for an hour, or until the node restarts.
     pub async fn drop_table(&self, id: u64) -> Result<(), Error> {
-        self.service.drop_table(context(), id).await.map_err(broken)?
+        self.call(Call::Steer, |service| async move { service.drop_table(context(), id).await }).await
     }
 
     /// The shapes that have repeated, those that took the most time first.
     pub async fn workload(&self) -> Result<Vec<Shape>, Error> {
-        self.service.workload(context()).await.map_err(broken)?
+        self.call(Call::Inspect, |service| async move { service.workload(context()).await }).await
     }
 
     /// The last thousand decisions about derived tables, oldest first.
     pub async fn history(&self) -> Result<Vec<Decision>, Error> {
-        self.service.history(context()).await.map_err(broken)?
+        self.call(Call::Inspect, |service| async move { service.history(context()).await }).await
     }
 }

@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::broken;
+use crate::pool::Call;
 use crate::rpc::{Admission, Applicant, context};
 use crate::{Client, Error};
 
 /// A cluster, as one of its nodes sees it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct ClusterStatus {
     /// The id of the node that answered.
@@ -24,6 +25,7 @@ pub struct ClusterStatus {
 
 /// A node of a cluster.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Member {
     /// Its number.
@@ -47,17 +49,18 @@ pub struct Member {
 impl Client {
     /// The node's cluster, unless it stands alone.
     pub async fn cluster(&self) -> Result<Option<ClusterStatus>, Error> {
-        self.service.cluster(context()).await.map_err(broken)?
+        self.call(Call::Inspect, |service| async move { service.cluster(context()).await }).await
     }
 
     /// Starts to remove the node with this id or URL, and returns its id. It stays among the members until its shards
     /// have been copied to the others.
     pub async fn remove_node(&self, node: &str) -> Result<u64, Error> {
-        self.service.remove_node(context(), node.to_owned()).await.map_err(broken)?
+        self.call(Call::Steer, |service| async move { service.remove_node(context(), node.to_owned()).await }).await
     }
 
     #[doc(hidden)]
     pub async fn join(&self, applicant: Applicant) -> Result<Admission, Error> {
-        self.service.join(context(), applicant).await.map_err(broken)?
+        let applicant = &applicant;
+        self.call(Call::Inspect, |service| async move { service.join(context(), applicant.clone()).await }).await
     }
 }

@@ -1,6 +1,7 @@
 //! What can go wrong with a call.
 
 use serde::{Deserialize, Serialize};
+use tarpc::client::RpcError;
 
 /// A failed call.
 #[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
@@ -22,16 +23,25 @@ pub enum ErrorKind {
     NotAcceptable,
     /// The request passes a limit on size or memory, which the message names.
     Limit,
-    /// The node's timeout passed.
+    /// The request's timeout, or the node's, has passed. Nothing was changed.
     Timeout,
+    /// An operator killed the request. Nothing was changed.
+    Cancelled,
     /// A host that `SERVICE` or `LOAD` named was refused, or failed.
     Remote,
-    /// The node failed, for instance at reading its disk.
-    Server,
-    /// The node could not be reached, or the connection broke. A write that was under way may have been committed.
+    /// The token is missing or unknown.
+    Unauthorized,
+    /// The token's role does not allow the call.
+    Forbidden,
+    /// No node could be reached, or the connection broke. Nothing was changed.
     Connection,
-    /// The cluster has no majority, or no live copy of a shard. Nothing was changed, and another try may succeed.
+    /// The cluster has no majority or no live copy of a shard, or the node is stopping. Nothing was changed.
     Unavailable,
+    /// A change was sent and its answer was lost. It was made either whole or not at all.
+    InDoubt,
+    /// The node failed, for instance at reading its disk. A kind that only a later release knows shows as this one.
+    #[serde(other)]
+    Server,
 }
 
 impl Error {
@@ -46,6 +56,10 @@ impl Error {
     }
 }
 
-pub(crate) fn broken(error: tarpc::client::RpcError) -> Error {
-    Error::new(ErrorKind::Connection, format!("the connection to the node broke: {error}"))
+pub(crate) fn broken(error: RpcError) -> Error {
+    match error {
+        RpcError::Server(refusal) => crate::rpc::from_refusal(refusal),
+
+        error => Error::new(ErrorKind::Connection, format!("the connection to the node broke: {error}")),
+    }
 }

@@ -1,34 +1,53 @@
 //! The client library of the Tropism RDF store.
 //!
-//! ```no_run
-//! # async fn example() -> Result<(), tropism_client::Error> {
-//! let client = tropism_client::Client::connect("http://127.0.0.1:7171").await?;
-//! client.update("INSERT DATA { <urn:ada> <urn:knows> <urn:charles> }").await?;
-//! let mut solutions = client.select("SELECT ?who { <urn:ada> <urn:knows> ?who }").await?;
+//! A [`Client`] keeps connections to one node or to several nodes of a cluster, and fails over between them. Its calls
+//! are async, and [`blocking`] has the same calls for programs that are not.
+//!
+//! ```
+//! use tropism_client::oxrdf::{GraphName, Literal, NamedNode, Quad};
+//! use tropism_client::{Client, Request};
+//! # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/support/node.rs"));
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let (url, _folder) = start_node()?;
+//! let client = Client::connect(&url).await?;
+//! let (ada, name) = (NamedNode::new("urn:ada")?, NamedNode::new("urn:name")?);
+//! client.insert([Quad::new(ada.clone(), name, Literal::from("Ada"), GraphName::DefaultGraph)]).await?;
+//!
+//! let request = Request::from("SELECT ?who { ?who <urn:name> $name }").bind("name", Literal::from("Ada"));
+//! let mut solutions = client.select(request).await?;
 //! while let Some(solution) = solutions.next().await? {
-//!     println!("{}", solution["who"]);
+//!     assert_eq!(solution["who"], ada.clone().into());
 //! }
 //! # Ok(())
 //! # }
 //! ```
 
 mod adaptation;
+pub mod blocking;
+mod builder;
 mod client;
 mod cluster;
-mod connect;
+mod connection;
+mod dial;
 mod error;
 mod load;
 mod messages;
+mod operation;
+mod pool;
 mod results;
 #[doc(hidden)]
 pub mod rpc;
 
 pub use adaptation::{BuildReport, BuildRequest, Decision, Replica, ReplicaPart, Shape, Table, TableSample};
+pub use builder::Builder;
 pub use client::Client;
 pub use cluster::{ClusterStatus, Member};
 pub use error::{Error, ErrorKind};
 pub use load::Load;
 pub use messages::{Changes, Document, LoadProgress, RejectedLine, Request, Status};
+pub use operation::{Running, Verification};
 pub use oxrdf;
-pub use results::{Response, Solutions};
+pub use results::{Response, Solutions, Triples};
 pub use sparesults::QuerySolution;

@@ -1,13 +1,19 @@
 //! A streamed bulk load.
 
-use bytes::Bytes;
+use std::borrow::Borrow;
+use std::sync::Arc;
 
+use bytes::Bytes;
+use oxrdf::Quad;
+
+use crate::connection::{Connection, Open};
 use crate::error::broken;
-use crate::rpc::{Handle, LoadInput, Open, ServiceClient, context};
-use crate::{Document, Error, LoadProgress};
+use crate::rpc::{Handle, LoadInput, context};
+use crate::{Document, Error, ErrorKind, LoadProgress};
 
 /// The node holds a few of these, so this bounds its memory.
 const PIECE_BYTES: usize = 1 << 20;
+const QUADS_AT_ONCE: usize = 4096;
 
 /// Documents that are committed together or not at all. Dropping it before it is committed leaves the store as it was.
 ///
@@ -15,19 +21,22 @@ const PIECE_BYTES: usize = 1 << 20;
 pub struct Load {
     open: Open,
     handle: Handle,
+    /// Whether the current document is the one of [`Self::quads`].
+    takes_quads: bool,
 }
 
 impl Load {
-    pub(crate) fn new(service: ServiceClient, handle: Handle) -> Self {
-        Self { open: Open { service, handle: Some(handle) }, handle }
+    pub(crate) fn new(connection: Arc<Connection>, handle: Handle) -> Self {
+        Self { open: Open { connection, handle: Some(handle) }, handle, takes_quads: false }
     }
 
     async fn call(&self, input: Option<LoadInput>) -> Result<LoadProgress, Error> {
-        self.open.service.continue_load(context(), self.handle, input).await.map_err(broken)?
+        self.open.connection.service.continue_load(context(), self.handle, input).await.map_err(broken)?
     }
 
     /// Starts the next document.
     pub async fn document(&mut self, document: Document) -> Result<LoadProgress, Error> {
+        self.takes_quads = false;
         self.call(Some(LoadInput::Document(document))).await
     }
 
@@ -43,11 +52,34 @@ impl Load {
         }
     }
 
+    /// Sends quads as they come. Those of consecutive calls form one document, and so share their blank nodes.
+    pub async fn quads(&mut self, quads: impl IntoIterator<Item = impl Borrow<Quad>>) -> Result<LoadProgress, Error> {
+        let (mut quads, mut rejected) = (quads.into_iter().peekable(), Vec::new());
+        if !self.takes_quads {
+            rejected = self.document(Document::named("quads.nq")).await?.rejected;
+            self.takes_quads = true;
+        }
+        loop {
+            let lines: String =
+                quads.by_ref().take(QUADS_AT_ONCE).map(|quad| format!("{} .\n", quad.borrow())).collect();
+            let mut progress = self.write(lines).await?;
+            rejected.append(&mut progress.rejected);
+            if quads.peek().is_none() {
+                return Ok(LoadProgress { rejected, ..progress });
+            }
+        }
+    }
+
     /// Commits the documents and returns how many quads were new. `watch` gets every report, the last one too.
     pub async fn commit(mut self, mut watch: impl FnMut(LoadProgress)) -> Result<u64, Error> {
         let mut input = Some(LoadInput::End);
         loop {
-            let progress = self.call(input.take()).await?;
+            let progress = self.call(input.take()).await.map_err(|error| match error.kind() {
+                ErrorKind::Connection => {
+                    Error::new(ErrorKind::InDoubt, format!("{error}; the load may or may not have been committed"))
+                }
+                _ => error,
+            })?;
             let added = progress.added;
             watch(progress);
             if let Some(added) = added {

@@ -1,9 +1,14 @@
 //! What calls take and return. Each type may gain fields, so start from `Default` or a constructor.
 
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use oxrdf::Term;
 use serde::{Deserialize, Serialize};
 
 /// A query or an update. Any string converts into one.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Request {
     /// The SPARQL text.
@@ -13,9 +18,29 @@ pub struct Request {
     /// Whether the default graph is the union of all graphs. `None` leaves it to the node's setting.
     pub union_default_graph: Option<bool>,
     /// How long it may take. The node's own timeout holds too.
-    pub timeout: Option<std::time::Duration>,
-    /// A cluster commits an update only once among all the tries that have the same key.
+    pub timeout: Option<Duration>,
+    /// A cluster commits an update only once among all the tries that have the same key. The client makes one up for
+    /// its own retries, so this is for those of the caller.
     pub idempotency_key: Option<String>,
+    /// What [`Self::bind`] has bound: each variable's name, and its term as N-Triples writes it.
+    pub parameters: BTreeMap<String, String>,
+}
+
+impl Request {
+    /// Puts a term in the place of the variable `name`, wherever that occurs. Whatever a literal holds, it stays a literal.
+    ///
+    /// The request fails if it has no such variable, or if the term is a blank node, which SPARQL cannot name.
+    #[must_use]
+    pub fn bind(mut self, name: &str, term: impl Into<Term>) -> Self {
+        self.parameters.insert(name.trim_start_matches(['?', '$']).to_owned(), term.into().to_string());
+        self
+    }
+
+    /// Sets [`Self::timeout`].
+    #[must_use]
+    pub fn within(self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..self }
+    }
 }
 
 impl<T: AsRef<str>> From<T> for Request {
@@ -26,6 +51,7 @@ impl<T: AsRef<str>> From<T> for Request {
 
 /// What an update did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Changes {
     /// Quads that were not there when they were inserted.
@@ -36,6 +62,7 @@ pub struct Changes {
 
 /// What is known about one document of a load.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Document {
     /// Names it in messages. Its extension gives the format, unless `format` does.
@@ -59,6 +86,7 @@ impl Document {
 
 /// How far a load has come.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct LoadProgress {
     /// Statements parsed, repeats included.
@@ -73,6 +101,7 @@ pub struct LoadProgress {
 
 /// A line that a lenient load skipped.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct RejectedLine {
     /// The document, the line, the column and what is wrong.
@@ -83,6 +112,7 @@ pub struct RejectedLine {
 
 /// The sizes of a store. In a cluster, the predicates and the bytes are those of the node that answered.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 #[non_exhaustive]
 pub struct Status {
     /// The number of the latest commit.
@@ -105,4 +135,6 @@ pub struct Status {
     pub cache_bytes: u64,
     /// The bytes of derived tables.
     pub derived_bytes: u64,
+    /// The most that those may take.
+    pub derived_budget: u64,
 }

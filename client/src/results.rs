@@ -1,23 +1,31 @@
 //! Results that arrive as they are asked for. Dropping one cancels its query.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use oxrdf::Variable;
+use futures::Stream;
+use oxrdf::{Triple, Variable};
+use oxttl::NTriplesParser;
+use oxttl::ntriples::LowLevelNTriplesParser;
 use sparesults::{QueryResultsFormat, QueryResultsParser, QuerySolution, SliceQueryResultsParserOutput};
 
+use crate::connection::{Connection, Open};
 use crate::error::broken;
-use crate::rpc::{Open, context};
+use crate::pool::Deadline;
+use crate::rpc::{Page, context};
 use crate::{Error, ErrorKind};
 
-/// A query's result as bytes.
+/// A result as bytes.
 pub struct Response {
     media_type: String,
     pending: Option<Bytes>,
     open: Open,
+    deadline: Deadline,
 }
 
 impl Response {
-    pub(crate) fn new(media_type: String, first: Bytes, open: Open) -> Self {
-        Self { media_type, pending: Some(first), open }
+    pub(crate) fn new(media_type: String, first: Page, connection: Arc<Connection>, deadline: Deadline) -> Self {
+        Self { media_type, pending: Some(first.bytes), open: Open { connection, handle: first.rest }, deadline }
     }
 
     /// The format of the bytes.
@@ -34,7 +42,8 @@ impl Response {
     /// The next bytes, or `None` once the result is complete.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
         if let (None, Some(handle)) = (&self.pending, self.open.handle) {
-            let page = self.open.service.next_page(context(), handle).await.map_err(broken)??;
+            let next = async { self.open.connection.service.next_page(context(), handle).await.map_err(broken)? };
+            let page = self.deadline.limit(next).await?;
             (self.pending, self.open.handle) = (Some(page.bytes), page.rest);
         }
         Ok(self.pending.take())
@@ -71,6 +80,13 @@ impl Solutions {
         Ok(self.parsed.next())
     }
 
+    /// The same solutions as a [`Stream`], which ends after an error.
+    pub fn into_stream(self) -> impl Stream<Item = Result<QuerySolution, Error>> + Send + Unpin {
+        Box::pin(futures::stream::try_unfold(self, |mut rest| async {
+            Ok(rest.next().await?.map(|next| (next, rest)))
+        }))
+    }
+
     /// Parses the whole lines of one more chunk, or returns false at the end.
     async fn refill(&mut self) -> Result<bool, Error> {
         let Some(chunk) = self.response.chunk().await? else { return Ok(false) };
@@ -89,5 +105,42 @@ impl Solutions {
         self.parsed = rows.collect::<Result<Vec<_>, _>>().map_err(|error| unreadable(&error))?.into_iter();
         self.text.drain(self.header..end);
         Ok(true)
+    }
+}
+
+/// The triples of a `CONSTRUCT` or `DESCRIBE` query.
+pub struct Triples {
+    response: Response,
+    parser: LowLevelNTriplesParser,
+}
+
+impl Triples {
+    pub(crate) fn new(response: Response) -> Self {
+        // The node has checked each term.
+        Self { response, parser: NTriplesParser::new().lenient().low_level() }
+    }
+
+    /// The next triple, or `None` once the result is complete.
+    pub async fn next(&mut self) -> Result<Option<Triple>, Error> {
+        loop {
+            if let Some(parsed) = self.parser.parse_next() {
+                return parsed
+                    .map(Some)
+                    .map_err(|error| Error::new(ErrorKind::Server, format!("the result is unreadable: {error}")));
+            } else if self.parser.is_end() {
+                return Ok(None);
+            }
+            match self.response.chunk().await? {
+                Some(chunk) => self.parser.extend_from_slice(&chunk),
+                None => self.parser.end(),
+            }
+        }
+    }
+
+    /// The same triples as a [`Stream`], which ends after an error.
+    pub fn into_stream(self) -> impl Stream<Item = Result<Triple, Error>> + Send + Unpin {
+        Box::pin(futures::stream::try_unfold(self, |mut rest| async {
+            Ok(rest.next().await?.map(|next| (next, rest)))
+        }))
     }
 }

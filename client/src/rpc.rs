@@ -1,20 +1,26 @@
 //! The wire protocol, shared with the daemon. It is not a part of this crate's stable interface.
 //!
-//! Messages are positional, so within one protocol version methods are only ever appended and no type changes.
+//! Messages are MessagePack with named fields and variants. Within one protocol version, a later release may add methods,
+//! and fields that have a default. It may change nothing else.
 
 #![allow(missing_docs, reason = "tarpc generates public items without documentation")]
 
-use bytes::Bytes;
+use std::io;
+use std::pin::Pin;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tarpc::serde_transport::Transport;
-use tarpc::tokio_serde::formats::Bincode;
+use tarpc::{ServerError, tokio_serde};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_util::codec::LengthDelimitedCodec;
+use tokio_util::codec::{Framed, LengthDelimitedCodec};
 
-pub use crate::connect::upgraded;
+pub use crate::dial::{Dialer, parse_url};
 use crate::{
-    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Document, Error, LoadProgress, Request, Shape, Status,
-    Table, TableSample,
+    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Document, Error, ErrorKind, LoadProgress, Request,
+    Running, Shape, Status, Table, TableSample, Verification,
 };
 
 /// The value of the `Upgrade` header.
@@ -39,8 +45,45 @@ pub enum LoadInput {
     End,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LoadKind {
+    Strict,
+    Lenient,
+    Restore,
+}
+
+/// Quads to remove and then to insert. Their terms are as in N-Triples, and the default graph is the empty string.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Edit {
+    pub remove: Vec<[String; 4]>,
+    pub insert: Vec<[String; 4]>,
+    pub key: String,
+    pub timeout: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Export {
+    /// A graph is named as in N-Triples, and the default graph by the empty string.
+    Dump {
+        graph: Option<String>,
+        accept: String,
+    },
+    Backup,
+    Group(u64),
+}
+
+/// What tells a client whether it may send a write again.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Greeting {
+    pub cluster: Option<String>,
+    pub version: u64,
+    /// The cluster knows a repeat of any of this many latest writes.
+    pub remembered: u64,
+}
+
 /// A node that asks to join a cluster.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Applicant {
     /// The protocol that it speaks with other nodes.
     pub protocol: String,
@@ -56,6 +99,8 @@ pub struct Admission {
 
 #[tarpc::service]
 pub trait Service {
+    async fn greet() -> Greeting;
+    async fn ready() -> Result<(), Error>;
     /// Returns the media type chosen from `accept`, and the first page.
     async fn query(request: Request, accept: String) -> Result<(String, Page), Error>;
     async fn next_page(handle: Handle) -> Result<Page, Error>;
@@ -63,11 +108,12 @@ pub trait Service {
     async fn close(handle: Handle);
     async fn explain(request: Request, analyze: bool) -> Result<String, Error>;
     async fn update(request: Request) -> Result<Changes, Error>;
-    async fn begin_load(lenient: bool) -> Handle;
+    async fn edit(edit: Edit) -> Result<Changes, Error>;
+    async fn begin_load(kind: LoadKind) -> Result<Handle, Error>;
     /// Without input, it waits a moment for the load to end.
     async fn continue_load(handle: Handle, input: Option<LoadInput>) -> Result<LoadProgress, Error>;
     async fn tables() -> Result<Vec<Table>, Error>;
-    async fn status() -> Status;
+    async fn status() -> Result<Status, Error>;
     async fn table(id: u64) -> Result<TableSample, Error>;
     async fn build_tables(request: BuildRequest) -> Result<BuildReport, Error>;
     async fn pin_table(id: u64, pinned: bool) -> Result<(), Error>;
@@ -77,36 +123,93 @@ pub trait Service {
     async fn cluster() -> Result<Option<ClusterStatus>, Error>;
     async fn remove_node(node: String) -> Result<u64, Error>;
     async fn join(applicant: Applicant) -> Result<Admission, Error>;
+    async fn queries() -> Result<Vec<Running>, Error>;
+    async fn kill(id: u64) -> Result<(), Error>;
+    async fn export(export: Export) -> Result<(String, Page), Error>;
+    async fn verify() -> Result<Vec<Verification>, Error>;
 }
 
-pub fn transport<S, In, Out>(stream: S) -> Transport<S, In, Out, Bincode<In, Out>>
-where
-    S: AsyncRead + AsyncWrite,
-    In: for<'de> Deserialize<'de>,
-    Out: Serialize,
-{
-    let frames = LengthDelimitedCodec::builder().max_frame_length(MOST_FRAME_BYTES).new_framed(stream);
-    tarpc::serde_transport::new(frames, Bincode::default())
+pub struct MessagePack;
+
+impl<T: Serialize> tokio_serde::Serializer<T> for MessagePack {
+    type Error = io::Error;
+
+    fn serialize(self: Pin<&mut Self>, message: &T) -> io::Result<Bytes> {
+        rmp_serde::to_vec_named(message).map(Bytes::from).map_err(io::Error::other)
+    }
+}
+
+impl<T: DeserializeOwned> tokio_serde::Deserializer<T> for MessagePack {
+    type Error = io::Error;
+
+    fn deserialize(self: Pin<&mut Self>, frame: &BytesMut) -> io::Result<T> {
+        let mut reader = rmp_serde::Deserializer::from_read_ref(&frame[..]);
+        // Skipping an unknown field recurses as deep as the field goes.
+        reader.set_max_depth(64);
+        T::deserialize(&mut reader).map_err(io::Error::other)
+    }
+}
+
+pub fn frames<S: AsyncRead + AsyncWrite>(stream: S) -> Framed<S, LengthDelimitedCodec> {
+    LengthDelimitedCodec::builder().max_frame_length(MOST_FRAME_BYTES).new_framed(stream)
+}
+
+pub fn transport<S: AsyncRead + AsyncWrite, In: DeserializeOwned, Out: Serialize>(
+    stream: S,
+) -> Transport<S, In, Out, MessagePack> {
+    tarpc::serde_transport::new(frames(stream), MessagePack)
+}
+
+/// A call that is refused before it reaches its method fails as tarpc's own error, which has the kinds of `std::io`.
+const REFUSALS: [(ErrorKind, io::ErrorKind); 3] = [
+    (ErrorKind::Unauthorized, io::ErrorKind::ConnectionRefused),
+    (ErrorKind::Forbidden, io::ErrorKind::PermissionDenied),
+    (ErrorKind::Unavailable, io::ErrorKind::WouldBlock),
+];
+
+pub fn refusal(error: Error) -> ServerError {
+    let kind = REFUSALS.iter().find(|(own, _)| *own == error.kind()).map_or(io::ErrorKind::Other, |(_, kind)| *kind);
+    ServerError::new(kind, error.to_string())
+}
+
+pub(crate) fn from_refusal(error: ServerError) -> Error {
+    Error::new(
+        REFUSALS.iter().find(|(_, kind)| *kind == error.kind).map_or(ErrorKind::Server, |(own, _)| *own),
+        error.detail,
+    )
 }
 
 /// Time limits are the node's business, so a call's own deadline is out of reach.
 pub fn context() -> tarpc::context::Context {
     let mut context = tarpc::context::current();
-    context.deadline += std::time::Duration::from_secs(30 * 24 * 3600);
+    context.deadline += Duration::from_secs(30 * 24 * 3600);
     context
 }
 
-/// Closes a handle on the node when it is dropped.
-pub(crate) struct Open {
-    pub service: ServiceClient,
-    pub handle: Option<Handle>,
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl Drop for Open {
-    fn drop(&mut self) {
-        if let (Some(handle), Ok(runtime)) = (self.handle, tokio::runtime::Handle::try_current()) {
-            let service = self.service.clone();
-            runtime.spawn(async move { service.close(context(), handle).await });
+    fn through<T: DeserializeOwned>(message: &impl Serialize) -> T {
+        rmp_serde::from_slice(&rmp_serde::to_vec_named(message).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_message_of_another_release_is_read_for_what_both_know() {
+        #[derive(Serialize)]
+        enum Kind {
+            Novel,
         }
+        #[derive(Serialize)]
+        struct Other {
+            novel: [u8; 2],
+            quads: u64,
+            kind: Kind,
+            message: &'static str,
+        }
+        let other = Other { novel: [1, 2], quads: 7, kind: Kind::Novel, message: "why" };
+        let (status, error): (Status, Error) = (through(&other), through(&other));
+        assert_eq!((status.quads, status.terms), (7, 0));
+        assert_eq!((error.kind(), error.to_string().as_str()), (ErrorKind::Server, "why"));
     }
 }

@@ -39,4 +39,5 @@ pub use peers::{Keys, Packets, Peers, Selection, serve_task};
 pub use query::{Form, Query, export};
 pub use remote::{Fetched, Remote, RemoteRequest, context_loader};
 pub use results::Format;
+pub use syntax::bind;
 pub use update::{Transact, Update};

@@ -2,6 +2,7 @@
 
 mod diagnose;
 mod lexer;
+mod parameters;
 mod rewrite;
 mod scan;
 
@@ -11,6 +12,7 @@ use foldhash::HashMap;
 use lexer::{Kind, Token};
 use oxiri::Iri;
 use oxrdf::Variable;
+pub use parameters::bind;
 pub(crate) use rewrite::service_text;
 use scan::{Edit, Scan};
 use spargebra::{SparqlParser, SparqlSyntaxError};
