@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tropism_query::{Branch, End, Exchanged, GraphScope, Holds, Node, Pattern, Star, Triple, Usage};
-use tropism_storage::{Result, Side, Snapshot, TermId, TermReader, TermView};
+use tropism_query::{Branch, End, Exchanged, GraphScope, Group, Holds, Node, Pattern, Star, Triple, Usage};
+use tropism_storage::{Result, Row, Side, Snapshot, TermId, TermReader, TermView};
 
 use crate::entry::Entry;
 use crate::history::Event;
@@ -109,6 +109,17 @@ pub struct Decision {
     pub definition: DefinitionInfo,
     /// Why.
     pub reason: String,
+}
+
+/// One row of a group, with its terms as N-Triples writes them.
+#[derive(Clone, Debug)]
+pub struct GroupRow {
+    /// The centre, and then the key if there is one.
+    pub terms: Vec<String>,
+    /// The values of each cell, and how many it has.
+    pub cells: Vec<(Vec<String>, usize)>,
+    /// The solutions that each choice of values stands for.
+    pub matches: i64,
 }
 
 pub(crate) struct Describer<'a> {
@@ -318,27 +329,31 @@ impl<'a> Describer<'a> {
                 rows[0].push("matches".into());
                 let first = (group.rows.blocks() > 0).then(|| group.rows.block(0)).transpose()?;
                 for row in first.iter().flat_map(|block| block.rows()).take(SAMPLE_ROWS) {
-                    let mut texts = vec![self.term(row.value)?];
-                    texts.extend(group.star.key.map(|_| self.term(row.key)).transpose()?);
-                    for cell in &group.cells {
-                        let mut values = Vec::new();
-                        cell.each_of_pair(row.key, row.value, |row| values.push(row.graph))?;
-                        let shown = values
-                            .iter()
-                            .take(SAMPLE_VALUES)
-                            .map(|value| self.term(*value))
-                            .collect::<Result<Vec<_>>>()?;
-                        let more = values.len() - shown.len();
-                        texts.push(
+                    let GroupRow { mut terms, cells, matches } = self.group_row(group, row, SAMPLE_VALUES)?;
+                    for (shown, all) in cells {
+                        let more = all - shown.len();
+                        terms.push(
                             shown.join(", ") + &if more > 0 { format!(" and {more} more") } else { String::new() },
                         );
                     }
-                    texts.push(row.graph.as_integer().unwrap_or(0).to_string());
-                    rows.push(texts);
+                    terms.push(matches.to_string());
+                    rows.push(terms);
                 }
             }
         }
         Ok(rows)
+    }
+
+    /// Each cell has at most `most` of its values.
+    pub(crate) fn group_row(&mut self, group: &Group, row: Row, most: usize) -> Result<GroupRow> {
+        let (mut terms, mut cells) = (vec![self.term(row.value)?], Vec::new());
+        terms.extend(group.star.key.map(|_| self.term(row.key)).transpose()?);
+        for cell in &group.cells {
+            let mut values = Vec::new();
+            cell.each_of_pair(row.key, row.value, |row| values.push(row.graph))?;
+            cells.push((values.iter().take(most).map(|value| self.term(*value)).collect::<Result<_>>()?, values.len()));
+        }
+        Ok(GroupRow { terms, cells, matches: row.graph.as_integer().unwrap_or(0) })
     }
 
     pub(crate) fn decision(&mut self, event: Event) -> Result<Decision> {

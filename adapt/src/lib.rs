@@ -32,7 +32,7 @@ use advisor::Advisor;
 pub use advisor::{BuildRequest, Built};
 use catalog::{Catalog, View};
 use describe::Describer;
-pub use describe::{Decision, DefinitionInfo, NodeInfo, ReplicaInfo, ShapeInfo, TableInfo};
+pub use describe::{Decision, DefinitionInfo, GroupRow, NodeInfo, ReplicaInfo, ShapeInfo, TableInfo};
 use history::History;
 use monitor::Monitor;
 pub use options::{AdaptOptions, Mode, Technique};
@@ -292,6 +292,21 @@ impl Adaptation {
             Ok((describer.table(&entry, &holdings)?, describer.sample(&content)?))
         })?;
         found.pop().ok_or(Error::NoTable(id))
+    }
+
+    /// Visits the rows of a group while `visit` returns true. Another kind of table has none.
+    pub fn each_group_row(&self, id: u64, mut visit: impl FnMut(GroupRow) -> bool) -> Result<(), Error> {
+        let content = self.shared.catalog.get(id).ok_or(Error::NoTable(id))?.content();
+        let (table::Content::Group(group), snapshot) = (&content, self.shared.basis().snapshot) else { return Ok(()) };
+        let mut describer = Describer::new(&snapshot);
+        for index in 0..group.rows.blocks() {
+            for row in group.rows.block(index)?.rows() {
+                if !visit(describer.group_row(group, row, usize::MAX)?) {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The shapes that have repeated, on this node and in the cluster's heat map, those that took the most time first.

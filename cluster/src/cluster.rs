@@ -15,6 +15,7 @@ use tarpc::context::Context;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
+use tropism_client::rpc::Dialer;
 use tropism_query::{Options, Report};
 use tropism_storage::{Store, TermId, Version};
 
@@ -43,6 +44,8 @@ pub struct Settings {
     pub log_entries: u64,
     /// The bytes that a load may use.
     pub memory: usize,
+    /// The secret that the nodes share, and the authorities of their certificates.
+    pub dialer: Dialer,
 }
 
 /// The rest of the node, as the work for other nodes needs it.
@@ -87,7 +90,8 @@ impl Cluster {
         let (id, stopping) = (identity.node, CancellationToken::new());
         let log = Log::open(&folder.join("log"), id).map_err(|error| failed(&error))?;
         let replica = Replica::open(id, store, folder.join("snapshot")).map_err(|error| failed(&error))?;
-        let links = Links::new(id, identity.cluster.clone(), Arc::clone(&replica), stopping.clone());
+        let links =
+            Links::new(id, identity.cluster.clone(), settings.dialer.clone(), Arc::clone(&replica), stopping.clone());
         let (near, far) = tarpc::transport::channel::unbounded();
         links.add_own(&identity.url, PeerClient::new(tarpc::client::Config::default(), near).spawn());
         let raft = Raft::new(

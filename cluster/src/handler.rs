@@ -11,7 +11,7 @@ use tarpc::server::{BaseChannel, Channel};
 use tarpc::{ClientMessage, Response, Transport};
 use tokio::task::JoinSet;
 use tropism_query::{Cancellation, Options, serve_task};
-use tropism_storage::{Packet, Snapshot, Tag, TermId, Version};
+use tropism_storage::{Packet, Snapshot, Tag, TermId, Verified, Version};
 
 use crate::ledger::Commit;
 use crate::raft::Types;
@@ -225,6 +225,10 @@ impl Peer for Handler {
 
     async fn note(self, _: Context, note: Bytes) -> Reply<Bytes> {
         self.blocking(move |cluster, _| Ok(cluster.host.answer(&note)?.into())).await
+    }
+
+    async fn verify(self, _: Context) -> Reply<Verified> {
+        self.blocking(|cluster, cancellation| Ok(cluster.replica.store.verify(&|| cancellation.check().is_err()))).await
     }
 
     async fn step(self, _: Context, tag: Tag, base: Option<Version>, operations: Bytes) -> Reply<Stepped> {

@@ -10,7 +10,7 @@ use crate::NodeId;
 use crate::map::ShardMap;
 
 /// A write that is sent again is recognised among this many later ones.
-const MOST_REMEMBERED: usize = 16_384;
+pub(crate) const MOST_REMEMBERED: usize = 16_384;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Command {

@@ -11,11 +11,11 @@ use tarpc::context::Context;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tropism_client::rpc::{context, transport, upgraded};
+use tropism_client::rpc::{Dialer, context};
 
 use crate::NodeId;
 use crate::raft::Replica;
-use crate::wire::{CLUSTER_HEADER, Fault, NODE_HEADER, PEER_PROTOCOL, PeerClient, Pong, Reply};
+use crate::wire::{CLUSTER_HEADER, Fault, NODE_HEADER, PEER_PROTOCOL, PeerClient, Pong, Reply, transport};
 
 const PING_EVERY: Duration = Duration::from_millis(250);
 /// A node that takes longer to answer a ping, or to connect, is down. Every call to it then fails.
@@ -45,6 +45,7 @@ pub(crate) struct Links {
     pub cluster: String,
     /// Set once another node has said that this one was removed.
     pub is_gone: AtomicBool,
+    dialer: Dialer,
     replica: Arc<Replica>,
     links: RwLock<HashMap<NodeId, Arc<Link>>>,
     stopping: CancellationToken,
@@ -113,7 +114,7 @@ impl Link {
                 (NODE_HEADER, self.node.to_string()),
                 ("user-agent", format!("tropism node {}", links.own)),
             ];
-            let cause = match timeout(SILENCE, upgraded(&self.url, PEER_PROTOCOL, &headers)).await {
+            let cause = match timeout(SILENCE, links.dialer.upgraded(&self.url, PEER_PROTOCOL, &headers)).await {
                 Ok(Ok(stream)) => {
                     pause = FIRST_PAUSE;
                     let client = PeerClient::new(tarpc::client::Config::default(), transport(stream));
@@ -153,8 +154,14 @@ impl Link {
 }
 
 impl Links {
-    pub(crate) fn new(own: NodeId, cluster: String, replica: Arc<Replica>, stopping: CancellationToken) -> Arc<Self> {
-        Arc::new(Self { own, cluster, is_gone: false.into(), replica, links: RwLock::default(), stopping })
+    pub(crate) fn new(
+        own: NodeId,
+        cluster: String,
+        dialer: Dialer,
+        replica: Arc<Replica>,
+        stopping: CancellationToken,
+    ) -> Arc<Self> {
+        Arc::new(Self { own, cluster, is_gone: false.into(), dialer, replica, links: RwLock::default(), stopping })
     }
 
     fn link(&self, node: NodeId, url: &str, connection: Connection) -> Arc<Link> {

@@ -1,9 +1,12 @@
 //! The cluster as an operator sees and steers it.
 
+use tropism_client::rpc::Greeting;
 use tropism_client::{ClusterStatus, Member};
-use tropism_storage::{Result, Version};
+use tropism_query::Cancellation;
+use tropism_storage::{Result, Verified, Version};
 
 use crate::Cluster;
+use crate::ledger::MOST_REMEMBERED;
 use crate::wire::Fault;
 
 impl Cluster {
@@ -11,6 +14,22 @@ impl Cluster {
     pub fn totals(&self) -> (Version, u64, u64) {
         let ledger = self.replica.ledger();
         (ledger.version, ledger.quads, ledger.terms)
+    }
+
+    /// What a client needs to know before it sends a write again.
+    pub fn greeting(&self) -> Greeting {
+        Greeting {
+            cluster: Some(self.links.cluster.clone()),
+            version: self.totals().0.0,
+            remembered: MOST_REMEMBERED as u64,
+        }
+    }
+
+    /// Has every member check its store, and blocks until each has or is found to be down.
+    pub fn verify(&self, cancellation: &Cancellation) -> Vec<(u64, Result<Verified>)> {
+        let start = |node| (node, self.send(node, |peer, context| async move { peer.verify(context).await }));
+        let calls: Vec<_> = self.nodes().into_keys().map(start).collect();
+        calls.into_iter().map(|(node, call)| (node, call.wait(cancellation).map_err(Into::into))).collect()
     }
 
     /// The members as this node sees them. It needs no majority.

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tropism_client::Client;
-use tropism_client::rpc::{Admission, Applicant, transport};
+use tropism_client::rpc::{Admission, Applicant, Dialer};
 use tropism_storage::{Error, ErrorKind, Result, Store, Version};
 
 use crate::ledger::Founding;
+use crate::wire::transport;
 use crate::{Cluster, Host, NodeId, PEER_PROTOCOL, Settings, files, handler};
 
 const SEED_WAIT: Duration = Duration::from_secs(10);
@@ -50,10 +51,10 @@ fn new_id() -> NodeId {
 }
 
 /// The nodes of a new cluster are often started at once, so the first may not be listening yet.
-async fn connect(seed: &str) -> Result<Client, tropism_client::Error> {
+async fn connect(seed: &str, dialer: &Dialer) -> Result<Client, tropism_client::Error> {
     let started = Instant::now();
     loop {
-        match Client::connect(seed).await {
+        match Client::builder([seed]).connect_by(dialer.clone()).await {
             Err(error) if error.kind() == tropism_client::ErrorKind::Connection && started.elapsed() < SEED_WAIT => {
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
@@ -152,7 +153,7 @@ impl Seat {
         self.save(APPLICATION, &node)?;
         let applicant =
             Applicant { protocol: PEER_PROTOCOL.into(), node, url: url.clone(), shards: snapshot.shards() as u64 };
-        let admitted = async { connect(seed).await?.join(applicant).await };
+        let admitted = async { connect(seed, &self.settings.dialer).await?.join(applicant).await };
         let Admission { cluster } = admitted.await.map_err(|error| refused(format!("cannot join {seed}: {error}")))?;
         let identity = Identity { cluster, node, url, founding: None };
         self.save(IDENTITY, &identity).map(|()| identity)

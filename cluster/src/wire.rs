@@ -6,7 +6,10 @@ use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
 use openraft::{BasicNode, SnapshotMeta, Vote};
 use serde::{Deserialize, Serialize};
-use tropism_storage::{Changes, ErrorKind, Shards, Tag, TermId, Version};
+use tarpc::serde_transport::Transport;
+use tarpc::tokio_serde::formats::Bincode;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tropism_storage::{Changes, ErrorKind, Shards, Tag, TermId, Verified, Version};
 
 use crate::NodeId;
 use crate::ledger::Commit;
@@ -127,6 +130,7 @@ pub(crate) trait Peer {
 
     /// For the node's host.
     async fn note(note: Bytes) -> Reply<Bytes>;
+    async fn verify() -> Reply<Verified>;
 
     /// Applies a list of operations to a write's draft. With `base`, it starts that draft.
     async fn step(tag: Tag, base: Option<Version>, operations: Bytes) -> Reply<Stepped>;
@@ -137,6 +141,16 @@ pub(crate) trait Peer {
     async fn copy_shards(part: Move) -> Reply<()>;
     /// Brings those copies up to `version`, and makes them durable as the next.
     async fn stage_shards(id: u64, tag: Tag, version: Version) -> Reply<()>;
+}
+
+/// All nodes run one release, so their messages need not name their fields as those of clients do.
+pub(crate) fn transport<S, In, Out>(stream: S) -> Transport<S, In, Out, Bincode<In, Out>>
+where
+    S: AsyncRead + AsyncWrite,
+    In: serde::de::DeserializeOwned,
+    Out: Serialize,
+{
+    tarpc::serde_transport::new(tropism_client::rpc::frames(stream), Bincode::default())
 }
 
 impl Fault {

@@ -1,28 +1,32 @@
 //! Runs requests against the store. Nothing here knows how they arrived.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use tokio::sync::{oneshot, watch};
 use tropism_adapt::{AdaptOptions, Adaptation, Mode, Sample};
-use tropism_client::{Changes, Error, ErrorKind, Request, Status};
+use tropism_client::rpc::Dialer;
+use tropism_client::{Error, ErrorKind, Request, Status};
 use tropism_cluster::{Cluster, Seat, Settings};
-use tropism_query::{CancelOnDrop, Cancellation, Dataset, Format, Options, Query, Remote, Report, Update};
+use tropism_query::{CancelOnDrop, Cancellation, Dataset, Format, Options, Query, Remote, Report};
 use tropism_storage::{Store, StoreOptions, Version};
 
-use crate::access::{Source, request_id};
+use crate::access::Source;
+use crate::activity::Activity;
 use crate::errors::{crashed, from_query, from_storage};
 use crate::fellows::{Membership, Worker};
+use crate::query_log::QueryLog;
 use crate::remote::AllowedHosts;
 use crate::stream::{self, Output};
+use crate::timeline::Timeline;
 use crate::{Config, negotiate, telemetry};
 
 /// A longer query is not even parsed on a thread that serves connections.
 const LONGEST_IN_PLACE: usize = 4 << 10;
 /// How often a request is run in a cluster whose nodes fail under it.
-const TRIES: usize = 3;
+pub(crate) const TRIES: usize = 3;
 const READY_WITHIN: Duration = Duration::from_secs(1);
 
 pub(crate) struct Engine {
@@ -30,6 +34,9 @@ pub(crate) struct Engine {
     pub adaptation: Arc<Adaptation>,
     pub store: Arc<Store>,
     pub config: Config,
+    pub activity: Arc<Activity>,
+    pub timeline: Timeline,
+    query_log: Option<QueryLog>,
     remote: Arc<dyn Remote>,
     /// Turns true when the node starts to close.
     pub closing: watch::Sender<bool>,
@@ -54,7 +61,7 @@ struct Asked {
 
 type Prepared = Result<(Format, Query), Error>;
 
-fn is_unavailable<T>(outcome: &Result<T, Error>) -> bool {
+pub(crate) fn is_unavailable<T>(outcome: &Result<T, Error>) -> bool {
     outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable)
 }
 
@@ -66,6 +73,14 @@ impl From<Request> for Job {
 
 impl Engine {
     pub(crate) fn open(data: &Path, config: Config, create: bool, alive: oneshot::Sender<()>) -> Result<Self, Error> {
+        let unusable = |cause: std::io::Error| Error::new(ErrorKind::Invalid, cause);
+        let read = |path: &PathBuf| {
+            std::fs::read(path)
+                .map_err(|cause| unusable(std::io::Error::other(format!("cannot read {}: {cause}", path.display()))))
+        };
+        let authorities = config.tls_ca.as_ref().map(read).transpose()?;
+        let dialer = Dialer::new(config.peer_secret.as_ref().map(|secret| secret.0.as_str()), authorities.as_deref())?;
+        let query_log = config.query_log.as_deref().map(QueryLog::open).transpose().map_err(unusable)?;
         let memory = usize::try_from(config.memory).unwrap_or(usize::MAX);
         let store = Arc::new(
             Store::open(data, &StoreOptions { memory, create, ..StoreOptions::default() }).map_err(from_storage)?,
@@ -82,11 +97,23 @@ impl Engine {
             adaptation.map_err(|cause| Error::new(ErrorKind::Server, format!("cannot start the advisor: {cause}")))?;
         let adaptation = Arc::new(adaptation);
         let worker = Arc::new(Worker { adaptation: Arc::clone(&adaptation), memory: memory / 2 });
-        let settings = Settings { replicas: config.replicas, log_entries: config.log_entries, memory };
+        let settings = Settings { replicas: config.replicas, log_entries: config.log_entries, memory, dialer };
         let seat = Arc::new(Seat::new(Arc::clone(&store), worker, settings));
         adaptation.follow(Membership(Arc::downgrade(&seat)));
         let remote = Arc::new(AllowedHosts::new(config.allow_hosts.clone()));
-        Ok(Self { seat, adaptation, store, config, remote, closing: watch::Sender::new(false), _alive: alive })
+        let (activity, timeline) = (Activity::new(config.slow_query), Timeline::default());
+        Ok(Self {
+            seat,
+            adaptation,
+            store,
+            config,
+            activity,
+            timeline,
+            query_log,
+            remote,
+            closing: watch::Sender::new(false),
+            _alive: alive,
+        })
     }
 
     /// The options of a request that starts now.
@@ -95,21 +122,29 @@ impl Engine {
             dataset: None,
             union_default_graph: self.config.union_default_graph,
             memory: usize::try_from(self.config.memory / 2).unwrap_or(usize::MAX),
-            cancellation: self.config.timeout.map(Cancellation::after).unwrap_or_default(),
+            cancellation: self.deadline(None),
             derived: self.adaptation.derived(),
             remote: Some(Arc::clone(&self.remote)),
             peers: None,
         }
     }
 
-    pub(crate) fn accept(&self, job: Job) -> Result<(Request, Options), Error> {
-        if job.request.text.len() as u64 > self.config.max_request_size {
+    /// The earlier of the node's timeout and a request's own, from now.
+    pub(crate) fn deadline(&self, own: Option<Duration>) -> Cancellation {
+        [self.config.timeout, own].into_iter().flatten().min().map(Cancellation::after).unwrap_or_default()
+    }
+
+    pub(crate) fn accept(&self, mut job: Job) -> Result<(Request, Options), Error> {
+        let Request { text, parameters, .. } = &mut job.request;
+        let most = usize::try_from(self.config.max_request_size).unwrap_or(usize::MAX);
+        if text.len() + parameters.values().map(String::len).sum::<usize>() > most {
             return Err(self.too_large());
+        } else if !parameters.is_empty() {
+            *text = tropism_query::bind(text, &std::mem::take(parameters), most).map_err(from_query)?;
         }
         let options = self.options();
         let union_default_graph = job.request.union_default_graph.unwrap_or(options.union_default_graph);
-        let timeout = [self.config.timeout, job.request.timeout].into_iter().flatten().min();
-        let cancellation = timeout.map(Cancellation::after).unwrap_or_default();
+        let cancellation = self.deadline(job.request.timeout);
         Ok((job.request, Options { dataset: job.dataset, union_default_graph, cancellation, ..options }))
     }
 
@@ -144,11 +179,8 @@ impl Engine {
             && let Some((result, report)) = query.run_if_small(&snapshot, &options, *format)
         {
             self.observe(report, &request, options);
-            return telemetry::measure(
-                "query",
-                started,
-                Ok(Output { format: *format, first: result.into(), rest: None }),
-            );
+            self.activity.log_if_slow("query", &request.text, started.elapsed());
+            return self.record(&request, started, Ok(Output { format: *format, first: result.into(), rest: None }));
         }
         let prepared = prepared.map_or_else(OnceLock::new, OnceLock::from);
         let asked = Arc::new(Asked { request, options, started, prepare: Box::new(prepare), prepared });
@@ -162,6 +194,7 @@ impl Engine {
         let (engine, asked, cancellation) = (Arc::clone(self), Arc::clone(asked), asked.options.cancellation.renewed());
         let mut options = Options { cancellation: cancellation.clone(), ..asked.options.clone() };
         stream::produce(cancellation, move |out| {
+            let _listed = engine.activity.list("query", &asked.request.text, &options.cancellation);
             let mut run = || {
                 let (format, query) =
                     asked.prepared.get_or_init(|| (asked.prepare)(&asked.request)).as_ref().map_err(Error::clone)?;
@@ -171,7 +204,8 @@ impl Engine {
             if let (Err(_), Err(tropism_query::Error::Cancelled)) = (&outcome, options.cancellation.check()) {
                 return outcome.map(drop);
             }
-            telemetry::measure("query", asked.started, outcome)
+            engine
+                .record(&asked.request, asked.started, outcome)
                 .map(|report| engine.observe(report, &asked.request, options))
         })
         .await
@@ -187,7 +221,7 @@ impl Engine {
             };
             match futures::future::try_join(confirmed, self.run(asked, Source::Member(read)).map(Ok)).await {
                 Ok(((), outcome)) if !is_unavailable(&outcome) => return outcome,
-                Err(Some(error)) => return telemetry::measure("query", asked.started, Err(error)),
+                Err(Some(error)) => return self.record(&asked.request, asked.started, Err(error)),
                 _ => {}
             }
         }
@@ -201,6 +235,13 @@ impl Engine {
         self.run(asked, self.fresh().await?).await
     }
 
+    /// Takes note of a query that has ended, and passes its outcome on.
+    fn record<T>(&self, request: &Request, started: Instant, outcome: Result<T, Error>) -> Result<T, Error> {
+        self.timeline.add(started.elapsed());
+        self.query_log.iter().for_each(|log| log.add(request, started.elapsed(), outcome.as_ref().err()));
+        telemetry::measure("query", started, outcome)
+    }
+
     fn observe(&self, report: Report, request: &Request, Options { dataset, union_default_graph, peers, .. }: Options) {
         // A trial runs on this node alone, so a query that needs the others cannot serve for one.
         let text = if peers.is_none() && !report.used.is_empty() { request.text.clone() } else { String::new() };
@@ -209,34 +250,12 @@ impl Engine {
 
     pub(crate) async fn explain(self: &Arc<Self>, job: Job, analyze: bool) -> Result<String, Error> {
         let ((request, mut options), source) = (self.accept(job)?, self.fresh().await?);
-        self.blocking(options.cancellation.clone(), move |_| {
+        self.blocking(options.cancellation.clone(), move |engine| {
+            let _listed = engine.activity.list("explain", &request.text, &options.cancellation);
             let (query, snapshot) = (Query::parse(&request.text, request.base.as_deref()), source.open(&mut options)?);
             query.and_then(|query| query.explain(&snapshot, &options, analyze)).map_err(from_query)
         })
         .await
-    }
-
-    pub(crate) async fn update(self: &Arc<Self>, job: Job) -> Result<Changes, Error> {
-        let ((request, options), started) = (self.accept(job)?, Instant::now());
-        let done = self.blocking(options.cancellation.clone(), move |engine| {
-            let update = Update::parse(&request.text, request.base.as_deref()).map_err(from_query)?;
-            let (id, mut tries) = (request_id(request.idempotency_key.as_deref()), 0);
-            loop {
-                let before = tries;
-                let outcome = engine.transact(id, &options.cancellation, |transaction| {
-                    tries += 1;
-                    update.run_in(transaction, &options).map_err(from_query)
-                });
-                // Getting the turn has waited as long as is worth it. A failure after that may pass.
-                if !is_unavailable(&outcome) || tries == before || tries == TRIES {
-                    return outcome.map(|outcome| outcome.unwrap_or_else(|earlier| earlier));
-                }
-            }
-        });
-        let done = telemetry::measure("update", started, done.await)?;
-        let mut changes = Changes::default();
-        (changes.added, changes.removed) = (done.added, done.removed);
-        Ok(changes)
     }
 
     pub(crate) fn status(&self) -> Status {
@@ -247,7 +266,7 @@ impl Engine {
         (status.predicates, status.named_graphs) = (snapshot.tables().len() as u64, snapshot.named_graphs().rows());
         (status.shards, status.derived_bytes) = (snapshot.shards() as u64, self.adaptation.totals().bytes);
         (status.live_bytes, status.disk_bytes) = (self.store.live_bytes(), self.store.disk_bytes());
-        status.cache_bytes = self.store.cache_bytes();
+        (status.cache_bytes, status.derived_budget) = (self.store.cache_bytes(), self.config.adapt_budget);
         status
     }
 

@@ -7,7 +7,7 @@ pub(crate) fn from_storage(error: tropism_storage::Error) -> Error {
         tropism_storage::ErrorKind::Syntax(_) => ErrorKind::Syntax,
         tropism_storage::ErrorKind::Input { .. } | tropism_storage::ErrorKind::InvalidOption(_) => ErrorKind::Invalid,
         tropism_storage::ErrorKind::Unavailable(_) => ErrorKind::Unavailable,
-        tropism_storage::ErrorKind::InDoubt(_) => ErrorKind::Connection,
+        tropism_storage::ErrorKind::InDoubt(_) => ErrorKind::InDoubt,
         _ => ErrorKind::Server,
     };
     Error::new(kind, error)
@@ -22,7 +22,8 @@ pub(crate) fn from_query(error: tropism_query::Error) -> Error {
         Cause::TooLarge { .. } | Cause::OutOfMemory(_) | Cause::PeerLimit(_) => ErrorKind::Limit,
         Cause::Timeout(_) => ErrorKind::Timeout,
         Cause::Remote { .. } => ErrorKind::Remote,
-        Cause::Cancelled | Cause::Output(_) | Cause::Peer(_) => ErrorKind::Server,
+        Cause::Cancelled => ErrorKind::Cancelled,
+        Cause::Output(_) | Cause::Peer(_) => ErrorKind::Server,
     };
     Error::new(kind, error)
 }

@@ -17,18 +17,25 @@
 //! ```
 
 mod access;
+mod activity;
 mod adaptation;
+mod backup;
 mod config;
 mod engine;
 mod errors;
+mod export;
 mod fellows;
 mod http;
 mod negotiate;
 mod node;
+mod query_log;
 mod remote;
+mod roles;
 mod rpc;
 mod stream;
 mod telemetry;
+mod timeline;
+mod write;
 
 pub use config::{Config, ConfigError};
 pub use node::Node;

@@ -5,12 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::serve::ListenerExt;
+use futures::FutureExt;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tropism_client::rpc::ServiceClient;
 use tropism_client::{Client, Error};
 
 use crate::engine::Engine;
+use crate::http::tls::{Identity, TlsListener};
+use crate::roles::Caller;
+use crate::rpc::Drain;
 use crate::{Config, http, rpc, telemetry};
 
 /// How long running requests get to finish when the node stops.
@@ -43,26 +47,43 @@ impl Node {
     /// A client that reaches this node within the process.
     pub fn client(&self) -> Client {
         let (near, far) = tarpc::transport::channel::unbounded();
-        tokio::spawn(rpc::serve(Arc::clone(&self.engine), far));
+        tokio::spawn(rpc::serve(Arc::clone(&self.engine), Caller::OWNER, Drain::default(), far));
         Client::over(ServiceClient::new(tarpc::client::Config::default(), near).spawn())
     }
 
     /// Takes up its place in a cluster, if it has one or is to join one.
-    /// Then it serves HTTP and RPC until `stop` completes, then gives running HTTP requests ten seconds to finish.
+    /// Then it serves HTTP and RPC until `stop` completes, and gives the requests that have begun ten seconds to finish.
     pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>) -> std::io::Result<()> {
         let (recorder, Engine { config, seat, .. }, address) =
             (telemetry::recorder(), &*self.engine, listener.local_addr()?);
+        config.check(address).map_err(std::io::Error::other)?;
+        let identity = config
+            .tls_certificate
+            .clone()
+            .zip(config.tls_key.clone())
+            .map(|files| Identity::load(files.into()))
+            .transpose()?;
         let url = match &config.advertise {
             None if address.ip().is_unspecified() => {
                 Err(format!("a node that listens on {address} needs --advertise URL to be in a cluster"))
             }
-            advertised => Ok(advertised.clone().unwrap_or_else(|| format!("http://{address}"))),
+            advertised => Ok(advertised.clone().unwrap_or_else(|| format!("{}://{address}", config.scheme()))),
         };
         seat.start(url, config.join.as_deref()).await.map_err(std::io::Error::other)?;
-        let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
-        let (drain, draining) = oneshot::channel::<()>();
-        let server = axum::serve(listener, http::router(Arc::clone(&self.engine)));
-        let mut server = tokio::spawn(server.with_graceful_shutdown(async { _ = draining.await }).into_future());
+        let drain = Drain::default();
+        let (router, begun) =
+            (http::router(Arc::clone(&self.engine), address, drain.clone()), drain.begun.clone().cancelled_owned());
+        let mut server = tokio::spawn(match identity {
+            Some(identity) => axum::serve(TlsListener::new(listener, identity), router)
+                .with_graceful_shutdown(begun)
+                .into_future()
+                .boxed(),
+            None => axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), router)
+                .with_graceful_shutdown(begun)
+                .into_future()
+                .boxed(),
+        });
+        let _stop_when_dropped = drain.begun.clone().drop_guard();
         let upkeep = async {
             loop {
                 tokio::time::sleep(UPKEEP_EVERY).await;
@@ -71,16 +92,23 @@ impl Node {
         };
         tokio::select! {
             ended = &mut server => return ended?,
-            () = stop => drop(drain),
+            () = stop => drain.begun.cancel(),
             () = upkeep => {}
         }
-        tokio::time::timeout(DRAIN, server).await.unwrap_or(Ok(Ok(())))?
+        let drained = async {
+            let served = server.await;
+            drain.connections.close();
+            drain.connections.wait().await;
+            served?
+        };
+        tokio::time::timeout(DRAIN, drained).await.unwrap_or(Ok(()))
     }
 
     /// Disconnects the clients, cancels what they are running, and waits up to ten seconds for the store to close.
     pub async fn close(self) {
         let Self { engine, released } = self;
         engine.closing.send_replace(true);
+        engine.activity.kill_all();
         engine.seat.stop().await;
         drop(engine);
         if tokio::time::timeout(DRAIN, released).await.is_err() {

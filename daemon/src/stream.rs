@@ -1,7 +1,7 @@
 //! Carries a result from the thread that writes it to the task that sends it, with back-pressure.
 
 use std::io::{self, Write};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::sync::mpsc;
@@ -15,6 +15,7 @@ const CHUNK_BYTES: usize = 128 << 10;
 const CHUNKS_AHEAD: usize = 4;
 /// A client that takes nothing for this long loses its query, which frees the thread and the snapshot.
 const STALL: Duration = Duration::from_secs(600);
+pub(crate) const CHECK_EVERY: Duration = Duration::from_millis(50);
 
 struct Chunk {
     format: Format,
@@ -64,14 +65,22 @@ impl Writer {
     }
 
     fn send(&self, message: Result<Chunk, Error>) -> io::Result<()> {
-        let Err(mpsc::error::TrySendError::Full(message)) = self.chunks.try_send(message) else { return Ok(()) };
-        let patience = self.cancellation.remaining().map_or(STALL, |left| left.min(STALL));
-        self.runtime.block_on(self.chunks.send_timeout(message, patience)).map_err(|_| {
-            if self.cancellation.check().is_ok() {
-                self.cancellation.cancel();
+        let (Err(mpsc::error::TrySendError::Full(mut message)), started) =
+            (self.chunks.try_send(message), Instant::now())
+        else {
+            return Ok(());
+        };
+        while self.cancellation.check().is_ok() {
+            match self.runtime.block_on(self.chunks.send_timeout(message, CHECK_EVERY)) {
+                Ok(()) => return Ok(()),
+                Err(mpsc::error::SendTimeoutError::Timeout(unsent)) if started.elapsed() < STALL => message = unsent,
+                Err(_) => {
+                    self.cancellation.cancel();
+                    break;
+                }
             }
-            io::Error::other("the client stopped reading")
-        })
+        }
+        Err(io::Error::other("the client stopped reading"))
     }
 
     fn chunk(&mut self, is_last: bool) -> Chunk {
@@ -83,6 +92,7 @@ impl Write for Writer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.buffer.extend_from_slice(bytes);
         if self.buffer.len() >= CHUNK_BYTES {
+            self.cancellation.check().map_err(io::Error::other)?;
             let chunk = self.chunk(false);
             self.send(Ok(chunk))?;
         }
@@ -105,7 +115,8 @@ pub(crate) async fn produce(
     let mut writer = Writer { format: Format::Json, buffer: Vec::new(), chunks: sender, cancellation, runtime };
     tokio::task::spawn_blocking(move || {
         let last = write(&mut writer).map(|()| writer.chunk(true));
-        writer.send(last)
+        // Whatever failed after the request was ended, failed for that reason.
+        writer.send(last.map_err(|error| writer.cancellation.check().map_or_else(from_query, |()| error)))
     });
     let Chunk { format, bytes, is_last } = rest.receive().await?;
     Ok(Output { format, first: bytes, rest: (!is_last).then_some(rest) })

@@ -11,7 +11,9 @@ use tropism_client::{ClusterStatus, Error, Status};
 const BUCKETS: [f64; 12] = [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 60.0];
 
 /// These are shown from the start, so that a rate can be taken of each.
-const COUNTERS: [(&str, &str); 13] = [
+const COUNTERS: [(&str, &str); 15] = [
+    ("tropism_refusals_total", "HTTP requests and calls refused for their token, role, host or origin"),
+    ("tropism_query_log_dropped_total", "Queries that could not be written to the query log"),
     ("tropism_exchanges_total", "Requests for join rows sent to other nodes"),
     ("tropism_gathered_bytes_total", "Bytes of results sent to the nodes that coordinate queries"),
     ("tropism_replica_bytes_total", "Bytes sent to other nodes to build and to patch replicas"),
@@ -40,6 +42,12 @@ pub(crate) fn recorder() -> Option<&'static PrometheusHandle> {
         gauge!("tropism_tasks_running").set(0);
         describe_histogram!("tropism_request_seconds", "The time that requests took");
         describe_counter!("tropism_request_errors_total", "Requests that failed");
+        // An alert on the first failure needs a sample from before it.
+        for (kind, cause) in
+            ["query", "update", "load", "store"].into_iter().flat_map(|kind| [(kind, "server"), (kind, "indoubt")])
+        {
+            counter!("tropism_request_errors_total", "kind" => kind, "cause" => cause).increment(0);
+        }
         describe_counter!(
             "tropism_adapt_decisions_total",
             "Derived tables built, declined, evicted and so on, by action"
@@ -59,7 +67,7 @@ pub(crate) fn measure<T>(kind: &'static str, started: Instant, outcome: Result<T
     outcome
 }
 
-pub(crate) fn render(status: &Status, adaptation: Totals, cluster: &ClusterStatus) -> String {
+pub(crate) fn render(status: &Status, adaptation: Totals, cluster: &ClusterStatus, running: u64) -> String {
     let own = cluster.members.iter().find(|member| member.id == cluster.node);
     for (name, help, value) in [
         ("tropism_shards_moving", "Copies of shards still to be made in the whole cluster", cluster.shards_moving),
@@ -87,6 +95,8 @@ pub(crate) fn render(status: &Status, adaptation: Totals, cluster: &ClusterStatu
         ("tropism_disk_bytes", "Bytes of the store's files", status.disk_bytes),
         ("tropism_cache_bytes", "Bytes in the block cache", status.cache_bytes),
         ("tropism_adapt_bytes", "Bytes of derived tables and replicas", adaptation.bytes),
+        ("tropism_adapt_budget_bytes", "The most bytes that those may take", status.derived_budget),
+        ("tropism_requests_running", "Requests that this node is working on", running),
         ("tropism_adapt_tables", "Derived tables", adaptation.tables),
         ("tropism_adapt_shapes", "Shapes that the monitor remembers", adaptation.shapes),
         ("tropism_adapt_summary_predicates", "Predicates that the summary graph links", adaptation.summary_predicates),

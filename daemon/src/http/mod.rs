@@ -1,21 +1,25 @@
 //! The routes of a node's one port.
 
+mod console;
 mod description;
+mod gate;
 mod refusal;
 mod request;
 mod sparql;
 mod spool;
 mod store;
+pub(crate) mod tls;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::Router;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{CONNECTION, CONTENT_TYPE, UPGRADE, VARY};
 use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
+use axum::{Extension, Router, middleware};
 use futures::{StreamExt, stream};
 use hyper_util::rt::TokioIo;
 use refusal::Refusal;
@@ -25,44 +29,61 @@ use tropism_client::rpc::{PROTOCOL, transport};
 use tropism_cluster::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL};
 
 use crate::engine::Engine;
+use crate::roles::Caller;
+use crate::rpc::Drain;
 use crate::stream::{Output, Rest};
 use crate::{rpc, telemetry};
 
-const INDEX: &str = "Tropism\n\n/sparql   SPARQL query and update\n/store    Graph Store Protocol\n/metrics  Prometheus metrics\n/health   /ready\n";
-
-pub(crate) fn router(engine: Arc<Engine>) -> Router {
-    Router::new()
+pub(crate) fn router(engine: Arc<Engine>, address: SocketAddr, drain: Drain) -> Router {
+    let gate = Arc::new(gate::Gate::new(&engine.config, address));
+    let routes = console::routes()
         .route("/sparql", get(sparql::serve).post(sparql::serve))
         .route("/store", any(store::serve))
         .route("/store/", any(store::serve))
         .route("/store/{*name}", any(store::serve))
         .route("/metrics", get(metrics))
         .layer(CompressionLayer::new().quality(CompressionLevel::Fastest))
-        .route("/rpc", get(upgrade))
+        .route("/rpc", get(upgrade).layer(Extension(drain)))
         .route("/health", get("ok\n"))
         .route("/ready", get(ready))
-        .route("/", get(INDEX))
         .fallback(async || Refusal(StatusCode::NOT_FOUND, "there is no such route; SPARQL is served at /sparql".into()))
         .method_not_allowed_fallback(async || Refusal::method())
-        .with_state(engine)
+        .layer(middleware::from_fn_with_state(gate, gate::guard));
+    // A browser asks whether it may send a token before it sends one.
+    let origins = &engine.config.cors_origins;
+    if origins.is_empty() { routes } else { routes.layer(gate::cors(origins)) }.with_state(engine)
 }
 
-async fn ready(State(engine): State<Arc<Engine>>) -> Answer {
-    let unready = |cause: tropism_client::Error| Refusal(StatusCode::SERVICE_UNAVAILABLE, cause.to_string());
+async fn ready(State(engine): State<Arc<Engine>>, caller: Option<Extension<Caller>>) -> Answer {
+    // The cause names the other nodes.
+    let unready = |cause: tropism_client::Error| {
+        Refusal(StatusCode::SERVICE_UNAVAILABLE, caller.map_or("not ready".into(), |_| cause.to_string()))
+    };
     engine.check_ready().await.map(|()| "ready\n".into_response()).map_err(unready)
 }
 
 async fn metrics(State(engine): State<Arc<Engine>>) -> Response {
     let cluster = engine.cluster().ok().flatten().map(|cluster| cluster.status());
-    let text = telemetry::render(&engine.status(), engine.adaptation.totals(), &cluster.unwrap_or_default());
+    let text = telemetry::render(
+        &engine.status(),
+        engine.adaptation.totals(),
+        &cluster.unwrap_or_default(),
+        engine.activity.count(),
+    );
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
 }
 
-async fn upgrade(State(engine): State<Arc<Engine>>, request: Request) -> Answer {
+async fn upgrade(
+    State(engine): State<Arc<Engine>>,
+    Extension(caller): Extension<Caller>,
+    Extension(drain): Extension<Drain>,
+    request: Request,
+) -> Answer {
     let header = |name| request::header(request.headers(), HeaderName::from_static(name));
     let (protocol, peer) = match header("upgrade") {
         PROTOCOL => (PROTOCOL, None),
         PEER_PROTOCOL => {
+            caller.needs_to_be_peer()?;
             let accepted = engine.seat.accept(header(CLUSTER_HEADER), header(NODE_HEADER));
             (PEER_PROTOCOL, Some(accepted.map_err(|reason| Refusal(StatusCode::CONFLICT, reason))?))
         }
@@ -72,10 +93,10 @@ async fn upgrade(State(engine): State<Arc<Engine>>, request: Request) -> Answer 
                 .into_response());
         }
     };
-    tokio::spawn(async move {
+    drain.connections.clone().spawn(async move {
         match (hyper::upgrade::on(request).await.map(TokioIo::new), peer) {
             (Ok(stream), Some(serve)) => serve(stream),
-            (Ok(stream), None) => rpc::serve(engine, transport(stream)).await,
+            (Ok(stream), None) => rpc::serve(engine, caller, drain, transport(stream)).await,
             (Err(_), _) => {}
         }
     });

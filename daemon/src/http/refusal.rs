@@ -1,6 +1,7 @@
 //! An error as a status and a line of text.
 
 use axum::http::StatusCode;
+use axum::http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::response::{IntoResponse, Response};
 use tropism_client::{Error, ErrorKind};
 
@@ -31,6 +32,9 @@ impl From<Error> for Refusal {
             ErrorKind::Limit => StatusCode::UNPROCESSABLE_ENTITY,
             ErrorKind::Timeout => StatusCode::GATEWAY_TIMEOUT,
             ErrorKind::Remote => StatusCode::BAD_GATEWAY,
+            ErrorKind::Unauthorized => StatusCode::UNAUTHORIZED,
+            ErrorKind::Forbidden => StatusCode::FORBIDDEN,
+            ErrorKind::Cancelled => StatusCode::CONFLICT,
             ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
@@ -43,7 +47,15 @@ impl IntoResponse for Refusal {
         if self.0 == StatusCode::INTERNAL_SERVER_ERROR {
             tracing::error!("{}", self.1);
         }
-        let retry = (self.0 == StatusCode::SERVICE_UNAVAILABLE).then_some([(axum::http::header::RETRY_AFTER, "1")]);
-        (self.0, retry, self.1 + "\n").into_response()
+        if [StatusCode::UNAUTHORIZED, StatusCode::FORBIDDEN].contains(&self.0) {
+            metrics::counter!("tropism_refusals_total").increment(1);
+        }
+        let advice = match self.0 {
+            StatusCode::SERVICE_UNAVAILABLE => Some([(RETRY_AFTER, "1")]),
+            // Basic, so that a browser asks its user for the token.
+            StatusCode::UNAUTHORIZED => Some([(WWW_AUTHENTICATE, "Basic realm=\"Tropism\", charset=\"UTF-8\"")]),
+            _ => None,
+        };
+        (self.0, advice, self.1 + "\n").into_response()
     }
 }

@@ -6,6 +6,7 @@ use axum::http::{HeaderMap, HeaderName};
 use oxrdf::NamedNode;
 
 use super::Refusal;
+use crate::engine::Engine;
 
 /// The empty string if the header is missing or is not text.
 pub(super) fn header(headers: &HeaderMap, name: HeaderName) -> &str {
@@ -21,8 +22,8 @@ pub(super) fn idempotency_key(parts: &Parts) -> Option<&str> {
 }
 
 /// The address that was asked for, less its parameters. Relative IRIs are resolved against it.
-pub(super) fn own_url(parts: &Parts) -> NamedNode {
-    let url = |host: &str| NamedNode::new(format!("http://{host}{}", parts.uri.path()));
+pub(super) fn own_url(engine: &Engine, parts: &Parts) -> NamedNode {
+    let url = |host: &str| NamedNode::new(format!("{}://{host}{}", engine.config.scheme(), parts.uri.path()));
     url(header(&parts.headers, HOST)).unwrap_or_else(|_| NamedNode::new_unchecked("http://localhost/"))
 }
 

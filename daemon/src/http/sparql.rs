@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{CONTENT_ENCODING, CONTENT_TYPE};
@@ -15,8 +16,13 @@ use tropism_query::Dataset;
 use super::request::{Parameters, accept, content_type, header, idempotency_key, own_url};
 use super::{Answer, Refusal, description, respond};
 use crate::engine::{Engine, Job};
+use crate::roles::{Caller, Role};
 
-pub(super) async fn serve(State(engine): State<Arc<Engine>>, request: Request) -> Answer {
+pub(super) async fn serve(
+    State(engine): State<Arc<Engine>>,
+    Extension(caller): Extension<Caller>,
+    request: Request,
+) -> Answer {
     let (parts, body) = request.into_parts();
     let mut parameters = Parameters::of_url(&parts)?;
     if parts.method == Method::POST {
@@ -25,18 +31,21 @@ pub(super) async fn serve(State(engine): State<Arc<Engine>>, request: Request) -
     match (parameters.take_one("query")?, parameters.take_one("update")?) {
         (Some(_), Some(_)) => Err(Refusal::bad("a request cannot be both a query and an update")),
         (Some(query), None) => {
-            let job = job(query, &parts, parameters, ["default-graph-uri", "named-graph-uri"])?;
+            let job = job(&engine, query, &parts, parameters, ["default-graph-uri", "named-graph-uri"])?;
             Ok(respond(engine.query(job, accept(&parts.headers), true).await?))
         }
         (None, Some(update)) if parts.method == Method::POST => {
-            engine.update(job(update, &parts, parameters, ["using-graph-uri", "using-named-graph-uri"])?).await?;
+            caller.needs(Role::Write)?;
+            engine
+                .update(job(&engine, update, &parts, parameters, ["using-graph-uri", "using-named-graph-uri"])?)
+                .await?;
             Ok(StatusCode::NO_CONTENT.into_response())
         }
         (None, Some(_)) => Err(Refusal::bad("an update must be sent with POST")),
         (None, None) if parts.method == Method::POST => {
             Err(Refusal::bad("the request has neither `query` nor `update`"))
         }
-        (None, None) => description::describe(&engine.config, &own_url(&parts), &accept(&parts.headers)),
+        (None, None) => description::describe(&engine.config, &own_url(&engine, &parts), &accept(&parts.headers)),
     }
 }
 
@@ -70,7 +79,13 @@ async fn read_body(engine: &Engine, parts: &Parts, body: Body, parameters: &mut 
     Ok(())
 }
 
-fn job(text: String, parts: &Parts, mut parameters: Parameters, dataset_names: [&str; 2]) -> Result<Job, Refusal> {
+fn job(
+    engine: &Engine,
+    text: String,
+    parts: &Parts,
+    mut parameters: Parameters,
+    dataset_names: [&str; 2],
+) -> Result<Job, Refusal> {
     let [default, named] = dataset_names.map(|name| {
         // Forms send their empty fields too.
         let iris = parameters.take_all(name).into_iter().filter(|iri| !iri.is_empty());
@@ -86,7 +101,7 @@ fn job(text: String, parts: &Parts, mut parameters: Parameters, dataset_names: [
     let mut request = tropism_client::Request::default();
     request.union_default_graph =
         union.map_err(|wanted| Refusal::bad(format!("`union-default-graph` must be {wanted}")))?;
-    (request.text, request.base) = (text, Some(own_url(parts).into_string()));
+    (request.text, request.base) = (text, Some(own_url(engine, parts).into_string()));
     request.idempotency_key = idempotency_key(parts).map(str::to_owned);
     Ok(Job { request, dataset })
 }

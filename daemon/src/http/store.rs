@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{ALLOW, CONTENT_TYPE, LOCATION};
@@ -23,9 +24,9 @@ use super::{Answer, Refusal, respond};
 use crate::access::request_id;
 use crate::engine::Engine;
 use crate::errors::{from_query, from_storage};
+use crate::export::DATASET_FORMATS;
+use crate::roles::{Caller, Role};
 use crate::{negotiate, stream, telemetry};
-
-const DATASET_FORMATS: [Format; 3] = [Format::Rdf(RdfFormat::NQuads), Format::Rdf(RdfFormat::TriG), Format::GRAPHS[3]];
 
 #[derive(Clone)]
 enum Target {
@@ -35,7 +36,7 @@ enum Target {
 }
 
 impl Target {
-    fn of(parts: &Parts) -> Result<Self, Refusal> {
+    fn of(engine: &Engine, parts: &Parts) -> Result<Self, Refusal> {
         let mut parameters = Parameters::of_url(parts)?;
         match (parameters.take_one("graph")?, parameters.take_one("default")?) {
             (Some(_), Some(_)) => Err(Refusal::bad("a request cannot have both `graph` and `default`")),
@@ -43,7 +44,9 @@ impl Target {
                 .map(Self::Named)
                 .map_err(|error| Refusal::bad(format!("the graph <{iri}> is not an IRI: {error}"))),
             (None, Some(_)) => Ok(Self::Default),
-            (None, None) if parts.uri.path().trim_end_matches('/') != "/store" => Ok(Self::Named(own_url(parts))),
+            (None, None) if parts.uri.path().trim_end_matches('/') != "/store" => {
+                Ok(Self::Named(own_url(engine, parts)))
+            }
             // A misspelled `graph` must not replace or delete everything.
             (None, None) => match parameters.first_name().filter(|_| !parts.method.is_safe()) {
                 Some(name) => Err(Refusal::bad(format!(
@@ -68,9 +71,16 @@ fn not_found() -> Refusal {
     Refusal(StatusCode::NOT_FOUND, "there is no such graph".into())
 }
 
-pub(super) async fn serve(State(engine): State<Arc<Engine>>, request: Request) -> Answer {
+pub(super) async fn serve(
+    State(engine): State<Arc<Engine>>,
+    Extension(caller): Extension<Caller>,
+    request: Request,
+) -> Answer {
     let (parts, body) = request.into_parts();
-    let target = Target::of(&parts)?;
+    if !parts.method.is_safe() {
+        caller.needs(Role::Write)?;
+    }
+    let target = Target::of(&engine, &parts)?;
     match parts.method {
         Method::GET | Method::HEAD => read(&engine, target, &parts).await,
         Method::PUT | Method::POST => upload(&engine, target, &parts, body).await,
@@ -100,7 +110,9 @@ async fn read(engine: &Arc<Engine>, target: Target, parts: &Parts) -> Answer {
     });
     let (snapshot, options, graph) = found.await?.ok_or_else(not_found)?;
     let format = negotiate::choose(&accept(&parts.headers), formats)?;
+    let listed = engine.activity.list("dump", &parts.uri.to_string(), &options.cancellation);
     let output = stream::produce(options.cancellation.clone(), move |out| {
+        let _listed = listed;
         export(&snapshot, &options, graph, as_rdf(format).unwrap_or(RdfFormat::NQuads), out.start(format))
             .map_err(from_query)
     });
@@ -115,8 +127,9 @@ async fn write<T: Send + 'static>(
     change: impl FnOnce(&mut dyn tropism_storage::Target, &Options) -> tropism_storage::Result<T> + Send + 'static,
 ) -> Result<Option<T>, Error> {
     let (options, started) = (Options { cancellation: Cancellation::default(), ..engine.options() }, Instant::now());
-    let request = request_id(idempotency_key(parts));
+    let (request, text) = (request_id(idempotency_key(parts)), format!("{} {}", parts.method, parts.uri));
     let outcome = engine.blocking(options.cancellation.clone(), move |engine| {
+        let _listed = engine.activity.list("load", &text, &options.cancellation);
         engine.transact(request, &options.cancellation, |mut transaction| {
             let result = change(transaction.target(), &options).map_err(from_storage)?;
             options.cancellation.check().map_err(from_query)?;
@@ -135,12 +148,16 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
         format.is_none_or(|format| !format.supports_datasets())
     };
     let minted = (matches!(target, Target::Dataset) && !replace && documents.iter().all(is_graph)).then(|| {
-        NamedNode::new_unchecked(format!("{}/{}", own_url(parts).as_str().trim_end_matches('/'), uuid::Uuid::new_v4()))
+        NamedNode::new_unchecked(format!(
+            "{}/{}",
+            own_url(engine, parts).as_str().trim_end_matches('/'),
+            uuid::Uuid::new_v4()
+        ))
     });
     target = minted.clone().map_or(target, Target::Named);
     for document in &mut documents {
         document.graph = if let Target::Named(name) = &target { Some(name.clone()) } else { None };
-        document.base = Some(document.graph.clone().unwrap_or_else(|| own_url(parts)).into_string());
+        document.base = Some(document.graph.clone().unwrap_or_else(|| own_url(engine, parts)).into_string());
         document.triples_only = !matches!(target, Target::Dataset);
     }
     let created = write(engine, parts, move |transaction, options| {

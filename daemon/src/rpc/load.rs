@@ -10,16 +10,16 @@ use oxrdf::NamedNode;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
-use tropism_client::rpc::LoadInput;
+use tropism_client::rpc::{LoadInput, LoadKind};
 use tropism_client::{Error, ErrorKind, LoadProgress, RejectedLine};
 use tropism_query::{CancelOnDrop, Cancellation, Options, context_loader};
-use tropism_storage::{Document, LoadOptions, parse_format};
+use tropism_storage::{Document, LoadOptions, Target, parse_format};
 
 use crate::access::request_id;
 use crate::engine::Engine;
 use crate::errors::{crashed, from_query, from_storage};
-
-use crate::telemetry;
+use crate::stream::CHECK_EVERY;
+use crate::{backup, telemetry};
 
 const PIECES_AHEAD: usize = 4;
 /// A load holds up other writers, so one whose client sends nothing for this long is abandoned.
@@ -41,17 +41,19 @@ struct Shared {
 }
 
 impl Upload {
-    pub(super) fn start(engine: Arc<Engine>, lenient: bool) -> Self {
+    pub(super) fn start(engine: Arc<Engine>, kind: LoadKind) -> Self {
         let ((inputs, received), (report, outcome)) = (mpsc::channel(PIECES_AHEAD), watch::channel(None));
         let (shared, cancellation) = (Arc::new(Shared::default()), Cancellation::default());
         let upload = Self { inputs, shared: Arc::clone(&shared), outcome, _cancel: CancelOnDrop(cancellation.clone()) };
-        let inbox = Mutex::new(Inbox { received, runtime: Handle::current(), next: None });
+        let inbox =
+            Mutex::new(Inbox { received, runtime: Handle::current(), next: None, cancellation: cancellation.clone() });
         tokio::task::spawn_blocking(move || {
             let options = Options { cancellation, ..engine.options() };
+            let _listed = engine.activity.list("load", "", &options.cancellation);
             report.send_replace(Some(telemetry::measure(
                 "load",
                 Instant::now(),
-                load(&engine, &inbox, &shared, lenient, &options),
+                load(&engine, &inbox, &shared, kind, &options),
             )));
         });
         upload
@@ -81,7 +83,7 @@ fn load(
     engine: &Engine,
     inbox: &Mutex<Inbox>,
     shared: &Shared,
-    lenient: bool,
+    kind: LoadKind,
     options: &Options,
 ) -> Result<u64, Error> {
     let skip = |line: tropism_storage::RejectedLine| {
@@ -90,20 +92,40 @@ fn load(
         shared.rejected.lock().push(rejected);
     };
     let settings = LoadOptions {
-        lenient: lenient.then_some(&skip),
+        lenient: (kind == LoadKind::Lenient).then_some(&skip),
         contexts: Some(context_loader(options)),
         progress: Some(&shared.progress),
     };
     let outcome = engine.transact(request_id(None), &options.cancellation, |mut transaction| {
-        let mut failure = None;
-        let documents =
-            std::iter::from_fn(|| next_document(inbox).map_err(|error| failure = Some(error)).ok()?.map(Ok));
-        tropism_storage::load(transaction.target(), documents, &settings).map_err(from_storage)?;
-        failure.map_or(Ok(()), Err)?;
-        options.cancellation.check().map_err(from_query)?;
+        let read = match kind {
+            LoadKind::Restore => restore(engine, inbox, transaction.target(), &settings),
+            LoadKind::Strict | LoadKind::Lenient => read_documents(inbox, transaction.target(), &settings),
+        };
+        options.cancellation.check().map_err(from_query).and(read)?;
         transaction.commit().map_err(from_storage)
     });
     Ok(outcome?.unwrap_or_else(|earlier| earlier).added)
+}
+
+fn read_documents(inbox: &Mutex<Inbox>, target: &mut dyn Target, settings: &LoadOptions<'_>) -> Result<(), Error> {
+    let mut failure = None;
+    let documents = std::iter::from_fn(|| next_document(inbox).map_err(|error| failure = Some(error)).ok()?.map(Ok));
+    tropism_storage::load(target, documents, settings).map_err(from_storage)?;
+    failure.map_or(Ok(()), Err)
+}
+
+fn restore(
+    engine: &Engine,
+    inbox: &Mutex<Inbox>,
+    target: &mut dyn Target,
+    settings: &LoadOptions<'_>,
+) -> Result<(), Error> {
+    let invalid = |problem| Error::new(ErrorKind::Invalid, problem);
+    if engine.status().quads > 0 || target.snapshot().map_err(from_storage)?.named_graphs().rows() > 0 {
+        return Err(invalid("a backup is restored only into an empty store; use a new folder, or run DROP ALL first"));
+    }
+    backup::restore(next_document(inbox)?.ok_or_else(|| invalid("no backup was sent"))?.content, target, settings)?;
+    next_document(inbox)?.map_or(Ok(()), |_| Err(invalid("a restore takes one backup and nothing else")))
 }
 
 fn next_document(inbox: &Mutex<Inbox>) -> Result<Option<Document<'_>>, Error> {
@@ -130,15 +152,22 @@ struct Inbox {
     runtime: Handle,
     /// The input that ended the previous document.
     next: Option<LoadInput>,
+    cancellation: Cancellation,
 }
 
 impl Inbox {
     fn take(&mut self) -> io::Result<LoadInput> {
-        if let Some(input) = self.next.take().or_else(|| self.received.try_recv().ok()) {
-            return Ok(input);
+        let started = Instant::now();
+        while self.cancellation.check().is_ok() && started.elapsed() < IDLE {
+            if let Some(input) = self.next.take().or_else(|| self.received.try_recv().ok()) {
+                return Ok(input);
+            }
+            match self.runtime.block_on(async { tokio::time::timeout(CHECK_EVERY, self.received.recv()).await }) {
+                Ok(None) => break,
+                received => self.next = received.ok().flatten(),
+            }
         }
-        let received = self.runtime.block_on(async { tokio::time::timeout(IDLE, self.received.recv()).await });
-        received.ok().flatten().ok_or_else(|| io::Error::other("the client stopped sending"))
+        Err(io::Error::other("the client stopped sending"))
     }
 }
 

@@ -1,45 +1,89 @@
 //! The node's side of the client library.
 
 mod load;
+mod permit;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use futures::StreamExt;
 use load::Upload;
 use parking_lot::Mutex;
 use tarpc::context::Context;
-use tarpc::server::{BaseChannel, Channel};
+use tarpc::server::{BaseChannel, Channel, Serve};
 use tarpc::{ClientMessage, Response, Transport};
 use tokio::task::JoinSet;
-use tropism_client::rpc::{Admission, Applicant, Handle, LoadInput, Page, Service, ServiceRequest, ServiceResponse};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tropism_client::rpc::{
+    Admission, Applicant, Edit, Export, Greeting, Handle, LoadInput, LoadKind, Page, Service, ServiceRequest,
+    ServiceResponse, refusal,
+};
 use tropism_client::{
-    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Error, ErrorKind, LoadProgress, Request, Shape,
-    Status, Table, TableSample,
+    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Error, ErrorKind, LoadProgress, Request, Running,
+    Shape, Status, Table, TableSample, Verification,
 };
 
 use crate::engine::Engine;
 use crate::errors::{from_adaptation, from_storage};
+use crate::roles::Caller;
 use crate::stream::Rest;
+
+/// A draining connection is closed once it has been found idle twice, so that its last answers have been written.
+const IDLE_CHECK: Duration = Duration::from_millis(50);
+
+/// How a port's connections end when it stops serving.
+#[derive(Clone, Default)]
+pub(crate) struct Drain {
+    /// From then on, results and loads that have begun go on, and other calls are told to go elsewhere.
+    pub begun: CancellationToken,
+    pub connections: TaskTracker,
+}
 
 /// Answers one connection's calls. When it ends, the connection's queries and loads are abandoned.
 pub(crate) async fn serve(
     engine: Arc<Engine>,
+    caller: Caller,
+    drain: Drain,
     transport: impl Transport<Response<ServiceResponse>, ClientMessage<ServiceRequest>> + Send + 'static,
 ) {
     let closed = engine.closed();
-    let connection =
-        Connection(Arc::new(State { engine, results: Mutex::default(), loads: Mutex::default(), handles: 0.into() }));
-    let mut calls = JoinSet::new();
-    let accepted = BaseChannel::with_defaults(transport).execute(connection.serve()).take_until(closed);
-    accepted
-        .for_each(|call| {
-            while calls.try_join_next().is_some() {}
-            calls.spawn(call);
-            async {}
-        })
-        .await;
+    let state = Arc::new(State { engine, results: Mutex::default(), loads: Mutex::default(), handles: 0.into() });
+    let (connection, begun) = (Connection(Arc::clone(&state)), drain.begun.clone());
+    let answer = tarpc::server::serve(move |context, call: ServiceRequest| async move {
+        use ServiceRequest::{Close, ContinueLoad, Greet, NextPage};
+        permit::permit(caller, &call)
+            .inspect_err(|_| metrics::counter!("tropism_refusals_total").increment(1))
+            .map_err(refusal)?;
+        if begun.is_cancelled() && !matches!(call, Greet {} | NextPage { .. } | ContinueLoad { .. } | Close { .. }) {
+            return Err(refusal(Error::new(ErrorKind::Unavailable, "the node is stopping")));
+        }
+        connection.serve().serve(context, call).await
+    });
+    let (mut calls, running) = (JoinSet::new(), TaskTracker::new());
+    let accepted = BaseChannel::with_defaults(transport).execute(answer).take_until(closed).for_each(|call| {
+        while calls.try_join_next().is_some() {}
+        calls.spawn(running.track_future(call));
+        async {}
+    });
+    let drained = async {
+        drain.begun.cancelled().await;
+        let mut idle = 0;
+        while idle < 2 {
+            tokio::time::sleep(IDLE_CHECK).await;
+            idle = if running.is_empty() && state.results.lock().is_empty() && state.loads.lock().is_empty() {
+                idle + 1
+            } else {
+                0
+            };
+        }
+    };
+    tokio::select! {
+        () = accepted => {}
+        () = drained => {}
+    }
 }
 
 #[derive(Clone)]
@@ -77,6 +121,14 @@ fn ended() -> Error {
 }
 
 impl Service for Connection {
+    async fn greet(self, _: Context) -> Greeting {
+        self.0.engine.cluster().ok().flatten().map(|cluster| cluster.greeting()).unwrap_or_default()
+    }
+
+    async fn ready(self, _: Context) -> Result<(), Error> {
+        self.0.engine.check_ready().await
+    }
+
     async fn query(self, _: Context, request: Request, accept: String) -> Result<(String, Page), Error> {
         // An embedding program shares its threads with this, so none of them is held up.
         let output = self.0.engine.query(request.into(), accept, false).await?;
@@ -102,10 +154,16 @@ impl Service for Connection {
         self.0.engine.update(request.into()).await
     }
 
-    async fn begin_load(self, _: Context, lenient: bool) -> Handle {
+    async fn edit(self, _: Context, edit: Edit) -> Result<Changes, Error> {
+        self.0.engine.edit(edit).await
+    }
+
+    async fn begin_load(self, _: Context, kind: LoadKind) -> Result<Handle, Error> {
+        // While it has sent nothing, the client can still turn to another node.
+        self.0.engine.fresh().await?;
         let handle = self.0.handles.fetch_add(1, Relaxed);
-        self.0.loads.lock().insert(handle, Arc::new(Upload::start(Arc::clone(&self.0.engine), lenient)));
-        handle
+        self.0.loads.lock().insert(handle, Arc::new(Upload::start(Arc::clone(&self.0.engine), kind)));
+        Ok(handle)
     }
 
     async fn continue_load(self, _: Context, handle: Handle, input: Option<LoadInput>) -> Result<LoadProgress, Error> {
@@ -146,10 +204,10 @@ impl Service for Connection {
         self.blocking(Engine::history).await
     }
 
-    async fn status(self, _: Context) -> Status {
+    async fn status(self, _: Context) -> Result<Status, Error> {
         // A node that cannot catch up still tells what it has.
         let _ = self.0.engine.check_ready().await;
-        self.0.engine.status()
+        Ok(self.0.engine.status())
     }
 
     async fn cluster(self, _: Context) -> Result<Option<ClusterStatus>, Error> {
@@ -163,6 +221,23 @@ impl Service for Connection {
             .cluster()?
             .ok_or_else(|| Error::new(ErrorKind::Invalid, "this node is not a member of a cluster"))?;
         cluster.remove(&node).await.map_err(from_storage)
+    }
+
+    async fn queries(self, _: Context) -> Result<Vec<Running>, Error> {
+        Ok(self.0.engine.activity.running())
+    }
+
+    async fn kill(self, _: Context, id: u64) -> Result<(), Error> {
+        self.0.engine.activity.kill(id)
+    }
+
+    async fn export(self, _: Context, export: Export) -> Result<(String, Page), Error> {
+        let (media_type, output) = self.0.engine.export(export).await?;
+        Ok((media_type.to_owned(), self.0.page(output.first, output.rest)))
+    }
+
+    async fn verify(self, _: Context) -> Result<Vec<Verification>, Error> {
+        self.0.engine.verify().await
     }
 
     async fn join(self, _: Context, applicant: Applicant) -> Result<Admission, Error> {

@@ -1,0 +1,124 @@
+//! TLS on the node's port.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use axum::serve::Listener;
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{ServerConfig, crypto};
+use tokio_rustls::server::TlsStream;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The first byte of a TLS handshake.
+const HANDSHAKE: u8 = 22;
+const NOT_TLS: &[u8] =
+    b"HTTP/1.1 400 Bad Request\r\ncontent-length: 33\r\nconnection: close\r\n\r\nthis node has TLS; use https URLs";
+
+pub(crate) struct Identity {
+    /// The certificates, and the key.
+    files: [PathBuf; 2],
+    modified: [Option<SystemTime>; 2],
+    acceptor: TlsAcceptor,
+}
+
+fn modified(files: &[PathBuf; 2]) -> [Option<SystemTime>; 2] {
+    files.each_ref().map(|file| file.metadata().and_then(|metadata| metadata.modified()).ok())
+}
+
+fn read([certificates, key]: &[PathBuf; 2]) -> Result<TlsAcceptor, String> {
+    let pem = |path: &PathBuf| std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()));
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(&pem(certificates)?).flatten().collect();
+    // The parser's message may quote the file.
+    let private = PrivateKeyDer::from_pem_slice(&pem(key)?)
+        .map_err(|_| format!("{} holds no private key in PEM", key.display()))?;
+    if chain.is_empty() {
+        return Err(format!("{} holds no certificate in PEM", certificates.display()));
+    }
+    let builder = ServerConfig::builder_with_provider(Arc::new(crypto::aws_lc_rs::default_provider()));
+    let config = builder
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private));
+    config
+        .map(|config| Arc::new(config).into())
+        .map_err(|error| format!("cannot use {} with {}: {error}", certificates.display(), key.display()))
+}
+
+impl Identity {
+    pub(crate) fn load(files: [PathBuf; 2]) -> io::Result<Self> {
+        Ok(Self { modified: modified(&files), acceptor: read(&files).map_err(io::Error::other)?, files })
+    }
+
+    /// A renewed certificate is taken up with no restart.
+    fn current(&mut self) -> TlsAcceptor {
+        let now = modified(&self.files);
+        if std::mem::replace(&mut self.modified, now) != now {
+            match read(&self.files) {
+                Ok(acceptor) => self.acceptor = acceptor,
+                Err(problem) => tracing::warn!("the earlier certificate stays in use: {problem}"),
+            }
+        }
+        self.acceptor.clone()
+    }
+}
+
+pub(crate) struct TlsListener {
+    plain: TcpListener,
+    identity: Identity,
+    /// They run apart, so that a silent caller holds up no other.
+    handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
+}
+
+impl TlsListener {
+    pub(crate) fn new(plain: TcpListener, identity: Identity) -> Self {
+        Self { plain, identity, handshakes: JoinSet::new() }
+    }
+}
+
+async fn shake(acceptor: TlsAcceptor, mut stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+    let mut first = [0];
+    stream.set_nodelay(true)?;
+    if stream.peek(&mut first).await? == 1 && first != [HANDSHAKE] {
+        stream.write_all(NOT_TLS).await?;
+        // Closing with the request unread would reset the connection before the answer is read.
+        stream.shutdown().await?;
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await?;
+        return Err(io::Error::other("the caller does not speak TLS"));
+    }
+    acceptor.accept(stream).await
+}
+
+impl Listener for TlsListener {
+    type Io = TlsStream<TcpStream>;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Self::Io, Self::Addr) {
+        loop {
+            tokio::select! {
+                (stream, caller) = Listener::accept(&mut self.plain) => {
+                    let shaken = tokio::time::timeout(HANDSHAKE_TIMEOUT, shake(self.identity.current(), stream));
+                    self.handshakes.spawn(async move {
+                        let stream = shaken.await.unwrap_or_else(|late| Err(late.into()));
+                        Some((stream.inspect_err(|error| tracing::debug!("no TLS with {caller}: {error}")).ok()?, caller))
+                    });
+                }
+                Some(shaken) = self.handshakes.join_next() => {
+                    if let Ok(Some(accepted)) = shaken {
+                        return accepted;
+                    }
+                }
+            }
+        }
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.plain.local_addr()
+    }
+}

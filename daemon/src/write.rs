@@ -1,0 +1,111 @@
+//! Updates, and changes that come as quads.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use oxrdf::{NamedOrBlankNode, Term, Triple};
+use tropism_client::rpc::Edit;
+use tropism_client::{Changes, Error, ErrorKind};
+use tropism_query::{Cancellation, Transact, Update};
+use tropism_storage::term::encode;
+use tropism_storage::{Operation, Quad, Target, TermId};
+
+use crate::access::request_id;
+use crate::engine::{Engine, Job, TRIES, is_unavailable};
+use crate::errors::from_query;
+use crate::telemetry;
+
+/// A quad's encoded terms. One in the default graph has three.
+type Encoded = Vec<String>;
+
+fn parse([subject, predicate, object, graph]: &[String; 4]) -> Result<Encoded, Error> {
+    let parsed = || -> Result<Encoded, Box<dyn std::error::Error>> {
+        let triple = Triple::from_terms(subject.parse::<Term>()?, predicate.parse::<Term>()?, object.parse::<Term>()?)?;
+        let mut terms = vec![encode(&triple.subject), encode(&triple.predicate), encode(&triple.object)];
+        if !graph.is_empty() {
+            terms.push(encode(&NamedOrBlankNode::try_from(graph.parse::<Term>()?)?));
+        }
+        Ok(terms)
+    };
+    parsed().map_err(|error| {
+        Error::new(ErrorKind::Invalid, format!("a quad of {subject} {predicate} is not valid: {error}"))
+    })
+}
+
+/// The quads whose terms all have ids, which `ids` has in the order of the terms.
+fn numbered(quads: &[Encoded], mut ids: impl Iterator<Item = Option<TermId>>) -> Vec<Quad> {
+    let number = |terms: &Encoded| {
+        let own: Vec<_> = ids.by_ref().take(terms.len()).collect();
+        let id = |at: usize| own.get(at).copied().unwrap_or(Some(TermId::NONE));
+        Some(Quad { subject: id(0)?, predicate: id(1)?, object: id(2)?, graph: id(3)? })
+    };
+    quads.iter().filter_map(number).collect()
+}
+
+fn apply(target: &mut dyn Target, remove: &[Encoded], insert: &[Encoded]) -> tropism_storage::Result<()> {
+    let [old, new] = [remove, insert].map(|quads| Vec::from_iter(quads.iter().flatten().map(String::as_str)));
+    if !old.is_empty() {
+        let ids = target.snapshot()?.ids_of(&old)?;
+        target.apply(Operation::Remove(numbered(remove, ids.into_iter())))?;
+    }
+    let ids = target.intern(&new)?;
+    target.apply(Operation::Insert(numbered(insert, ids.into_iter().map(Some))))
+}
+
+impl Engine {
+    pub(crate) async fn update(self: &Arc<Self>, job: Job) -> Result<Changes, Error> {
+        let ((request, options), started) = (self.accept(job)?, Instant::now());
+        let done = self.blocking(options.cancellation.clone(), move |engine| {
+            let _listed = engine.activity.list("update", &request.text, &options.cancellation);
+            let update = Update::parse(&request.text, request.base.as_deref()).map_err(from_query)?;
+            engine.commit(request.idempotency_key.as_deref(), &options.cancellation, |transaction| {
+                update.run_in(transaction, &options)
+            })
+        });
+        telemetry::measure("update", started, done.await)
+    }
+
+    pub(crate) async fn edit(self: &Arc<Self>, Edit { remove, insert, key, timeout }: Edit) -> Result<Changes, Error> {
+        if remove.iter().chain(&insert).flatten().map(|term| term.len() as u64).sum::<u64>()
+            > self.config.max_request_size
+        {
+            return Err(self.too_large());
+        }
+        let (cancellation, started) = (self.deadline(timeout), Instant::now());
+        let done = self.blocking(cancellation.clone(), move |engine| {
+            let text = format!("{} quads to remove and {} to insert", remove.len(), insert.len());
+            let _listed = engine.activity.list("update", &text, &cancellation);
+            let [remove, insert] = [remove, insert].map(|quads| quads.iter().map(parse).collect::<Result<Vec<_>, _>>());
+            let (remove, insert) = (remove?, insert?);
+            engine.commit(Some(&key), &cancellation, |mut transaction| {
+                apply(transaction.target(), &remove, &insert)?;
+                cancellation.check()?;
+                Ok(transaction.commit()?)
+            })
+        });
+        telemetry::measure("update", started, done.await)
+    }
+
+    /// Runs `write`, which commits, and runs it again if a node fails under it.
+    fn commit(
+        &self,
+        key: Option<&str>,
+        cancellation: &Cancellation,
+        write: impl Fn(Box<dyn Transact + '_>) -> tropism_query::Result<tropism_storage::Changes>,
+    ) -> Result<Changes, Error> {
+        let (id, mut tries) = (request_id(key), 0);
+        loop {
+            let before = tries;
+            let outcome = self.transact(id, cancellation, |transaction| {
+                tries += 1;
+                write(transaction).map_err(from_query)
+            });
+            // Getting the turn has waited as long as is worth it. A failure after that may pass.
+            if !is_unavailable(&outcome) || tries == before || tries == TRIES {
+                let (done, mut changes) = (outcome?.unwrap_or_else(|earlier| earlier), Changes::default());
+                (changes.added, changes.removed) = (done.added, done.removed);
+                return Ok(changes);
+            }
+        }
+    }
+}
