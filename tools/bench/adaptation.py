@@ -94,7 +94,9 @@ def main() -> None:
         for name, flags in variants.items():
             with node(arguments.binary, arguments.store, flags) as url:
                 replays[name].append(replay_log(url, queries, triples, arguments.writes))
-    print("| Variant | Settled halves | Gain | Whole log | Gain | Most bytes | Evictions | Writes |\n" + "|---" * 8 + "|")
+    print(
+        "| Variant | Settled halves | Gain | Whole log | Gain | Most bytes | Evictions | Writes |\n" + "|---" * 8 + "|"
+    )
     base: tuple[float, float] | None = None
     for name, runs in replays.items():
         halves = statistics.median(sum(run.seconds[n] for n in settled) for run in runs)

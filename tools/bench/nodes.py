@@ -73,7 +73,9 @@ class Nodes:
         for node, (port, advertised) in enumerate(zip(self.ports, self.advertised, strict=True)):
             place = ["--data", str(folder / str(node)), "--listen", f"127.0.0.1:{port}"]
             role = ["--join", self.urls[0]] if node else ["--replicas", str(self.replicas)]
-            self.commands.append([self.binary, "serve", *place, "--advertise", f"http://127.0.0.1:{advertised}", *role, *flags])
+            self.commands.append(
+                [self.binary, "serve", *place, "--advertise", f"http://127.0.0.1:{advertised}", *role, *flags]
+            )
         forwarded = dict(zip(self.advertised, self.ports, strict=True)) if self.round_trip else {}
         proxy = multiprocessing.Process(target=delay.serve, args=(forwarded, self.round_trip, GIGABIT))
         proxy.start()

@@ -28,7 +28,9 @@ class Template:
     def query(self, value: str) -> str:
         body = " ".join(" ".join(value if term == self.parameter else term for term in p) + " ." for p in self.patterns)
         variables = sorted({term for s, _, o in self.patterns for term in (s, o)} - {self.parameter})
-        selected = f"(COUNT(*) AS ?n) (COUNT(DISTINCT {variables[-1]}) AS ?d)" if self.is_report else " ".join(variables)
+        selected = (
+            f"(COUNT(*) AS ?n) (COUNT(DISTINCT {variables[-1]}) AS ?d)" if self.is_report else " ".join(variables)
+        )
         return f"SELECT {selected} WHERE {{ {body} }}"
 
 
@@ -47,7 +49,9 @@ def walk(endpoint: Endpoint, start: str, is_report: bool) -> Template | None:
         if edges and len(patterns) < size:
             predicate, far = random.choice(edges)
             names[far] = f"?v{len(names)}"
-            patterns.append((names[near], predicate, names[far]) if is_outgoing else (names[far], predicate, names[near]))
+            patterns.append(
+                (names[near], predicate, names[far]) if is_outgoing else (names[far], predicate, names[near])
+            )
     ends = [term for s, _, o in patterns for term in (s, o)]
     leaves = [(term, name) for term, name in names.items() if term.startswith("<") and ends.count(name) == 1]
     if len(patterns) < 4 or not leaves:

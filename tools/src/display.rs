@@ -1,7 +1,9 @@
 //! Text for people.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use unicode_width::UnicodeWidthStr;
 
 /// One very long cell does not push the later columns of every row aside.
@@ -27,6 +29,18 @@ pub(crate) fn count(number: u64) -> String {
 
 pub(crate) fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).to_string()
+}
+
+pub(crate) fn time(seconds: f64) -> String {
+    format!("{:.1?}", Duration::try_from_secs_f64(seconds).unwrap_or_default())
+}
+
+/// Shows on a terminal that work goes on, until it is dropped. `progress` is a template of indicatif's.
+pub(crate) fn spinner(doing: &str, progress: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{spinner}} {doing} {progress}"));
+    let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
+    bar.enable_steady_tick(Duration::from_millis(100));
+    bar.with_finish(ProgressFinish::AndClear)
 }
 
 /// The part of an IRI after its namespace.

@@ -25,20 +25,46 @@ fn name_for(namespace: &str) -> String {
     known.or_else(|| telling.next()).unwrap_or("ns").to_ascii_lowercase()
 }
 
+/// An IRI's namespace and local name, if the name can follow a prefix as it is.
+fn split(iri: &str) -> Option<(&str, &str)> {
+    let (namespace, local) = iri.split_at(iri.rfind(['#', '/'])? + 1);
+    let is_plain = local.chars().all(|character| character.is_ascii_alphanumeric() || "_-".contains(character));
+    (is_plain && local.starts_with(|first: char| first.is_ascii_alphanumeric())).then_some((namespace, local))
+}
+
 impl Prefixes {
+    /// Those that a query declares, and the well-known ones whose names it leaves free.
+    pub(crate) fn declared_in(query: &str) -> Self {
+        let declaration = |part: &str| {
+            let (before, namespace) = part.rsplit_once('<')?;
+            let mut words = before.trim_end().strip_suffix(':')?.rsplit(char::is_whitespace);
+            let (name, keyword) = (words.next()?, words.find(|word| !word.is_empty())?);
+            keyword.eq_ignore_ascii_case("prefix").then(|| (name.to_owned(), namespace.to_owned()))
+        };
+        let lines = query.lines().filter(|line| !line.trim_start().starts_with('#'));
+        let declared = lines.flat_map(|line| line.split('>')).filter_map(declaration).rev();
+        let mut all: Vec<_> =
+            declared.chain(WELL_KNOWN.map(|(name, namespace)| (name.to_owned(), namespace.to_owned()))).collect();
+        let mut taken = std::collections::HashSet::new();
+        all.retain(|(name, _)| taken.insert(name.clone()));
+        Self(all)
+    }
+
+    /// The IRI as a prefixed name, if there is a prefix for it already.
+    pub(crate) fn known(&self, iri: &str) -> Option<String> {
+        let (namespace, local) = split(iri)?;
+        self.0.iter().find(|(_, known)| known == namespace).map(|(prefix, _)| format!("{prefix}:{local}"))
+    }
+
     fn name(&mut self, iri: &str) -> Option<String> {
-        let (namespace, local) = iri.split_at(iri.rfind(['#', '/'])? + 1);
-        let is_plain = local.chars().all(|character| character.is_ascii_alphanumeric() || "_-".contains(character));
-        if !is_plain || !local.starts_with(|first: char| first.is_ascii_alphanumeric()) {
-            return None;
-        }
+        let (namespace, _) = split(iri)?;
         if self.0.iter().all(|(_, known)| known != namespace) {
             let name = name_for(namespace);
             let mut names = std::iter::once(name.clone()).chain((2..).map(|number| format!("{name}{number}")));
             let free = names.find(|name| self.0.iter().all(|(taken, _)| taken != name))?;
             self.0.push((free, namespace.to_owned()));
         }
-        self.0.iter().find(|(_, known)| known == namespace).map(|(prefix, _)| format!("{prefix}:{local}"))
+        self.known(iri)
     }
 
     /// The text with its IRIs shortened, other than those inside literals.
@@ -68,6 +94,15 @@ impl Prefixes {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_query_s_last_declaration_of_a_prefix_wins() {
+        let prefixes = Prefixes::declared_in(
+            "PREFIX a: <urn:1/> prefix  a:<urn:2/>\nPREFIX : <urn:3#> PREFIX foaf: <urn:4/> ASK {}",
+        );
+        let iris = ["urn:1/x", "urn:2/x", "urn:3#x", "http://xmlns.com/foaf/0.1/x", "http://schema.org/x"];
+        assert_eq!(iris.map(|iri| prefixes.known(iri).unwrap_or_default()), ["", "a:x", ":x", "", "schema:x"]);
+    }
 
     #[test]
     fn namespaces_get_distinct_names_and_literals_are_left_alone() {

@@ -23,6 +23,9 @@ pub(super) async fn run(Demo { sample, listen, keep_serving }: Demo) -> Result<(
     let folder = tempfile::tempdir().context("cannot create a temporary folder")?;
     let mut config = Config::default();
     config.set("listen", &listen)?;
+    if !config.listen().ip().is_loopback() {
+        config.set("anonymous", "read")?;
+    }
     let listener = TcpListener::bind(config.listen()).await.with_context(|| format!("cannot listen on {listen}"))?;
     let url = format!("http://{}", listener.local_addr()?);
     let adaptive = Node::create_or_open(&folder.path().join("adaptive"), config.clone())?;
@@ -35,7 +38,7 @@ pub(super) async fn run(Demo { sample, listen, keep_serving }: Demo) -> Result<(
         let tour = async {
             replay([&adaptive.client(), &plain.client()], sample, &url).await?;
             if keep_serving {
-                writeln!(stdout(), "\nStill serving. Try `tropism tables --server {url}`, and stop with Ctrl-C.")?;
+                writeln!(stdout(), "\nStill serving. Open the console at {url}/, and stop with Ctrl-C.")?;
                 std::future::pending::<()>().await;
             }
             anyhow::Ok(())

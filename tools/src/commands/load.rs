@@ -83,28 +83,13 @@ async fn send(client: &Client, files: &[PathBuf], arguments: &Load) -> Result<()
     for path in files {
         let is_piped = path == Path::new("-");
         let mut document = Document::named(if is_piped { "standard input".into() } else { path.display().to_string() });
-        let unreadable = || format!("cannot read {}", path.display());
-        let mut reader: Box<dyn Read> =
-            if is_piped { Box::new(io::stdin()) } else { Box::new(File::open(path).with_context(unreadable)?) };
         document.base = arguments.base.clone().or_else(|| file_url(path).filter(|_| !is_piped));
         (document.format, document.graph) = (arguments.format.clone(), arguments.graph.clone());
         document.encoding = arguments.encoding.clone();
         watcher.note(load.document(document).await?)?;
-        // This is the program's main thread and none of the runtime's, so it may block.
-        loop {
-            let mut piece = Vec::with_capacity(PIECE_BYTES as usize);
-            if reader.by_ref().take(PIECE_BYTES).read_to_end(&mut piece).with_context(unreadable)? == 0 {
-                break;
-            }
-            watcher.bar.inc(piece.len() as u64);
-            watcher.note(load.write(piece).await?)?;
-        }
+        watcher.send(path, &mut open(path)?, &mut load).await?;
     }
-    let mut noted = Ok(());
-    let added =
-        load.commit(|progress| noted = std::mem::replace(&mut noted, Ok(())).and(watcher.note(progress))).await?;
-    watcher.bar.finish_and_clear();
-    noted.and_then(|()| watcher.rejects.flush().map_err(unwritten)).context("the load is committed")?;
+    let added = watcher.commit(load).await?;
     let (mut out, seconds) = (io::stdout(), started.elapsed().as_secs_f64());
     writeln!(out, "Added {} quads from {} statements in {seconds:.1} s", count(added), count(watcher.read))?;
     if watcher.skipped > 0 {
@@ -118,13 +103,20 @@ async fn send(client: &Client, files: &[PathBuf], arguments: &Load) -> Result<()
     Ok(())
 }
 
+pub(super) fn open(path: &Path) -> Result<Box<dyn Read>> {
+    if path == "-" {
+        return Ok(Box::new(io::stdin()));
+    }
+    Ok(Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?))
+}
+
 /// It is no longer an I/O error, so that a closed pipe here is not taken for a closed standard output.
 fn unwritten(cause: io::Error) -> anyhow::Error {
     anyhow!("cannot write the skipped lines: {cause}")
 }
 
 /// Shows a load's progress on a terminal, and keeps its skipped lines.
-struct Watcher {
+pub(super) struct Watcher {
     bar: ProgressBar,
     rejects: Box<dyn Write>,
     read: u64,
@@ -132,7 +124,7 @@ struct Watcher {
 }
 
 impl Watcher {
-    fn new(files: &[PathBuf], rejects: Option<&Path>) -> Result<Self> {
+    pub(super) fn new(files: &[PathBuf], rejects: Option<&Path>) -> Result<Self> {
         let bytes = files.iter().filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum();
         let bar =
             ProgressBar::new(bytes).with_style(ProgressStyle::with_template("{wide_bar} {percent:>3}% {msg:36}")?);
@@ -143,6 +135,37 @@ impl Watcher {
             None => Box::new(io::sink()),
         };
         Ok(Self { bar, rejects, read: 0, skipped: 0 })
+    }
+
+    /// Sends all that `reader` has of the file `path`.
+    pub(super) async fn send(
+        &mut self,
+        path: &Path,
+        reader: &mut dyn Read,
+        load: &mut tropism_client::Load,
+    ) -> Result<()> {
+        // This is the program's main thread and none of the runtime's, so it may block.
+        loop {
+            let mut piece = Vec::with_capacity(PIECE_BYTES as usize);
+            if reader
+                .take(PIECE_BYTES)
+                .read_to_end(&mut piece)
+                .with_context(|| format!("cannot read {}", path.display()))?
+                == 0
+            {
+                return Ok(());
+            }
+            self.bar.inc(piece.len() as u64);
+            self.note(load.write(piece).await?)?;
+        }
+    }
+
+    pub(super) async fn commit(&mut self, load: tropism_client::Load) -> Result<u64> {
+        let mut noted = Ok(());
+        let added =
+            load.commit(|progress| noted = std::mem::replace(&mut noted, Ok(())).and(self.note(progress))).await?;
+        self.bar.finish_and_clear();
+        noted.and_then(|()| self.rejects.flush().map_err(unwritten)).context("the load is committed").map(|()| added)
     }
 
     fn note(&mut self, progress: LoadProgress) -> Result<()> {

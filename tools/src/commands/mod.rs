@@ -1,9 +1,13 @@
 //! One module per family of commands.
 
+mod backup;
+mod bench;
 mod cluster;
 mod demo;
-
+mod dump;
 mod load;
+mod parquet;
+mod queries;
 mod serve;
 mod sparql;
 mod status;
@@ -12,12 +16,13 @@ mod tables;
 use std::io::{BufWriter, Write, stdout};
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result, anyhow};
 use clap::CommandFactory;
-use tropism_client::Client;
+use tropism_client::{Client, ErrorKind};
 use tropism_daemon::{Config, ConfigError, Node};
 
 use crate::cli::{Arguments, Command, Settings, Target};
+use crate::display::printable;
 
 const DEFAULT_SERVER: &str = "http://127.0.0.1:7171";
 
@@ -33,6 +38,12 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Workload(arguments) => tables::workload(arguments).await,
         Command::Status(listing) => status::run(listing).await,
         Command::Cluster(arguments) => cluster::run(arguments).await,
+        Command::Queries(arguments) => queries::run(arguments).await,
+        Command::Dump(arguments) => dump::run(arguments).await,
+        Command::Backup(arguments) => backup::backup(arguments).await,
+        Command::Restore(arguments) => backup::restore(arguments).await,
+        Command::Verify(listing) => backup::verify(listing).await,
+        Command::Bench(arguments) => bench::run(arguments),
         Command::Generate(sample) => Ok(crate::sample::generate(sample, BufWriter::new(stdout().lock()))?),
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -58,7 +69,7 @@ impl Settings {
         for (key, value) in own.iter().chain(more) {
             value.iter().try_for_each(|value| config.set(key, value))?;
         }
-        Ok(config)
+        config.read_secret_variables().map(|()| config)
     }
 }
 
@@ -70,11 +81,32 @@ enum Access {
 }
 
 impl Target {
+    async fn connect(&self) -> Result<Client> {
+        let servers = self.server.clone().or_else(|| variable("TROPISM_SERVER"));
+        let mut builder =
+            Client::builder(servers.as_deref().unwrap_or(DEFAULT_SERVER).split(',').map(str::trim)).connections(1);
+        if let Some(token) = variable("TROPISM_TOKEN") {
+            builder = builder.token(token);
+        }
+        if let Some(path) = &self.tls_ca {
+            builder = builder.authorities(read_file(path)?);
+        }
+        Ok(builder.connect().await?)
+    }
+
     /// Runs `work` with a client of the target, and closes a store that was opened for it.
     async fn with_client<T>(&self, access: Access, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
         let Some(data) = &self.data else {
-            let server = self.server.clone().or_else(|| std::env::var("TROPISM_SERVER").ok());
-            return work(&Client::connect(server.as_deref().unwrap_or(DEFAULT_SERVER)).await?).await;
+            let hint = |error: anyhow::Error| match error
+                .downcast_ref::<tropism_client::Error>()
+                .map(tropism_client::Error::kind)
+            {
+                Some(ErrorKind::Unauthorized | ErrorKind::Forbidden) => {
+                    anyhow!("{error}; the token is read from TROPISM_TOKEN")
+                }
+                _ => error,
+            };
+            return work(&self.connect().await.map_err(hint)?).await.map_err(hint);
         };
         let open = if access == Access::Write { Node::create_or_open } else { Node::open };
         let node = open(data, self.settings.config(&[])?)?;
@@ -85,7 +117,26 @@ impl Target {
 }
 
 fn write_json(value: &impl serde::Serialize) -> Result<()> {
-    Ok(writeln!(stdout(), "{}", serde_json::to_string_pretty(value)?)?)
+    // JSON lets some control characters stand, and spells them as `printable` does.
+    Ok(writeln!(stdout(), "{}", printable(&serde_json::to_string_pretty(value)?, true))?)
+}
+
+/// An empty variable counts as one that is not set.
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+fn read_file(path: &Path) -> Result<Vec<u8>> {
+    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Ends `work` at Ctrl-C or SIGTERM, so that what it has half written is removed.
+async fn interruptible<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let interrupted = serve::interrupted()?;
+    tokio::select! {
+    outcome = work => outcome,
+    () = interrupted => Err(anyhow!("interrupted")),
+    }
 }
 
 /// The `file:` IRI of a path.

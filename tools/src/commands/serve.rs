@@ -8,30 +8,42 @@ use crate::cli::Serve;
 use crate::display::count;
 
 pub(super) async fn run(arguments: Serve) -> Result<()> {
-    let Serve { data, listen, union_default_graph, join, advertise, replicas, log_entries, settings } = arguments;
-    let config = settings.config(&[
-        ("listen", &listen),
-        ("union-default-graph", &union_default_graph),
-        ("join", &join),
-        ("advertise", &advertise),
-        ("replicas", &replicas),
-        ("log-entries", &log_entries),
+    let config = arguments.settings.config(&[
+        ("listen", &arguments.listen),
+        ("union-default-graph", &arguments.union_default_graph),
+        ("join", &arguments.join),
+        ("advertise", &arguments.advertise),
+        ("replicas", &arguments.replicas),
+        ("log-entries", &arguments.log_entries),
+        ("anonymous", &arguments.anonymous),
+        ("host-names", &arguments.host_names),
+        ("cors-origins", &arguments.cors_origins),
+        ("tls-certificate", &arguments.tls_certificate),
+        ("tls-key", &arguments.tls_key),
+        ("tls-ca", &arguments.tls_ca),
+        ("log-level", &arguments.log_level),
+        ("log-format", &arguments.log_format),
+        ("slow-query", &arguments.slow_query),
+        ("query-log", &arguments.query_log),
     ])?;
-    let address = config.listen();
-    let node = Node::create_or_open(&data, config)?;
+    let (address, scheme, data) = (config.listen(), config.scheme(), &arguments.data);
+    config.check(address)?;
+    crate::start_logging(&config);
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    let node = Node::create_or_open(data, config)?;
     let (quads, stop) = (node.client().status().await?.quads, interrupted()?);
     tracing::info!(
-        "serving {} quads from {} at http://{}/sparql",
+        "serving {} quads from {} at {scheme}://{}/sparql",
         count(quads),
         data.display(),
         listener.local_addr()?
     );
-    if !address.ip().is_loopback() {
-        tracing::warn!("anyone who can reach {address} can read and write this store");
+    if !address.ip().is_loopback() && scheme == "http" {
+        tracing::warn!("without TLS, whoever can watch the network can read the data and the tokens");
     }
-    node.serve(listener, stop).await?;
+    let served = node.serve(listener, stop).await;
     node.close().await;
+    served?;
     tracing::info!("stopped");
     Ok(())
 }

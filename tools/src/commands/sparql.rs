@@ -1,10 +1,9 @@
 //! `tropism query`, `update` and `explain`.
 
-use std::io::{self, BufWriter, Read, Write, stdout};
+use std::io::{BufWriter, Write, stdout};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use anyhow::{Result, bail};
 use oxrdf::Term;
 use oxrdf::vocab::xsd;
 use tropism_client::{ErrorKind, QuerySolution, Request, Solutions};
@@ -12,6 +11,9 @@ use tropism_client::{ErrorKind, QuerySolution, Request, Solutions};
 use super::{Access, file_url};
 use crate::cli::{ResultFormat, Sparql};
 use crate::display::{Columns, count, printable};
+use crate::prefixes::Prefixes;
+use crate::query_log::read_text;
+use crate::screen::Screen;
 
 /// A table's columns are as wide as its first rows need.
 const MEASURED_ROWS: usize = 1000;
@@ -32,30 +34,9 @@ pub(super) fn request(text: Option<String>, file: Option<&Path>, base: Option<St
     Ok(request)
 }
 
-pub(super) fn read_text(path: &Path) -> Result<String> {
-    decode_file(path).with_context(|| format!("cannot read {}", path.display()))
-}
-
-fn decode_file(path: &Path) -> Result<String> {
-    let mut bytes = Vec::new();
-    if path == Path::new("-") {
-        io::stdin().read_to_end(&mut bytes)
-    } else {
-        std::fs::File::open(path)?.read_to_end(&mut bytes)
-    }?;
-    let (encoding, mark) = Encoding::for_bom(&bytes).unwrap_or(match bytes[..] {
-        [_, 0, ..] => (UTF_16LE, 0),
-        [0, _, ..] => (UTF_16BE, 0),
-        _ => (UTF_8, 0),
-    });
-    match encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]) {
-        Some(text) if !text.starts_with('\0') && text.chars().nth(1) != Some('\0') => Ok(text.into_owned()),
-        _ => bail!("it is neither UTF-8 nor UTF-16; save it as UTF-8"),
-    }
-}
-
 pub(super) async fn query(arguments: Sparql, format: ResultFormat) -> Result<()> {
     let request = arguments.request()?;
+    let prefixes = Prefixes::declared_in(&request.text);
     let run = async |client: &tropism_client::Client| {
         let mut response = match client.query(request, format.accept()).await {
             Err(error) if error.kind() == ErrorKind::NotAcceptable => {
@@ -65,9 +46,9 @@ pub(super) async fn query(arguments: Sparql, format: ResultFormat) -> Result<()>
             }
             response => response?,
         };
-        let mut out = BufWriter::new(stdout().lock());
+        let mut out = BufWriter::new(Screen::new());
         if format == ResultFormat::Table && response.is_solutions() {
-            write_table(response.into_solutions().await?, &mut out).await?;
+            write_table(response.into_solutions().await?, &prefixes, &mut out).await?;
         } else {
             while let Some(chunk) = response.chunk().await? {
                 out.write_all(&chunk)?;
@@ -78,10 +59,14 @@ pub(super) async fn query(arguments: Sparql, format: ResultFormat) -> Result<()>
     arguments.target.with_client(Access::Read, run).await
 }
 
-async fn write_table(mut solutions: Solutions, out: &mut impl Write) -> Result<()> {
+async fn write_table(mut solutions: Solutions, prefixes: &Prefixes, out: &mut impl Write) -> Result<()> {
     let heading: Vec<String> = solutions.variables().iter().map(|variable| variable.as_str().to_owned()).collect();
     let cells = |solution: QuerySolution| {
-        solution.values().iter().map(|term| term.as_ref().map(cell).unwrap_or_default()).collect::<Vec<_>>()
+        solution
+            .values()
+            .iter()
+            .map(|term| term.as_ref().map(|term| cell(term, prefixes)).unwrap_or_default())
+            .collect::<Vec<_>>()
     };
     let mut first = Vec::new();
     while first.len() < MEASURED_ROWS
@@ -99,20 +84,20 @@ async fn write_table(mut solutions: Solutions, out: &mut impl Write) -> Result<(
     Ok(())
 }
 
-/// As Turtle writes it, with XML Schema's namespace as a prefix.
-fn cell(term: &Term) -> String {
+/// As Turtle writes it.
+fn cell(term: &Term, prefixes: &Prefixes) -> String {
     match term {
+        Term::NamedNode(iri) => prefixes.known(iri.as_str()),
         Term::Literal(literal) if [xsd::INTEGER, xsd::DECIMAL, xsd::BOOLEAN].contains(&literal.datatype()) => {
-            literal.value().to_owned()
+            Some(literal.value().to_owned())
         }
-        Term::Literal(literal) if literal.datatype() != xsd::STRING => {
-            match literal.datatype().as_str().strip_prefix("http://www.w3.org/2001/XMLSchema#") {
-                Some(name) => format!("{}^^xsd:{name}", oxrdf::LiteralRef::new_simple_literal(literal.value())),
-                None => term.to_string(),
-            }
+        Term::Literal(literal) if literal.datatype() != xsd::STRING && literal.language().is_none() => {
+            let value = oxrdf::LiteralRef::new_simple_literal(literal.value());
+            prefixes.known(literal.datatype().as_str()).map(|name| format!("{value}^^{name}"))
         }
-        _ => term.to_string(),
+        _ => None,
     }
+    .unwrap_or_else(|| term.to_string())
 }
 
 pub(super) async fn update(arguments: Sparql) -> Result<()> {

@@ -1,16 +1,15 @@
 //! `tropism tables` and `workload`.
 
 use std::io::{self, Write, stdout};
-use std::path::Path;
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use tropism_client::{BuildRequest, Client, Decision, ReplicaPart, Request, Table, TableSample};
 
 use super::{Access, sparql, write_json};
 use crate::cli::{Build, Listing, Tables, TablesAction, Workload};
-use crate::display::{Columns, count, local_name, printable, size};
+use crate::display::{Columns, count, local_name, printable, size, spinner, time};
 use crate::prefixes::Prefixes;
+use crate::query_log::read_log;
 
 /// A definition in a listing names this many predicates.
 const MOST_NAMED: usize = 5;
@@ -42,10 +41,6 @@ async fn each<F: Future<Output = Result<(), tropism_client::Error>>>(
         eprintln!("{done} table {id}");
     }
     Ok(())
-}
-
-fn time(seconds: f64) -> String {
-    format!("{:.1?}", Duration::try_from_secs_f64(seconds).unwrap_or_default())
 }
 
 fn label(kind: &str, correlation: Option<&str>, predicates: &[String]) -> String {
@@ -129,26 +124,6 @@ fn write_history(decisions: &[Decision]) -> io::Result<()> {
     Columns::start(&mut stdout().lock(), &["time", "action", "id", "definition", "reason"], &rows).map(drop)
 }
 
-/// The queries of a log, each with the number of its line.
-fn read_log(path: &Path) -> Result<Vec<(usize, String)>> {
-    let query = |(number, line): (usize, &str)| {
-        if !line.starts_with(['{', '"']) {
-            return Ok((number, line.to_owned()));
-        }
-        let place = || format!("{}, line {number}", path.display());
-        let entry: serde_json::Value = serde_json::from_str(line).with_context(place)?;
-        let text =
-            entry.as_str().or(entry["query"].as_str()).with_context(|| format!("{} has no \"query\"", place()))?;
-        Ok((number, text.to_owned()))
-    };
-    let text = sparql::read_text(path)?;
-    (1..)
-        .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-        .map(query)
-        .collect()
-}
-
 async fn build(client: &Client, Build { text, file, log, techniques, pin }: Build, json: bool) -> Result<()> {
     let logged = log.as_deref().map(read_log).transpose()?;
     let mut request = BuildRequest::default();
@@ -157,14 +132,16 @@ async fn build(client: &Client, Build { text, file, log, techniques, pin }: Buil
         Some(logged) => logged.iter().map(|(_, query)| Request::from(query)).collect(),
         None => vec![sparql::request(text, file.as_deref(), None)?],
     };
-    let (asked, report) = (request.queries.len(), client.build_tables(request).await?);
+    let (asked, bar) = (request.queries.len(), spinner("Building", "{elapsed}"));
+    let report = client.build_tables(request).await?;
+    drop(bar);
     for (position, reason) in &report.skipped {
         let Some((line, _)) = logged.as_ref().and_then(|logged| logged.get(*position as usize)) else {
             bail!("{reason}")
         };
         eprintln!("Skipped line {line}: {}", printable(reason, false));
     }
-    report.refusals.iter().for_each(|reason| eprintln!("A table is not built: {reason}"));
+    report.refusals.iter().for_each(|reason| eprintln!("A table is not built: {}", printable(reason, false)));
     if report.skipped.len() == asked {
         bail!("the log has no query that can be planned");
     } else if report.tables.is_empty() && !report.refusals.is_empty() {

@@ -1,8 +1,13 @@
 //! The commands and their flags.
 
+mod node;
+mod operation;
+
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+pub(crate) use node::{Serve, Settings, Target};
+pub(crate) use operation::{Archive, Bench, Dump, DumpFormat, Queries, QueriesAction};
 
 /// An RDF store that adapts to its workload
 #[derive(Parser)]
@@ -42,10 +47,22 @@ pub(crate) enum Command {
     Tables(Tables),
     /// Show the hot shapes of recent queries
     Workload(Workload),
+    /// List the running requests, or kill one
+    Queries(Queries),
     /// Show the store's sizes
     Status(Listing),
     /// Show a cluster's nodes and shards, or remove a node
     Cluster(Cluster),
+    /// Write the data in an RDF syntax, or the tables as Parquet
+    Dump(Dump),
+    /// Save one version of the whole store to a new file, while writes go on
+    Backup(Archive),
+    /// Fill an empty store or cluster from a backup
+    Restore(Archive),
+    /// Check every checksum and index, on every node
+    Verify(Listing),
+    /// Replay a query log on any SPARQL endpoints, side by side
+    Bench(Bench),
     /// Write the demo's graph to standard output as N-Triples
     Generate(Sample),
     /// Print a shell's completion script
@@ -53,74 +70,6 @@ pub(crate) enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
-}
-
-#[derive(Args)]
-pub(crate) struct Target {
-    /// Open the store in this folder, in this process
-    #[arg(long, global = true, value_name = "DIR", conflicts_with = "server")]
-    pub data: Option<PathBuf>,
-    /// Reach a running node [default: $TROPISM_SERVER, or http://127.0.0.1:7171]
-    #[arg(long, global = true, value_name = "URL")]
-    pub server: Option<String>,
-    #[command(flatten, next_help_heading = "With --data")]
-    pub settings: Settings,
-}
-
-/// The settings that matter wherever a store is opened.
-#[derive(Args)]
-pub(crate) struct Settings {
-    /// Read settings from a TOML file; flags and variables override it
-    #[arg(long, global = true, value_name = "FILE", env = "TROPISM_CONFIG")]
-    pub config: Option<PathBuf>,
-    /// Memory for the block cache, queries and loads [default: 2GiB]
-    #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_MEMORY")]
-    pub memory: Option<String>,
-    /// How long a query or an update may take, such as 30s [default: none]
-    #[arg(long, global = true, value_name = "TIME", env = "TROPISM_TIMEOUT")]
-    pub timeout: Option<String>,
-    /// Whether to build and use derived tables [default: on]
-    #[arg(long, global = true, value_name = "on|off", env = "TROPISM_ADAPT")]
-    pub adapt: Option<String>,
-    /// The most disk that derived tables may take [default: 256MiB]
-    #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_ADAPT_BUDGET")]
-    pub adapt_budget: Option<String>,
-    /// What adaptation may build [default: extvp,hops,groups,summary,replicas]
-    #[arg(long, global = true, value_name = "NAME,…", env = "TROPISM_ADAPT_TECHNIQUES")]
-    pub adapt_techniques: Option<String>,
-    /// The hosts that SERVICE, LOAD and JSON-LD contexts may reach, as name or name:port [default: none]
-    #[arg(long, global = true, value_name = "HOST,…", env = "TROPISM_ALLOW_HOSTS")]
-    pub allow_hosts: Option<String>,
-    /// The largest query or update [default: 128MiB]
-    #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_MAX_REQUEST_SIZE")]
-    pub max_request_size: Option<String>,
-}
-
-#[derive(Args)]
-pub(crate) struct Serve {
-    /// The store's folder
-    #[arg(long, value_name = "DIR", env = "TROPISM_DATA")]
-    pub data: PathBuf,
-    /// The address to serve on [default: 127.0.0.1:7171]
-    #[arg(long, value_name = "ADDR", env = "TROPISM_LISTEN")]
-    pub listen: Option<String>,
-    /// Read all graphs as the default graph, in requests that name no dataset
-    #[arg(long, value_name = "on|off", env = "TROPISM_UNION_DEFAULT_GRAPH", num_args = 0..=1, default_missing_value = "on")]
-    pub union_default_graph: Option<String>,
-    /// Join the cluster of the node at this URL, with a new store
-    #[arg(long, value_name = "URL", env = "TROPISM_JOIN")]
-    pub join: Option<String>,
-    /// The URL at which other nodes reach this one [default: the --listen address]
-    #[arg(long, value_name = "URL", env = "TROPISM_ADVERTISE")]
-    pub advertise: Option<String>,
-    /// On a cluster's first node, the copies to keep of each shard [default: 2]
-    #[arg(long, value_name = "N", env = "TROPISM_REPLICAS")]
-    pub replicas: Option<String>,
-    /// Compact a cluster's log when it has this many entries [default: 4096]
-    #[arg(long, value_name = "N", env = "TROPISM_LOG_ENTRIES")]
-    pub log_entries: Option<String>,
-    #[command(flatten)]
-    pub settings: Settings,
 }
 
 #[derive(Args)]
@@ -278,7 +227,7 @@ pub(crate) struct Sample {
 pub(crate) struct Demo {
     #[command(flatten)]
     pub sample: Sample,
-    /// The address to serve on; port 0 takes a free one
+    /// The address to serve on; port 0 takes a free one, and beyond loopback the demo can only be read
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0")]
     pub listen: String,
     /// Go on serving after the replay, until interrupted

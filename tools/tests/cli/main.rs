@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used, reason = "a test's helpers fail as the test would")]
 
+mod operation;
+
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
@@ -44,12 +46,12 @@ impl Drop for Running {
     }
 }
 
-fn serve(folder: &Path) -> (Running, String) {
-    let mut child =
-        command(folder, &["serve", "--data", "db", "--listen", "127.0.0.1:0"]).stderr(Stdio::piped()).spawn().unwrap();
+fn serve(folder: &Path, flags: &[&str]) -> (Running, String) {
+    let arguments = [&["serve", "--data", "db", "--listen", "127.0.0.1:0"], flags].concat();
+    let mut child = command(folder, &arguments).stderr(Stdio::piped()).spawn().unwrap();
     let mut line = String::new();
     BufReader::new(child.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
-    (Running(child), line[line.find("http://").unwrap()..].trim().to_owned())
+    (Running(child), line[line.find("http://").unwrap()..line.find("/sparql").unwrap()].to_owned() + "/sparql")
 }
 
 #[test]
@@ -85,6 +87,10 @@ fn a_wrong_call_exits_with_2_and_any_other_failure_with_1() {
         (&["serve", "--data", "db", "--memory", "lots"], 2, "such as 512MiB"),
         (&["load", "--data", "db", "--format", "csv", "-"], 2, "nt, nq"),
         (&["load", "--data", "db", "--graph", "g", "-"], 2, "scheme"),
+        (&["serve", "--data", "db", "--listen", "0.0.0.0:0"], 2, "--anonymous admin"),
+        (&["serve", "--data", "db", "--tls-key", "key"], 2, "go together"),
+        (&["dump", "--data", "db", "--format", "parquet"], 2, "--output"),
+        (&["restore", "--data", "db", "absent"], 1, "cannot read absent"),
         (&["query", "--data", "typo", "ASK {}"], 1, "there is no store at typo"),
         (&["load", "--data", "db", "absent.nt"], 1, "cannot read absent.nt"),
     ] {
@@ -97,7 +103,7 @@ fn a_wrong_call_exits_with_2_and_any_other_failure_with_1() {
 #[test]
 fn a_store_that_a_node_holds_is_reached_through_the_node() {
     let folder = tempfile::tempdir().unwrap();
-    let (_node, url) = serve(folder.path());
+    let (_node, url) = serve(folder.path(), &[]);
     let (status, _, errors) = run(folder.path(), &["query", "--data", "db", "ASK {}"]);
     assert!(status == 1 && errors.contains("open in another process") && errors.contains("--server"), "{errors}");
     assert_eq!(succeed(folder.path(), &["query", "--server", &url, "ASK {}"]), "true\n");
@@ -120,7 +126,7 @@ fn a_killed_load_leaves_the_store_as_it_was() {
         assert_eq!(quads(folder.path(), target), 1);
     };
     kill_midway(["--data", "db"]);
-    let (_node, url) = serve(folder.path());
+    let (_node, url) = serve(folder.path(), &[]);
     kill_midway(["--server", &url]);
 }
 
@@ -129,7 +135,7 @@ fn every_acknowledged_update_survives_a_kill() {
     let folder = tempfile::tempdir().unwrap();
     let mut acknowledged = 0;
     for round in 0..3 {
-        let (node, url) = serve(folder.path());
+        let (node, url) = serve(folder.path(), &[]);
         let agent: ureq::Agent = ureq::Agent::config_builder().proxy(None).build().into();
         let insert = |n| {
             agent

@@ -1,0 +1,102 @@
+//! The flags of the commands that look after a store.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand, ValueEnum};
+
+use super::{Listing, Target, iri};
+
+#[derive(Args)]
+pub(crate) struct Queries {
+    #[command(subcommand)]
+    pub action: Option<QueriesAction>,
+    #[command(flatten)]
+    pub listing: Listing,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum QueriesAction {
+    /// Cancel a request; a write that is killed changes nothing
+    Kill {
+        /// Its id in the listing
+        id: u64,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Dump {
+    /// parquet writes a folder, with a file for each predicate and each group [default: from the output's name, or nquads]
+    #[arg(long, value_enum, ignore_case = true, requires_if("parquet", "output"))]
+    pub format: Option<DumpFormat>,
+    /// Write only this named graph, as triples
+    #[arg(long, value_name = "IRI", value_parser = iri)]
+    pub graph: Option<String>,
+    /// Write only the default graph
+    #[arg(long, conflicts_with = "graph")]
+    pub default_graph: bool,
+    /// A new file or folder, which appears once it is complete [default: standard output]
+    #[arg(long, short, value_name = "PATH")]
+    pub output: Option<PathBuf>,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum DumpFormat {
+    #[value(alias = "nq")]
+    Nquads,
+    Trig,
+    Jsonld,
+    #[value(alias = "nt")]
+    Ntriples,
+    #[value(alias = "ttl")]
+    Turtle,
+    #[value(aliases = ["rdf", "xml", "owl"])]
+    Rdfxml,
+    Parquet,
+}
+
+impl DumpFormat {
+    /// The `Accept` header that asks for it, or for what it is made from.
+    pub(crate) fn accept(self) -> &'static str {
+        use super::ResultFormat as Syntax;
+        let syntax = match self {
+            Self::Nquads | Self::Parquet => Syntax::Nquads,
+            Self::Trig => Syntax::Trig,
+            Self::Jsonld => Syntax::Jsonld,
+            Self::Ntriples => Syntax::Ntriples,
+            Self::Turtle => Syntax::Turtle,
+            Self::Rdfxml => Syntax::Rdfxml,
+        };
+        syntax.accept()
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Archive {
+    /// The backup's file, or - for a pipe
+    pub path: PathBuf,
+    #[command(flatten)]
+    pub target: Target,
+}
+
+#[derive(Args)]
+pub(crate) struct Bench {
+    /// A query on each line: as plain text, as a JSON string, or as JSON with a "query"
+    pub log: PathBuf,
+    /// The endpoints, each as URL or NAME=URL; only the first is sent $TROPISM_TOKEN
+    #[arg(value_name = "ENDPOINT", default_value = "http://127.0.0.1:7171/sparql")]
+    pub endpoints: Vec<String>,
+    /// How many times to replay the log
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
+    pub rounds: u16,
+    /// How long a query may take before it counts as failed
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = humantime::parse_duration)]
+    pub timeout: std::time::Duration,
+    /// The authorities to trust for https, in PEM [default: the usual public ones]
+    #[arg(long, value_name = "FILE", env = "TROPISM_TLS_CA")]
+    pub tls_ca: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
