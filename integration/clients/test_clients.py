@@ -1,11 +1,8 @@
-"""SPARQLWrapper, rdflib and curl against a running node. TROPISM_BIN names the binary."""
+"""SPARQLWrapper, rdflib and curl against a running node."""
 
-import os
-import re
 import subprocess
-import tempfile
-import unittest
 
+from node import NodeTest
 from rdflib import XSD, Dataset, Graph, Literal, Namespace
 from rdflib.plugins.stores.sparqlstore import SPARQLUpdateStore
 from SPARQLWrapper import CSV, GET, JSON, POST, POSTDIRECTLY, TURTLE, URLENCODED, XML, SPARQLWrapper
@@ -14,15 +11,7 @@ from SPARQLWrapper.SPARQLExceptions import QueryBadFormed
 EX = Namespace("http://example.org/")
 
 
-class Clients(unittest.TestCase):
-    def setUp(self):
-        folder = self.enterContext(tempfile.TemporaryDirectory())
-        command = [os.environ["TROPISM_BIN"], "serve", "--data", folder, "--listen", "127.0.0.1:0"]
-        node = self.enterContext(subprocess.Popen(command, stderr=subprocess.PIPE, text=True))
-        self.addCleanup(node.terminate)
-        self.root = re.search(r"(http://\S+)/sparql", node.stderr.readline())[1]
-        self.endpoint = f"{self.root}/sparql"
-
+class Clients(NodeTest):
     def wrapper(self, text, result=JSON, method=POST, encoding=URLENCODED):
         client = SPARQLWrapper(self.endpoint, returnFormat=result)
         client.setQuery(text)

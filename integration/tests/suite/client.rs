@@ -1,8 +1,36 @@
 //! The client library, over the network.
 
-use tropism_client::{Client, Document, ErrorKind};
+use std::time::Duration;
 
-use crate::support::Server;
+use futures::TryStreamExt;
+use oxrdf::{BlankNode, GraphName, Literal, NamedNode, Quad, Term, Triple};
+use tropism_client::{Client, Document, ErrorKind, Request, blocking};
+
+use crate::support::{Server, eventually};
+
+/// On `with_numbers` it has billions of rows.
+const ENDLESS: &str = "SELECT * { ?a ?b ?c . ?d ?e ?f . ?g ?h ?i }";
+
+fn iri(name: &str) -> NamedNode {
+    NamedNode::new(format!("urn:{name}")).unwrap()
+}
+
+fn column(client: &blocking::Client, request: impl Into<Request>) -> Vec<Term> {
+    client.select(request).unwrap().map(|solution| solution.unwrap()[0].clone()).collect()
+}
+
+fn with_numbers() -> (Server, blocking::Client) {
+    let server = Server::node(&[]);
+    let client = server.client("").unwrap();
+    let mut load = client.load(false).unwrap();
+    load.quads((0..10_000).map(|n| Quad::new(iri("s"), iri("p"), Literal::from(n), GraphName::DefaultGraph))).unwrap();
+    assert_eq!(load.commit(drop).unwrap(), 10_000);
+    (server, client)
+}
+
+fn wait_for_running(client: &blocking::Client, count: usize) -> Vec<tropism_client::Running> {
+    eventually(|| Some(client.queries().unwrap()).filter(|running| running.len() == count).ok_or("another count"))
+}
 
 fn with_client(test: impl AsyncFnOnce(Client)) {
     let server = Server::node(&[]);
@@ -63,4 +91,118 @@ fn errors_keep_their_kind() {
     let other = Server::mock(axum::Router::new());
     let refusal = other.runtime.block_on(Client::connect(&other.url)).unwrap_err();
     assert!(refusal.kind() == ErrorKind::Connection && refusal.to_string().contains("404"));
+}
+
+#[test]
+fn quads_go_in_and_out_as_the_same_terms() {
+    let server = Server::node(&[]);
+    let (client, blank) = (server.client("").unwrap(), BlankNode::new("b1").unwrap());
+    let objects: [Term; 5] = [
+        Literal::from("\"\\\n\r\t\u{0}é").into(),
+        Literal::new_typed_literal("07", oxrdf::vocab::xsd::INTEGER).into(),
+        Literal::new_language_tagged_literal("x", "en").unwrap().into(),
+        Triple::new(blank.clone(), iri("p"), Literal::from(true)).into(),
+        blank.clone().into(),
+    ];
+    let quads = objects.map(|object| Quad::new(blank.clone(), iri("p"), object, iri("g")));
+    assert_eq!((client.insert(&quads).unwrap().added, client.insert(&quads).unwrap().added), (5, 0));
+    let triples = client.construct("CONSTRUCT { ?s ?p ?o } { GRAPH ?g { ?s ?p ?o } }").unwrap();
+    let found: std::collections::HashSet<_> = triples.map(|triple| triple.unwrap().in_graph(iri("g"))).collect();
+    assert_eq!(found, std::collections::HashSet::from(quads.clone()));
+
+    let unknown = Quad::new(iri("new"), iri("p"), iri("newer"), GraphName::DefaultGraph);
+    let bad = Quad { predicate: NamedNode::new_unchecked("urn:p> <urn:o> . <urn:s> <urn:p"), ..unknown.clone() };
+    assert_eq!(client.replace(&quads, [&bad]).unwrap_err().kind(), ErrorKind::Invalid);
+    let changes = client.replace([&unknown].into_iter().chain(&found), [&unknown]).unwrap();
+    assert_eq!((changes.removed, changes.added, client.status().unwrap().quads), (5, 1, 1));
+}
+
+#[test]
+fn a_parameter_is_one_term_whatever_it_holds() {
+    let server = Server::node(&[]);
+    let (client, mut random) = (server.client("").unwrap(), fastrand::Rng::with_seed(7));
+    let pieces = ["\"", "'", "\\", "\\u0022", "\n", "}", " } ; DROP ALL ; #", "$text", "?n", "<", ">", "\"\"\"", "é"];
+    for n in 0..200 {
+        let text =
+            Literal::from((0..random.usize(..6)).map(|_| pieces[random.usize(..pieces.len())]).collect::<String>());
+        let bind = |request: &str| Request::from(request).bind("text", text.clone()).bind("$n", Literal::from(n));
+        assert_eq!(
+            client
+                .update(bind("INSERT DATA { <urn:s> <urn:p> <<( <urn:n> <urn:is> $n )>> . <urn:s> <urn:q> ?text }"))
+                .map(|_| ())
+                .map_err(|error| error.to_string()),
+            Ok(())
+        );
+        let request = bind("SELECT $text (STR($n) AS ?m) { <urn:s> ?p $text FILTER('$text' != \"?n\") } # $other");
+        assert_eq!(column(&client, request), [text.into()]);
+    }
+    let counted = "SELECT (COUNT(*) AS ?count) $p { ?s $p ?o } GROUP BY $p ORDER BY $p LIMIT $most";
+    assert_eq!(
+        column(&client, Request::from(counted).bind("p", iri("p")).bind("most", Literal::from(1))),
+        [Literal::from(200).into()]
+    );
+    for (text, term, cause) in [
+        ("ASK { $y ?p '$x' }", iri("a").into(), "no variable $x"),
+        ("ASK { BIND(1 AS $x) }", iri("a").into(), "cannot assign"),
+        ("ASK { $x ?p ?o }", BlankNode::default().into(), "blank node"),
+        ("ASK { $x ?p ?o }", Term::from(NamedNode::new_unchecked("urn:a> ?q ?r . <urn:b")), "not a valid term"),
+    ] {
+        let error = client.ask(Request::from(text).bind("x", term)).unwrap_err();
+        assert!(error.kind() == ErrorKind::Invalid && error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn an_unread_result_holds_its_query_back_and_dropping_or_killing_it_ends_it() {
+    let (_server, client) = with_numbers();
+    let solutions = client.select(ENDLESS).unwrap();
+    assert_eq!(wait_for_running(&client, 1)[0].text, ENDLESS);
+    drop(solutions);
+    wait_for_running(&client, 0);
+
+    let solutions = client.select(ENDLESS).unwrap();
+    let id = wait_for_running(&client, 1)[0].id;
+    client.kill(id).unwrap();
+    wait_for_running(&client, 0);
+    // Only the few pages that fit between the query and its reader were ever made.
+    let rest: Vec<_> = solutions.take(100_000).collect();
+    assert_eq!(rest.last().unwrap().as_ref().unwrap_err().kind(), ErrorKind::Cancelled);
+    assert_eq!(client.kill(id).unwrap_err().kind(), ErrorKind::Invalid);
+}
+
+#[test]
+fn a_write_that_is_killed_or_late_changes_nothing() {
+    let (_server, client) = with_numbers();
+    let endless = "CLEAR NAMED ; INSERT DATA { <urn:a> <urn:b> 1 } ; INSERT { <urn:a> <urn:b> ?n } { SELECT (SUM(?c * ?f * ?i) AS ?n) { ?a ?b ?c . ?d ?e ?f . ?g ?h ?i } }";
+    assert_eq!(
+        client.update(Request::from(endless).within(Duration::from_millis(50))).unwrap_err().kind(),
+        ErrorKind::Timeout
+    );
+    std::thread::scope(|scope| {
+        let update = scope.spawn(|| client.update(endless));
+        client.kill(wait_for_running(&client, 1)[0].id).unwrap();
+        assert_eq!(update.join().unwrap().unwrap_err().kind(), ErrorKind::Cancelled);
+    });
+    let mut idle = client.load(false).unwrap();
+    idle.quads([Quad::new(iri("a"), iri("b"), iri("c"), iri("d"))]).unwrap();
+    client.kill(wait_for_running(&client, 1)[0].id).unwrap();
+    assert_eq!(client.update("CLEAR NAMED").unwrap().removed, 0);
+    assert_eq!(idle.commit(drop).unwrap_err().kind(), ErrorKind::Cancelled);
+    assert_eq!(client.status().unwrap().quads, 10_000);
+}
+
+#[test]
+fn calls_and_streams_can_be_spawned_and_the_blocking_client_works_inside_a_runtime() {
+    let (server, _) = with_numbers();
+    let url = server.url.clone();
+    let counts = server.runtime.block_on(server.runtime.spawn(async move {
+        let client = Client::builder([url]).connect().await?;
+        client.insert(vec![Quad::new(iri("a"), iri("b"), iri("c"), GraphName::DefaultGraph)]).await?;
+        let solutions: Vec<_> = client.select("SELECT * { ?s ?p ?o }").await?.into_stream().try_collect().await?;
+        let triples: Vec<_> =
+            client.construct("CONSTRUCT WHERE { ?s ?p ?o }").await?.into_stream().try_collect().await?;
+        Ok::<_, tropism_client::Error>([solutions.len(), triples.len()])
+    }));
+    assert_eq!(counts.unwrap().unwrap(), [10_001; 2]);
+    assert!(server.runtime.block_on(async { server.client("").unwrap().ask("ASK {}").unwrap() }));
 }

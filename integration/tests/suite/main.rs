@@ -2,7 +2,9 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test's helpers fail as the test would")]
 
+mod access;
 mod adaptation;
+mod backup;
 mod client;
 mod cluster;
 mod durability;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use tropism_client::rpc::{Applicant, upgraded};
+use tropism_client::rpc::{Applicant, Dialer};
 
 use super::*;
 
@@ -57,7 +57,7 @@ fn a_stranger_is_refused_and_told_why() {
     let nodes = Nodes::start(2, &["replicas=1"]);
     let connect = |protocol, cluster: &str| {
         let headers = [("tropism-cluster", cluster.to_owned()), ("tropism-node", "1".to_owned())];
-        nodes.runtime.block_on(upgraded(&nodes.url(0), protocol, &headers)).unwrap_err().to_string()
+        nodes.runtime.block_on(Dialer::default().upgraded(&nodes.url(0), protocol, &headers)).unwrap_err().to_string()
     };
     assert!(connect("tropism-peer/1", "other").contains("a member of another cluster"));
     assert!(connect("tropism-peer/9", "other").contains("tropism-peer/1 with other nodes"));

@@ -1,6 +1,7 @@
 //! Clusters of real processes. That they give the right answers is for `oracle` and `w3c`.
 
 mod execution;
+mod failover;
 mod faults;
 mod membership;
 mod redistribution;

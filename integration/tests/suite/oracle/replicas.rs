@@ -26,7 +26,7 @@ impl Run {
 
     fn ask(&mut self, text: &str, labels: &[&'static str]) {
         let plan = self.pair.compare(text, self.seed).map(|_| self.pair.fixture.explain(text, false));
-if let Some(plan) = plan.filter(|plan| plan.contains("(replica ")) {
+        if let Some(plan) = plan.filter(|plan| plan.contains("(replica ")) {
             let in_plan = [("group", "of group"), ("in part", "Exchange"), ("whole", "no exchange")];
             for label in labels
                 .iter()

@@ -134,7 +134,10 @@ impl Nodes {
 
     pub(crate) fn call<T>(&self, node: usize, call: impl AsyncFnOnce(Client) -> Result<T, Error>) -> Result<T, Error> {
         let (url, known) = (self.url(node), self.members.lock().unwrap()[node].client.clone());
-        let client = known.map_or_else(|| self.runtime.block_on(Client::connect(&url)), Ok)?;
+        let client = known.map_or_else(
+            || self.runtime.block_on(Client::builder([url]).connections(1).patience(Duration::ZERO).connect()),
+            Ok,
+        )?;
         let outcome = self.runtime.block_on(call(client.clone()));
         self.members.lock().unwrap()[node].client = outcome.is_ok().then_some(client);
         outcome

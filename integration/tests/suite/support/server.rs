@@ -2,6 +2,7 @@
 
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
+use tropism_client::{Client, Error, blocking};
 use tropism_daemon::{Config, Node};
 use ureq::http::{HeaderMap, Request};
 
@@ -54,6 +55,12 @@ impl Server {
         let (server, listener) = Self::listen();
         server.runtime.spawn(axum::serve(listener, router).into_future());
         server
+    }
+
+    /// An empty token is none.
+    pub(crate) fn client(&self, token: &str) -> Result<blocking::Client, Error> {
+        let builder = Client::builder([&self.url]);
+        if token.is_empty() { builder } else { builder.token(token) }.connect_blocking()
     }
 
     /// As the `allow-hosts` setting names it.

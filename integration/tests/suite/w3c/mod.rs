@@ -45,7 +45,8 @@ fn run_all(title: &str, fixture: fn() -> Fixture, is_wanted: impl Fn(Item<'_>) -
     let Some(root) = std::env::var_os("TROPISM_W3C") else {
         return say(format!("{title} skipped: set TROPISM_W3C to a checkout of w3c/rdf-tests"));
     };
-    let (suites, mut fixture, server) = (Suites(root.into()), fixture(), Server::node(&[]));
+    let (suites, mut fixture, server) =
+        (Suites(root.into()), fixture(), Server::node(&[("host-names", "www.example")]));
     let (mut passed, mut skipped, mut deprecated, mut failed) = (0, 0, 0, Vec::new());
     for manifest in suites.manifests() {
         let graph = suites.graph(&manifest);

@@ -1,0 +1,258 @@
+//! Tokens and roles, origins and hosts, and TLS.
+
+use std::path::Path;
+
+use tropism_client::rpc::{self, Applicant, Dialer, Edit, Export, LoadKind, ServiceClient, context};
+use tropism_client::{Client, ErrorKind};
+
+use crate::support::{Server, eventually};
+
+const READ: &str = "token-that-may-read";
+const WRITE: &str = "token-that-may-write";
+const ADMIN: &str = "token-of-an-admin";
+const PEER: &str = "secret-of-the-peers";
+const WRONG: &str = "token-that-may-reap";
+const SECRETS: [(&str, &str); 4] =
+    [("read-tokens", READ), ("write-tokens", WRITE), ("admin-tokens", ADMIN), ("peer-secret", PEER)];
+const READERS: &[&str] = &[READ, WRITE, ADMIN];
+const WRITERS: &[&str] = &[WRITE, ADMIN];
+const ALL: &[&str] = &["", WRONG, READ, WRITE, ADMIN, PEER];
+
+const UPDATE: (&str, &str) = ("content-type", "application/sparql-update");
+const FORM: (&str, &str) = ("content-type", "application/x-www-form-urlencoded");
+const TURTLE: (&str, &str) = ("content-type", "text/turtle");
+const PLAIN: (&str, &str) = ("accept", "*/*");
+const TRIPLE: &str = "<urn:a> <urn:b> <urn:c> .";
+
+/// The method, the path, a header, the body and who may.
+type Route = (&'static str, &'static str, (&'static str, &'static str), &'static str, &'static [&'static str]);
+
+const ROUTES: [Route; 22] = [
+    ("GET", "/sparql", PLAIN, "", READERS),
+    ("GET", "/sparql?query=ASK%7B%7D", PLAIN, "", READERS),
+    ("POST", "/sparql", FORM, "query=ASK{}", READERS),
+    ("POST", "/sparql", FORM, "update=INSERT DATA { <urn:a> <urn:b> 1 }", WRITERS),
+    ("POST", "/sparql", UPDATE, "INSERT DATA { <urn:a> <urn:b> 2 }", WRITERS),
+    ("GET", "/store", PLAIN, "", READERS),
+    ("HEAD", "/store/", PLAIN, "", READERS),
+    ("PUT", "/store?default", TURTLE, TRIPLE, WRITERS),
+    ("POST", "/store/graph", TURTLE, TRIPLE, WRITERS),
+    ("DELETE", "/store", PLAIN, "", WRITERS),
+    ("GET", "/metrics", PLAIN, "", READERS),
+    ("GET", "/", PLAIN, "", READERS),
+    ("GET", "/console/main.js", PLAIN, "", READERS),
+    ("GET", "/console/state", PLAIN, "", READERS),
+    ("POST", "/console/plan", PLAIN, "ASK {}", READERS),
+    ("GET", "/rpc", PLAIN, "", &[READ, WRITE, ADMIN, PEER]),
+    ("GET", "/rpc", ("upgrade", "tropism-peer/1"), "", &[PEER]),
+    ("GET", "/health", PLAIN, "", ALL),
+    ("GET", "/ready", PLAIN, "", ALL),
+    ("GET", "/health/../metrics", PLAIN, "", READERS),
+    ("GET", "/absent", PLAIN, "", READERS),
+    ("POST", "/metrics", PLAIN, "x", READERS),
+];
+
+#[test]
+fn every_route_refuses_no_token_a_wrong_one_and_too_weak_a_role() {
+    let sources =
+        [include_str!("../../../daemon/src/http/mod.rs"), include_str!("../../../daemon/src/http/console.rs")].concat();
+    for route in sources.split(".route(\"").skip(1).map(|rest| rest.split(['"', '{']).next().unwrap()) {
+        assert!(ROUTES.iter().any(|(_, path, ..)| path.starts_with(route)), "{route} is not walked");
+    }
+    let server = Server::node(&SECRETS);
+    let version = || server.client(READ).unwrap().status().unwrap().version;
+    for ((method, path, header, body, allowed), token) in
+        ROUTES.iter().flat_map(|route| ALL.iter().map(move |token| (*route, *token)))
+    {
+        let (bearer, before) = (format!("Bearer {token}"), version());
+        let reply = server.send(
+            method,
+            path,
+            &[header, ("authorization", &bearer)][..2 - usize::from(token.is_empty())],
+            body.as_bytes(),
+        );
+        let refusal = [401, 403].contains(&reply.status).then_some(reply.status);
+        let expected = (!allowed.contains(&token)).then_some(if ["", WRONG].contains(&token) { 401 } else { 403 });
+        assert_eq!(refusal, expected, "{method} {path} with {token:?}: {}", reply.text());
+        assert_eq!(reply.header("www-authenticate").starts_with("Basic"), expected == Some(401));
+        assert!(refusal.is_none() || version() == before);
+    }
+    // These are "any:token-that-may-read" and "token-that-may-read:".
+    for (basic, status) in
+        [("Basic YW55OnRva2VuLXRoYXQtbWF5LXJlYWQ=", 200), ("Basic dG9rZW4tdGhhdC1tYXktcmVhZDo=", 401), ("Basic !", 401)]
+    {
+        assert_eq!(server.send("GET", "/", &[("authorization", basic)], b"").status, status);
+    }
+}
+
+/// Each call's name, who may make it, and whether it was refused.
+async fn make_every_call(node: &ServiceClient) -> Vec<(&'static str, &'static [&'static str], bool)> {
+    macro_rules! calls {
+        ($($name:ident($($argument:expr),*) by $allowed:expr;)*) => {
+            vec![$((stringify!($name), $allowed, match node.$name(context(), $($argument),*).await {
+                Err(tarpc::client::RpcError::Server(refusal)) => refusal.detail.starts_with("this takes"),
+                outcome => outcome.map(|_| false).unwrap(),
+            })),*]
+        };
+    }
+    let edit = Edit { remove: Vec::new(), insert: Vec::new(), key: String::new(), timeout: None };
+    let stranger = Applicant { protocol: "other".into(), node: 1, url: String::new(), shards: 1 };
+    let made = calls! {
+        greet() by ALL;
+        ready() by ALL;
+        query("ASK {}".into(), String::new()) by READERS;
+        next_page(99) by READERS;
+        close(99) by READERS;
+        explain("ASK {}".into(), true) by READERS;
+        status() by READERS;
+        tables() by READERS;
+        table(1) by READERS;
+        workload() by READERS;
+        history() by READERS;
+        cluster() by READERS;
+        export(Export::Dump { graph: None, accept: String::new() }) by READERS;
+        export(Export::Group(1)) by READERS;
+        update("CLEAR ALL".into()) by WRITERS;
+        edit(edit) by WRITERS;
+        export(Export::Backup) by &[ADMIN];
+        build_tables(Default::default()) by &[ADMIN];
+        pin_table(1, true) by &[ADMIN];
+        drop_table(1) by &[ADMIN];
+        remove_node("1".into()) by &[ADMIN];
+        queries() by &[ADMIN];
+        kill(0) by &[ADMIN];
+        verify() by &[ADMIN];
+        join(stranger) by &[PEER];
+        begin_load(LoadKind::Strict) by WRITERS;
+        begin_load(LoadKind::Lenient) by WRITERS;
+        begin_load(LoadKind::Restore) by &[ADMIN];
+        continue_load(99, None) by WRITERS;
+    };
+    for name in include_str!("../../../client/src/rpc.rs")
+        .split("async fn ")
+        .skip(1)
+        .map(|rest| rest.split('(').next().unwrap())
+    {
+        assert!(made.iter().any(|(known, ..)| *known == name), "{name} is not walked");
+    }
+    made
+}
+
+#[test]
+fn every_call_refuses_no_token_a_wrong_one_and_too_weak_a_role() {
+    let [closed, public] = ["none", "read"].map(|role| Server::node(&[&SECRETS[..], &[("anonymous", role)]].concat()));
+    for (server, token) in [(&closed, ""), (&closed, WRONG), (&public, WRONG)] {
+        assert_eq!(server.client(token).err().unwrap().kind(), ErrorKind::Unauthorized);
+    }
+    assert_eq!(closed.client(READ).unwrap().update("CLEAR ALL").unwrap_err().kind(), ErrorKind::Forbidden);
+    assert_eq!(public.client("").unwrap().update("CLEAR ALL").unwrap_err().kind(), ErrorKind::Unauthorized);
+    for (server, token) in [(&closed, READ), (&closed, WRITE), (&closed, ADMIN), (&closed, PEER), (&public, "")] {
+        server.runtime.block_on(async {
+            let dialer = Dialer::new(Some(token).filter(|token| !token.is_empty()), None).unwrap();
+            let stream = dialer.upgraded(&server.url, rpc::PROTOCOL, &[]).await.unwrap();
+            for (name, allowed, is_refused) in
+                make_every_call(&ServiceClient::new(Default::default(), rpc::transport(stream)).spawn()).await
+            {
+                assert_eq!(
+                    is_refused,
+                    !allowed.contains(if token.is_empty() { &READ } else { &token }),
+                    "{name} with {token:?}"
+                );
+            }
+        });
+    }
+}
+
+#[test]
+fn another_origin_never_writes_and_reads_as_the_setting_says() {
+    let (friend, bearer) = ("https://friend.example", format!("Bearer {ADMIN}"));
+    for (setting, shown) in [("", ["", ""]), ("https://Friend.example/", [friend, ""]), ("*", ["*", "*"])] {
+        let server = Server::node(&[("cors-origins", setting), ("admin-tokens", ADMIN)]);
+        let send = |(method, path, header, body, _): Route, origin: &str| {
+            server.send(method, path, &[header, ("origin", origin), ("authorization", &bearer)], body.as_bytes())
+        };
+        for route in ROUTES.into_iter().filter(|route| route.4 == WRITERS) {
+            for origin in [friend, "null", "http://127.0.0.1:1", "http://127.0.0.1"] {
+                assert_eq!(send(route, origin).status, 403, "{route:?} from {origin}");
+            }
+            assert!(send(route, &server.url).status < 300);
+        }
+        for (origin, shown) in [friend, "https://other.example"].into_iter().zip(shown) {
+            let asked = server.send(
+                "OPTIONS",
+                "/sparql",
+                &[("origin", origin), ("access-control-request-method", "POST")],
+                b"",
+            );
+            assert_eq!(
+                [&asked, &send(ROUTES[2], origin)].map(|reply| reply.header("access-control-allow-origin")),
+                [shown; 2]
+            );
+            assert_eq!(asked.header("access-control-allow-credentials"), "");
+        }
+    }
+}
+
+#[test]
+fn a_caller_with_no_token_must_use_a_name_of_the_node() {
+    let server = Server::node(&[("host-names", "Graph.example")]);
+    let status = |path, host| server.send("GET", path, &[("host", host)], b"").status;
+    for host in ["localhost:1", "127.0.0.1", "[::1]:7171", "[::1]", "graph.example:443", "GRAPH.example."] {
+        assert_eq!(status("/sparql", host), 200, "{host}");
+    }
+    for host in ["other.example", "localhost.other.example", "127.0.0.1.other.example:7171", "192.0.2.1"] {
+        assert_eq!(
+            ["/sparql", "/store", "/", "/rpc", "/health"].map(|path| status(path, host)),
+            [403, 403, 403, 403, 200],
+            "{host}"
+        );
+    }
+    assert_eq!(
+        server.send("GET", "/sparql", &[("accept", "application/rdf+xml")], b"").header("content-security-policy"),
+        "sandbox"
+    );
+}
+
+/// Writes a new self-signed certificate and its key, and returns the certificate.
+fn issue(folder: &Path) -> String {
+    let issued = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    std::fs::write(folder.join("key"), issued.signing_key.serialize_pem()).unwrap();
+    std::fs::write(folder.join("certificate"), issued.cert.pem()).map(|()| issued.cert.pem()).unwrap()
+}
+
+#[test]
+fn clients_and_peers_speak_tls_and_a_peer_needs_the_secret() {
+    let folder = tempfile::tempdir().unwrap();
+    let (first_pem, [certificate, key]) =
+        (issue(folder.path()), ["certificate", "key"].map(|name| folder.path().join(name).display().to_string()));
+    let tls = [("tls-certificate", &*certificate), ("tls-key", &key), ("tls-ca", &certificate), ("replicas", "1")];
+    let start = |more: &[(&str, &str)]| Server::node(&[&SECRETS[..], &tls, more].concat());
+    let secure = |server: &Server| server.url.replace("http:", "https:");
+    let connect = |url: String, pem: &str| Client::builder([url]).token(ADMIN).authorities(pem).connect_blocking();
+    let first = start(&[]);
+    let client = connect(secure(&first), &first_pem).unwrap();
+    assert!(connect(first.url.clone(), &first_pem).err().unwrap().to_string().contains("use https"));
+
+    let (impostor, second) =
+        (start(&[("join", &secure(&first)), ("peer-secret", WRONG)]), start(&[("join", &secure(&first))]));
+    assert!(connect(secure(&impostor), &first_pem).is_err());
+    let other = connect(secure(&second), &first_pem).unwrap();
+    eventually(|| {
+        other
+            .cluster()
+            .unwrap()
+            .filter(|cluster| cluster.members.len() == 2 && cluster.shards_moving == 0)
+            .ok_or("moving")
+    });
+    client
+        .update(format!(
+            "INSERT DATA {{ {} }}",
+            (0..50).map(|n| format!("<urn:s{n}> <urn:p> {n} . ")).collect::<String>()
+        ))
+        .unwrap();
+    assert_eq!(other.select("SELECT * { ?s ?p ?o }").unwrap().filter(Result::is_ok).count(), 50);
+
+    let second_pem = issue(folder.path());
+    assert!(connect(secure(&first), &first_pem).err().unwrap().to_string().contains("certificate"));
+    assert!(connect(secure(&first), &second_pem).unwrap().ask("ASK {}").unwrap());
+}
