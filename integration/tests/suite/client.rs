@@ -173,7 +173,7 @@ fn an_unread_result_holds_its_query_back_and_dropping_or_killing_it_ends_it() {
 #[test]
 fn a_write_that_is_killed_or_late_changes_nothing() {
     let (_server, client) = with_numbers();
-    let endless = "CLEAR NAMED ; INSERT DATA { <urn:a> <urn:b> 1 } ; INSERT { <urn:a> <urn:b> ?n } { SELECT (SUM(?c * ?f * ?i) AS ?n) { ?a ?b ?c . ?d ?e ?f . ?g ?h ?i } }";
+    let endless = "CLEAR NAMED ; INSERT DATA { <urn:a> <urn:b> 1 } ; INSERT { <urn:a> <urn:b> ?n } WHERE { SELECT (SUM(?c * ?f * ?i) AS ?n) { ?a ?b ?c . ?d ?e ?f . ?g ?h ?i } }";
     assert_eq!(
         client.update(Request::from(endless).within(Duration::from_millis(50))).unwrap_err().kind(),
         ErrorKind::Timeout

@@ -55,16 +55,14 @@ impl Run {
     }
 }
 
-fn exercise(seed: u64, (nodes, quads, most_triples): (u32, usize, usize), steps: usize, tally: &mut Tally) {
+fn exercise(seed: u64, (nodes, quads, most_triples): (u32, usize, usize), techniques: &'static [&'static str], tally: &mut Tally) {
     let mut generator = Generator::new(seed, nodes);
     let pair = Pair::new(&mut generator, quads, crate::support::Fixture::with_memory(4 << 20));
     let templates: Vec<Template> = (0..6).map(|_| generator.template(most_triples)).collect();
     let budget = (quads as u64 * 16).max(6 << 10) << generator.random.u8(..4);
-    // Where a group fits, a plan seldom needs the summary graph.
-    let techniques = if seed % 5 == 4 { &TECHNIQUES[4..] } else { &TECHNIQUES };
     let mut run = Run { generator, pair, budget, techniques, patched: Vec::new() };
     let mut adaptation = run.start();
-    for _ in 0..steps {
+    for _ in 0..150 {
         let tables: Vec<u64> = adaptation.tables().unwrap().iter().map(|table| table.id).collect();
         match run.generator.random.u8(..40) {
             0..=5 => {
@@ -98,9 +96,13 @@ fn exercise(seed: u64, (nodes, quads, most_triples): (u32, usize, usize), steps:
 #[test]
 fn every_kind_of_table_agrees_with_spareval_between_writes_builds_evictions_and_restarts() {
     let mut tally = Tally::new();
-    seeds(30).for_each(|seed| {
-        exercise(seed, ([6, 12, 18, 24, 60][seed as usize % 5], 60 + 20 * (seed % 3) as usize, 5), 150, &mut tally)
-    });
+    for seed in seeds(30) {
+        // Where a group fits, a plan seldom needs the summary graph.
+        let techniques = if seed % 5 == 4 { &TECHNIQUES[4..] } else { &TECHNIQUES };
+        exercise(seed, ([6, 12, 18, 24, 60][seed as usize % 5], 60 + 20 * (seed % 3) as usize, 5), techniques, &mut tally);
+    }
+    // Only in a sparse graph does a reduction keep so few rows that they are copied.
+    seeds(8).for_each(|seed| exercise(seed, (400, 300, 2), &["extvp"], &mut tally));
     for kind in ["bitmap", "copy", "hops", "wpt", "iwpt", "jwpt", "pair", "summary", "evicted"] {
         assert!(tally.get(&(kind, true)) >= Some(&5), "too few with {kind} after a write: {tally:?}");
     }
@@ -109,6 +111,6 @@ fn every_kind_of_table_agrees_with_spareval_between_writes_builds_evictions_and_
 #[test]
 fn tables_of_many_blocks_agree_with_spareval() {
     let mut tally = Tally::new();
-    seeds(1).for_each(|seed| exercise(seed, (5000, 16_000, 3), 50, &mut tally));
+    seeds(1).for_each(|seed| exercise(seed, (2000, 16_000, 3), &TECHNIQUES, &mut tally));
     assert!(tally.values().sum::<usize>() >= 10, "{tally:?}");
 }
