@@ -12,6 +12,8 @@ use crate::table::{Content, Definition};
 
 const SAMPLE_ROWS: usize = 5;
 const SAMPLE_VALUES: usize = 3;
+/// Stands for a term that has left the store since a shape or a table named it.
+const SWEPT: &str = "<tropism:deleted>";
 
 /// What a table is a table of.
 #[derive(Clone, Debug)]
@@ -199,7 +201,7 @@ impl<'a> Describer<'a> {
 
     fn term(&mut self, term: TermId) -> Result<String> {
         let term = term.as_alias().map_or(term, |(predicate, _)| predicate);
-        Ok(TermView::of(self.reader.get(term)?).to_term().to_string())
+        Ok(self.reader.find(term)?.map_or(SWEPT.into(), |term| TermView::of(term).to_term().to_string()))
     }
 
     pub(crate) fn sparql(&mut self, pattern: &Pattern) -> Result<String> {

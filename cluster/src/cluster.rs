@@ -69,8 +69,8 @@ pub struct Cluster {
     pub(crate) links: Arc<Links>,
     pub(crate) turns: Turns,
     pub(crate) drafts: Drafts,
-    /// The ids of other nodes' terms that queries have named, each with a version that has it.
-    pub(crate) known_terms: Mutex<LruCache<Box<str>, (TermId, Version)>>,
+    /// The ids of other nodes' terms that queries have named, each with a version that has it and that version's era.
+    pub(crate) known_terms: Mutex<LruCache<Box<str>, (TermId, Version, u64)>>,
     pub(crate) host: Arc<dyn Host>,
     pub(crate) settings: Settings,
     pub(crate) runtime: Handle,
@@ -134,7 +134,8 @@ impl Cluster {
 
     pub(crate) async fn stop(&self) {
         self.stopping.cancel();
-        let _ = self.raft.shutdown().await;
+        // Raft may be waiting for the disk.
+        let _ = timeout(PATIENCE, self.raft.shutdown()).await;
     }
 
     /// The members as this node's log has them, each with its address.
@@ -146,13 +147,25 @@ impl Cluster {
         self.replica.store.snapshot().shards()
     }
 
+    fn check_member(&self) -> Reply<()> {
+        match self.links.is_gone.load(Relaxed) || self.replica.is_gone(self.id) {
+            true => Err(Fault::unavailable("this node has been removed from the cluster")),
+            false => Ok(()),
+        }
+    }
+
+    pub(crate) fn check_disk(&self) -> Reply<()> {
+        let cause = self.log.trouble.cause().or_else(|| self.replica.trouble.cause());
+        cause.map_or(Ok(()), |cause| {
+            Err(Fault::Unavailable(format!("node {} cannot write to its disk: {cause}", self.id)))
+        })
+    }
+
     /// Tries again while the failure is one that passes, for as long as an election may take.
     pub(crate) async fn patiently<T, F: Future<Output = Reply<T>>>(&self, mut attempt: impl FnMut() -> F) -> Reply<T> {
         let deadline = Instant::now() + PATIENCE;
         loop {
-            if self.links.is_gone.load(Relaxed) || self.replica.is_gone(self.id) {
-                return Err(Fault::unavailable("this node has been removed from the cluster"));
-            }
+            self.check_member()?;
             match attempt().await {
                 Err(Fault::Unavailable(_)) if Instant::now() < deadline && !self.stopping.is_cancelled() => {
                     sleep(RETRY).await
@@ -190,7 +203,8 @@ impl Cluster {
     }
 
     fn behind(&self) -> Fault {
-        Fault::Unavailable(format!("node {} is still catching up with the cluster", self.id))
+        let late = || Fault::Unavailable(format!("node {} is still catching up with the cluster", self.id));
+        self.check_member().and_then(|()| self.check_disk()).err().unwrap_or_else(late)
     }
 
     pub(crate) fn latest(&self) -> Reply<Arc<Kept>> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tropism_storage::{Draft, Operation, Packet, Snapshot, Tag, Target};
+use tropism_storage::{Draft, Operation, Packet, Snapshot, Stop, Tag, Target};
 
 use crate::Cluster;
 use crate::moves::Copies;
@@ -54,7 +54,7 @@ impl Drafts {
 }
 
 impl Cluster {
-    pub(crate) fn step(&self, tag: Tag, base: Option<Arc<Kept>>, operations: &[u8]) -> Reply<Stepped> {
+    pub(crate) fn step(&self, tag: Tag, base: Option<Arc<Kept>>, operations: &[u8], stop: Stop) -> Reply<Stepped> {
         if let Some(base) = base {
             let (draft, mut open) = (self.replica.store.draft(&base.snapshot), self.drafts.open.lock());
             if open.as_ref().is_none_or(|open| open.tag < tag) {
@@ -64,6 +64,7 @@ impl Cluster {
         let (open, operations) = (self.drafts.get(tag)?, Vec::<Operation>::from_packet(operations)?);
         let (mut draft, started) = (open.draft.lock(), Instant::now());
         let (draft, spent) = draft.as_mut().ok_or_else(lost)?;
+        draft.stop = stop;
         let ids = operations.into_iter().try_fold(Vec::new(), |_, operation| draft.step(operation))?;
         *spent += started.elapsed();
         Ok(Stepped { ids, by_shard: draft.by_shard(), is_large: draft.is_large() || *spent > LONGEST_LOGGED })

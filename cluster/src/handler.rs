@@ -223,6 +223,10 @@ impl Peer for Handler {
         self.read(at, Snapshot::graph_names).await
     }
 
+    async fn used_terms(self, _: Context, at: At) -> Reply<Bytes> {
+        self.read(at, |snapshot| Ok(snapshot.own_used_terms()?.to_bytes().into())).await
+    }
+
     async fn note(self, _: Context, note: Bytes) -> Reply<Bytes> {
         self.blocking(move |cluster, _| Ok(cluster.host.answer(&note)?.into())).await
     }
@@ -233,7 +237,7 @@ impl Peer for Handler {
 
     async fn step(self, _: Context, tag: Tag, base: Option<Version>, operations: Bytes) -> Reply<Stepped> {
         let base = if let Some(base) = base { Some(self.cluster.version(base).await?) } else { None };
-        self.blocking(move |cluster, _| cluster.step(tag, base, &operations)).await
+        self.blocking(move |cluster, cancellation| cluster.step(tag, base, &operations, cancellation.as_stop())).await
     }
 
     async fn stage(self, _: Context, tag: Tag) -> Reply<()> {

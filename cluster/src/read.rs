@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tropism_query::{Cancellation, Options, Packets, Peers};
-use tropism_storage::{Change, ForeignTerms, Operation, Result, Shards, Snapshot, Target, TermId, Version};
+use tropism_storage::{Change, ForeignTerms, IdSet, Operation, Result, Shards, Snapshot, Target, TermId, Version};
 
 use crate::link::Link;
 use crate::map::ShardMap;
@@ -159,7 +159,10 @@ impl ForeignTerms for View {
         let mut ids: Vec<TermId> = terms
             .iter()
             .map(|(_, term)| {
-                known.get(*term).filter(|(_, since)| *since <= self.kept.version).map_or(TermId::NONE, |(id, _)| *id)
+                known
+                    .get(*term)
+                    .filter(|(_, since, era)| *since <= self.kept.version && *era == self.kept.era)
+                    .map_or(TermId::NONE, |(id, ..)| *id)
             })
             .collect();
         drop(known);
@@ -175,7 +178,7 @@ impl ForeignTerms for View {
         for (place, id) in new.into_iter().zip(found).filter(|(_, id)| !id.is_none()) {
             ids[place] = id;
             if self.version().is_some() && terms[place].1.len() <= LONGEST_KNOWN {
-                self.cluster.known_terms.lock().put(terms[place].1.into(), (id, self.kept.version));
+                self.cluster.known_terms.lock().put(terms[place].1.into(), (id, self.kept.version, self.kept.era));
             }
         }
         Ok(ids)
@@ -197,5 +200,19 @@ impl ForeignTerms for View {
 
     fn version(&self) -> Option<Version> {
         if let At::Committed(version) = self.at { Some(version) } else { None }
+    }
+
+    fn era(&self) -> u64 {
+        self.kept.era
+    }
+
+    fn used(&self, shards: Shards) -> Result<Vec<IdSet>> {
+        let at = self.at;
+        let ask = |(node, _)| {
+            let asked = self.cluster.send(node, move |peer, context| async move { peer.used_terms(context, at).await });
+            let set = IdSet::from_bytes(&asked.wait(&Cancellation::default())?);
+            Ok(set.ok_or_else(|| Fault::Failed("it sent a malformed set of terms".into()))?)
+        };
+        self.cover(shards)?.into_iter().map(ask).collect()
     }
 }

@@ -19,6 +19,8 @@ pub(crate) struct Kept {
     pub version: Version,
     pub snapshot: Arc<Snapshot>,
     pub map: ShardMap,
+    /// See [`tropism_storage::ForeignTerms::era`].
+    pub era: u64,
 }
 
 #[derive(Default)]
@@ -29,10 +31,11 @@ pub(crate) struct Versions {
 }
 
 impl Versions {
-    pub(crate) fn publish(&self, version: Version, snapshot: Arc<Snapshot>, map: ShardMap) {
+    pub(crate) fn publish(&self, version: Version, snapshot: Arc<Snapshot>, map: ShardMap, is_swept: bool) {
         let (mut kept, now) = (self.kept.lock(), Instant::now());
         kept.last_entry().into_iter().for_each(|mut previous| previous.get_mut().1 = now);
-        kept.insert(version, (Arc::new(Kept { version, snapshot, map }), now));
+        let era = kept.last_key_value().map_or(0, |(_, (previous, _))| previous.era + u64::from(is_swept));
+        kept.insert(version, (Arc::new(Kept { version, snapshot, map, era }), now));
     }
 
     pub(crate) fn latest(&self) -> Option<Arc<Kept>> {

@@ -127,6 +127,7 @@ pub(crate) trait Peer {
     async fn find_terms(at: At, terms: Vec<String>) -> Reply<Vec<TermId>>;
     async fn term_pages(at: At, ids: Vec<TermId>) -> Reply<Vec<Bytes>>;
     async fn graphs(at: At) -> Reply<Vec<TermId>>;
+    async fn used_terms(at: At) -> Reply<Bytes>;
 
     /// For the node's host.
     async fn note(note: Bytes) -> Reply<Bytes>;

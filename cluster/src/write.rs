@@ -81,6 +81,7 @@ impl Cluster {
     }
 
     pub(crate) async fn take_turn(self: Arc<Self>) -> Reply<Slot> {
+        self.check_disk()?;
         let (number, own) = (fastrand::u64(..), self.id);
         self.turns.attempts.lock().push(number);
         let attempt = Attempt(Arc::clone(&self), number);
@@ -157,6 +158,7 @@ impl Write {
         &self,
         call: impl Fn(NodeId, Shards) -> Result<Pending<T>>,
     ) -> Result<Vec<(Shards, T)>> {
+        self.cancellation.as_stop().check()?;
         let map = self.holders.lock().map.clone();
         let calls =
             map.holders().map(|(node, shards)| Ok((node, shards, call(node, shards)?))).collect::<Result<Vec<_>>>()?;

@@ -4,13 +4,12 @@
 
 use std::sync::Arc;
 
-use crate::pages::{Extent, Pages, archive, unarchive};
+use crate::pages::{Extent, Pages};
+use crate::record::{archive, unarchive};
 use crate::run::SlotRecord;
 use crate::stored_set::SetRecord;
 use crate::table::TableRecord;
-use crate::{
-    Change, Error, IdSet, Result, Row, Run, RunWriter, Side, Snapshot, StoredSet, Table, TermId, rows_of_chunks,
-};
+use crate::{Change, IdSet, Result, Row, Run, RunWriter, Side, Snapshot, StoredSet, Table, TermId, rows_of_chunks};
 
 const ROOT: &str = "derived";
 
@@ -52,9 +51,9 @@ impl SavedDerived {
                 sets: entry.sets.iter().map(StoredSet::record).collect::<Option<_>>()?,
             })
         };
-        let records: Option<Vec<DerivedRecord>> = entries.iter().map(record).collect();
-        let records = records.ok_or_else(|| Error::damaged("derived data has unwritten blocks"))?;
-        Ok(Self { entries, _root: Some(pages.set_root(ROOT, archive(&records)?.to_vec())?) })
+        // An entry whose blocks went with a failed write is left out.
+        let root = pages.set_root(ROOT, || archive(&Vec::from_iter(entries.iter().filter_map(record))))?;
+        Ok(Self { entries, _root: Some(root) })
     }
 
     pub(crate) fn load(pages: &Arc<Pages>) -> Self {

@@ -1,12 +1,33 @@
 //! The making of the next version.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashSet};
 
 use crate::commit::{Edit, term_weight};
 use crate::load::Bulk;
 use crate::run::Row;
-use crate::store::merge_threshold;
-use crate::{Changes, Feed, Operation, Quad, Result, Shards, Side, Snapshot, Target, TermId};
+use crate::writer::merge_threshold;
+use crate::{Changes, Error, ErrorKind, Feed, IdSet, Operation, Quad, Result, Shards, Side, Snapshot, Target, TermId};
+
+/// A write looks at its [`Stop`] after this many quads.
+const QUADS_PER_CHECK: usize = 1 << 14;
+
+/// Tells a write whether its caller has given it up.
+#[derive(Clone, Default)]
+pub struct Stop(Option<Arc<dyn Fn() -> bool + Send + Sync>>);
+
+impl Stop {
+    /// Stops once `is_stopped` is true.
+    pub fn when(is_stopped: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(is_stopped)))
+    }
+
+    /// Fails if it is time to stop.
+    pub fn check(&self) -> Result<()> {
+        if self.0.as_ref().is_some_and(|is_stopped| is_stopped()) { Err(ErrorKind::Stopped.into()) } else { Ok(()) }
+    }
+}
 
 /// A version in the making. It holds no lock, and nothing of it shows until a store commits it.
 pub struct Draft {
@@ -23,6 +44,10 @@ pub struct Draft {
     /// The snapshot, its weight, its changes and the number of its edits.
     saved: Option<(Snapshot, usize, Vec<Changes>, usize)>,
     bulk: Option<Bulk>,
+    /// The index rows of the blocks of terms that have arrived for one shard.
+    received: Vec<Row>,
+    /// Ends a long step early.
+    pub stop: Stop,
 }
 
 impl Draft {
@@ -38,6 +63,8 @@ impl Draft {
             changes,
             saved: None,
             bulk: None,
+            received: Vec::new(),
+            stop: Stop::default(),
         }
     }
 
@@ -66,7 +93,7 @@ impl Draft {
     /// Takes one step. For terms, it returns their ids, with [`TermId::NONE`] for those of shards that it does not hold.
     pub fn step(&mut self, operation: Operation) -> Result<Vec<TermId>> {
         match operation {
-            Operation::Intern(terms) => return terms.iter().map(|term| self.intern_term(term)).collect(),
+            Operation::Intern(terms) => return self.intern(&Vec::from_iter(terms.iter().map(String::as_str))),
             Operation::BulkIntern(terms) => return self.bulk()?.intern(&terms),
             Operation::Insert(mut quads) => {
                 let foreign = quads.extract_if(.., |quad| !self.next.held().owns(quad.subject));
@@ -99,6 +126,20 @@ impl Draft {
             Operation::Restore => self.restore(),
             Operation::BulkInsert(quads) => self.bulk()?.add(&quads.unpack())?,
             Operation::BulkEnd => self.end_bulk()?,
+            Operation::Sweep(used) => {
+                let used = IdSet::from_bytes(&used).ok_or_else(|| Error::damaged("a set of terms is malformed"))?;
+                self.leave_log()?;
+                self.next.dictionary.sweep(&used)?;
+            }
+            Operation::TermBlock(first, bytes) => {
+                self.leave_log()?;
+                self.received.extend(self.next.dictionary.receive(first, &bytes)?);
+            }
+            Operation::ShardEnd(next) => {
+                self.leave_log()?;
+                self.next.dictionary.skip_to(next)?;
+                self.next.dictionary.index_in_bulk(std::mem::take(&mut self.received))?;
+            }
         }
         Ok(Vec::new())
     }
@@ -111,9 +152,14 @@ impl Draft {
         }
     }
 
-    fn bulk(&mut self) -> Result<&Bulk> {
-        self.index_terms()?;
+    /// From now on it is committed by a manifest.
+    fn leave_log(&mut self) -> Result<()> {
         self.edits = None;
+        self.index_terms()
+    }
+
+    fn bulk(&mut self) -> Result<&Bulk> {
+        self.leave_log()?;
         Ok(self.bulk.get_or_insert_with(|| Bulk::new(&self.next, self.memory)))
     }
 
@@ -158,15 +204,16 @@ impl Draft {
 
     /// Moves what the draft holds in memory to pages.
     pub(crate) fn spill(&mut self) -> Result<()> {
-        (self.edits, self.weight) = (None, 0);
-        self.index_terms()?;
+        self.weight = 0;
+        self.leave_log()?;
         self.next.write()
     }
 
     fn set(&mut self, mut quads: Vec<Quad>, present: bool) -> Result<()> {
         self.index_terms()?;
         quads.sort_unstable();
-        for part in quads.chunks(merge_threshold(self.memory)) {
+        for part in quads.chunks(merge_threshold(self.memory).min(QUADS_PER_CHECK)) {
+            self.stop.check()?;
             let mut part = part.to_vec();
             self.next.set_quads(&mut part, present)?;
             for quad in &part {
@@ -201,6 +248,7 @@ impl Draft {
     fn rewrite(&mut self, graphs: &[TermId], copy: Option<TermId>) -> Result<()> {
         let (before, mut found) = (self.snapshot()?, Vec::new());
         for &graph in graphs {
+            self.stop.check()?;
             let mut note = |predicate, row: Row| {
                 if row.graph == graph {
                     found.push(Quad { predicate, subject: row.key, object: row.value, graph: copy.unwrap_or(graph) });
@@ -234,7 +282,7 @@ impl Target for Draft {
     }
 
     fn intern(&mut self, terms: &[&str]) -> Result<Vec<TermId>> {
-        terms.iter().map(|term| self.intern_term(term)).collect()
+        terms.iter().map(|term| self.stop.check().and_then(|()| self.intern_term(term))).collect()
     }
 
     fn apply(&mut self, operation: Operation) -> Result<()> {
@@ -242,8 +290,8 @@ impl Target for Draft {
     }
 
     fn take_in(&mut self, feed: Feed<'_>) -> Result<()> {
-        let progress = feed.progress();
-        feed.fill(self.bulk()?)?;
+        let (progress, stop) = (feed.progress(), self.stop.clone());
+        feed.fill(self.bulk()?, &stop)?;
         self.bulk.take().map_or(Ok(()), |bulk| bulk.finish(self, progress))
     }
 

@@ -47,13 +47,19 @@ pub enum ErrorKind {
     /// Stored bytes are not what was written.
     #[error("the store is damaged: {0}")]
     Damaged(String),
-    /// An earlier write may or may not have reached the disk, so no later one can be acknowledged.
-    #[error("the store takes no writes until it is reopened, because an earlier write failed: {0}")]
-    WritesStopped(String),
+    /// Blocks that were not yet committed went with a failed write to their volume.
+    #[error("blocks that were being written are lost: {0}")]
+    Lost(String),
+    /// The write's caller gave it up.
+    #[error("the request was cancelled")]
+    Stopped,
+    /// A document to load passes one of the [`crate::InputLimits`].
+    #[error("{0}")]
+    TooLarge(String),
     /// The cluster cannot do this now, and has done nothing of it.
     #[error("{0}")]
     Unavailable(String),
-    /// A write was handed to the cluster's leader, and its outcome cannot be learned now.
+    /// A write was handed to the disk or to the cluster's leader, and its outcome cannot be learned now.
     #[error("the write may or may not have been committed: {0}")]
     InDoubt(String),
     /// A document to load is not valid RDF.
@@ -91,7 +97,17 @@ impl Error {
 
     /// Whether the fault is in a document that was to be loaded.
     pub fn is_about_input(&self) -> bool {
-        matches!(*self.0, ErrorKind::Syntax(_) | ErrorKind::Input { .. })
+        matches!(*self.0, ErrorKind::Syntax(_) | ErrorKind::Input { .. } | ErrorKind::TooLarge(_))
+    }
+
+    /// Whether a block cannot be had again.
+    pub fn is_unreadable(&self) -> bool {
+        matches!(*self.0, ErrorKind::Damaged(_) | ErrorKind::Lost(_))
+    }
+
+    /// Whether the disk refused a write, so that another try may succeed.
+    pub fn is_about_disk(&self) -> bool {
+        matches!(*self.0, ErrorKind::Io { .. } | ErrorKind::InDoubt(_) | ErrorKind::Lost(_))
     }
 
     /// An [`ErrorKind::Unavailable`].

@@ -1,35 +1,37 @@
 //! The store's folder: its format file, its lock and the names of its parts.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 
+use crate::disk::{Disk, draft_of, files_in};
 use crate::{Error, ErrorKind, Result};
 
 /// The layout described in `docs/storage-format.md`.
 const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
-const FORMAT_DRAFT: &str = "FORMAT.new";
+
 const FORMAT_PREFIX: &str = "tropism store ";
 const LOCK_FILE: &str = "LOCK";
 
 /// A store's folder, locked against other processes for as long as this value lives.
 pub(crate) struct Folder {
     path: PathBuf,
+    pub disk: Disk,
     _lock: File,
 }
 
 impl Folder {
     /// Writes nothing to a folder that belongs to something else, or to a later release.
-    pub(crate) fn open(path: &Path, create: bool) -> Result<Self> {
-        let exists = has_known_format(path)?;
+    pub(crate) fn open(path: &Path, create: bool, disk: Disk) -> Result<Self> {
+        let (exists, format) = (has_known_format(path)?, path.join(FORMAT_FILE));
         if !exists {
             if !create {
                 return Err(ErrorKind::Missing(path.to_owned()).into());
             }
             fs::create_dir_all(path).map_err(Error::io("create", path))?;
-            let ours = [LOCK_FILE, FORMAT_DRAFT, "lost+found"];
-            if files_in(path)?.iter().any(|file| !ours.iter().any(|name| file.ends_with(name))) {
+            let ours = [path.join(LOCK_FILE), draft_of(&format), path.join("lost+found")];
+            if files_in(path)?.iter().any(|file| !ours.contains(file)) {
                 return Err(ErrorKind::NotAStore(path.to_owned()).into());
             }
         }
@@ -39,25 +41,17 @@ impl Folder {
             TryLockError::WouldBlock => ErrorKind::Locked(path.to_owned()).into(),
             TryLockError::Error(cause) => Error::io("lock", &lock_path)(cause),
         })?;
-        let folder = Self { path: path.to_owned(), _lock: lock };
         if !exists {
-            folder.write_format().map_err(Error::io("create a store in", path))?;
-            sync(path)?;
-            sync(&path.join(".."))?;
+            disk.draft(&format, format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes())?;
+            disk.adopt_draft(&format)?;
+            disk.sync(&path.join(".."))?;
         }
+        let folder = Self { path: path.to_owned(), disk, _lock: lock };
         for part in [folder.pages(), folder.log(), folder.scratch()] {
             fs::create_dir_all(&part).map_err(Error::io("create", &part))?;
         }
-        sync(path)?;
+        folder.disk.sync(path)?;
         Ok(folder)
-    }
-
-    fn write_format(&self) -> io::Result<()> {
-        let draft = self.path.join(FORMAT_DRAFT);
-        let mut file = File::create(&draft)?;
-        writeln!(file, "{FORMAT_PREFIX}{FORMAT}")?;
-        file.sync_all()?;
-        fs::rename(draft, self.path.join(FORMAT_FILE))
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -78,10 +72,14 @@ impl Folder {
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
-        let files =
-            [self.pages(), self.pages().join("blobs"), self.log()].map(|part| files_in(&part).unwrap_or_default());
-        let sizes = files.iter().flatten().filter_map(|file| file.metadata().ok());
-        sizes.filter(|metadata| metadata.is_file()).map(|metadata| metadata.len()).sum()
+        bytes_in(&self.pages()) + bytes_in(&self.log())
+    }
+}
+
+fn bytes_in(path: &Path) -> u64 {
+    match path.metadata() {
+        Ok(file) if file.is_file() => file.len(),
+        _ => files_in(path).unwrap_or_default().iter().map(|inner| bytes_in(inner)).sum(),
     }
 }
 
@@ -96,18 +94,5 @@ fn has_known_format(path: &Path) -> Result<bool> {
         Some(FORMAT) => Ok(true),
         Some(found) => Err(ErrorKind::UnknownFormat { path: path.to_owned(), found, known: FORMAT }.into()),
         None => Err(ErrorKind::NotAStore(path.to_owned()).into()),
-    }
-}
-
-pub(crate) fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
-    let entries = fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    entries.map_err(Error::io("list", folder))
-}
-
-/// Forces a file's content, or a folder's list of names, to the disk. A file that has just been removed needs nothing.
-pub(crate) fn sync(path: &Path) -> Result<()> {
-    match File::open(path).and_then(|file| file.sync_all()) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::io("sync", path)(error)),
-        _ => Ok(()),
     }
 }

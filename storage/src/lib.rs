@@ -2,13 +2,14 @@
 //!
 //! From the bottom up:
 //!
-//! - `pages` is the only module that names sled. It stores immutable, checksummed byte strings and frees each one
-//!   when the last handle to it is dropped.
+//! - `pages` is the only module that names sled. It stores immutable, checksummed byte strings, and reclaims
+//!   the space of those that have no handle left.
 //! - `run` keeps sorted rows of ids in compressed blocks, patched in memory by recent commits.
 //! - `dictionary` maps terms to dense ids, shard by shard.
 //! - A [`Table`] is the two runs and two attribute indexes of one predicate.
 //! - A [`Snapshot`] is one version of everything. Snapshots share whatever did not change between them.
-//! - A [`Draft`] builds the next snapshot, by small [`Operation`]s or by a bulk load, and [`Store`] makes it durable.
+//! - A [`Draft`] builds the next snapshot, by small [`Operation`]s or by a bulk load, and the `writer` of a
+//!   [`Store`] makes it durable, through `disk`.
 //! - In a cluster a store holds only some [`Shards`]. `staging` and `transfer` serve its large writes and its moves.
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
@@ -18,6 +19,7 @@ mod commit;
 mod derived;
 mod dictionary;
 mod directory;
+mod disk;
 mod draft;
 mod error;
 mod folder;
@@ -29,6 +31,7 @@ mod manifest;
 mod operation;
 mod packed;
 mod pages;
+mod record;
 mod run;
 mod shards;
 mod snapshot;
@@ -40,14 +43,16 @@ pub mod term;
 mod transaction;
 mod transfer;
 mod verify;
+mod writer;
 
 pub use commit::{Changes, Quad, Version};
 pub use derived::Derived;
 pub use dictionary::{ForeignTerms, TermReader};
-pub use draft::Draft;
+pub use disk::{DiskStep, DiskWatcher};
+pub use draft::{Draft, Stop};
 pub use error::{Error, ErrorKind, Result, SyntaxError};
 pub use id_set::{IdReader, IdSet};
-pub use input::{ContextLoader, Document, parse_format};
+pub use input::{ContextLoader, Document, InputLimits, parse_format};
 pub use load::{Feed, Intake, LoadOptions, LoadProgress, LoadReport, RejectedLine, load};
 pub use operation::{Operation, Target};
 pub use packed::{PackedIds, PackedQuads, Packet};

@@ -4,15 +4,19 @@
 //! [`Commit`]. A crash can tear the records that were not yet fsynced, in any order, and recovery drops those. Each
 //! header says which version was durable when it was written, which tells such a tear from damage to an acknowledged
 //! commit.
+//!
+//! After a failed fsync the kernel may have dropped the data, and a second one would report success. So the file is
+//! given up with all that was not yet durable in it, and the next file's name says from which version on that is.
 
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use crate::commit::Commit;
-use crate::folder::{files_in, sync};
-use crate::pages::{aligned, archive, unarchive};
+use crate::disk::{Disk, DiskStep, files_in};
+use crate::record::{aligned, archive, unarchive};
 use crate::{Error, ErrorKind, Result, Version};
 
 /// The body's length (8 bytes), the durable version (8), the body's checksum (4) and a checksum of those three (4).
@@ -28,29 +32,61 @@ pub(crate) struct Log {
 pub(crate) struct LogFile {
     file: File,
     path: PathBuf,
+    disk: Disk,
+    /// The latest version that is durable, in this file or before it.
+    durable: AtomicU64,
+    /// Why no later one can be.
+    failure: OnceLock<String>,
 }
 
 impl LogFile {
-    fn open(folder: &Path, first: Version) -> Result<Arc<Self>> {
+    /// Keeps the first `len` bytes of the file that starts at `first`. They become durable, so that a later power loss
+    /// takes back no commit that readers have seen.
+    fn open(disk: &Disk, folder: &Path, first: Version, len: u64, durable: Version) -> Result<Arc<Self>> {
         let path = folder.join(format!("{:020}.log", first.0));
-        let file = File::options().create(true).append(true).open(&path).map_err(Error::io("create", &path))?;
-        sync(folder)?;
-        Ok(Arc::new(Self { file, path }))
+        let cut =
+            || File::options().create(true).append(true).open(&path).and_then(|file| file.set_len(len).map(|()| file));
+        let file = disk.step(DiskStep::Write, &path, cut)?;
+        disk.sync(&path)?;
+        disk.sync(folder)?;
+        Ok(Arc::new(Self { file, path, disk: disk.clone(), durable: durable.0.into(), failure: OnceLock::new() }))
     }
 
-    pub(crate) fn sync(&self) -> Result<()> {
-        self.file.sync_data().map_err(Error::io("sync", &self.path))
+    pub(crate) fn durable(&self) -> Version {
+        Version(self.durable.load(SeqCst))
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.failure.get().is_some()
+    }
+
+    fn fail(&self, error: &Error) {
+        self.failure.get_or_init(|| error.to_string());
+    }
+
+    /// Makes the commits up to `appended` durable. Only one call runs at a time.
+    pub(crate) fn sync(&self, appended: Version) -> Result<()> {
+        if !self.has_failed() {
+            self.disk
+                .step(DiskStep::Sync, &self.path, || self.file.sync_data())
+                .unwrap_or_else(|error| self.fail(&error));
+        }
+        if let Some(cause) = self.failure.get() {
+            return Err(ErrorKind::InDoubt(cause.clone()).into());
+        }
+        self.durable.store(appended.0, SeqCst);
+        Ok(())
     }
 }
 
 impl Log {
     /// Opens the log, and returns its commits after `checkpoint`.
-    pub(crate) fn recover(folder: PathBuf, checkpoint: Version) -> Result<(Self, Vec<Commit>)> {
+    pub(crate) fn recover(disk: &Disk, folder: PathBuf, checkpoint: Version) -> Result<(Self, Vec<Commit>)> {
         let files = list(&folder)?;
-        let mut commits = Vec::new();
-        let mut next = checkpoint.next();
+        let (mut commits, mut next, mut len) = (Vec::new(), checkpoint.next(), 0);
         for (index, (first, path)) in files.iter().enumerate() {
-            if files.get(index + 1).is_some_and(|(later, _)| *later <= checkpoint.next()) {
+            let is_ended = |next| files.get(index + 1).is_some_and(|(later, _)| *later <= next);
+            if is_ended(next) {
                 continue;
             }
             let missing =
@@ -60,7 +96,7 @@ impl Log {
             }
             let bytes = fs::read(path).map_err(Error::io("read", path))?;
             let mut rest = &bytes[..];
-            while let Some((_, body)) = record(rest) {
+            while let Some((_, body)) = record(rest).filter(|_| !is_ended(next)) {
                 let commit: Commit = unarchive(&aligned(body), "commit")?;
                 rest = &rest[HEADER + body.len()..];
                 if commit.version > next {
@@ -70,7 +106,9 @@ impl Log {
                     commits.push(commit);
                 }
             }
-            if (0..rest.len()).filter_map(|at| record(&rest[at..])).any(|(durable, _)| durable >= next) {
+            if is_ended(next) {
+                continue;
+            } else if (0..rest.len()).filter_map(|at| record(&rest[at..])).any(|(durable, _)| durable >= next) {
                 return Err(missing(next));
             }
             if !rest.is_empty() {
@@ -80,32 +118,31 @@ impl Log {
                     rest.len()
                 );
             }
-            // Syncing what was read keeps a later power loss from taking back a commit that readers have now seen.
-            let keep = |file: File| file.set_len((bytes.len() - rest.len()) as u64).and_then(|()| file.sync_all());
-            File::options().write(true).open(path).and_then(keep).map_err(Error::io("repair", path))?;
+            len = (bytes.len() - rest.len()) as u64;
         }
         let (first, _) = files
             .last()
             .ok_or_else(|| Error::damaged(format_args!("the log files in {} are missing", folder.display())))?;
-        let file = LogFile::open(&folder, *first)?;
-        let len = file.file.metadata().map_err(Error::io("read", &file.path))?.len();
+        let file = LogFile::open(disk, &folder, *first, len, Version(next.0 - 1))?;
         Ok((Self { folder, file, len }, commits))
     }
 
     /// Checks the commits up to `durable`, while later ones are appended and old files removed. Returns the bytes read.
     pub(crate) fn verify(folder: &Path, durable: Version) -> Result<u64> {
-        let mut total = 0;
-        for (mut next, path) in list(folder)? {
-            let bytes = match fs::read(&path) {
+        let (files, mut total) = (list(folder)?, 0);
+        for (index, (first, path)) in files.iter().enumerate() {
+            let (mut next, end) =
+                (*first, files.get(index + 1).map_or(durable.next(), |later| later.0.min(durable.next())));
+            let bytes = match fs::read(path) {
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
-                outcome => outcome.map_err(Error::io("read", &path))?,
+                outcome => outcome.map_err(Error::io("read", path))?,
             };
             let mut rest = &bytes[..];
             while let Some((_, body)) = record(rest) {
                 (next, rest) =
                     (unarchive::<Commit>(&aligned(body), "commit")?.version.next(), &rest[HEADER + body.len()..]);
             }
-            if !rest.is_empty() && next <= durable {
+            if !rest.is_empty() && next < end {
                 return Err(Error::damaged(format_args!("commit {next} is unreadable in {}", path.display())));
             }
             total += bytes.len() as u64;
@@ -114,47 +151,48 @@ impl Log {
     }
 
     /// Makes the log of a new store, before its first manifest. Returns false if the log is that of a used one.
-    pub(crate) fn create(folder: &Path) -> Result<bool> {
+    pub(crate) fn create(disk: &Disk, folder: &Path) -> Result<bool> {
         let is_unused = |(first, path): &(Version, PathBuf)| {
             *first == Version(1) && path.metadata().is_ok_and(|file| file.len() == 0)
         };
-        Ok(list(folder)?.iter().all(is_unused) && LogFile::open(folder, Version(1)).map(|_| true)?)
+        Ok(list(folder)?.iter().all(is_unused)
+            && LogFile::open(disk, folder, Version(1), 0, Version(0)).map(|_| true)?)
     }
 
     pub(crate) fn file(&self) -> Arc<LogFile> {
         Arc::clone(&self.file)
     }
 
-    /// Writes a commit without syncing it. After a failure the log is as it was, unless the error stops all writes.
-    pub(crate) fn append(&mut self, commit: &Commit, durable: Version) -> Result<()> {
-        let body = archive(commit)?;
+    /// Writes a commit without syncing it. After a failure the log is as it was, or else its file has failed.
+    pub(crate) fn append(&mut self, commit: &Commit) -> Result<()> {
+        let (body, log) = (archive(commit)?, &self.file);
         let mut bytes = Vec::with_capacity(HEADER + body.len());
         bytes.extend((body.len() as u64).to_le_bytes());
-        bytes.extend(durable.0.to_le_bytes());
+        bytes.extend(log.durable().0.to_le_bytes());
         bytes.extend(crc32fast::hash(&body).to_le_bytes());
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         bytes.extend_from_slice(&body);
-        if let Err(cause) = (&self.file.file).write_all(&bytes) {
-            let error = Error::io("append to", &self.file.path)(cause);
-            return Err(match self.file.file.set_len(self.len) {
-                Ok(()) => error,
-                Err(_) => ErrorKind::WritesStopped(error.to_string()).into(),
-            });
+        if let Err(error) = log.disk.step(DiskStep::Write, &log.path, || (&log.file).write_all(&bytes)) {
+            log.disk
+                .step(DiskStep::Write, &log.path, || log.file.set_len(self.len))
+                .unwrap_or_else(|_| log.fail(&error));
+            return Err(error);
         }
         self.len += bytes.len() as u64;
         Ok(())
     }
 
-    /// Starts a new file for the commits from `first` on. The earlier ones must be durable.
-    pub(crate) fn rotate(&mut self, first: Version) -> Result<()> {
-        (self.file, self.len) = (LogFile::open(&self.folder, first)?, 0);
+    /// Starts a new file for the commits after `durable`. If that fails, the present one may be overruled, and so fails.
+    pub(crate) fn rotate(&mut self, durable: Version) -> Result<()> {
+        let file = LogFile::open(&self.file.disk, &self.folder, durable.next(), 0, durable);
+        (self.file, self.len) = (file.inspect_err(|error| self.file.fail(error))?, 0);
         Ok(())
     }
 
     /// Removes the files that hold nothing after `checkpoint`.
     pub(crate) fn trim(&self, checkpoint: Version) -> Result<()> {
         for pair in list(&self.folder)?.windows(2).filter(|pair| pair[1].0 <= checkpoint.next()) {
-            fs::remove_file(&pair[0].1).map_err(Error::io("remove", &pair[0].1))?;
+            self.file.disk.step(DiskStep::Remove, &pair[0].1, || fs::remove_file(&pair[0].1))?;
         }
         Ok(())
     }
@@ -187,17 +225,18 @@ mod tests {
     /// A log of three commits, each written when the given version was durable, and the size of one record.
     fn three_commits(durable: [u64; 3]) -> (tempfile::TempDir, PathBuf, usize) {
         let folder = tempfile::tempdir().unwrap();
-        assert!(Log::create(folder.path()).unwrap());
-        let (mut log, _) = Log::recover(folder.path().into(), Version(0)).unwrap();
+        assert!(Log::create(&Disk::default(), folder.path()).unwrap());
+        let (mut log, _) = Log::recover(&Disk::default(), folder.path().into(), Version(0)).unwrap();
         for (version, durable) in (1..).zip(durable) {
             let commit = Commit { version: Version(version), edits: vec![Edit::Terms(vec!["<urn:a".into()])] };
-            log.append(&commit, Version(durable)).unwrap();
+            log.file.durable.store(durable, SeqCst);
+            log.append(&commit).unwrap();
         }
         (folder, log.file.path.clone(), log.len as usize / 3)
     }
 
     fn recovered(folder: &tempfile::TempDir) -> Result<usize> {
-        Log::recover(folder.path().into(), Version(0)).map(|(_, commits)| commits.len())
+        Log::recover(&Disk::default(), folder.path().into(), Version(0)).map(|(_, commits)| commits.len())
     }
 
     fn flip(path: &Path, at: usize) {
@@ -214,6 +253,18 @@ mod tests {
             fs::write(&path, &bytes[..cut]).unwrap();
             assert_eq!(recovered(&folder).unwrap(), cut / size);
             assert_eq!(fs::read(&path).unwrap().len(), cut / size * size);
+        }
+    }
+
+    #[test]
+    fn a_garbled_log_gives_its_first_commits_or_an_error() {
+        let (folder, path, _) = three_commits([0, 1, 2]);
+        let (bytes, mut random) = (fs::read(&path).unwrap(), fastrand::Rng::with_seed(1));
+        for _ in 0..300 {
+            let garbled = crate::record::mutated(&bytes, &mut random);
+            fs::write(&path, &garbled).unwrap();
+            let intact = garbled.iter().zip(&bytes).take_while(|(a, b)| a == b).count();
+            assert!(recovered(&folder).ok().is_none_or(|commits| commits == intact / (bytes.len() / 3)));
         }
     }
 

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use crate::dictionary::{Dictionary, ShardRecord};
 use crate::directory::Directory;
-use crate::pages::{Extent, Pages, archive, unarchive};
+use crate::pages::{Extent, Pages};
+use crate::record::{archive, unarchive};
 use crate::run::SlotRecord;
 use crate::table::TableRecord;
-use crate::{Error, Result, Run, Shards, Snapshot, Table, Tag, TermId, Version};
+use crate::{Result, Run, Shards, Snapshot, Table, Tag, TermId, Version};
 
 const ROOT: &str = "manifest";
 const STAGED_ROOT: &str = "staged";
@@ -46,8 +47,8 @@ impl Checkpoint {
     }
 
     fn write(name: &str, snapshot: &Snapshot, tag: Tag) -> Result<Self> {
-        let manifest = describe(snapshot, tag).ok_or_else(|| Error::damaged("a checkpoint has unwritten blocks"))?;
-        let root = snapshot.pages.set_root(name, archive(&manifest)?.to_vec())?;
+        let pages = &snapshot.pages;
+        let root = pages.set_root(name, || archive(&describe(snapshot, tag).ok_or_else(|| pages.lost())?))?;
         Ok(Self { snapshot: snapshot.clone(), tag, root })
     }
 
@@ -73,6 +74,7 @@ impl Checkpoint {
     }
 }
 
+/// `None` if one of its blocks is lost.
 fn describe(snapshot: &Snapshot, tag: Tag) -> Option<Manifest> {
     let directories: Vec<_> = snapshot.directories.iter().map(|run| run.record()).collect::<Option<_>>()?;
     Some(Manifest {

@@ -30,6 +30,12 @@ pub enum Operation {
     BulkInsert(PackedQuads),
     /// Ends a bulk load, and writes its blocks.
     BulkEnd,
+    /// Takes away every term but these: [`Snapshot::used_terms`] of the present state, as [`crate::IdSet::to_bytes`].
+    Sweep(Vec<u8>),
+    /// Adds a block of another store's terms, from this id on. Only more of them may follow, until `ShardEnd`.
+    TermBlock(TermId, Vec<u8>),
+    /// Ends the blocks of a shard, and names the id of its next term.
+    ShardEnd(TermId),
 }
 
 /// What a write is applied to. Once a method has failed, it is good only for [`Operation::Restore`] or for dropping.

@@ -3,7 +3,7 @@
 use rkyv::rancor;
 use rkyv::util::AlignedVec;
 
-use crate::pages::{aligned, archive, unarchive};
+use crate::record::{aligned, archive, unarchive};
 use crate::{Result, TermId};
 
 /// A column of ids, in as few bytes each as it can quickly be.

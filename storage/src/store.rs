@@ -1,41 +1,30 @@
-//! The open store: one writer at a time, group commit, and the background merge.
-//!
-//! A commit is appended to the log under the writer's lock, and fsynced after the lock is released, so one fsync
-//! serves every commit that arrived meanwhile. Readers see a version only once it is durable.
-//!
-//! Locks are taken in this order: `merging`, `writer`, then `checkpoint` or `syncing`, then `appended`.
+//! The open store, and the threads that merge its commits and reclaim its space.
 
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::commit::{Commit, Edit};
 use crate::derived::SavedDerived;
+use crate::disk::Disk;
 use crate::folder::Folder;
-use crate::log::{Log, LogFile};
+use crate::log::Log;
 use crate::manifest::Checkpoint;
 use crate::pages::Pages;
-use crate::{Derived, Error, ErrorKind, MOST_SHARDS, Result, Shards, Snapshot, Transaction, Version};
+use crate::writer::{Shared, Writer};
+use crate::{Derived, DiskWatcher, Error, ErrorKind, MOST_SHARDS, Result, Shards, Snapshot, Transaction};
 
-/// The most memory that one changed quad takes in patches, resident blocks and the list of recent commits.
-const BYTES_PER_CHANGE: usize = 1024;
-/// Bounds the log that a restart replays, however much memory there is.
-const MOST_UNMERGED: usize = 200_000;
-/// A merge catches up with this few changes while it holds up the writers, and with more while it does not.
-const CATCH_UP_LOCKED: usize = 256;
-const CATCH_UP_ROUNDS: usize = 8;
-/// How often the pages that old snapshots have let go of are freed.
-const COLLECT_EVERY: Duration = Duration::from_secs(10);
-
+/// How often a background thread looks for work. After each failure in a row it waits twice as long.
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const CHECK_EVERY: Duration = Duration::from_millis(20);
 
 /// How to open a [`Store`].
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct StoreOptions {
     /// Half is for the block cache, up to half for a bulk load while it runs, and an eighth for unmerged commits.
     pub memory: usize,
@@ -43,11 +32,15 @@ pub struct StoreOptions {
     pub shards: usize,
     /// Whether to create the store if there is none.
     pub create: bool,
+    /// Whether threads merge commits and reclaim space. Without them, [`Store::merge`] and [`Store::reclaim`] do.
+    pub maintain: bool,
+    /// For tests of crashes and of failing disks.
+    pub watcher: Option<DiskWatcher>,
 }
 
 impl Default for StoreOptions {
     fn default() -> Self {
-        Self { memory: 2 << 30, shards: MOST_SHARDS, create: true }
+        Self { memory: 2 << 30, shards: MOST_SHARDS, create: true, maintain: true, watcher: None }
     }
 }
 
@@ -55,32 +48,9 @@ impl Default for StoreOptions {
 pub struct Store {
     pub(crate) shared: Arc<Shared>,
     pub(crate) staged: Mutex<Option<Checkpoint>>,
-    merger: Option<JoinHandle<()>>,
+    /// Each thread, and what wakes it.
+    background: Vec<(mpsc::SyncSender<()>, JoinHandle<()>)>,
     derived: Mutex<SavedDerived>,
-}
-
-pub(crate) struct Shared {
-    pub pages: Arc<Pages>,
-    pub memory: usize,
-    merging: Mutex<()>,
-    writer: Mutex<Writer>,
-    checkpoint: Mutex<Checkpoint>,
-    syncing: Mutex<()>,
-    /// The newest version in the log, and the file to fsync before it is published.
-    appended: Mutex<(Arc<Snapshot>, Arc<LogFile>)>,
-    published: ArcSwap<Snapshot>,
-    stopped: OnceLock<String>,
-    /// `true` asks for a merge, and `false` for the merger's end.
-    wake: mpsc::SyncSender<bool>,
-}
-
-pub(crate) struct Writer {
-    /// The newest version. It may not be durable yet.
-    pub head: Arc<Snapshot>,
-    log: Log,
-    /// The commits that `head` holds as patches, and their total weight.
-    recent: Vec<Arc<Commit>>,
-    weight: usize,
 }
 
 impl Store {
@@ -90,40 +60,37 @@ impl Store {
             let problem = format!("the shard count must be a power of two up to {MOST_SHARDS}, not {}", options.shards);
             return Err(ErrorKind::InvalidOption(problem).into());
         }
-        let pages = Pages::open(Folder::open(path, options.create)?, options.memory / 2)?;
+        let disk = Disk(options.watcher.clone());
+        let pages = Pages::open(Folder::open(path, options.create, disk.clone())?, options.memory / 2)?;
         let (checkpoint, staged) = Checkpoint::load(&pages)?;
-        let derived = SavedDerived::load(&pages);
-        pages.find_unlisted()?;
-        let checkpoint = match checkpoint {
-            Some(checkpoint) => checkpoint,
-            None if Log::create(&pages.folder.log())? => {
-                Checkpoint::save(&Snapshot::empty(&pages, options.shards, Shards::ALL))?
-            }
-            None => return Err(Error::damaged("the manifest is missing")),
-        };
-        let (log, commits) = Log::recover(pages.folder.log(), checkpoint.snapshot.version)?;
-        let recent: Vec<Arc<Commit>> = commits.into_iter().map(Arc::new).collect();
-        let mut head = checkpoint.snapshot.clone();
-        head.replay(&recent)?;
-        let head = Arc::new(head);
+        if checkpoint.is_none() && !Log::create(&disk, &pages.folder.log())? {
+            return Err(Error::damaged("the manifest is missing"));
+        }
+        let derived = Mutex::new(SavedDerived::load(&pages));
+        pages.finish_opening()?;
+        let checkpoint =
+            checkpoint.map_or_else(|| Checkpoint::save(&Snapshot::empty(&pages, options.shards, Shards::ALL)), Ok)?;
+        let merging = mpsc::sync_channel(1);
+        let shared = Arc::new(Shared::recover(checkpoint, options.memory, merging.0.clone())?);
+        let mut store = Self { shared, staged: Mutex::new(staged), background: Vec::new(), derived };
+        if options.maintain {
+            store.start("merger", merging, |shared| shared.merge(shared.merge_threshold()))?;
+            store.start("reclaimer", mpsc::sync_channel(1), |shared| shared.pages.reclaim(u64::MAX))?;
+        }
+        Ok(store)
+    }
 
-        let (wake, woken) = mpsc::sync_channel(1);
-        let shared = Arc::new(Shared {
-            pages,
-            memory: options.memory,
-            merging: Mutex::default(),
-            checkpoint: Mutex::new(checkpoint),
-            syncing: Mutex::default(),
-            appended: Mutex::new((Arc::clone(&head), log.file())),
-            published: ArcSwap::new(Arc::clone(&head)),
-            writer: Mutex::new(Writer { head, log, weight: weight(&recent), recent }),
-            stopped: OnceLock::new(),
-            wake,
-        });
-        let background = Arc::clone(&shared);
-        let merger = std::thread::Builder::new().name("merger".into()).spawn(move || background.maintain(&woken));
-        let merger = merger.map_err(Error::io("start a thread for", path))?;
-        Ok(Self { shared, staged: Mutex::new(staged), merger: Some(merger), derived: Mutex::new(derived) })
+    fn start(
+        &mut self,
+        name: &'static str,
+        (wake, woken): (mpsc::SyncSender<()>, mpsc::Receiver<()>),
+        work: fn(&Shared) -> Result<()>,
+    ) -> Result<()> {
+        let shared = Arc::clone(&self.shared);
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || maintain(&shared, name, &woken, work));
+        let thread = thread.map_err(Error::io("start a thread for", self.folder()))?;
+        self.background.push((wake, thread));
+        Ok(())
     }
 
     /// The latest durable version. This never waits.
@@ -147,17 +114,18 @@ impl Store {
     }
 
     fn begin_with<'a>(&'a self, mut writer: MutexGuard<'a, Writer>) -> Result<Transaction<'a>> {
-        // Writers that outrun the merger do its work, which keeps the patches within their memory.
-        if writer.weight > 2 * self.shared.merge_threshold() {
-            MutexGuard::unlocked(&mut writer, || self.shared.merge(self.shared.merge_threshold()))?;
-        }
-        self.shared.check_writable()?;
+        self.shared.prepare(&mut writer)?;
         Ok(Transaction::new(&self.shared, writer))
     }
 
     /// Writes all recent commits into blocks now, as the background merge does when they have piled up.
     pub fn merge(&self) -> Result<()> {
         self.shared.merge(0)
+    }
+
+    /// Gives back the space of the blocks that no version needs, as the background does every second.
+    pub fn reclaim(&self) -> Result<()> {
+        self.shared.pages.reclaim(u64::MAX)
     }
 
     /// The derived data that was last saved. Any that is damaged is left out.
@@ -200,155 +168,28 @@ impl Store {
 
 impl Drop for Store {
     fn drop(&mut self) {
-        let _ = self.shared.wake.send(false);
-        if self.merger.take().is_some_and(|merger| merger.join().is_err()) {
-            tracing::error!("the merger panicked");
+        self.shared.pages.is_closing.store(true, SeqCst);
+        for (wake, thread) in self.background.drain(..) {
+            let _ = wake.try_send(());
+            if thread.join().is_err() {
+                tracing::error!("a background thread panicked");
+            }
         }
     }
 }
 
-fn weight(commits: &[Arc<Commit>]) -> usize {
-    commits.iter().map(|commit| commit.weight()).sum()
-}
-
-/// How many changed quads may wait in memory.
-pub(crate) fn merge_threshold(memory: usize) -> usize {
-    (memory / 8 / BYTES_PER_CHANGE).clamp(64, MOST_UNMERGED)
-}
-
-impl Shared {
-    fn merge_threshold(&self) -> usize {
-        merge_threshold(self.memory)
-    }
-
-    fn check_writable(&self) -> Result<()> {
-        self.stopped.get().map_or(Ok(()), |cause| Err(ErrorKind::WritesStopped(cause.clone()).into()))
-    }
-
-    /// Reads the manifest from disk, and returns its bytes.
-    pub(crate) fn verify_manifest(&self) -> Result<u64> {
-        let root = Arc::clone(&self.checkpoint.lock().root);
-        root.read().map(|_| root.bytes())
-    }
-
-    /// Remembers an error that stops all writes.
-    fn watch(&self, error: Error) -> Error {
-        if let ErrorKind::WritesStopped(cause) = error.kind() {
-            self.stopped.get_or_init(|| cause.clone());
+/// Does `work` now and then, and when it is woken, until the store closes.
+fn maintain(shared: &Shared, name: &str, woken: &mpsc::Receiver<()>, work: fn(&Shared) -> Result<()>) {
+    let mut pause = LOOK_EVERY;
+    loop {
+        let _ = woken.recv_timeout(pause);
+        if shared.pages.is_closing.load(SeqCst) {
+            return;
         }
-        error
-    }
-
-    /// Commits `next` by logging the edits that made it.
-    pub(crate) fn commit(&self, mut writer: MutexGuard<'_, Writer>, next: Snapshot, edits: Vec<Edit>) -> Result<()> {
-        if !edits.is_empty() {
-            let commit = Commit { version: next.version, edits };
-            writer.log.append(&commit, self.published.load().version).map_err(|error| self.watch(error))?;
-            writer.weight += commit.weight();
-            writer.recent.push(Arc::new(commit));
-            self.advance(&mut writer, next);
-            metrics::counter!("tropism_commits_total").increment(1);
-            if writer.weight > self.merge_threshold() {
-                let _ = self.wake.try_send(true);
-            }
-        }
-        // Even a transaction that changed nothing has read the head, and may not answer before that is durable.
-        let version = writer.head.version;
-        drop(writer);
-        self.publish(Some(version))
-    }
-
-    /// Commits `next` by writing a manifest for it, as a transaction too large for the log does.
-    pub(crate) fn commit_whole(&self, mut writer: MutexGuard<'_, Writer>, mut next: Snapshot) -> Result<()> {
-        next.write()?;
-        self.publish(Some(writer.head.version))?;
-        self.save(&next)?;
-        (writer.recent, writer.weight) = (Vec::new(), 0);
-        if let Err(error) = writer.log.rotate(next.version.next()).and_then(|()| writer.log.trim(next.version)) {
-            tracing::warn!("the log keeps commits that it no longer needs: {error}");
-        }
-        self.advance(&mut writer, next);
-        metrics::counter!("tropism_commits_total").increment(1);
-        self.publish(None)
-    }
-
-    fn advance(&self, writer: &mut Writer, next: Snapshot) {
-        writer.head = Arc::new(next);
-        *self.appended.lock() = (Arc::clone(&writer.head), writer.log.file());
-    }
-
-    /// Fsyncs the log and shows readers all that it holds, unless they already see `needed`.
-    fn publish(&self, needed: Option<Version>) -> Result<()> {
-        let _syncing = self.syncing.lock();
-        if needed.is_some_and(|needed| self.published.load().version >= needed) {
-            return Ok(());
-        }
-        // After a failed fsync the kernel may have dropped the data, and a second one would report success.
-        self.check_writable()?;
-        let (snapshot, file) = self.appended.lock().clone();
-        file.sync().map_err(|error| self.watch(ErrorKind::WritesStopped(error.to_string()).into()))?;
-        metrics::counter!("tropism_log_syncs_total").increment(1);
-        self.published.store(snapshot);
-        Ok(())
-    }
-
-    /// Makes a written snapshot the checkpoint, unless a later one already is.
-    fn save(&self, snapshot: &Snapshot) -> Result<()> {
-        let mut checkpoint = self.checkpoint.lock();
-        if snapshot.version > checkpoint.snapshot.version {
-            *checkpoint = Checkpoint::save(snapshot).map_err(|error| self.watch(error))?;
-        }
-        Ok(())
-    }
-
-    /// If the recent commits weigh more than `threshold`, writes them into blocks while later ones go on arriving.
-    fn merge(&self, threshold: usize) -> Result<()> {
-        let _merging = self.merging.lock();
-        let mut writer = self.writer.lock();
-        if writer.weight <= threshold {
-            return Ok(());
-        }
-        self.check_writable()?;
-        let merged_at = writer.head.version;
-        self.publish(Some(merged_at))?;
-        writer.log.rotate(merged_at.next())?;
-        let mut merged = Snapshot::clone(&writer.head);
-        MutexGuard::unlocked(&mut writer, || merged.write().and_then(|()| self.save(&merged)))?;
-
-        for round in 0.. {
-            if self.checkpoint.lock().snapshot.version != merged_at {
-                // A bulk commit has overtaken this merge, and wrote everything itself.
-                return Ok(());
-            }
-            let later =
-                writer.recent[writer.recent.partition_point(|commit| commit.version <= merged.version)..].to_vec();
-            if weight(&later) <= CATCH_UP_LOCKED || round == CATCH_UP_ROUNDS {
-                merged.replay(&later)?;
-                break;
-            }
-            MutexGuard::unlocked(&mut writer, || merged.replay(&later))?;
-        }
-        writer.recent.retain(|commit| commit.version > merged_at);
-        writer.weight = weight(&writer.recent);
-        self.advance(&mut writer, merged);
-        writer.log.trim(merged_at)?;
-        drop(writer);
-        metrics::counter!("tropism_merges_total").increment(1);
-        self.publish(None)?;
-        self.pages.collect_garbage()
-    }
-
-    fn maintain(&self, woken: &mpsc::Receiver<bool>) {
-        let mut outcome = self.pages.collect_garbage();
-        loop {
-            if let Err(error) = outcome {
-                tracing::error!("background maintenance failed: {error}");
-            }
-            outcome = match woken.recv_timeout(COLLECT_EVERY) {
-                Ok(true) => self.merge(self.merge_threshold()),
-                Err(RecvTimeoutError::Timeout) => self.pages.collect_garbage(),
-                Ok(false) | Err(RecvTimeoutError::Disconnected) => return,
-            };
-        }
+        let outcome = work(shared).inspect_err(|error| {
+            metrics::counter!("tropism_maintenance_failures_total").increment(1);
+            tracing::error!("the {name} failed, and will try again: {error}");
+        });
+        pause = if outcome.is_ok() { LOOK_EVERY } else { LONGEST_PAUSE.min(2 * pause) };
     }
 }

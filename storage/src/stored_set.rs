@@ -104,7 +104,7 @@ impl StoredSet {
 
     /// `None` unless the set is written.
     pub(crate) fn record(&self) -> Option<SetRecord> {
-        let address = self.stored.as_ref().map(|extent| extent.address());
+        let address = self.stored.as_ref().map_or(Some(None), |extent| extent.address().map(Some))?;
         self.is_written().then_some(SetRecord { address, len: self.len })
     }
 

@@ -3,7 +3,7 @@
 use parking_lot::MutexGuard;
 
 use crate::commit::Edit;
-use crate::store::{Shared, Writer};
+use crate::writer::{Shared, Writer};
 use crate::{Changes, Draft, Result, Target};
 
 /// Changes that take effect together at [`Self::commit`], or not at all. Transactions run one at a time.

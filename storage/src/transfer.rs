@@ -6,7 +6,6 @@ use foldhash::HashSet;
 
 use crate::{ErrorKind, Operation, PackedQuads, Quad, Result, Run, Shards, Side, Snapshot, TermId};
 
-const TERM_BYTES_AT_ONCE: usize = 1 << 20;
 const QUADS_AT_ONCE: usize = 1 << 16;
 /// Catching up holds the changes of one table in memory, and gives up if it has to compare more rows than this.
 const MOST_COMPARED: u64 = 1 << 23;
@@ -16,7 +15,7 @@ type Emit<'a> = &'a mut dyn FnMut(Operation) -> Result<()>;
 impl Snapshot {
     /// Passes on the parts of a bulk load that gives a store these shards, with the same ids, and every graph.
     pub fn copy_out(&self, shards: Shards, emit: Emit<'_>) -> Result<()> {
-        self.terms_since(None, shards, &mut |terms| emit(Operation::BulkIntern(terms)))?;
+        shards.numbers(self.shards()).try_for_each(|number| self.dictionary.copy_out(number, emit))?;
         let mut quads = Vec::new();
         for (predicate, table) in self.tables() {
             table.by(Side::Subject).for_each(|row| {
@@ -35,7 +34,7 @@ impl Snapshot {
 
     /// Passes on the operations that bring a copy of these shards from `old` to this version.
     pub fn catch_up(&self, old: &Self, shards: Shards, emit: Emit<'_>) -> Result<()> {
-        self.terms_since(Some(old), shards, &mut |terms| emit(Operation::Intern(terms)))?;
+        shards.numbers(self.shards()).try_for_each(|number| self.dictionary.catch_up(&old.dictionary, number, emit))?;
         let predicates: HashSet<TermId> = self.tables().chain(old.tables()).map(|(predicate, _)| predicate).collect();
         let nothing = Run::empty(&self.pages);
         for predicate in predicates {
@@ -55,27 +54,5 @@ impl Snapshot {
         dropped.retain(|graph| graphs.binary_search(graph).is_err());
         emit(Operation::Drop(dropped))?;
         emit(Operation::Create(graphs))
-    }
-
-    fn terms_since(
-        &self,
-        old: Option<&Self>,
-        shards: Shards,
-        emit: &mut dyn FnMut(Vec<String>) -> Result<()>,
-    ) -> Result<()> {
-        let (mut reader, mut terms, mut bytes) = (self.term_reader(), Vec::new(), 0);
-        for shard in shards.numbers(self.shards()) {
-            let known = old.map_or(0, |old| old.dictionary.ids(shard).count());
-            for id in self.dictionary.ids(shard).skip(known) {
-                let term = reader.get(id)?.to_owned();
-                bytes += term.len();
-                terms.push(term);
-                if bytes > TERM_BYTES_AT_ONCE {
-                    bytes = 0;
-                    emit(std::mem::take(&mut terms))?;
-                }
-            }
-        }
-        emit(terms)
     }
 }

@@ -127,7 +127,7 @@ impl Snapshot {
     }
 
     fn verify_table(&self, predicate: TermId, table: &Table, expected: &mut Expected) -> Result<u64> {
-        let (mut bytes, mut sums) = (0, [Sum::default(); 2]);
+        let (mut bytes, mut sums, mut reader) = (0, [Sum::default(); 2], self.term_reader());
         for (side, half) in Side::BOTH.into_iter().zip(&table.halves) {
             let (index, mut key, mut indexed, mut graphs) =
                 (half.keys.get()?, TermId::NONE, 0, foldhash::HashSet::default());
@@ -135,7 +135,10 @@ impl Snapshot {
             bytes += half.run.verify(|row| {
                 sums[side as usize].take(if side == Side::Subject { row } else { row.flipped() });
                 if std::mem::replace(&mut key, row.key) != row.key {
-                    require(self.dictionary.may_have(key), "it has a term that the dictionary lacks")?;
+                    require(
+                        !self.held().owns(key) || reader.find(key)?.is_some(),
+                        "it has a term that the dictionary lacks",
+                    )?;
                     require(side == Side::Object || self.held().owns(key), "it has a subject of another node's shard")?;
                     require(!key.is_in_dictionary() || index.contains(key), "its attribute index lacks a term")?;
                     indexed += u64::from(key.is_in_dictionary());

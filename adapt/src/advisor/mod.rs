@@ -33,7 +33,7 @@ use crate::{Sample, Shared, saved};
 /// A shape is hot from its third recent query on.
 const HOT_QUERIES: f64 = 2.5;
 const MOST_CONSIDERED: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
-/// Saving takes two fsyncs. New tables are saved sooner than mere heat, and what is not saved is just earned again.
+/// Saving seals a volume. New tables are saved sooner than mere heat, and what is not saved is just earned again.
 const SAVE_TABLES_EVERY: Duration = Duration::from_secs(5);
 const SAVE_HEAT_EVERY: Duration = Duration::from_secs(60);
 

@@ -123,8 +123,7 @@ impl Advisor {
                 dataset,
                 union_default_graph: sample.union_default_graph,
                 memory: self.shared.options.memory,
-                remote: None,
-                peers: None,
+                ..Options::default()
             };
             let time = match query.run(&snapshot, &options, query.form().formats()[0], &mut std::io::sink()) {
                 Ok(report) if index == 0 => {

@@ -12,7 +12,8 @@ use openraft::{Entry, LogId, LogState, RaftLogReader, Vote};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Stored, Types, on_disk};
+use super::disk::Trouble;
+use super::{Stored, Types};
 use crate::{NodeId, files};
 
 /// One append to a follower carries about this much at most, so that it ends within a heartbeat.
@@ -68,7 +69,9 @@ impl Content {
 #[derive(Clone)]
 pub(crate) struct Log {
     content: Arc<Mutex<Content>>,
-    file: Arc<Mutex<(File, PathBuf)>>,
+    /// There is no file after a failed write, until it has been written anew.
+    file: Arc<Mutex<(Option<File>, PathBuf)>>,
+    pub trouble: Arc<Trouble>,
 }
 
 impl Log {
@@ -82,7 +85,11 @@ impl Log {
         // A leader that restarts has forgotten what it committed and whose turn it was, so it must win a new term.
         content.vote.iter_mut().filter(|vote| vote.leader_id.node_id == own).for_each(|vote| vote.committed = false);
         let content = Arc::new(Mutex::new(content));
-        Ok(Self { file: Arc::new(Mutex::new((Content::rewrite(&content, path)?, path.to_owned()))), content })
+        Ok(Self {
+            file: Arc::new(Mutex::new((Some(Content::rewrite(&content, path)?), path.to_owned()))),
+            content,
+            trouble: Arc::default(),
+        })
     }
 
     /// The index of the last entry on disk, or of the last that was.
@@ -92,19 +99,22 @@ impl Log {
     }
 
     async fn write(&self, change: Change) -> Stored<()> {
-        let Self { content, file } = self.clone();
-        on_disk(move || {
+        let (Self { content, file, .. }, mut change) = (self.clone(), Some(change));
+        let write = move || {
             let (file, path) = &mut *file.lock();
-            if let Change::Purge(_) = change {
-                content.lock().apply(change);
-                *file = Content::rewrite(&content, path)?;
-            } else {
-                file.write_all(&files::record(&change)?).and_then(|()| file.sync_data())?;
-                content.lock().apply(change);
+            if let Some(purge) = change.take_if(|change| matches!(change, Change::Purge(_))) {
+                content.lock().apply(purge);
+                *file = None;
             }
+            let mut open = file.take().map_or_else(|| Content::rewrite(&content, path), Ok)?;
+            change
+                .iter()
+                .try_for_each(|change| open.write_all(&files::record(change)?).and_then(|()| open.sync_data()))?;
+            change.take().into_iter().for_each(|change| content.lock().apply(change));
+            *file = Some(open);
             Ok(())
-        })
-        .await
+        };
+        self.trouble.on_disk(write).await
     }
 }
 

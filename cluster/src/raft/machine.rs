@@ -18,7 +18,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tropism_storage::{Operation, Packet, Store, Target, Version};
 
-use super::{Stored, Types, on_disk};
+use super::disk::Trouble;
+use super::{Stored, Types};
 use crate::journal::Journal;
 use crate::ledger::{Body, Command, Ledger};
 use crate::map::ShardMap;
@@ -54,6 +55,7 @@ pub(crate) struct Replica {
     pub store: Arc<Store>,
     pub versions: Versions,
     pub journal: RwLock<Journal>,
+    pub trouble: Trouble,
     state: RwLock<State>,
     /// Follows [`Self::index`].
     pub applied: watch::Sender<u64>,
@@ -64,8 +66,9 @@ pub(crate) struct Replica {
 impl Replica {
     pub(crate) fn open(node: NodeId, store: Arc<Store>, path: PathBuf) -> io::Result<Arc<Self>> {
         let state = files::read(&path)?.map(|bytes| State::decode(&bytes, &path)).transpose()?.unwrap_or_default();
-        let (versions, journal, applied) = Default::default();
-        let replica = Self { node, store, versions, journal, state: RwLock::default(), applied, saved: path.into() };
+        let (versions, journal, trouble, applied) = Default::default();
+        let replica =
+            Self { node, store, versions, journal, trouble, state: RwLock::default(), applied, saved: path.into() };
         replica.adopt(state).map(|()| Arc::new(replica))
     }
 
@@ -106,7 +109,7 @@ impl Replica {
         Ok(())
     }
 
-    fn apply(&self, entry: Entry<Types>) -> tropism_storage::Result<bool> {
+    fn apply(&self, entry: &Entry<Types>) -> tropism_storage::Result<bool> {
         let term = entry.log_id.leader_id.term;
         if let EntryPayload::Normal(command) = &entry.payload {
             let outcome = self.ledger().outcome(command, term);
@@ -116,10 +119,10 @@ impl Replica {
             outcome.map_or(Ok(()), |(version, map)| self.advance(version, &map, Some(command)))?;
         }
         let (mut state, mut is_valid) = (self.state.write(), true);
-        match entry.payload {
-            EntryPayload::Normal(command) => is_valid = state.ledger.apply(&command, term),
+        match &entry.payload {
+            EntryPayload::Normal(command) => is_valid = state.ledger.apply(command, term),
             EntryPayload::Membership(membership) => {
-                state.membership = StoredMembership::new(Some(entry.log_id), membership)
+                state.membership = StoredMembership::new(Some(entry.log_id), membership.clone())
             }
             EntryPayload::Blank => {}
         }
@@ -152,7 +155,9 @@ impl Replica {
             ))
             .into());
         }
-        self.versions.publish(version, after, map.clone());
+        // Only a sweep leaves fewer terms. A snapshot may come after one.
+        let is_swept = !matches!(command, Some(Command::Commit(commit)) if commit.terms.is_none_or(|terms| terms >= self.ledger().terms));
+        self.versions.publish(version, after, map.clone(), is_swept);
         Ok(())
     }
 
@@ -170,13 +175,15 @@ pub(crate) struct Machine(pub Arc<Replica>);
 impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
         let replica = Arc::clone(&self.0);
-        on_disk(move || {
-            let (path, state) = (replica.saved.lock(), replica.state.read());
-            let snapshot = state.snapshot(files::record(&*state)?);
-            drop(state);
-            files::replace(&path, &snapshot.snapshot).map(|()| snapshot)
-        })
-        .await
+        self.0
+            .trouble
+            .on_disk(move || {
+                let (path, state) = (replica.saved.lock(), replica.state.read());
+                let snapshot = state.snapshot(files::record(&*state)?);
+                drop(state);
+                files::replace(&path, &snapshot.snapshot).map(|()| snapshot)
+            })
+            .await
     }
 }
 
@@ -189,8 +196,14 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn apply<I: IntoIterator<Item = Entry<Types>> + Send>(&mut self, entries: I) -> Stored<Vec<bool>> {
-        let (replica, entries) = (Arc::clone(&self.0), Vec::from_iter(entries));
-        on_disk(move || entries.into_iter().map(|entry| replica.apply(entry).map_err(io::Error::other)).collect()).await
+        let (replica, entries, mut done) = (Arc::clone(&self.0), Vec::from_iter(entries), Vec::new());
+        let apply = move || {
+            for entry in &entries[done.len()..] {
+                done.push(replica.apply(entry).map_err(io::Error::other)?);
+            }
+            Ok(std::mem::take(&mut done))
+        };
+        self.0.trouble.on_disk(apply).await
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {
@@ -203,20 +216,24 @@ impl RaftStateMachine<Types> for Machine {
 
     async fn install_snapshot(&mut self, _: &SnapshotMeta<NodeId, BasicNode>, bytes: Box<Vec<u8>>) -> Stored<()> {
         let replica = Arc::clone(&self.0);
-        on_disk(move || {
-            let path = replica.saved.lock();
-            let state = State::decode(&bytes, &path)?;
-            files::replace(&path, &bytes).and_then(|()| replica.adopt(state))
-        })
-        .await
+        self.0
+            .trouble
+            .on_disk(move || {
+                let path = replica.saved.lock();
+                let state = State::decode(&bytes, &path)?;
+                files::replace(&path, &bytes).and_then(|()| replica.adopt(state))
+            })
+            .await
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
         let replica = Arc::clone(&self.0);
-        on_disk(move || {
-            let path = replica.saved.lock();
-            files::read(&path)?.map(|bytes| Ok(State::decode(&bytes, &path)?.snapshot(bytes))).transpose()
-        })
-        .await
+        self.0
+            .trouble
+            .on_disk(move || {
+                let path = replica.saved.lock();
+                files::read(&path)?.map(|bytes| Ok(State::decode(&bytes, &path)?.snapshot(bytes))).transpose()
+            })
+            .await
     }
 }

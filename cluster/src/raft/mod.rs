@@ -1,5 +1,6 @@
 //! What openraft needs: a log, a state machine and a network.
 
+mod disk;
 mod log;
 mod machine;
 mod network;
@@ -7,7 +8,7 @@ mod network;
 pub(crate) use log::Log;
 pub(crate) use machine::{Machine, Replica};
 pub(crate) use network::Network;
-use openraft::{BasicNode, Config, SnapshotPolicy, StorageError, StorageIOError};
+use openraft::{BasicNode, Config, SnapshotPolicy, StorageError};
 
 use crate::NodeId;
 use crate::ledger::Command;
@@ -32,14 +33,6 @@ pub(crate) fn config() -> Config {
         max_in_snapshot_log_to_keep: u64::MAX,
         ..Config::default()
     }
-}
-
-/// Runs disk work off the threads that send heartbeats. A failure stops this node's part in Raft.
-async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> std::io::Result<T> + Send + 'static) -> Stored<T> {
-    let outcome = tokio::task::spawn_blocking(work).await.unwrap_or_else(|panic| Err(panic.into()));
-    outcome
-        .inspect_err(|error| tracing::error!("this node leaves the cluster until it is restarted: {error}"))
-        .map_err(|error| StorageIOError::write(&error).into())
 }
 
 #[cfg(test)]

@@ -1,10 +1,10 @@
-//! Consecutive terms of one shard.
+//! Consecutive terms of one shard. One that has been swept away is empty.
 
 use std::cell::RefCell;
 
 use crate::cache::Weigh;
-use crate::pages::archive;
-use crate::{ErrorKind, Result};
+use crate::record::archive;
+use crate::{ErrorKind, Result, TermId};
 
 const ZSTD_LEVEL: i32 = 1;
 
@@ -54,7 +54,18 @@ impl TermBlock {
 
     #[inline]
     pub(super) fn get(&self, position: usize) -> Option<&str> {
-        self.text.get(self.span(position)?)
+        self.text.get(self.span(position)?).filter(|term| !term.is_empty())
+    }
+
+    /// How many positions it has.
+    pub(super) fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    /// Each term with its id, given the first position's.
+    pub(super) fn terms(&self, first: TermId, shards: usize) -> impl Iterator<Item = (TermId, &str)> {
+        let ids = (first.bits()..).step_by(shards).map(TermId::from_bits);
+        ids.zip(0..self.len()).filter_map(|(id, position)| Some((id, self.get(position)?)))
     }
 
     #[inline]
@@ -84,12 +95,31 @@ impl TermBlock {
             *end += u32::from_le_bytes(*length) as usize;
             Some(*end)
         });
-        Some(Self { ends: ends.collect(), text: String::from_utf8(decompress(&stored.text)?).ok()? })
+        let (ends, text) = (Vec::from_iter(ends), String::from_utf8(decompress(&stored.text)?).ok()?);
+        ends.iter().all(|end| text.is_char_boundary(*end)).then_some(Self { ends, text })
     }
 }
 
 impl Weigh for TermBlock {
     fn bytes(&self) -> usize {
         self.text.capacity() + self.ends.capacity() * size_of::<usize>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn damaged_bytes_decode_to_nothing_or_to_a_readable_block() {
+        let (mut block, mut random) = (TermBlock::default(), fastrand::Rng::with_seed(1));
+        ["<urn:é", "", "\"text", "_b"].repeat(9).iter().for_each(|term| block.push(term));
+        let bytes = block.encode().unwrap();
+        assert_eq!(TermBlock::decode(&bytes).unwrap().terms(TermId::from_bits(1), 1).count(), 27);
+        for block in (0..5000).filter_map(|_| TermBlock::decode(&crate::record::mutated(&bytes, &mut random))) {
+            assert!(
+                (0..block.len()).all(|position| block.span(position).and_then(|span| block.text.get(span)).is_some())
+            );
+        }
     }
 }

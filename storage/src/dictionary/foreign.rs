@@ -2,14 +2,15 @@
 //!
 //! An id never changes its meaning, so terms are fetched a page of neighbours at a time and kept in the block cache.
 //! `hints` lead from a term to its cached page, which often spares a query the round trip for its constants.
+//! A term that is swept away and comes back has another id, so what is cached counts only until the next sweep.
 
 use std::sync::Arc;
 
 use super::block::TermBlock;
 use super::{Dictionary, TermReader, unknown};
 use crate::cache::{CacheKey, Weigh};
-use crate::pages::aligned;
-use crate::{Error, Result, TermId, Version};
+use crate::record::aligned;
+use crate::{Error, IdSet, Result, Shards, TermId, Version};
 
 /// A page is this many consecutive terms of one shard.
 const PAGE_TERMS: u64 = 128;
@@ -26,6 +27,12 @@ pub trait ForeignTerms: Send + Sync {
 
     /// The version that the answers are for, if it is a committed one, so that they may be kept.
     fn version(&self) -> Option<Version>;
+
+    /// A number that is the same for two versions only if no sweep lies between them.
+    fn era(&self) -> u64;
+
+    /// [`crate::Snapshot::own_used_terms`] of nodes that together hold `shards`.
+    fn used(&self, shards: Shards) -> Result<Vec<IdSet>>;
 }
 
 /// A page in the cache, and a version that has all of its terms.
@@ -37,23 +44,23 @@ impl Weigh for CachedPage {
     }
 }
 
-fn key(first: TermId) -> CacheKey {
-    CacheKey(first.bits(), [FOREIGN; 2])
-}
-
 impl Dictionary {
+    fn key(&self, first: TermId) -> CacheKey {
+        CacheKey(first.bits(), [FOREIGN, self.foreign.as_ref().map_or(0, |foreign| foreign.era())])
+    }
+
     /// The first id of the page that has `id`, and its position there.
     #[inline]
     pub(super) fn page_of(&self, id: TermId) -> (TermId, usize) {
-        let position = (id.bits() >> self.shards().trailing_zeros()).saturating_sub(1) % PAGE_TERMS;
+        let position = self.sequence_of(id).saturating_sub(1) % PAGE_TERMS;
         (TermId::from_bits(id.bits() - position * self.shards() as u64), position as usize)
     }
 
     pub(crate) fn page(&self, id: TermId) -> Result<Vec<u8>> {
         let (mut reader, mut page) = (TermReader::new(self), TermBlock::default());
-        let first = self.page_of(id).0.bits() / self.shards() as u64;
-        for id in self.ids(self.shard_of(id)).skip(first.saturating_sub(1) as usize).take(PAGE_TERMS as usize) {
-            page.push(reader.get(id)?);
+        let (shard, first) = (self.shard_of(id), self.sequence_of(self.page_of(id).0));
+        for sequence in first..self.shards[shard].next.min(first + PAGE_TERMS) {
+            page.push(reader.find(self.id(shard, sequence))?.unwrap_or_default());
         }
         Ok(page.encode()?.into_vec())
     }
@@ -69,7 +76,7 @@ impl Dictionary {
             // A shard's last page may have grown since it was fetched.
             self.pages
                 .cache
-                .get::<CachedPage>(key(first))
+                .get::<CachedPage>(self.key(first))
                 .map(|page| Arc::clone(&page.0))
                 .filter(|page| page.span(position).is_some())
         };
@@ -84,10 +91,8 @@ impl Dictionary {
             for (first, bytes) in missing.iter().zip(foreign.pages(&missing)?) {
                 let page = Arc::new(TermBlock::decode(&aligned(&bytes)).ok_or_else(|| unknown(*first))?);
                 if let Some(version) = foreign.version() {
-                    let ids = (first.bits()..).step_by(self.shards()).map(TermId::from_bits);
-                    ids.zip((0..).map_while(|position| page.get(position)))
-                        .for_each(|(id, term)| self.pages.hints.note(term, id));
-                    self.pages.cache.put(key(*first), Arc::new(CachedPage(Arc::clone(&page), version)));
+                    page.terms(*first, self.shards()).for_each(|(id, term)| self.pages.hints.note(term, id));
+                    self.pages.cache.put(self.key(*first), Arc::new(CachedPage(Arc::clone(&page), version)));
                 }
                 fetched.push(page);
             }
@@ -100,7 +105,7 @@ impl Dictionary {
     fn find_cached(&self, term: &str) -> Option<TermId> {
         let (version, id) = (self.foreign.as_ref()?.version()?, self.pages.hints.guess(term)?);
         let (first, position) = self.page_of(id);
-        let page = self.pages.cache.get::<CachedPage>(key(first))?;
+        let page = self.pages.cache.get::<CachedPage>(self.key(first))?;
         (page.1 <= version && page.0.get(position) == Some(term)).then_some(id)
     }
 

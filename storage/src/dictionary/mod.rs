@@ -3,11 +3,15 @@
 //! A stable hash of a term picks its shard. Each shard numbers its terms in order of arrival and keeps them in that
 //! order in compressed blocks, which answers "id to term". A run of (hash, id) rows answers "term to id"; a hit there is
 //! confirmed against the term itself, so hashes may collide.
+//!
+//! A number is given out once. A `sweep` takes away the terms that no quad uses, and leaves gaps.
 
 mod block;
 mod foreign;
 mod hints;
 mod reader;
+mod sweep;
+mod transfer;
 
 use std::sync::Arc;
 
@@ -41,9 +45,35 @@ struct Shard {
     /// The sequence number of each block's first term.
     firsts: Vec<u64>,
     blocks: Vec<Place>,
+    /// How many terms each block has.
+    counts: Vec<u32>,
     /// Sequence numbers start at 1, so that no term has the id 0.
     next: u64,
+    terms: u64,
     index: Arc<Run>,
+}
+
+impl Shard {
+    fn new(index: Arc<Run>, next: u64) -> Self {
+        Self { firsts: Vec::new(), blocks: Vec::new(), counts: Vec::new(), next, terms: 0, index }
+    }
+
+    fn append(&mut self, first: u64, count: u32, place: Place) {
+        self.firsts.push(first);
+        self.counts.push(count);
+        self.blocks.push(place);
+        self.terms += u64::from(count);
+    }
+
+    fn pop(&mut self) -> Option<(u64, u32)> {
+        let (first, count, _) = (self.firsts.pop()?, self.counts.pop()?, self.blocks.pop()?);
+        self.terms -= u64::from(count);
+        Some((first, count))
+    }
+
+    fn places(&self) -> impl Iterator<Item = (u64, u32, &Place)> {
+        self.firsts.iter().zip(&self.counts).zip(&self.blocks).map(|((first, count), place)| (*first, *count, place))
+    }
 }
 
 #[derive(Clone)]
@@ -54,7 +84,8 @@ enum Place {
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct ShardRecord {
-    blocks: Vec<(u64, Address)>,
+    /// The first sequence number, the count of terms and the address of each.
+    blocks: Vec<(u64, u32, Address)>,
     next: u64,
     index: Vec<SlotRecord>,
 }
@@ -76,7 +107,7 @@ impl Place {
 
 impl Dictionary {
     pub(crate) fn new(pages: &Arc<Pages>, shards: usize, held: Shards) -> Self {
-        let shard = Shard { firsts: Vec::new(), blocks: Vec::new(), next: 1, index: Run::empty(pages) };
+        let shard = Shard::new(Run::empty(pages), 1);
         Self {
             pages: Arc::clone(pages),
             shards: std::iter::repeat_n(Arc::new(shard), shards).collect(),
@@ -91,13 +122,16 @@ impl Dictionary {
 
     /// How many terms each shard has.
     pub(crate) fn lengths(&self) -> impl Iterator<Item = u64> {
-        self.shards.iter().map(|shard| shard.next - 1)
+        self.shards.iter().map(|shard| shard.terms)
     }
 
-    /// The ids of one shard, in order.
-    pub(crate) fn ids(&self, shard: usize) -> impl Iterator<Item = TermId> {
-        let count = self.shards();
-        (count + shard..self.shards[shard].next as usize * count).step_by(count).map(|id| TermId::from_bits(id as u64))
+    fn id(&self, shard: usize, sequence: u64) -> TermId {
+        TermId::from_bits(sequence * self.shards() as u64 + shard as u64)
+    }
+
+    #[inline]
+    fn sequence_of(&self, id: TermId) -> u64 {
+        id.bits() >> self.shards().trailing_zeros()
     }
 
     pub(crate) fn holds(&self, term: &str) -> bool {
@@ -119,15 +153,13 @@ impl Dictionary {
         id.bits() as usize & (self.shards() - 1)
     }
 
-    /// The shard of an id, the block in that shard and the position in that block.
+    /// The shard of an id, the block in that shard and the position in that block, which may have no term there.
     #[inline]
-    fn locate(&self, id: TermId) -> Result<(usize, usize, usize)> {
-        let (number, sequence) = (self.shard_of(id), id.bits() >> self.shards().trailing_zeros());
-        let shard = &self.shards[number];
-        match shard.firsts.partition_point(|first| *first <= sequence).checked_sub(1) {
-            Some(block) if sequence < shard.next => Ok((number, block, (sequence - shard.firsts[block]) as usize)),
-            _ => Err(unknown(id)),
-        }
+    fn locate(&self, id: TermId) -> Option<(usize, usize, usize)> {
+        let (number, sequence) = (self.shard_of(id), self.sequence_of(id));
+        let firsts = &self.shards[number].firsts;
+        let block = firsts.partition_point(|first| *first <= sequence).checked_sub(1)?;
+        Some((number, block, (sequence - firsts[block]) as usize))
     }
 
     /// The id of an encoded term that is not inline. It sees only terms that have been indexed.
@@ -135,58 +167,45 @@ impl Dictionary {
         let (shard, key) = self.hash(term);
         let mut found = None;
         self.shards[shard].index.any(key, |row| {
-            let (shard, block, position) = self.locate(row.value)?;
+            let (shard, block, position) = self.locate(row.value).ok_or_else(|| unknown(row.value))?;
             found = (self.shards[shard].blocks[block].block()?.get(position) == Some(term)).then_some(row.value);
             Ok(found.is_some())
         })?;
         Ok(found)
     }
 
-    /// False for an id of a held shard that has not been given out.
-    pub(crate) fn may_have(&self, id: TermId) -> bool {
-        !id.is_in_dictionary() || !self.held.owns(id) || self.locate(id).is_ok()
-    }
-
     /// Reads a shard from disk, and checks that its index finds each term. Returns the bytes read.
     pub(crate) fn verify(&self, number: usize) -> Result<u64> {
-        let (shard, mut ids) = (&self.shards[number], self.ids(number));
+        let shard = &self.shards[number];
         let mut bytes = shard.index.verify(|_| Ok(()))?;
-        for place in &shard.blocks {
+        for (first, count, place) in shard.places() {
             if let Place::Stored(extent) = place {
                 bytes += extent.read()?.len() as u64;
             }
             let block = place.block()?;
-            for term in (0..).map_while(|position| block.get(position)) {
-                require(
-                    ids.next().is_some_and(|id| self.find(term).is_ok_and(|found| found == Some(id))),
-                    "its index does not find a term",
-                )?;
-            }
+            let terms = || block.terms(self.id(number, first), self.shards());
+            require(terms().count() == count as usize, "a block is not of its recorded size")?;
+            terms()
+                .try_for_each(|(id, term)| require(self.find(term)? == Some(id), "its index does not find a term"))?;
         }
-        require(ids.next().is_none() && shard.index.rows() == shard.next - 1, "it is not of its recorded size")
-            .map(|()| bytes)
+        require(shard.index.rows() == shard.terms, "its index has a term too many").map(|()| bytes)
     }
 
     /// Numbers a new term. Returns its index row, whose value is its id, for [`Self::index`] or [`Self::index_in_bulk`].
     pub(crate) fn push(&mut self, term: &str) -> Result<Row> {
         let (number, key) = self.hash(term);
-        let shards = self.shards() as u64;
+        let id = self.id(number, self.shards[number].next);
         let shard = Arc::make_mut(&mut self.shards[number]);
-        let last = shard.blocks.last().map(Place::block).transpose()?;
-        let mut block = match last.filter(|block| block.text_bytes() + term.len() <= BLOCK_BYTES) {
-            Some(block) => {
-                shard.blocks.pop();
-                block
-            }
-            None => {
-                shard.firsts.push(shard.next);
-                Arc::default()
-            }
-        };
+        let last = shard.blocks.last().map(Place::block).transpose()?.filter(|block| {
+            block.text_bytes() + term.len() <= BLOCK_BYTES
+                && shard.firsts.last() == Some(&(shard.next - block.len() as u64))
+        });
+        let (mut block, (first, count)) =
+            last.and_then(|block| Some((block, shard.pop()?))).unwrap_or_else(|| (Arc::default(), (shard.next, 0)));
         Arc::make_mut(&mut block).push(term);
-        shard.blocks.push(Place::Resident(block));
+        shard.append(first, count + 1, Place::Resident(block));
         shard.next += 1;
-        Ok(Row::pair(key, TermId::from_bits((shard.next - 1) * shards + number as u64)))
+        Ok(Row::pair(key, id))
     }
 
     fn by_shard(&self, rows: Vec<Row>) -> Vec<Vec<Row>> {
@@ -208,11 +227,13 @@ impl Dictionary {
 
     /// Makes pushed terms findable, through new blocks.
     pub(crate) fn index_in_bulk(&mut self, rows: Vec<Row>) -> Result<()> {
-        self.by_shard(rows).into_par_iter().zip(&mut self.shards).try_for_each(|(mut rows, shard)| {
-            rows.sort_unstable();
-            Arc::make_mut(shard).index = shard.index.merge(rows.into_iter().map(Ok), |_| Ok(()))?;
-            Ok(())
-        })
+        self.by_shard(rows).into_par_iter().zip(&mut self.shards).filter(|(rows, _)| !rows.is_empty()).try_for_each(
+            |(mut rows, shard)| {
+                rows.sort_unstable();
+                Arc::make_mut(shard).index = shard.index.merge(rows.into_iter().map(Ok), |_| Ok(()))?;
+                Ok(())
+            },
+        )
     }
 
     /// Writes the resident blocks to pages: all of them, or all but the one that each shard is still filling.
@@ -235,8 +256,8 @@ impl Dictionary {
     /// `None` unless everything is written.
     pub(crate) fn record(&self) -> Option<Vec<ShardRecord>> {
         let record = |shard: &Arc<Shard>| {
-            let blocks = shard.firsts.iter().zip(&shard.blocks).map(|(first, place)| match place {
-                Place::Stored(extent) => Some((*first, extent.address())),
+            let blocks = shard.places().map(|(first, count, place)| match place {
+                Place::Stored(extent) => Some((first, count, extent.address()?)),
                 Place::Resident(_) => None,
             });
             Some(ShardRecord { blocks: blocks.collect::<Option<_>>()?, next: shard.next, index: shard.index.record()? })
@@ -249,9 +270,11 @@ impl Dictionary {
             return Err(Error::damaged(format_args!("the manifest lists {} shards", records.len())));
         }
         let shard = |ShardRecord { blocks, next, index }| {
-            let (firsts, blocks) =
-                blocks.into_iter().map(|(first, at)| (first, Place::Stored(pages.adopt(at)))).unzip();
-            Arc::new(Shard { firsts, blocks, next, index: Run::adopt(pages, index) })
+            let mut shard = Shard::new(Run::adopt(pages, index), next);
+            blocks
+                .into_iter()
+                .for_each(|(first, count, at)| shard.append(first, count, Place::Stored(pages.adopt(at))));
+            Arc::new(shard)
         };
         Ok(Self { pages: Arc::clone(pages), shards: records.into_iter().map(shard).collect(), held, foreign: None })
     }

@@ -32,16 +32,22 @@ impl<'a> TermReader<'a> {
     /// The encoded term of a dictionary id or an inline id.
     #[inline]
     pub fn get(&mut self, id: TermId) -> Result<&str> {
+        self.find(id)?.ok_or_else(|| unknown(id))
+    }
+
+    /// As [`Self::get`], for an id whose term may have been swept away.
+    #[inline]
+    pub fn find(&mut self, id: TermId) -> Result<Option<&str>> {
         if !id.is_in_dictionary() {
             self.inline.clear();
-            return if id.write_inline(&mut self.inline) { Ok(&self.inline) } else { Err(unknown(id)) };
+            return Ok(id.write_inline(&mut self.inline).then_some(&self.inline));
         } else if !self.dictionary.held.owns(id) {
             self.fetch(std::iter::once(id))?;
             let (first, position) = self.dictionary.page_of(id);
-            return self.foreign.get(&first).and_then(|page| page.get(position)).ok_or_else(|| unknown(id));
+            return Ok(self.foreign.get(&first).and_then(|page| page.get(position)));
         }
-        let (shard, block, position) = self.dictionary.locate(id)?;
-        self.block(shard, block)?.get(position).ok_or_else(|| unknown(id))
+        let Some((shard, block, position)) = self.dictionary.locate(id) else { return Ok(None) };
+        Ok(self.block(shard, block)?.get(position))
     }
 
     #[inline]
@@ -78,8 +84,8 @@ impl<'a> TermReader<'a> {
         let dictionary = self.dictionary;
         let places = ids
             .filter(|id| id.is_in_dictionary() && dictionary.held.owns(*id))
-            .map(|id| dictionary.locate(id))
-            .collect::<Result<Vec<_>>>()?;
+            .filter_map(|id| dictionary.locate(id))
+            .collect::<Vec<_>>();
         black_box(
             places.iter().fold(0, |sum, (shard, block, _)| sum ^ dictionary.shards[*shard].blocks[*block].stamp()),
         );

@@ -47,7 +47,9 @@ impl<'a> LineSplitter<'a> {
         loop {
             let before = text.len();
             let read = self.reader.by_ref().take(bytes as u64).read_to_end(&mut text);
-            if read.map_err(|error| self.origin.read_error(&error))? < bytes {
+            let read = read.map_err(|error| self.origin.read_error(&error))?;
+            self.check_length(&text)?;
+            if read < bytes {
                 break;
             }
             // A carriage return at the very end may be half of a CRLF.
@@ -65,6 +67,15 @@ impl<'a> LineSplitter<'a> {
         self.next_line += (memchr::memchr_iter(b'\n', &text).count() + lone_returns) as u64;
         let origin = Arc::clone(&self.origin);
         Ok(Some(Lines { first_line, len: text.len(), chunk: Chunk::new(text, &origin), origin }))
+    }
+
+    fn check_length(&self, text: &[u8]) -> Result<()> {
+        let Origin { name, limits, .. } = &*self.origin;
+        let mut lines = text.split(|byte| matches!(byte, b'\n' | b'\r'));
+        match text.len() > limits.term_bytes && lines.any(|line| line.len() > limits.term_bytes) {
+            true => Err(limits.too_long("a line").at(format_args!("{name}, from line {} on", self.next_line))),
+            false => Ok(()),
+        }
     }
 }
 
@@ -236,7 +247,15 @@ mod tests {
 
     fn split(text: &[u8], bytes: usize) -> Vec<Lines> {
         let (name, scope, graph) = ("test".into(), "x".into(), String::new());
-        let origin = Arc::new(Origin { name, format: RdfFormat::NQuads, scope, graph, triples_only: false, is_verbatim: false });
+        let origin = Arc::new(Origin {
+            name,
+            format: RdfFormat::NQuads,
+            scope,
+            graph,
+            triples_only: false,
+            is_verbatim: false,
+            limits: Default::default(),
+        });
         let mut splitter = LineSplitter::new(origin, Box::new(text));
         std::iter::from_fn(|| splitter.next(bytes).unwrap()).collect()
     }

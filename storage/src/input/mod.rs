@@ -7,6 +7,7 @@ mod chunk;
 mod compression;
 mod encoding;
 mod format;
+mod limits;
 mod lines;
 mod screen;
 mod structured;
@@ -16,6 +17,8 @@ use std::sync::Arc;
 
 pub(crate) use chunk::{Chunk, Span};
 pub use format::parse_format;
+pub use limits::InputLimits;
+use limits::{Bounded, Exceeded};
 use lines::LineSplitter;
 pub(crate) use lines::{Lines, is_valid};
 use oxrdf::NamedNode;
@@ -77,6 +80,7 @@ pub(crate) struct Origin {
     graph: String,
     triples_only: bool,
     is_verbatim: bool,
+    limits: InputLimits,
 }
 
 impl Origin {
@@ -86,7 +90,10 @@ impl Origin {
 }
 
 fn read_error(name: &str, error: &io::Error) -> Error {
-    Error::input(name, format_args!("cannot be read: {error}"))
+    match error.get_ref().and_then(|cause| cause.downcast_ref::<Exceeded>()) {
+        Some(exceeded) => exceeded.at(name),
+        None => Error::input(name, format_args!("cannot be read: {error}")),
+    }
 }
 
 pub(crate) enum Piece {
@@ -113,18 +120,21 @@ pub(crate) struct Pieces<'a, I> {
     documents: I,
     current: Option<Source<'a>>,
     contexts: Option<ContextLoader>,
+    limits: InputLimits,
     piece_bytes: usize,
 }
 
 impl<'a, I: Iterator<Item = Result<Document<'a>>>> Pieces<'a, I> {
-    pub(crate) fn new(documents: I, contexts: Option<ContextLoader>, piece_bytes: usize) -> Self {
-        Self { documents, current: None, contexts, piece_bytes }
+    pub(crate) fn new(documents: I, contexts: Option<ContextLoader>, limits: InputLimits, piece_bytes: usize) -> Self {
+        Self { documents, current: None, contexts, limits, piece_bytes }
     }
 
     /// `None` for a document with no content, whatever its format.
     fn open(&self, document: Document<'a>) -> Result<Option<Source<'a>>> {
         let Document { name, content, format, encoding, base, graph, triples_only, is_verbatim } = document;
         let content = compression::unpack(content).map_err(|error| read_error(&name, &error))?;
+        let limits = if is_verbatim { InputLimits::NONE } else { self.limits };
+        let content = Box::new(Bounded { inner: content, read: 0, most: limits.document_bytes });
         let content = encoding::to_utf8(content, encoding.as_deref()).map_err(|error| read_error(&name, &error))?;
         let (start, content) = peek(content, 4096).map_err(|error| read_error(&name, &error))?;
         if start.len() < 4096 && start.trim_ascii().is_empty() {
@@ -133,7 +143,7 @@ impl<'a, I: Iterator<Item = Result<Document<'a>>>> Pieces<'a, I> {
         let format = format.map_or_else(|| format::detect(&name, &start), Ok)?;
         let graph = graph.map(|graph| encode(&graph)).unwrap_or_default();
         let scope = if is_verbatim { String::new() } else { format!("b{:016x}_", fastrand::u64(..)) };
-        let origin = Arc::new(Origin { name, format, scope, graph, triples_only, is_verbatim });
+        let origin = Arc::new(Origin { name, format, scope, graph, triples_only, is_verbatim, limits });
         Ok(Some(match format {
             RdfFormat::NTriples | RdfFormat::NQuads => Source::Lines(LineSplitter::new(origin, content)),
             _ => Source::Structured(Box::new(Structured::new(origin, content, base, self.contexts.clone())?)),

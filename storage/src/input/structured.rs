@@ -12,7 +12,7 @@ use super::screen::{JsonScreen, Screen, restore_language};
 use super::{Chunk, ContextLoader, Origin, Reader};
 use crate::{Error, Result, SyntaxError};
 
-const TOO_LONG: &str = "a term is longer than this syntax's limit of 16 MiB; N-Triples and N-Quads have none";
+const TOO_LONG: &str = "a term is longer than this syntax's limit of 16 MiB; N-Triples and N-Quads take longer ones";
 
 pub(super) struct Structured<'a> {
     origin: Arc<Origin>,
@@ -88,7 +88,7 @@ impl<'a> Structured<'a> {
             parser = parser.with_base_iri(&base).map_err(invalid)?;
         }
         let position = Arc::new(Position::default());
-        let (screen, passed) = (Screen::of(origin.format), io::Cursor::default());
+        let (screen, passed) = (Screen::of(origin.format, origin.limits), io::Cursor::default());
         let reader = Tracked { reader: BufReader::new(content), position: Arc::clone(&position), screen, passed };
         let contexts = AssertUnwindSafe(contexts);
         let parser = parser.for_reader(reader).with_document_loader(move |iri| {
@@ -115,7 +115,13 @@ impl<'a> Structured<'a> {
                     if self.origin.format == RdfFormat::RdfXml {
                         restore_language(&mut quad.object);
                     }
-                    chunk.push(&quad, &self.origin).map_err(|problem| self.syntax_error(problem, None))?
+                    chunk.push(&quad, &self.origin).map_err(|problem| self.syntax_error(problem, None))?;
+                    let Origin { name, limits, .. } = &*self.origin;
+                    if chunk.quads.last().into_iter().flatten().any(|span| span.end - span.start > limits.term_bytes) {
+                        return Err(limits
+                            .too_long("a term")
+                            .at(format_args!("{name}, line {}", self.position.line.load(Relaxed) + 1)));
+                    }
                 }
                 Some(Err(RdfParseError::Io(error))) => {
                     return Err(match error.get_ref().and_then(|cause| cause.downcast_ref()) {

@@ -12,13 +12,14 @@ use super::sorter::{Sorter, Stream};
 use crate::directory::{Directory, resize_graphs};
 use crate::run::Row;
 use crate::table::Half;
-use crate::{Result, Side, Snapshot, Table, TermId};
+use crate::{Result, Side, Snapshot, Stop, Table, TermId};
 
-/// Directory rows are handed to the shared sorter this many at a time.
+/// Directory rows are handed to the shared sorter after this many rows of a table.
 const LISTING_BATCH: usize = 8192;
 
 struct Builder<'a> {
     snapshot: &'a Snapshot,
+    stop: &'a Stop,
     directories: Mutex<Sorter<Directory>>,
     /// The new quads of each named graph.
     graph_sizes: Mutex<HashMap<TermId, u64>>,
@@ -32,12 +33,15 @@ pub(super) fn add_rows(
     sorters: Vec<Sorter<TermId>>,
     directories: Sorter<Directory>,
     progress: &LoadProgress,
+    stop: &Stop,
 ) -> Result<Vec<u64>> {
     let mut streams: Vec<(TermId, Stream)> = Sorter::gather(sorters).into_iter().collect();
     streams.sort_by_key(|(_, stream)| std::cmp::Reverse(stream.rows()));
     let added = Mutex::new(vec![0; snapshot.shards()]);
-    let builder = Builder { snapshot, directories: Mutex::new(directories), graph_sizes: Mutex::default(), added };
+    let builder =
+        Builder { snapshot, stop, directories: Mutex::new(directories), graph_sizes: Mutex::default(), added };
     let build = |(predicate, stream): (TermId, Stream)| {
+        stop.check()?;
         let table = builder.table(predicate, &stream)?;
         progress.indexed.fetch_add(stream.rows(), Relaxed);
         Ok((predicate, table))
@@ -76,7 +80,7 @@ impl Builder<'_> {
 
     fn half(&self, before: &Half, side: Side, predicate: TermId, stream: &Stream) -> Result<Half> {
         let (mut listings, mut graph_sizes) = (Vec::new(), HashMap::<TermId, u64>::default());
-        let (mut member, mut added) = (Row::default(), vec![0; self.snapshot.shards()]);
+        let (mut member, mut rows, mut added) = (Row::default(), 0, vec![0; self.snapshot.shards()]);
         let half = before.merge(&self.snapshot.pages, stream.sorted(side), |row, first_of_key| {
             added[self.snapshot.dictionary.shard_of(row.key)] += u64::from(side == Side::Subject);
             if first_of_key {
@@ -89,7 +93,12 @@ impl Builder<'_> {
                     listings.push((Directory::GraphContents, listing));
                 }
             }
-            if listings.len() < LISTING_BATCH { Ok(()) } else { self.directories.lock().extend(listings.drain(..)) }
+            rows += 1;
+            if rows % LISTING_BATCH == 0 {
+                self.stop.check()?;
+                self.directories.lock().extend(listings.drain(..))?;
+            }
+            Ok(())
         })?;
         self.directories.lock().extend(listings.into_iter())?;
         self.added.lock().iter_mut().zip(added).for_each(|(total, added)| *total += added);

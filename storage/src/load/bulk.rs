@@ -53,7 +53,7 @@ impl Bulk {
     pub(crate) fn finish(self, draft: &mut Draft, progress: &LoadProgress) -> Result<()> {
         self.interner.finish(&mut draft.next.dictionary)?;
         let directories = Sorter::new(self.scratch, self.memory / 8, false);
-        let added = build::add_rows(&mut draft.next, self.sorters.into_inner(), directories, progress)?;
+        let added = build::add_rows(&mut draft.next, self.sorters.into_inner(), directories, progress, &draft.stop)?;
         draft.changes.iter_mut().zip(added).for_each(|(changes, added)| changes.added += added);
         Ok(())
     }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::interner::{Interner, Resolved};
 use super::{Bulk, Job, LoadProgress};
 use crate::input::{Chunk, Piece};
-use crate::{Error, Result, TermId};
+use crate::{Error, Result, Stop, TermId};
 
 /// The input of a bulk load.
 pub struct Feed<'a> {
@@ -31,8 +31,8 @@ impl<'a> Feed<'a> {
         self.job.progress
     }
 
-    pub(crate) fn fill(self, bulk: &Bulk) -> Result<()> {
-        self.run(&bulk.interner, &|quads| bulk.add(quads), rayon::current_num_threads())
+    pub(crate) fn fill(self, bulk: &Bulk, stop: &Stop) -> Result<()> {
+        self.run(&bulk.interner, &|quads| stop.check().and_then(|()| bulk.add(quads)), rayon::current_num_threads())
     }
 
     /// Reads all of it into `intake`, and remembers as many of its terms as fit `memory`.

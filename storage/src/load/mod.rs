@@ -19,7 +19,7 @@ pub use feed::{Feed, Intake};
 use indexmap::IndexSet;
 
 use crate::input::{Piece, Pieces};
-use crate::{ContextLoader, Document, Error, Operation, Quad, Result, SyntaxError, Target, TermId};
+use crate::{ContextLoader, Document, Error, InputLimits, Operation, Quad, Result, SyntaxError, Target, TermId};
 
 /// Small enough that a piece is still in the processor's cache when its terms are looked up.
 const PIECE_BYTES: usize = 1 << 20;
@@ -33,6 +33,8 @@ pub struct LoadOptions<'a> {
     pub lenient: Option<&'a (dyn Fn(RejectedLine) + Sync)>,
     /// Fetches remote JSON-LD contexts. Without it they are refused.
     pub contexts: Option<ContextLoader>,
+    /// What it refuses.
+    pub limits: InputLimits,
     /// Counters for another thread to watch.
     pub progress: Option<&'a LoadProgress>,
 }
@@ -81,7 +83,8 @@ pub fn load<'d>(
     let unwatched = LoadProgress::default();
     let job = Job { options, progress: options.progress.unwrap_or(&unwatched), skipped: 0.into() };
     let (added, read, memory) = (target.changes()?.added, job.progress.read.load(Relaxed), target.memory());
-    let mut pieces = Pieces::new(documents.fuse(), options.contexts.clone(), PIECE_BYTES.min(memory / 64 + 1));
+    let mut pieces =
+        Pieces::new(documents.fuse(), options.contexts.clone(), options.limits, PIECE_BYTES.min(memory / 64 + 1));
     let (mut first, mut bytes, small) = (Vec::new(), 0, SMALL_LOAD_BYTES.min(memory / 64));
     while bytes <= small
         && let Some(piece) = pieces.next()?

@@ -3,7 +3,7 @@
 use bitpacking::{BitPacker, BitPacker4x};
 
 use super::{BLOCK_ROWS, Block, Row};
-use crate::pages::archive;
+use crate::record::archive;
 use crate::{Result, TermId};
 
 /// Numbers are packed in frames of this many, each with its own width.
@@ -160,9 +160,7 @@ mod tests {
         assert!(decode(&bytes).unwrap().rows().eq(rows));
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
-            let mut damaged = bytes.clone();
-            damaged[random.usize(..bytes.len())] = random.u8(..);
-            if let Some(block) = decode(&damaged) {
+            if let Some(block) = decode(&crate::record::mutated(&bytes, &mut random)) {
                 assert_eq!(
                     block.keys().iter().map(|key| block.rows_of(*key).len()).sum::<usize>(),
                     block.rows().count()

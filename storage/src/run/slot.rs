@@ -196,7 +196,7 @@ impl Slot {
 
     pub(super) fn record(&self) -> Option<SlotRecord> {
         let Self { first, last, rows, graph, .. } = *self;
-        Some(SlotRecord { first, last, rows, graph, address: self.extent()?.address() })
+        Some(SlotRecord { first, last, rows, graph, address: self.extent()?.address()? })
     }
 
     pub(super) fn adopt(pages: &Arc<Pages>, record: SlotRecord) -> Self {

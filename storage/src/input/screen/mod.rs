@@ -12,6 +12,8 @@ use oxrdfio::RdfFormat;
 pub(super) use turtle::TurtleScreen;
 pub(super) use xml::{XmlScreen, restore_language};
 
+use super::InputLimits;
+
 /// Triple terms, and JSON's arrays and objects, may nest this deep.
 pub(super) const MOST_NESTED: usize = 128;
 
@@ -22,9 +24,9 @@ pub(super) enum Screen {
 }
 
 impl Screen {
-    pub(super) fn of(format: RdfFormat) -> Self {
+    pub(super) fn of(format: RdfFormat, limits: InputLimits) -> Self {
         match format {
-            RdfFormat::RdfXml => Self::Xml(XmlScreen::default()),
+            RdfFormat::RdfXml => Self::Xml(XmlScreen::new(limits)),
             RdfFormat::JsonLd { .. } => Self::Json(JsonScreen::default()),
             _ => Self::Turtle(TurtleScreen::default()),
         }

@@ -6,9 +6,10 @@
 use foldhash::HashMap;
 use oxrdf::{Literal, Term};
 
-/// Entities may expand to this many bytes, and to `EXPANSION` more for each byte of the document.
+use crate::InputLimits;
+
+/// Entities may expand to this many bytes, beside what the document's size allows.
 const FREE_EXPANSION: u64 = 16 << 20;
-const EXPANSION: u64 = 100;
 /// Stands for `xml:lang=""`, which the parser refuses.
 const NO_LANGUAGE: &str = "x-tropism-none";
 
@@ -20,6 +21,9 @@ pub(in crate::input) struct XmlScreen {
     quote: Option<u8>,
     after_return: bool,
     entities: Entities,
+    limits: InputLimits,
+    /// The bytes since the last tag.
+    stretch: usize,
 }
 
 #[derive(Default)]
@@ -48,6 +52,10 @@ impl Entities {
 }
 
 impl XmlScreen {
+    pub(super) fn new(limits: InputLimits) -> Self {
+        Self { limits, ..Self::default() }
+    }
+
     pub(super) fn pass(&mut self, bytes: &[u8], out: &mut Vec<u8>) -> Result<(), (usize, String)> {
         for (offset, &byte) in bytes.iter().enumerate() {
             if std::mem::replace(&mut self.after_return, byte == b'\r') && byte == b'\n' {
@@ -60,12 +68,17 @@ impl XmlScreen {
             } else {
                 self.extend_markup(byte, out);
             }
-            self.entities.read += 1;
-            if self.entities.expanded > FREE_EXPANSION + EXPANSION * self.entities.read {
+            (self.entities.read, self.stretch) = (self.entities.read + 1, self.stretch + 1);
+            let times = self.limits.entity_expansion;
+            if self.entities.expanded > FREE_EXPANSION.saturating_add(times.saturating_mul(self.entities.read)) {
                 return Err((
                     offset,
-                    format!("its entities expand to more than the limit of {EXPANSION} times its size"),
+                    format!(
+                        "its entities expand to more than the limit of {times} times its size (max-entity-expansion)"
+                    ),
                 ));
+            } else if self.stretch > self.limits.term_bytes {
+                return Err((offset, self.limits.too_long("a text or a tag").0));
             }
         }
         Ok(())
@@ -100,6 +113,7 @@ impl XmlScreen {
     }
 
     fn tag(&mut self, out: &mut Vec<u8>) {
+        self.stretch = 0;
         match self.markup[..] {
             [_, b'/', ..] => self.open = self.open.saturating_sub(1),
             [.., b'/', _] => {}

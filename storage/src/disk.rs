@@ -1,0 +1,77 @@
+//! The file operations that durability rests on. A test can watch each of them, and make it fail.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::{Error, Result};
+
+/// What is about to be done to a file or a folder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DiskStep {
+    /// It is created, written to or cut.
+    Write,
+    /// A file's content, or a folder's list of names, is forced to the disk.
+    Sync,
+    /// It is replaced by its draft.
+    Rename,
+    /// It is deleted.
+    Remove,
+}
+
+/// Is told of each step before it is taken. If it fails, so does the step.
+pub type DiskWatcher = Arc<dyn Fn(DiskStep, &Path) -> io::Result<()> + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub(crate) struct Disk(pub Option<DiskWatcher>);
+
+impl Disk {
+    pub(crate) fn step<T>(&self, step: DiskStep, path: &Path, act: impl FnOnce() -> io::Result<T>) -> Result<T> {
+        let verb = match step {
+            DiskStep::Write => "write",
+            DiskStep::Sync => "sync",
+            DiskStep::Rename => "replace",
+            DiskStep::Remove => "remove",
+        };
+        self.0
+            .as_ref()
+            .map_or(Ok(()), |watcher| watcher(step, path))
+            .and_then(|()| act())
+            .map_err(Error::io(verb, path))
+    }
+
+    pub(crate) fn sync(&self, path: &Path) -> Result<()> {
+        self.step(DiskStep::Sync, path, || File::open(path)?.sync_all())
+    }
+
+    /// Syncs a folder and everything in it.
+    pub(crate) fn sync_tree(&self, path: &Path) -> Result<()> {
+        if path.is_dir() {
+            files_in(path)?.iter().try_for_each(|inner| self.sync_tree(inner))?;
+        }
+        self.sync(path)
+    }
+
+    /// Durably writes what is to replace a file. Nothing has changed if it fails.
+    pub(crate) fn draft(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+        let draft = draft_of(path);
+        self.step(DiskStep::Write, &draft, || fs::write(&draft, bytes))?;
+        self.sync(&draft)
+    }
+
+    /// Durably replaces a file by its draft. If it fails, a crash may leave either.
+    pub(crate) fn adopt_draft(&self, path: &Path) -> Result<()> {
+        self.step(DiskStep::Rename, path, || fs::rename(draft_of(path), path))?;
+        self.sync(path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new(".")))
+    }
+}
+
+pub(crate) fn draft_of(path: &Path) -> PathBuf {
+    path.with_extension("new")
+}
+
+pub(crate) fn files_in(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries = fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    entries.map_err(Error::io("list", folder))
+}

@@ -1,0 +1,162 @@
+//! One sled database of pages. It is filled once, sealed, and from then on only read.
+//!
+//! sled moves what it has stored whenever it is written to, does not fsync all of that, and after a failed write
+//! refuses even reads. So nothing that is committed is ever in a database that takes writes.
+
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use std::{fmt, fs, io};
+
+use parking_lot::RwLock;
+use rkyv::util::AlignedVec;
+
+use crate::disk::{Disk, DiskStep};
+use crate::folder::Folder;
+use crate::{Error, Result};
+
+/// Seventeen of these fit a sled leaf. A larger leaf would move to a blob file.
+pub(super) const PAGE_BYTES: usize = 7 << 10;
+/// sled's own cache is kept small: the hot path reads decoded blocks from ours.
+const SLED_CACHE_BYTES: u64 = 1 << 20;
+/// Each of the 256 parts of that cache evicts only at every 64th access, so that scattered reads would pile up a
+/// gigabyte of leaves. Each read is followed by this many idle ones.
+const IDLE_READS: usize = 12;
+/// sled's file lock can outlive the handle that took it.
+const SLED_LOCK_WAIT: Duration = Duration::from_secs(10);
+
+pub(super) struct Volume {
+    pub number: u64,
+    path: PathBuf,
+    disk: Disk,
+    db: RwLock<Option<sled::Db>>,
+    is_doomed: AtomicBool,
+}
+
+impl Volume {
+    /// It is opened at the first read.
+    pub(super) fn at(folder: &Folder, number: u64) -> Self {
+        let path = folder.pages().join(number.to_string());
+        Self { number, path, disk: folder.disk.clone(), db: RwLock::default(), is_doomed: false.into() }
+    }
+
+    pub(super) fn create(folder: &Folder, number: u64) -> Result<Self> {
+        let volume = Self::at(folder, number);
+        let db = volume.disk.step(DiskStep::Write, &volume.path, || volume.start()).inspect_err(|_| volume.doom())?;
+        *volume.db.write() = Some(db);
+        Ok(volume)
+    }
+
+    fn start(&self) -> io::Result<sled::Db> {
+        let config = sled::Config::new().path(&self.path).cache_capacity(SLED_CACHE_BYTES).flush_every_ms(None);
+        let started = Instant::now();
+        loop {
+            match guarded(|| config.open()) {
+                Err(error) if error.to_string().contains("acquire lock") && started.elapsed() < SLED_LOCK_WAIT => {
+                    std::thread::sleep(Duration::from_millis(1));
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn with<T>(&self, act: impl FnOnce(&sled::Db) -> sled::Result<T>) -> io::Result<T> {
+        loop {
+            if let Some(db) = &*self.db.read() {
+                return guarded(|| act(db));
+            }
+            let mut db = self.db.write();
+            if db.is_none() {
+                // sled would make a new database in the place of a missing one.
+                self.path.join("db").metadata()?;
+                *db = Some(self.start()?);
+            }
+        }
+    }
+
+    /// sled writes as it opens, so that is best done before the disk can fill up.
+    pub(super) fn open(&self) -> Result<()> {
+        self.with(|_| Ok(())).map_err(Error::io("open", &self.path))
+    }
+
+    pub(super) fn write(&self, pages: Range<u64>, bytes: &[u8]) -> Result<()> {
+        let insert = |db: &sled::Db| {
+            pages.zip(bytes.chunks(PAGE_BYTES)).try_for_each(|(page, content)| {
+                db.insert(page.to_be_bytes(), [content, &checksum(page, content)].concat()).map(drop)
+            })
+        };
+        self.disk.step(DiskStep::Write, &self.path, || self.with(insert))
+    }
+
+    pub(super) fn read(&self, pages: Range<u64>) -> Result<AlignedVec> {
+        let mut bytes = AlignedVec::new();
+        for page in pages {
+            let damaged = |fault: &dyn fmt::Display| {
+                Error::damaged(format_args!("page {page} of {} {fault}", self.path.display()))
+            };
+            let get = |db: &sled::Db| {
+                (0..IDLE_READS).try_for_each(|_| db.contains_key(page.to_be_bytes()).map(drop))?;
+                db.get(page.to_be_bytes())
+            };
+            let value = self.with(get).map_err(|cause| damaged(&format_args!("is unreadable: {cause}")))?;
+            match value.ok_or_else(|| damaged(&"is missing"))?.split_last_chunk() {
+                Some((content, sum)) if *sum == checksum(page, content) => bytes.extend_from_slice(content),
+                _ => return Err(damaged(&"fails its checksum")),
+            }
+        }
+        Ok(bytes)
+    }
+
+    /// Makes it durable. Opening it again has sled write its table of contents. Without one, sled would take damage
+    /// anywhere for a torn write, and erase what follows.
+    pub(super) fn seal(&self) -> Result<()> {
+        self.disk.step(DiskStep::Write, &self.path, || self.with(|db| db.flush()).and_then(|_| self.close()))?;
+        self.open()?;
+        self.disk.sync_tree(&self.path)?;
+        self.path.parent().map_or(Ok(()), |folder| self.disk.sync(folder))
+    }
+
+    fn close(&self) -> io::Result<()> {
+        guarded(|| {
+            *self.db.write() = None;
+            Ok(())
+        })
+    }
+
+    /// Has it deleted once its last reader is done.
+    pub(super) fn doom(&self) {
+        self.is_doomed.store(true, Relaxed);
+    }
+}
+
+impl Drop for Volume {
+    fn drop(&mut self) {
+        let _ = self.close();
+        if *self.is_doomed.get_mut()
+            && self.path.exists()
+            && let Err(error) = self.disk.step(DiskStep::Remove, &self.path, || fs::remove_dir_all(&self.path))
+        {
+            tracing::warn!("{error}; the next start removes it");
+        }
+    }
+}
+
+/// Covers the page's number too, so that a page in the wrong place is caught.
+fn checksum(page: u64, content: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&page.to_be_bytes());
+    hasher.update(content);
+    hasher.finalize().to_le_bytes()
+}
+
+/// sled panics at some kinds of damage to its file, and at a failed fsync.
+fn guarded<T>(act: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
+    match catch_unwind(AssertUnwindSafe(act)) {
+        Ok(Ok(value)) => Ok(value),
+        Ok(Err(sled::Error::Io(cause))) => Err(cause),
+        Ok(Err(sled::Error::Corruption { .. })) => Err(io::Error::other("sled's file fails a checksum")),
+        Ok(Err(_)) | Err(_) => Err(io::Error::other("sled's file is inconsistent")),
+    }
+}
