@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tropism_client::Error;
+use tropism_client::{Error, ErrorKind};
 use tropism_cluster::{Begun, Cluster, Read};
 use tropism_query::{Cancellation, Options, Transact};
 use tropism_storage::{Changes, Snapshot};
@@ -51,17 +51,23 @@ impl Engine {
         cancellation: &Cancellation,
         write: impl FnOnce(Box<dyn Transact + '_>) -> Result<T, Error>,
     ) -> Result<Result<T, Changes>, Error> {
+        // A step that was stopped does not know whether a deadline did it.
+        let explained = |error: Error| match (error.kind(), cancellation.check()) {
+            (ErrorKind::Cancelled, Err(cause)) => from_query(cause),
+            _ => error,
+        };
         loop {
             if let Some(cluster) = self.cluster()? {
                 return match cluster.begin(request, cancellation) {
-                    Ok(Begun::Open(transaction)) => write(transaction).map(Ok),
+                    Ok(Begun::Open(transaction)) => write(transaction).map(Ok).map_err(explained),
                     Ok(Begun::Done(changes)) => Ok(Err(changes)),
                     Err(error) => Err(cancellation.check().map_or_else(from_query, |()| from_storage(error))),
                 };
             }
-            let transaction = self.store.begin_unless(|| cancellation.check()).map_err(from_query)?;
+            let mut transaction = self.store.begin_unless(|| cancellation.check()).map_err(from_query)?;
             if self.cluster()?.is_none() {
-                return write(Box::new(transaction)).map(Ok);
+                transaction.draft.stop = cancellation.as_stop();
+                return write(Box::new(transaction)).map(Ok).map_err(explained);
             }
         }
     }

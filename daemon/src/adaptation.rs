@@ -54,7 +54,7 @@ impl Engine {
         let plan = |(position, query): (u64, &tropism_client::Request)| {
             let planned = self.accept(query.clone().into()).and_then(|(query, mut options)| {
                 let snapshot = source.open(&mut options)?;
-                Query::parse(&query.text, query.base.as_deref())
+                Query::parse_within(&query.text, query.base.as_deref(), &options.limits)
                     .and_then(|query| query.plan(&snapshot, &options))
                     .map_err(from_query)
             });

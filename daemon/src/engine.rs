@@ -1,7 +1,7 @@
 //! Runs requests against the store. Nothing here knows how they arrived.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
@@ -10,18 +10,19 @@ use tropism_adapt::{AdaptOptions, Adaptation, Mode, Sample};
 use tropism_client::rpc::Dialer;
 use tropism_client::{Error, ErrorKind, Request, Status};
 use tropism_cluster::{Cluster, Seat, Settings};
-use tropism_query::{CancelOnDrop, Cancellation, Dataset, Format, Options, Query, Remote, Report};
+use tropism_query::{CancelOnDrop, Cancellation, Dataset, Format, Options, Query, Report};
 use tropism_storage::{Store, StoreOptions, Version};
 
 use crate::access::Source;
 use crate::activity::Activity;
+use crate::admission::{Place, Places};
 use crate::errors::{crashed, from_query, from_storage};
 use crate::fellows::{Membership, Worker};
 use crate::query_log::QueryLog;
 use crate::remote::AllowedHosts;
-use crate::stream::{self, Output};
+use crate::stream::Output;
 use crate::timeline::Timeline;
-use crate::{Config, negotiate, telemetry};
+use crate::{Config, negotiate, sweep, telemetry};
 
 /// A longer query is not even parsed on a thread that serves connections.
 const LONGEST_IN_PLACE: usize = 4 << 10;
@@ -37,7 +38,12 @@ pub(crate) struct Engine {
     pub activity: Arc<Activity>,
     pub timeline: Timeline,
     query_log: Option<QueryLog>,
-    remote: Arc<dyn Remote>,
+    /// What all requests share.
+    shared: Options,
+    pub readers: Places,
+    pub writers: Places,
+    /// Dropping it ends the thread that sweeps.
+    _sweeper: mpsc::Sender<()>,
     /// Turns true when the node starts to close.
     pub closing: watch::Sender<bool>,
     /// Dropped last, which tells the node that the store is closed.
@@ -57,6 +63,7 @@ struct Asked {
     started: Instant,
     prepare: Box<dyn Fn(&Request) -> Prepared + Send + Sync>,
     prepared: OnceLock<Prepared>,
+    _place: Place,
 }
 
 type Prepared = Result<(Format, Query), Error>;
@@ -72,7 +79,12 @@ impl From<Request> for Job {
 }
 
 impl Engine {
-    pub(crate) fn open(data: &Path, config: Config, create: bool, alive: oneshot::Sender<()>) -> Result<Self, Error> {
+    pub(crate) fn open(
+        data: &Path,
+        config: Config,
+        create: bool,
+        alive: oneshot::Sender<()>,
+    ) -> Result<Arc<Self>, Error> {
         let unusable = |cause: std::io::Error| Error::new(ErrorKind::Invalid, cause);
         let read = |path: &PathBuf| {
             std::fs::read(path)
@@ -96,13 +108,16 @@ impl Engine {
         let adaptation =
             adaptation.map_err(|cause| Error::new(ErrorKind::Server, format!("cannot start the advisor: {cause}")))?;
         let adaptation = Arc::new(adaptation);
-        let worker = Arc::new(Worker { adaptation: Arc::clone(&adaptation), memory: memory / 2 });
+        let shared = Options { memory: memory / 2, limits: config.limits, ..Options::default() };
+        let worker = Arc::new(Worker { adaptation: Arc::clone(&adaptation), options: shared.clone() });
         let settings = Settings { replicas: config.replicas, log_entries: config.log_entries, memory, dialer };
         let seat = Arc::new(Seat::new(Arc::clone(&store), worker, settings));
         adaptation.follow(Membership(Arc::downgrade(&seat)));
-        let remote = Arc::new(AllowedHosts::new(config.allow_hosts.clone()));
+        let shared = Options { remote: Some(Arc::new(AllowedHosts::new(config.allow_hosts.clone()))), ..shared };
+        let ([readers, writers], (sweeper, swept)) =
+            (["queries", "writes"].map(|what| Places::new(config.max_queries, what)), mpsc::channel());
         let (activity, timeline) = (Activity::new(config.slow_query), Timeline::default());
-        Ok(Self {
+        let engine = Arc::new(Self {
             seat,
             adaptation,
             store,
@@ -110,22 +125,27 @@ impl Engine {
             activity,
             timeline,
             query_log,
-            remote,
+            shared,
+            readers,
+            writers,
+            _sweeper: sweeper,
             closing: watch::Sender::new(false),
             _alive: alive,
-        })
+        });
+        let own = Arc::downgrade(&engine);
+        let started = std::thread::Builder::new().name("sweeper".into()).spawn(move || sweep::run(&own, &swept));
+        started
+            .map(|_| engine)
+            .map_err(|cause| Error::new(ErrorKind::Server, format!("cannot start a thread: {cause}")))
     }
 
     /// The options of a request that starts now.
     pub(crate) fn options(&self) -> Options {
         Options {
-            dataset: None,
             union_default_graph: self.config.union_default_graph,
-            memory: usize::try_from(self.config.memory / 2).unwrap_or(usize::MAX),
             cancellation: self.deadline(None),
             derived: self.adaptation.derived(),
-            remote: Some(Arc::clone(&self.remote)),
-            peers: None,
+            ..self.shared.clone()
         }
     }
 
@@ -169,8 +189,9 @@ impl Engine {
     /// long as the query does.
     pub(crate) async fn query(self: &Arc<Self>, job: Job, accept: String, in_place: bool) -> Result<Output, Error> {
         let ((request, options), started, snapshot) = (self.accept(job)?, Instant::now(), self.store.snapshot());
+        let limits = options.limits;
         let prepare = move |request: &Request| {
-            let query = Query::parse(&request.text, request.base.as_deref()).map_err(from_query)?;
+            let query = Query::parse_within(&request.text, request.base.as_deref(), &limits).map_err(from_query)?;
             Ok((negotiate::choose(&accept, query.form().formats())?, query))
         };
         let prepared = (in_place && request.text.len() <= LONGEST_IN_PLACE).then(|| prepare(&request));
@@ -183,7 +204,14 @@ impl Engine {
             return self.record(&request, started, Ok(Output { format: *format, first: result.into(), rest: None }));
         }
         let prepared = prepared.map_or_else(OnceLock::new, OnceLock::from);
-        let asked = Arc::new(Asked { request, options, started, prepare: Box::new(prepare), prepared });
+        let asked = Arc::new(Asked {
+            request,
+            options,
+            started,
+            prepare: Box::new(prepare),
+            prepared,
+            _place: self.readers.take().await?,
+        });
         match cluster {
             None => self.run(&asked, Source::Alone(snapshot)).await,
             Some(cluster) => self.run_in_cluster(&asked, cluster).await,
@@ -193,7 +221,7 @@ impl Engine {
     async fn run(self: &Arc<Self>, asked: &Arc<Asked>, source: Source) -> Result<Output, Error> {
         let (engine, asked, cancellation) = (Arc::clone(self), Arc::clone(asked), asked.options.cancellation.renewed());
         let mut options = Options { cancellation: cancellation.clone(), ..asked.options.clone() };
-        stream::produce(cancellation, move |out| {
+        self.produce(cancellation, move |out| {
             let _listed = engine.activity.list("query", &asked.request.text, &options.cancellation);
             let mut run = || {
                 let (format, query) =
@@ -249,10 +277,14 @@ impl Engine {
     }
 
     pub(crate) async fn explain(self: &Arc<Self>, job: Job, analyze: bool) -> Result<String, Error> {
-        let ((request, mut options), source) = (self.accept(job)?, self.fresh().await?);
+        let ((request, mut options), place, source) =
+            (self.accept(job)?, self.readers.take().await?, self.fresh().await?);
         self.blocking(options.cancellation.clone(), move |engine| {
-            let _listed = engine.activity.list("explain", &request.text, &options.cancellation);
-            let (query, snapshot) = (Query::parse(&request.text, request.base.as_deref()), source.open(&mut options)?);
+            let _held = (place, engine.activity.list("explain", &request.text, &options.cancellation));
+            let (query, snapshot) = (
+                Query::parse_within(&request.text, request.base.as_deref(), &options.limits),
+                source.open(&mut options)?,
+            );
             query.and_then(|query| query.explain(&snapshot, &options, analyze)).map_err(from_query)
         })
         .await

@@ -14,7 +14,7 @@ use tropism_storage::{Snapshot, TermId, Verified};
 
 use crate::engine::Engine;
 use crate::errors::{from_adaptation, from_query, from_storage};
-use crate::stream::{self, Output};
+use crate::stream::Output;
 use crate::{backup, negotiate};
 
 pub(crate) const DATASET_FORMATS: [Format; 3] =
@@ -59,10 +59,10 @@ impl Engine {
             Export::Backup => ("backup", "application/zstd", formats[0]),
             Export::Group(_) => ("dump", "application/jsonl", Format::Json),
         };
-        let (engine, source) = (Arc::clone(self), self.fresh().await?);
+        let (engine, place, source) = (Arc::clone(self), self.readers.take().await?, self.fresh().await?);
         let mut options = Options { cancellation: Cancellation::default(), ..self.options() };
-        let output = stream::produce(options.cancellation.clone(), move |out| {
-            let _listed = engine.activity.list(kind, "", &options.cancellation);
+        let output = self.produce(options.cancellation.clone(), move |out| {
+            let _held = (place, engine.activity.list(kind, "", &options.cancellation));
             let (snapshot, out) = (source.open(&mut options)?, out.start(format));
             match (what, format) {
                 (Export::Dump { graph, .. }, Format::Rdf(format)) => {

@@ -10,12 +10,13 @@ use tropism_storage::Result;
 /// What the other nodes get of this one.
 pub(crate) struct Worker {
     pub adaptation: Arc<Adaptation>,
-    pub memory: usize,
+    /// The memory and the limits that tasks share with the node's own requests.
+    pub options: Options,
 }
 
 impl Host for Worker {
     fn options(&self) -> Options {
-        Options { memory: self.memory, derived: self.adaptation.derived(), ..Options::default() }
+        Options { derived: self.adaptation.derived(), ..self.options.clone() }
     }
 
     fn observe(&self, report: Report) {

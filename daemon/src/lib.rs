@@ -19,6 +19,7 @@
 mod access;
 mod activity;
 mod adaptation;
+mod admission;
 mod backup;
 mod config;
 mod engine;
@@ -33,6 +34,7 @@ mod remote;
 mod roles;
 mod rpc;
 mod stream;
+mod sweep;
 mod telemetry;
 mod timeline;
 mod write;

@@ -4,15 +4,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::serve::ListenerExt;
-use futures::FutureExt;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tropism_client::rpc::ServiceClient;
 use tropism_client::{Client, Error};
 
 use crate::engine::Engine;
-use crate::http::tls::{Identity, TlsListener};
+use crate::http::tls::Identity;
 use crate::roles::Caller;
 use crate::rpc::Drain;
 use crate::{Config, http, rpc, telemetry};
@@ -41,7 +39,7 @@ impl Node {
 
     fn start(data: &Path, config: Config, create: bool) -> Result<Self, Error> {
         let (alive, released) = oneshot::channel();
-        Ok(Self { engine: Arc::new(Engine::open(data, config, create, alive)?), released })
+        Ok(Self { engine: Engine::open(data, config, create, alive)?, released })
     }
 
     /// A client that reaches this node within the process.
@@ -71,18 +69,7 @@ impl Node {
         };
         seat.start(url, config.join.as_deref()).await.map_err(std::io::Error::other)?;
         let drain = Drain::default();
-        let (router, begun) =
-            (http::router(Arc::clone(&self.engine), address, drain.clone()), drain.begun.clone().cancelled_owned());
-        let mut server = tokio::spawn(match identity {
-            Some(identity) => axum::serve(TlsListener::new(listener, identity), router)
-                .with_graceful_shutdown(begun)
-                .into_future()
-                .boxed(),
-            None => axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), router)
-                .with_graceful_shutdown(begun)
-                .into_future()
-                .boxed(),
-        });
+        let router = http::router(Arc::clone(&self.engine), address, drain.clone());
         let _stop_when_dropped = drain.begun.clone().drop_guard();
         let upkeep = async {
             loop {
@@ -91,17 +78,14 @@ impl Node {
             }
         };
         tokio::select! {
-            ended = &mut server => return ended?,
-            () = stop => drain.begun.cancel(),
+            () = http::port::serve(listener, identity, router, config, &drain) => {}
+            () = stop => {}
             () = upkeep => {}
         }
-        let drained = async {
-            let served = server.await;
-            drain.connections.close();
-            drain.connections.wait().await;
-            served?
-        };
-        tokio::time::timeout(DRAIN, drained).await.unwrap_or(Ok(()))
+        drain.begun.cancel();
+        drain.connections.close();
+        let _ = tokio::time::timeout(DRAIN, drain.connections.wait()).await;
+        Ok(())
     }
 
     /// Disconnects the clients, cancels what they are running, and waits up to ten seconds for the store to close.

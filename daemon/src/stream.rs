@@ -8,13 +8,12 @@ use tokio::sync::mpsc;
 use tropism_client::Error;
 use tropism_query::{CancelOnDrop, Cancellation, Format};
 
+use crate::engine::Engine;
 use crate::errors::{crashed, from_query};
 
 /// A result that fails before it has this many bytes is reported as a plain error, with no partial body.
 const CHUNK_BYTES: usize = 128 << 10;
 const CHUNKS_AHEAD: usize = 4;
-/// A client that takes nothing for this long loses its query, which frees the thread and the snapshot.
-const STALL: Duration = Duration::from_secs(600);
 pub(crate) const CHECK_EVERY: Duration = Duration::from_millis(50);
 
 struct Chunk {
@@ -56,6 +55,8 @@ pub(crate) struct Writer {
     chunks: mpsc::Sender<Result<Chunk, Error>>,
     cancellation: Cancellation,
     runtime: tokio::runtime::Handle,
+    /// A client that takes nothing for this long loses its query, which frees the thread and the snapshot.
+    patience: Duration,
 }
 
 impl Writer {
@@ -73,7 +74,9 @@ impl Writer {
         while self.cancellation.check().is_ok() {
             match self.runtime.block_on(self.chunks.send_timeout(message, CHECK_EVERY)) {
                 Ok(()) => return Ok(()),
-                Err(mpsc::error::SendTimeoutError::Timeout(unsent)) if started.elapsed() < STALL => message = unsent,
+                Err(mpsc::error::SendTimeoutError::Timeout(unsent)) if started.elapsed() < self.patience => {
+                    message = unsent
+                }
                 Err(_) => {
                     self.cancellation.cancel();
                     break;
@@ -104,20 +107,30 @@ impl Write for Writer {
     }
 }
 
-/// Runs `write` on a thread that may block, and waits for its first chunk.
-pub(crate) async fn produce(
-    cancellation: Cancellation,
-    write: impl FnOnce(&mut Writer) -> Result<(), Error> + Send + 'static,
-) -> Result<Output, Error> {
-    let (sender, chunks) = mpsc::channel(CHUNKS_AHEAD);
-    let mut rest = Rest { chunks, cancel: CancelOnDrop(cancellation.clone()) };
-    let runtime = tokio::runtime::Handle::current();
-    let mut writer = Writer { format: Format::Json, buffer: Vec::new(), chunks: sender, cancellation, runtime };
-    tokio::task::spawn_blocking(move || {
-        let last = write(&mut writer).map(|()| writer.chunk(true));
-        // Whatever failed after the request was ended, failed for that reason.
-        writer.send(last.map_err(|error| writer.cancellation.check().map_or_else(from_query, |()| error)))
-    });
-    let Chunk { format, bytes, is_last } = rest.receive().await?;
-    Ok(Output { format, first: bytes, rest: (!is_last).then_some(rest) })
+impl Engine {
+    /// Runs `write` on a thread that may block, and waits for its first chunk.
+    pub(crate) async fn produce(
+        &self,
+        cancellation: Cancellation,
+        write: impl FnOnce(&mut Writer) -> Result<(), Error> + Send + 'static,
+    ) -> Result<Output, Error> {
+        let (sender, chunks) = mpsc::channel(CHUNKS_AHEAD);
+        let mut rest = Rest { chunks, cancel: CancelOnDrop(cancellation.clone()) };
+        let runtime = tokio::runtime::Handle::current();
+        let mut writer = Writer {
+            format: Format::Json,
+            buffer: Vec::new(),
+            chunks: sender,
+            cancellation,
+            runtime,
+            patience: self.config.client_timeout,
+        };
+        tokio::task::spawn_blocking(move || {
+            let last = write(&mut writer).map(|()| writer.chunk(true));
+            // Whatever failed after the request was ended, failed for that reason.
+            writer.send(last.map_err(|error| writer.cancellation.check().map_or_else(from_query, |()| error)))
+        });
+        let Chunk { format, bytes, is_last } = rest.receive().await?;
+        Ok(Output { format, first: bytes, rest: (!is_last).then_some(rest) })
+    }
 }

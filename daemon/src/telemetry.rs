@@ -11,7 +11,11 @@ use tropism_client::{ClusterStatus, Error, Status};
 const BUCKETS: [f64; 12] = [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 60.0];
 
 /// These are shown from the start, so that a rate can be taken of each.
-const COUNTERS: [(&str, &str); 15] = [
+const COUNTERS: [(&str, &str); 19] = [
+    ("tropism_overloads_total", "Requests and connections refused because the node had its limit of them"),
+    ("tropism_sweeps_total", "Times that this node has swept unused terms away"),
+    ("tropism_reclaim_copied_bytes_total", "Bytes of blocks copied so that the volumes they were in could be deleted"),
+    ("tropism_maintenance_failures_total", "Failed tries to merge commits or to reclaim space"),
     ("tropism_refusals_total", "HTTP requests and calls refused for their token, role, host or origin"),
     ("tropism_query_log_dropped_total", "Queries that could not be written to the query log"),
     ("tropism_exchanges_total", "Requests for join rows sent to other nodes"),

@@ -54,10 +54,11 @@ fn apply(target: &mut dyn Target, remove: &[Encoded], insert: &[Encoded]) -> tro
 
 impl Engine {
     pub(crate) async fn update(self: &Arc<Self>, job: Job) -> Result<Changes, Error> {
-        let ((request, options), started) = (self.accept(job)?, Instant::now());
+        let ((request, options), started, place) = (self.accept(job)?, Instant::now(), self.writers.take().await?);
         let done = self.blocking(options.cancellation.clone(), move |engine| {
-            let _listed = engine.activity.list("update", &request.text, &options.cancellation);
-            let update = Update::parse(&request.text, request.base.as_deref()).map_err(from_query)?;
+            let _held = (place, engine.activity.list("update", &request.text, &options.cancellation));
+            let update =
+                Update::parse_within(&request.text, request.base.as_deref(), &options.limits).map_err(from_query)?;
             engine.commit(request.idempotency_key.as_deref(), &options.cancellation, |transaction| {
                 update.run_in(transaction, &options)
             })
@@ -71,10 +72,11 @@ impl Engine {
         {
             return Err(self.too_large());
         }
-        let (cancellation, started) = (self.deadline(timeout), Instant::now());
+        insert.iter().flatten().try_for_each(|term| self.config.limits.check_term(term.len())).map_err(from_query)?;
+        let (cancellation, started, place) = (self.deadline(timeout), Instant::now(), self.writers.take().await?);
         let done = self.blocking(cancellation.clone(), move |engine| {
             let text = format!("{} quads to remove and {} to insert", remove.len(), insert.len());
-            let _listed = engine.activity.list("update", &text, &cancellation);
+            let _held = (place, engine.activity.list("update", &text, &cancellation));
             let [remove, insert] = [remove, insert].map(|quads| quads.iter().map(parse).collect::<Result<Vec<_>, _>>());
             let (remove, insert) = (remove?, insert?);
             engine.commit(Some(&key), &cancellation, |mut transaction| {

@@ -1,7 +1,7 @@
 //! What every stage of one query shares.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use foldhash::HashSet;
 use oxiri::Iri;
@@ -13,6 +13,9 @@ use tropism_storage::{Snapshot, TermId};
 
 use crate::terms::LocalTerms;
 use crate::{Error, Options, Result};
+
+/// A query may have one part in this many of the memory, whatever the others have.
+const ASSURED_PARTS: usize = 256;
 
 pub(crate) struct Context<'a> {
     pub snapshot: &'a Snapshot,
@@ -29,6 +32,10 @@ pub(crate) struct Context<'a> {
     pub waited: AtomicU64,
     now: OnceLock<DateTime>,
     memory: AtomicUsize,
+    /// A limit that was passed where no error can be returned, and what it is a limit of.
+    exceeded: OnceLock<(&'static str, u64)>,
+    /// Tells the other threads of a query that it has failed.
+    pub has_failed: AtomicBool,
 }
 
 /// A set of graphs. When a pattern reads several as one, a triple that is in more than one counts once.
@@ -88,8 +95,23 @@ impl<'a> Context<'a> {
         [default_graph, named_graphs]: [Scope; 2],
         base: Option<&'a Iri<String>>,
     ) -> Self {
-        let ((locals, memory, now, exchanged, waited), salt) = (Default::default(), fastrand::u64(..));
-        Self { snapshot, options, base, default_graph, named_graphs, locals, salt, exchanged, waited, now, memory }
+        let ((locals, memory, now, exchanged, waited, exceeded, has_failed), salt) =
+            (Default::default(), fastrand::u64(..));
+        Self {
+            snapshot,
+            options,
+            base,
+            default_graph,
+            named_graphs,
+            locals,
+            salt,
+            exchanged,
+            waited,
+            now,
+            memory,
+            exceeded,
+            has_failed,
+        }
     }
 
     /// Takes up a query that another node has begun.
@@ -104,15 +126,42 @@ impl<'a> Context<'a> {
 
     /// Operators call this once per batch.
     pub(crate) fn check(&self) -> Result<()> {
-        self.options.cancellation.check()
+        match self.exceeded.get() {
+            Some(&(what, limit)) => Err(Error::TooLarge { what, limit }),
+            None if self.has_failed.load(Relaxed) => Err(Error::Cancelled),
+            None => self.options.cancellation.check(),
+        }
+    }
+
+    /// For an expression, whose own errors only leave it unbound: past a limit, the whole query fails at its next check.
+    pub(crate) fn within<T>(&self, outcome: Result<T>) -> Option<T> {
+        if let Err(Error::TooLarge { what, limit }) = outcome {
+            self.exceeded.get_or_init(|| (what, limit));
+        }
+        outcome.ok()
     }
 
     /// Counts memory that stays in use until the query ends.
     pub(crate) fn charge(&self, bytes: usize) -> Result<()> {
-        match self.memory.fetch_add(bytes, Relaxed).saturating_add(bytes) <= self.options.memory {
-            true => Ok(()),
-            false => Err(Error::OutOfMemory(self.options.memory)),
+        let Options { memory: most, memory_in_use, .. } = self.options;
+        let bytes = bytes.min(most.saturating_add(1));
+        let [own, all] = [&self.memory, memory_in_use].map(|used| used.fetch_add(bytes, Relaxed).saturating_add(bytes));
+        if all <= *most || own <= most / ASSURED_PARTS {
+            return Ok(());
         }
+        self.release(bytes);
+        Err(match own > most / 4 * 3 {
+            true => Error::OutOfMemory(*most),
+            false => {
+                let cause = format!("the running queries need more than their {} MiB of memory together", most >> 20);
+                tropism_storage::Error::unavailable(cause).into()
+            }
+        })
+    }
+
+    fn release(&self, bytes: usize) {
+        self.memory.fetch_sub(bytes, Relaxed);
+        self.options.memory_in_use.fetch_sub(bytes, Relaxed);
     }
 
     pub(crate) fn reservation(&self) -> Reservation<'_> {
@@ -125,6 +174,12 @@ impl<'a> Context<'a> {
     }
 }
 
+impl Drop for Context<'_> {
+    fn drop(&mut self) {
+        self.release(self.memory.load(Relaxed));
+    }
+}
+
 /// One operator's part of the query's memory, given back when it is dropped.
 pub(crate) struct Reservation<'a> {
     context: &'a Context<'a>,
@@ -132,14 +187,23 @@ pub(crate) struct Reservation<'a> {
 }
 
 impl Reservation<'_> {
+    pub(crate) fn grow(&mut self, bytes: usize) -> Result<()> {
+        self.resize(self.bytes + bytes)
+    }
+
     pub(crate) fn resize(&mut self, bytes: usize) -> Result<()> {
-        self.context.memory.fetch_sub(std::mem::replace(&mut self.bytes, bytes), Relaxed);
-        self.context.charge(bytes)
+        match bytes.checked_sub(self.bytes) {
+            Some(0) => {}
+            Some(more) => self.context.charge(more)?,
+            None => self.context.release(self.bytes - bytes),
+        }
+        self.bytes = bytes;
+        Ok(())
     }
 }
 
 impl Drop for Reservation<'_> {
     fn drop(&mut self) {
-        self.context.memory.fetch_sub(self.bytes, Relaxed);
+        self.context.release(self.bytes);
     }
 }

@@ -22,7 +22,7 @@ pub enum Error {
     /// The request is SPARQL, but asks for something that cannot be done.
     #[error("{0}")]
     Invalid(String),
-    /// The request is larger than a fixed limit allows.
+    /// The request is larger than a limit allows.
     #[error("the request has more than the limit of {limit} {what}")]
     TooLarge {
         /// What was counted.

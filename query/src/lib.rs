@@ -34,10 +34,10 @@ pub use derived::{
     Reduction, Report, Star, Summary, Triple, Usage,
 };
 pub use error::{Error, Result};
-pub use options::{CancelOnDrop, Cancellation, Dataset, Options};
+pub use options::{CancelOnDrop, Cancellation, Dataset, Limits, Options};
 pub use peers::{Keys, Packets, Peers, Selection, serve_task};
 pub use query::{Form, Query, export};
-pub use remote::{Fetched, Remote, RemoteRequest, context_loader};
+pub use remote::{Fetched, Remote, RemoteRequest};
 pub use results::Format;
 pub use syntax::bind;
 pub use update::{Transact, Update};

@@ -16,9 +16,9 @@ use crate::context::{Context, Scope};
 use crate::exec::{self, Graphs, Halt, Matcher, settled};
 use crate::plan::{self, Plan, Planner, QueryOrigin};
 use crate::results::template::Template;
-use crate::results::{self, GraphWriter, SolutionWriter};
+use crate::results::{self, GraphWriter};
 use crate::syntax::{self, ParsedQuery, Stack};
-use crate::{Cancellation, Error, Exchanged, Format, Options, Report, Result};
+use crate::{Cancellation, Error, Exchanged, Format, Limits, Options, Report, Result};
 
 /// The most [`Plan::work`] that is likely to be over within a millisecond or two.
 const SMALL_WORK: f64 = 200_000.0;
@@ -100,7 +100,12 @@ fn pattern_of(query: &spargebra::Query) -> &GraphPattern {
 impl Query {
     /// Parses a query, with `base` for its relative IRIs.
     pub fn parse(text: &str, base: Option<&str>) -> Result<Self> {
-        let ParsedQuery { algebra, stack, star_order } = syntax::parse_query(text, base)?;
+        Self::parse_within(text, base, &Limits::default())
+    }
+
+    /// As [`Self::parse`], with other limits than the usual ones.
+    pub fn parse_within(text: &str, base: Option<&str>, limits: &Limits) -> Result<Self> {
+        let ParsedQuery { algebra, stack, star_order } = syntax::parse_query(text, base, limits)?;
         let mut variables = match &algebra {
             spargebra::Query::Select { pattern, .. } | spargebra::Query::Describe { pattern, .. } => in_scope(pattern),
             _ => Vec::new(),
@@ -226,7 +231,7 @@ impl Query {
         match (&self.algebra, format) {
             (spargebra::Query::Construct { .. }, Format::Rdf(format)) => {
                 let (mut writer, mut reader) = (GraphWriter::new(context, format, out), context.reader());
-                exec::run(plan, context, &[], &mut |batch| {
+                exec::run_all(plan, context, &[], &mut |batch| {
                     Ok(template.instantiate(&batch, context, &mut reader, &mut |quad| writer.triple(quad))?)
                 })?;
                 writer.finish()
@@ -259,11 +264,13 @@ impl Query {
                 })?;
                 results::write_boolean(format, found, out)
             }
-            _ => {
-                let mut writer = SolutionWriter::new(context, format, &self.variables, vars, out);
-                exec::run(plan, context, &[], &mut |batch| Ok(writer.write(&batch)?))?;
-                writer.finish()
-            }
+            _ => results::write_solutions(
+                context,
+                format,
+                (&self.variables, vars),
+                &|sink| exec::run_all(plan, context, &[], sink),
+                out,
+            ),
         }
     }
 }

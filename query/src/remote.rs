@@ -46,7 +46,7 @@ pub(crate) fn fetch(options: &Options, url: &str, accept: &str, query: Option<&s
 }
 
 /// Lets the loader fetch JSON-LD contexts under the rules and the deadline of `options`.
-pub fn context_loader(options: &Options) -> ContextLoader {
+pub(crate) fn context_loader(options: &Options) -> ContextLoader {
     let options = options.clone();
     Arc::new(move |url| {
         let fetched = fetch(&options, url, "application/ld+json, application/json;q=0.9", None);

@@ -95,7 +95,11 @@ impl Reader<'_> {
 
     /// See [`TermReader::fetch`].
     pub(crate) fn fetch(&mut self, batch: &Batch, vars: impl IntoIterator<Item = Var>) -> Result<()> {
-        Ok(self.stored.fetch(vars.into_iter().flat_map(|var| batch.column(var)).copied())?)
+        self.fetch_terms(vars.into_iter().flat_map(|var| batch.column(var)).copied())
+    }
+
+    pub(crate) fn fetch_terms(&mut self, ids: impl Iterator<Item = TermId>) -> Result<()> {
+        Ok(self.stored.fetch(ids)?)
     }
 
     /// See [`TermReader::prefetch`].

@@ -12,7 +12,7 @@ use spargebra::term::{
 };
 use tropism_storage::term::{encode, encode_scoped};
 use tropism_storage::{
-    Changes, Document, LoadOptions, Operation as Step, Quad, Store, Target, TermId, Transaction, load, parse_format,
+    Changes, Document, Operation as Step, Quad, Store, Target, TermId, Transaction, load, parse_format,
 };
 
 use crate::algebra::Lowering;
@@ -21,7 +21,7 @@ use crate::exec;
 use crate::plan::Planner;
 use crate::results::template::Template;
 use crate::syntax::{self, MARKER, Stack};
-use crate::{Error, Options, Peers, Result, remote};
+use crate::{Error, Limits, Options, Peers, Result, remote};
 
 const RDF_TYPES: &str =
     "application/n-triples, text/turtle, application/rdf+xml;q=0.9, application/ld+json;q=0.8, */*;q=0.1";
@@ -71,7 +71,12 @@ struct Updater<'a> {
 impl Update {
     /// Parses an update, with `base` for its relative IRIs.
     pub fn parse(text: &str, base: Option<&str>) -> Result<Self> {
-        syntax::parse_update(text, base).map(|(parts, stack)| Self { parts, stack })
+        Self::parse_within(text, base, &Limits::default())
+    }
+
+    /// As [`Self::parse`], with other limits than the usual ones.
+    pub fn parse_within(text: &str, base: Option<&str>, limits: &Limits) -> Result<Self> {
+        syntax::parse_update(text, base, limits).map(|(parts, stack)| Self { parts, stack })
     }
 
     /// Runs the request as one transaction. It is durable when this returns.
@@ -141,7 +146,7 @@ impl Updater<'_> {
                     self.number(triple, &quad.graph_name, &mut terms)
                 });
                 let quads: Vec<_> = quads.collect();
-                let ids = self.target().intern(&Vec::from_iter(terms.iter().map(String::as_str)))?;
+                let ids = self.intern(terms.iter())?;
                 self.step(Step::Insert(
                     quads.into_iter().filter_map(|quad| resolve(quad, |at| Some(ids[at]))).collect(),
                 ))
@@ -190,6 +195,12 @@ impl Updater<'_> {
 
     fn target(&mut self) -> &mut dyn Target {
         self.transaction.target()
+    }
+
+    fn intern<'t>(&mut self, terms: impl Iterator<Item = &'t String>) -> Result<Vec<TermId>> {
+        let terms = terms.map(|term| self.options.limits.check_term(term.len()).map(|()| term.as_str()));
+        let terms = terms.collect::<Result<Vec<_>>>()?;
+        Ok(self.target().intern(&terms)?)
     }
 
     fn step(&mut self, step: Step) -> Result<()> {
@@ -259,8 +270,7 @@ impl Updater<'_> {
             let name = fetched.url.split(['?', '#']).next().unwrap_or_default().to_owned();
             let document =
                 Document { format, graph, base: Some(fetched.url), ..Document::new(name, &mut fetched.body) };
-            let options = LoadOptions { contexts: Some(remote::context_loader(options)), ..LoadOptions::default() };
-            match load(target, [Ok(document)].into_iter(), &options) {
+            match load(target, [Ok(document)].into_iter(), &options.for_load()) {
                 Err(error) if error.is_about_input() => Err(failed(error.to_string())),
                 outcome => Ok(outcome.map(drop)?),
             }
@@ -293,7 +303,7 @@ impl Updater<'_> {
         let plan = Planner::new(&context, lowering.variables).plan(&node, wanted, !templates[1].has_blanks)?;
 
         let (mut lists, mut reader) = ([Vec::new(), Vec::new()], context.reader());
-        exec::run(&plan, &context, &[], &mut |batch| {
+        exec::run_all(&plan, &context, &[], &mut |batch| {
             for (template, list) in templates.iter().zip(&mut lists) {
                 template.instantiate(&batch, &context, &mut reader, &mut |quad| {
                     list.push(quad);
@@ -310,7 +320,7 @@ impl Updater<'_> {
             .collect();
         let distinct: IndexSet<TermId, foldhash::fast::RandomState> = new.iter().map(|term| **term).collect();
         let terms = distinct.iter().map(|term| reader.get(*term).map(str::to_owned)).collect::<Result<Vec<_>>>()?;
-        let ids = self.target().intern(&Vec::from_iter(terms.iter().map(String::as_str)))?;
+        let ids = self.intern(terms.iter())?;
         new.iter_mut().for_each(|term| **term = distinct.get_index_of(*term).map_or(**term, |at| ids[at]));
         self.step(Step::Remove(removed))?;
         self.step(Step::Insert(added))

@@ -8,13 +8,17 @@ use std::time::Duration;
 
 use tracing::Level;
 use tropism_adapt::{AdaptOptions, Technique};
+use tropism_query::Limits;
+use tropism_storage::InputLimits;
 pub(crate) use values::{Secret, switch};
-use values::{address, choice, hosts, node_url, number, origins, path, secret, secrets, size, timeout};
+use values::{address, amount, choice, hosts, node_url, number, origins, path, secret, secrets, size, time, timeout};
 
 use crate::roles::Role;
 
 /// Less than this leaves a query no room to work in.
 const LEAST_MEMORY: u64 = 16 << 20;
+/// Each query and each write has a thread, and the 512 that Tokio allows must leave some for the node's own work.
+const MOST_QUERIES: u64 = 200;
 
 /// A node's settings. `conf/tropism.toml` describes each.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,6 +32,10 @@ pub struct Config {
     pub(crate) union_default_graph: bool,
     pub(crate) allow_hosts: Vec<String>,
     pub(crate) max_request_size: u64,
+    pub(crate) limits: Limits,
+    pub(crate) max_connections: usize,
+    pub(crate) max_queries: usize,
+    pub(crate) client_timeout: Duration,
     pub(crate) join: Option<String>,
     pub(crate) advertise: Option<String>,
     pub(crate) replicas: usize,
@@ -65,6 +73,13 @@ impl Default for Config {
             union_default_graph: false,
             allow_hosts: Vec::new(),
             max_request_size: 128 << 20,
+            limits: Limits {
+                input: InputLimits { document_bytes: 64 << 30, ..InputLimits::default() },
+                ..Limits::default()
+            },
+            max_connections: 4096,
+            max_queries: 128,
+            client_timeout: Duration::from_secs(600),
             join: None,
             advertise: None,
             replicas: 2,
@@ -101,7 +116,7 @@ const LEVELS: [(&str, Level); 4] =
 /// These have no flags, because other users of a machine can see those, and no message repeats their values.
 const SECRETS: [&str; 4] = ["read-tokens", "write-tokens", "admin-tokens", "peer-secret"];
 
-const SETTINGS: [(&str, Setter); 27] = [
+const SETTINGS: [(&str, Setter); 36] = [
     ("join", |config, text| node_url(text).map(|value| config.join = value)),
     ("advertise", |config, text| node_url(text).map(|value| config.advertise = value)),
     ("replicas", |config, text| number(text, 1..=16).map(|value| config.replicas = value as usize)),
@@ -115,6 +130,19 @@ const SETTINGS: [(&str, Setter); 27] = [
     ("union-default-graph", |config, text| switch(text).map(|value| config.union_default_graph = value)),
     ("allow-hosts", |config, text| hosts(text).map(|value| config.allow_hosts = value)),
     ("max-request-size", |config, text| size(text, 1).map(|value| config.max_request_size = value)),
+    ("max-upload-size", |config, text| size(text, 1).map(|value| config.limits.input.document_bytes = value)),
+    ("max-term-size", |config, text| {
+        amount(text, 1 << 10..=1 << 30).map(|value| config.limits.input.term_bytes = value)
+    }),
+    ("max-entity-expansion", |config, text| {
+        number(text, 0..=1 << 20).map(|value| config.limits.input.entity_expansion = value)
+    }),
+    ("max-nesting", |config, text| number(text, 8..=4096).map(|value| config.limits.nesting = value as usize)),
+    ("max-patterns", |config, text| number(text, 1..=100_000).map(|value| config.limits.patterns = value)),
+    ("max-regex-size", |config, text| amount(text, 1 << 10..=1 << 30).map(|value| config.limits.regex_bytes = value)),
+    ("max-connections", |config, text| number(text, 1..=1 << 20).map(|value| config.max_connections = value as usize)),
+    ("max-queries", |config, text| number(text, 1..=MOST_QUERIES).map(|value| config.max_queries = value as usize)),
+    ("client-timeout", |config, text| time(text).map(|value| config.client_timeout = value)),
     ("read-tokens", |config, text| secrets(text).map(|value| config.read_tokens = value)),
     ("write-tokens", |config, text| secrets(text).map(|value| config.write_tokens = value)),
     ("admin-tokens", |config, text| secrets(text).map(|value| config.admin_tokens = value)),

@@ -51,6 +51,15 @@ pub(crate) fn size(text: &str, least: u64) -> Result<u64, String> {
     }
 }
 
+pub(crate) fn amount(text: &str, range: std::ops::RangeInclusive<u64>) -> Result<usize, String> {
+    let fitting = Some(size(text, *range.start())?).filter(|size| range.contains(size));
+    fitting.map(|size| size as usize).ok_or_else(|| format!("at most {}", bytesize::ByteSize(*range.end())))
+}
+
+pub(crate) fn time(text: &str) -> Result<Duration, String> {
+    timeout(text).ok().flatten().ok_or("a time such as 30s or 5min".into())
+}
+
 pub(crate) fn timeout(text: &str) -> Result<Option<Duration>, String> {
     match humantime::parse_duration(text) {
         _ if text == "none" => Ok(None),

@@ -3,6 +3,7 @@
 mod console;
 mod description;
 mod gate;
+pub(crate) mod port;
 mod refusal;
 mod request;
 mod sparql;
@@ -77,6 +78,7 @@ async fn upgrade(
     State(engine): State<Arc<Engine>>,
     Extension(caller): Extension<Caller>,
     Extension(drain): Extension<Drain>,
+    Extension(place): Extension<port::Occupied>,
     request: Request,
 ) -> Answer {
     let header = |name| request::header(request.headers(), HeaderName::from_static(name));
@@ -99,6 +101,7 @@ async fn upgrade(
             (Ok(stream), None) => rpc::serve(engine, caller, drain, transport(stream)).await,
             (Err(_), _) => {}
         }
+        drop(place);
     });
     Ok((StatusCode::SWITCHING_PROTOCOLS, [(CONNECTION, "upgrade"), (UPGRADE, protocol)]).into_response())
 }

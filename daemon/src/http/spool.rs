@@ -1,28 +1,39 @@
 //! Takes in an upload whole before the store is locked for it, so that a slow sender holds up no other writer.
 
 use std::io::{Seek, Write};
-use std::path::PathBuf;
 
+use axum::http::StatusCode;
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use tempfile::SpooledTempFile;
 use tropism_client::{Error, ErrorKind};
 
 use super::Refusal;
+use crate::engine::Engine;
 use crate::errors::crashed;
 
 /// A smaller upload never touches the disk, and a larger one is written in pieces of this size.
 const MEMORY_BYTES: usize = 1 << 20;
 
+/// `received` counts the bytes of all parts of a request.
 pub(super) async fn spool<E: std::fmt::Display>(
     chunks: impl Stream<Item = Result<Bytes, E>>,
-    folder: PathBuf,
+    engine: &Engine,
+    received: &mut u64,
 ) -> Result<SpooledTempFile, Refusal> {
-    let (mut file, mut pending) = (tempfile::spooled_tempfile_in(MEMORY_BYTES, folder), Vec::new());
+    let (mut file, mut pending) = (tempfile::spooled_tempfile_in(MEMORY_BYTES, engine.store.scratch()), Vec::new());
     let mut chunks = std::pin::pin!(chunks);
     loop {
         let chunk =
             chunks.next().await.transpose().map_err(|error| Refusal::bad(format!("the upload is broken: {error}")))?;
+        *received += chunk.as_ref().map_or(0, Bytes::len) as u64;
+        let most = engine.config.limits.input.document_bytes;
+        if *received > most {
+            return Err(Refusal(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("the upload is larger than the limit of {most} bytes (max-upload-size)"),
+            ));
+        }
         let is_end = chunk.inspect(|chunk| pending.extend_from_slice(chunk)).is_none();
         if is_end || pending.len() >= MEMORY_BYTES {
             let piece = std::mem::take(&mut pending);

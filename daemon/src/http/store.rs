@@ -13,9 +13,9 @@ use axum::response::IntoResponse;
 use oxrdf::NamedNode;
 use oxrdfio::RdfFormat;
 use tropism_client::Error;
-use tropism_query::{Cancellation, Format, Options, context_loader, export};
+use tropism_query::{Cancellation, Format, Options, export};
 use tropism_storage::term::encode;
-use tropism_storage::{Document, LoadOptions, Operation, Snapshot, TermId, load, parse_format};
+use tropism_storage::{Document, Operation, Snapshot, TermId, load, parse_format};
 
 use super::description::as_rdf;
 use super::request::{Parameters, accept, content_type, header, idempotency_key, own_url};
@@ -26,7 +26,7 @@ use crate::engine::Engine;
 use crate::errors::{from_query, from_storage};
 use crate::export::DATASET_FORMATS;
 use crate::roles::{Caller, Role};
-use crate::{negotiate, stream, telemetry};
+use crate::{negotiate, telemetry};
 
 #[derive(Clone)]
 enum Target {
@@ -110,9 +110,10 @@ async fn read(engine: &Arc<Engine>, target: Target, parts: &Parts) -> Answer {
     });
     let (snapshot, options, graph) = found.await?.ok_or_else(not_found)?;
     let format = negotiate::choose(&accept(&parts.headers), formats)?;
-    let listed = engine.activity.list("dump", &parts.uri.to_string(), &options.cancellation);
-    let output = stream::produce(options.cancellation.clone(), move |out| {
-        let _listed = listed;
+    let held =
+        (engine.readers.take().await?, engine.activity.list("dump", &parts.uri.to_string(), &options.cancellation));
+    let output = engine.produce(options.cancellation.clone(), move |out| {
+        let _held = held;
         export(&snapshot, &options, graph, as_rdf(format).unwrap_or(RdfFormat::NQuads), out.start(format))
             .map_err(from_query)
     });
@@ -128,8 +129,9 @@ async fn write<T: Send + 'static>(
 ) -> Result<Option<T>, Error> {
     let (options, started) = (Options { cancellation: Cancellation::default(), ..engine.options() }, Instant::now());
     let (request, text) = (request_id(idempotency_key(parts)), format!("{} {}", parts.method, parts.uri));
+    let place = engine.writers.take().await?;
     let outcome = engine.blocking(options.cancellation.clone(), move |engine| {
-        let _listed = engine.activity.list("load", &text, &options.cancellation);
+        let _held = (place, engine.activity.list("load", &text, &options.cancellation));
         engine.transact(request, &options.cancellation, |mut transaction| {
             let result = change(transaction.target(), &options).map_err(from_storage)?;
             options.cancellation.check().map_err(from_query)?;
@@ -169,8 +171,7 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
             let graph = transaction.intern_one(&encode(name))?;
             transaction.apply(Operation::Create(vec![graph]))?;
         }
-        let settings = LoadOptions { contexts: Some(context_loader(options)), ..LoadOptions::default() };
-        load(transaction, documents.into_iter().map(Ok), &settings).map(|_| graphs.is_empty())
+        load(transaction, documents.into_iter().map(Ok), &options.for_load()).map(|_| graphs.is_empty())
     });
     let created = created.await?;
     let status = if created == Some(true) { StatusCode::CREATED } else { StatusCode::NO_CONTENT };
@@ -179,7 +180,7 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
 
 /// The body as one document, or each part of a multipart form as one.
 async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Document<'static>>, Refusal> {
-    let declared = header(&parts.headers, CONTENT_TYPE);
+    let (declared, mut received) = (header(&parts.headers, CONTENT_TYPE), 0);
     let Ok(boundary) = multer::parse_boundary(declared) else {
         let (media_type, encoding) = document_type(declared)?;
         let unknown = || {
@@ -189,7 +190,7 @@ async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Docum
         };
         // Any JSON is JSON-LD with no triples, which would empty the graph.
         let format = Some(parse_format(&media_type).filter(|_| media_type != "application/json").ok_or_else(unknown)?);
-        let content = spool(body.into_data_stream(), engine.store.scratch()).await?;
+        let content = spool(body.into_data_stream(), engine, &mut received).await?;
         return Ok(vec![Document { format, encoding, ..Document::new("the request", content) }]);
     };
     let (mut form, mut documents) = (multer::Multipart::new(body.into_data_stream(), boundary), Vec::new());
@@ -206,7 +207,7 @@ async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Docum
         documents.push(Document {
             format,
             encoding,
-            ..Document::new(name, spool(field, engine.store.scratch()).await?)
+            ..Document::new(name, spool(field, engine, &mut received).await?)
         });
     }
     if documents.is_empty() { Err(Refusal::bad("the form has no file")) } else { Ok(documents) }

@@ -1,15 +1,14 @@
 //! TLS on the node's port.
 
 use std::io;
-use std::net::SocketAddr;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use axum::serve::Listener;
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
+use tokio::net::TcpStream;
+
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -57,7 +56,7 @@ impl Identity {
     }
 
     /// A renewed certificate is taken up with no restart.
-    fn current(&mut self) -> TlsAcceptor {
+    pub(super) fn current(&mut self) -> TlsAcceptor {
         let now = modified(&self.files);
         if std::mem::replace(&mut self.modified, now) != now {
             match read(&self.files) {
@@ -69,22 +68,13 @@ impl Identity {
     }
 }
 
-pub(crate) struct TlsListener {
-    plain: TcpListener,
-    identity: Identity,
-    /// They run apart, so that a silent caller holds up no other.
-    handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
+pub(super) async fn shake(acceptor: TlsAcceptor, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+    tokio::time::timeout(HANDSHAKE_TIMEOUT, accept(acceptor, stream)).await?
 }
 
-impl TlsListener {
-    pub(crate) fn new(plain: TcpListener, identity: Identity) -> Self {
-        Self { plain, identity, handshakes: JoinSet::new() }
-    }
-}
-
-async fn shake(acceptor: TlsAcceptor, mut stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+async fn accept(acceptor: TlsAcceptor, mut stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
     let mut first = [0];
-    stream.set_nodelay(true)?;
+
     if stream.peek(&mut first).await? == 1 && first != [HANDSHAKE] {
         stream.write_all(NOT_TLS).await?;
         // Closing with the request unread would reset the connection before the answer is read.
@@ -93,32 +83,4 @@ async fn shake(acceptor: TlsAcceptor, mut stream: TcpStream) -> io::Result<TlsSt
         return Err(io::Error::other("the caller does not speak TLS"));
     }
     acceptor.accept(stream).await
-}
-
-impl Listener for TlsListener {
-    type Io = TlsStream<TcpStream>;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> (Self::Io, Self::Addr) {
-        loop {
-            tokio::select! {
-                (stream, caller) = Listener::accept(&mut self.plain) => {
-                    let shaken = tokio::time::timeout(HANDSHAKE_TIMEOUT, shake(self.identity.current(), stream));
-                    self.handshakes.spawn(async move {
-                        let stream = shaken.await.unwrap_or_else(|late| Err(late.into()));
-                        Some((stream.inspect_err(|error| tracing::debug!("no TLS with {caller}: {error}")).ok()?, caller))
-                    });
-                }
-                Some(shaken) = self.handshakes.join_next() => {
-                    if let Ok(Some(accepted)) = shaken {
-                        return accepted;
-                    }
-                }
-            }
-        }
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.plain.local_addr()
-    }
 }

@@ -12,18 +12,19 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tropism_client::rpc::{LoadInput, LoadKind};
 use tropism_client::{Error, ErrorKind, LoadProgress, RejectedLine};
-use tropism_query::{CancelOnDrop, Cancellation, Options, context_loader};
-use tropism_storage::{Document, LoadOptions, Target, parse_format};
+use tropism_query::{CancelOnDrop, Cancellation, Options};
+use tropism_storage::{Document, InputLimits, LoadOptions, Target, parse_format};
 
 use crate::access::request_id;
+use crate::admission::Place;
 use crate::engine::Engine;
 use crate::errors::{crashed, from_query, from_storage};
 use crate::stream::CHECK_EVERY;
 use crate::{backup, telemetry};
 
 const PIECES_AHEAD: usize = 4;
-/// A load holds up other writers, so one whose client sends nothing for this long is abandoned.
-const IDLE: Duration = Duration::from_secs(600);
+/// A load holds up other writers, so its client must send this much within each `client-timeout` of waiting.
+const LEAST_BYTES: usize = 1 << 20;
 const POLL: Duration = Duration::from_millis(100);
 
 /// Dropping it abandons the load, unless that has been committed.
@@ -41,15 +42,22 @@ struct Shared {
 }
 
 impl Upload {
-    pub(super) fn start(engine: Arc<Engine>, kind: LoadKind) -> Self {
+    pub(super) fn start(engine: Arc<Engine>, kind: LoadKind, place: Place) -> Self {
         let ((inputs, received), (report, outcome)) = (mpsc::channel(PIECES_AHEAD), watch::channel(None));
         let (shared, cancellation) = (Arc::new(Shared::default()), Cancellation::default());
         let upload = Self { inputs, shared: Arc::clone(&shared), outcome, _cancel: CancelOnDrop(cancellation.clone()) };
-        let inbox =
-            Mutex::new(Inbox { received, runtime: Handle::current(), next: None, cancellation: cancellation.clone() });
+        let inbox = Mutex::new(Inbox {
+            received,
+            runtime: Handle::current(),
+            next: None,
+            cancellation: cancellation.clone(),
+            patience: engine.config.client_timeout,
+            waited: Duration::ZERO,
+            bytes: 0,
+        });
         tokio::task::spawn_blocking(move || {
             let options = Options { cancellation, ..engine.options() };
-            let _listed = engine.activity.list("load", "", &options.cancellation);
+            let _held = (place, engine.activity.list("load", "", &options.cancellation));
             report.send_replace(Some(telemetry::measure(
                 "load",
                 Instant::now(),
@@ -63,7 +71,7 @@ impl Upload {
         let mut outcome = self.outcome.clone();
         let wait = match input {
             // The input is refused only once the load has ended, and then its outcome is on the way.
-            Some(input) => self.inputs.send(input).await.map_or(IDLE, |()| Duration::ZERO),
+            Some(input) => self.inputs.send(input).await.map_or(Duration::MAX, |()| Duration::ZERO),
             None => POLL,
         };
         if !wait.is_zero() && matches!(tokio::time::timeout(wait, outcome.wait_for(Option::is_some)).await, Ok(Err(_)))
@@ -93,8 +101,9 @@ fn load(
     };
     let settings = LoadOptions {
         lenient: (kind == LoadKind::Lenient).then_some(&skip),
-        contexts: Some(context_loader(options)),
+        limits: InputLimits { document_bytes: u64::MAX, ..options.limits.input },
         progress: Some(&shared.progress),
+        ..options.for_load()
     };
     let outcome = engine.transact(request_id(None), &options.cancellation, |mut transaction| {
         let read = match kind {
@@ -153,21 +162,30 @@ struct Inbox {
     /// The input that ended the previous document.
     next: Option<LoadInput>,
     cancellation: Cancellation,
+    patience: Duration,
+    /// The time spent waiting for the latest `bytes`.
+    waited: Duration,
+    bytes: usize,
 }
 
 impl Inbox {
     fn take(&mut self) -> io::Result<LoadInput> {
-        let started = Instant::now();
-        while self.cancellation.check().is_ok() && started.elapsed() < IDLE {
+        while self.cancellation.check().is_ok() && self.waited < self.patience {
             if let Some(input) = self.next.take().or_else(|| self.received.try_recv().ok()) {
+                self.bytes += if let LoadInput::Data(piece) = &input { piece.len() } else { 0 };
+                if self.bytes >= LEAST_BYTES {
+                    (self.waited, self.bytes) = Default::default();
+                }
                 return Ok(input);
             }
+            let started = Instant::now();
             match self.runtime.block_on(async { tokio::time::timeout(CHECK_EVERY, self.received.recv()).await }) {
                 Ok(None) => break,
                 received => self.next = received.ok().flatten(),
             }
+            self.waited += started.elapsed();
         }
-        Err(io::Error::other("the client stopped sending"))
+        Err(io::Error::other("the client stopped sending, or sent less than 1 MiB within the node's client-timeout"))
     }
 }
 

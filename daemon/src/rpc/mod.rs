@@ -161,8 +161,9 @@ impl Service for Connection {
     async fn begin_load(self, _: Context, kind: LoadKind) -> Result<Handle, Error> {
         // While it has sent nothing, the client can still turn to another node.
         self.0.engine.fresh().await?;
+        let place = self.0.engine.writers.take().await?;
         let handle = self.0.handles.fetch_add(1, Relaxed);
-        self.0.loads.lock().insert(handle, Arc::new(Upload::start(Arc::clone(&self.0.engine), kind)));
+        self.0.loads.lock().insert(handle, Arc::new(Upload::start(Arc::clone(&self.0.engine), kind, place)));
         Ok(handle)
     }
 

@@ -17,9 +17,6 @@ use super::{
 use crate::context::Context;
 use crate::{Error, Result, syntax};
 
-/// Planning takes time that grows with the square of the number of patterns.
-const MOST_PATTERNS: u64 = 10_000;
-
 pub(crate) struct Lowering<'a> {
     pub(super) context: &'a Context<'a>,
     pub variables: Variables,
@@ -114,11 +111,8 @@ impl<'a> Lowering<'a> {
 
     fn count_pattern(&mut self) -> Result<()> {
         self.patterns += 1;
-        if self.patterns > MOST_PATTERNS {
-            Err(Error::TooLarge { what: "patterns", limit: MOST_PATTERNS })
-        } else {
-            Ok(())
-        }
+        let limit = self.context.options.limits.patterns;
+        if self.patterns > limit { Err(Error::TooLarge { what: "patterns (max-patterns)", limit }) } else { Ok(()) }
     }
 
     fn quad(&mut self, ends: [Item; 2], predicate: Item) -> Result<Node> {

@@ -1,5 +1,7 @@
 //! One aggregate, for all groups at once.
 
+use std::cmp::Ordering;
+
 use tropism_storage::TermId;
 
 use super::batch::too_many;
@@ -109,8 +111,7 @@ impl<'a> Accumulator<'a> {
             (AggregateKind::Concat(separator), before) => {
                 let Some(text) = Value::of(self.reader.get(term)?).into_lexical() else { return Ok(None) };
                 let repeats = usize::try_from(weight).unwrap_or(usize::MAX);
-                self.context
-                    .charge((text.len() + separator.len()).max(1).saturating_mul(repeats).min(isize::MAX as usize))?;
+                self.context.charge((text.len() + separator.len()).max(1).saturating_mul(repeats))?;
                 let (mut all, repeats) = match before {
                     Partial::Text(all) => (all, repeats),
                     _ => (text.to_string(), repeats - 1),
@@ -128,6 +129,30 @@ impl<'a> Accumulator<'a> {
                 scaled.and_then(|number| sum.calculate(expr::Operator::Add, &number)).map(Partial::Sum)
             }
         })
+    }
+
+    /// Takes into one group what `other` has for its group `theirs`. See [`super::group::Grouping::can_merge`].
+    pub(super) fn absorb(&mut self, group: usize, other: &mut Self, theirs: usize) -> Result<()> {
+        self.counts.resize(self.counts.len().max(group + 1), 0);
+        self.counts[group] = self.counts[group].checked_add(other.counts[theirs]).ok_or_else(too_many)?;
+        let Some(theirs) = other.partials.get_mut(theirs).map(|partial| std::mem::replace(partial, Partial::Empty))
+        else {
+            return Ok(());
+        };
+        self.partials.resize(self.counts.len(), Partial::Empty);
+        let wanted = if self.aggregate.kind == AggregateKind::Min { Ordering::Less } else { Ordering::Greater };
+        let own = &mut self.partials[group];
+        match (&*own, theirs) {
+            (Partial::Empty, theirs) | (_, theirs @ Partial::Failed) => *own = theirs,
+            (Partial::Sum(sum), Partial::Sum(more)) => {
+                *own = sum.calculate(expr::Operator::Add, &more).map_or(Partial::Failed, Partial::Sum)
+            }
+            (Partial::Best(_, best), Partial::Best(term, key)) if key.cmp(best) == wanted => {
+                *own = Partial::Best(term, key)
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
     pub(super) fn result(&self, group: usize) -> Result<TermId> {

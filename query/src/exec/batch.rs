@@ -122,6 +122,15 @@ impl Batch {
         Self { columns, weights: pick(&self.weights, positions), len: positions.len(), first_solution: None }
     }
 
+    /// Passes the rows on, at most `most` at a time.
+    pub(super) fn cut(self, most: usize, out: Sink<'_>) -> Flow {
+        if self.len <= most {
+            return out(self);
+        }
+        let all = (0..self.columns.len()).map(Var).collect();
+        self.positions().chunks(most).try_for_each(|positions| out(self.gather(positions, &all)))
+    }
+
     /// As [`Self::gather`] for increasing positions, with no copy if they are all there.
     pub(super) fn select(self, positions: &[u32], live: &VarSet) -> Self {
         if positions.len() == self.len { self } else { self.gather(positions, live) }

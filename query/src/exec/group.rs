@@ -5,12 +5,15 @@ use tropism_storage::TermId;
 use super::aggregate::Accumulator;
 use super::{BATCH_ROWS, Batch, Flow, Operator, RowSet, Seeds, Sink};
 use crate::Result;
-use crate::algebra::{Group, Var};
+use crate::algebra::{AggregateKind, Group, Var};
 use crate::context::{Context, Reservation};
 
 pub(super) struct Grouping<'a> {
-    keys: &'a [Var],
+    context: &'a Context<'a>,
+    group: &'a Group,
     groups: RowSet,
+    /// Each morsel that brought new groups, and how many groups there were after it.
+    morsels: Vec<(usize, usize)>,
     accumulators: Vec<Accumulator<'a>>,
     seeds: Vec<(Var, TermId)>,
     memory: Reservation<'a>,
@@ -25,25 +28,70 @@ impl<'a> Grouping<'a> {
         }
         let accumulator = |aggregate| Accumulator::new(context, aggregate, group.keys.is_empty());
         let accumulators = group.aggregates.iter().map(accumulator).collect();
-        Self { keys: &group.keys, groups, accumulators, seeds: seeds.to_vec(), memory: context.reservation() }
+        Self {
+            context,
+            group,
+            groups,
+            morsels: Vec::new(),
+            accumulators,
+            seeds: seeds.to_vec(),
+            memory: context.reservation(),
+        }
+    }
+
+    pub(super) fn add(&mut self, morsel: usize, batch: &Batch) -> Result<()> {
+        let (mut numbers, mut key) = (vec![0; batch.len()], Vec::new());
+        if self.group.keys.is_empty() {
+            self.groups.insert(&[]);
+        } else {
+            for (row, number) in numbers.iter_mut().enumerate() {
+                batch.read_row(&self.group.keys, row, &mut key);
+                *number = self.groups.insert(&key).0;
+            }
+        }
+        if self.morsels.last().is_none_or(|(_, groups)| *groups < self.groups.len()) {
+            self.morsels.push((morsel, self.groups.len()));
+        }
+        self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.add(batch, &numbers, self.groups.len()))?;
+        self.count_memory()
+    }
+
+    fn count_memory(&mut self) -> Result<()> {
+        self.memory.resize(self.groups.bytes() + self.accumulators.iter().map(Accumulator::bytes).sum::<usize>())
+    }
+
+    /// Whether the groupings of some parts of the rows make that of all.
+    pub(super) fn can_merge(group: &Group) -> bool {
+        group.aggregates.iter().all(|one| one.distinct.is_none() && !matches!(one.kind, AggregateKind::Concat(_)))
+    }
+
+    /// The first has had the first morsel and no other. The groups keep the order in which they first occurred.
+    pub(super) fn merge(mut parts: Vec<Self>) -> Result<Option<Self>> {
+        let Some((all, others)) = parts.split_first_mut() else { return Ok(None) };
+        let mut stretches = Vec::new();
+        for (index, part) in others.iter().enumerate() {
+            let starts = [0].into_iter().chain(part.morsels.iter().map(|(_, end)| *end));
+            stretches
+                .extend(part.morsels.iter().zip(starts).map(|(&(morsel, end), start)| (morsel, index, start..end)));
+        }
+        stretches.sort_by_key(|(morsel, ..)| *morsel);
+        for (_, index, numbers) in stretches {
+            let part = &mut others[index];
+            for theirs in numbers {
+                let own = all.groups.insert(part.groups.row(theirs)).0;
+                let mut pairs = all.accumulators.iter_mut().zip(&mut part.accumulators);
+                pairs.try_for_each(|(accumulator, other)| accumulator.absorb(own, other, theirs))?;
+            }
+            all.context.check()?;
+            all.count_memory()?;
+        }
+        Ok(parts.into_iter().next())
     }
 }
 
 impl Operator for Grouping<'_> {
     fn push(&mut self, batch: Batch, _: Sink<'_>) -> Flow {
-        let (mut numbers, mut key) = (vec![0; batch.len()], Vec::new());
-        if self.keys.is_empty() {
-            self.groups.insert(&[]);
-        } else {
-            for (row, number) in numbers.iter_mut().enumerate() {
-                batch.read_row(self.keys, row, &mut key);
-                *number = self.groups.insert(&key).0;
-            }
-        }
-        self.accumulators
-            .iter_mut()
-            .try_for_each(|accumulator| accumulator.add(&batch, &numbers, self.groups.len()))?;
-        Ok(self.memory.resize(self.groups.bytes() + self.accumulators.iter().map(Accumulator::bytes).sum::<usize>())?)
+        Ok(self.add(0, &batch)?)
     }
 
     fn finish(&mut self, out: Sink<'_>) -> Flow {
@@ -51,7 +99,7 @@ impl Operator for Grouping<'_> {
             let numbers = start..self.groups.len().min(start + BATCH_ROWS);
             let mut batch = Batch::with_len(numbers.len());
             self.seeds.iter().for_each(|(var, term)| batch.set(*var, vec![*term; numbers.len()]));
-            for (index, var) in self.keys.iter().enumerate() {
+            for (index, var) in self.group.keys.iter().enumerate() {
                 batch.set(*var, numbers.clone().map(|number| self.groups.row(number)[index]).collect());
             }
             for accumulator in &self.accumulators {

@@ -140,7 +140,7 @@ impl<'a> Join<'a> {
             Right::Plan(plan) => {
                 let seeds: Vec<_> = self.plan.seeds.iter().copied().zip(seeds.iter().copied()).collect();
                 let mut memory = self.context.reservation();
-                super::run(plan, self.context, &seeds, &mut |batch| {
+                super::run_all(plan, self.context, &seeds, &mut |batch| {
                     rows.append(&batch, &self.plan.vars);
                     Ok(memory.resize(rows.bytes() + 8 * rows.len())?)
                 })?;

@@ -3,10 +3,12 @@
 //! Each step becomes an [`Operator`] that is handed a [`Batch`] and hands batches on. An operator that multiplies rows
 //! passes each full batch down before it makes the next, so memory stays at a batch per step, and a `LIMIT` that has
 //! enough stops everything above it by returning [`Halt::Enough`].
+//! Where all solutions are wanted, `parallel` shares the steps among the cores.
 
 mod aggregate;
 mod batch;
 mod branch;
+mod crew;
 mod exchange;
 mod expand;
 mod expression;
@@ -16,6 +18,7 @@ mod id_marks;
 mod lookup;
 mod matcher;
 mod order;
+mod parallel;
 mod path;
 mod quads;
 mod row_set;
@@ -23,12 +26,15 @@ mod scan;
 mod seed;
 mod sequence;
 mod service;
+mod sort;
 
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use batch::{BATCH_ROWS, Batch};
+pub(crate) use crew::{Worker, in_order};
 pub(crate) use exchange::ForeignQuads;
 pub(crate) use matcher::{Graphs, Matcher, subjects_in};
+pub(crate) use parallel::run_all;
 pub(crate) use row_set::RowSet;
 use tropism_storage::TermId;
 
@@ -75,14 +81,18 @@ type Seeds<'s> = &'s [(Var, TermId)];
 
 /// Passes every solution of `plan` to `sink`, unless it has enough first.
 pub(crate) fn run<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, seeds: Seeds<'_>, sink: Sink<'_>) -> Result<()> {
-    let mut start = Batch::with_len(1);
-    seeds.iter().for_each(|(var, term)| start.set(*var, vec![*term]));
-    settled(Pipeline::new(plan, context, seeds).run(start, sink))
+    settled(Pipeline::new(&plan.steps, context, seeds).run(seed_row(seeds), sink))
+}
+
+fn seed_row(seeds: Seeds<'_>) -> Batch {
+    let mut row = Batch::with_len(1);
+    seeds.iter().for_each(|(var, term)| row.set(*var, vec![*term]));
+    row
 }
 
 /// As [`run`], for a plan that starts from some rows.
 pub(crate) fn run_from<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, rows: Batch, sink: Sink<'_>) -> Result<()> {
-    settled(Pipeline::new(plan, context, &[]).run(rows, sink))
+    settled(Pipeline::new(&plan.steps, context, &[]).run(rows, sink))
 }
 
 struct Pipeline<'a> {
@@ -91,21 +101,30 @@ struct Pipeline<'a> {
 }
 
 impl<'a> Pipeline<'a> {
-    fn new(plan: &'a Plan<'a>, context: &'a Context<'a>, seeds: Seeds<'_>) -> Self {
-        Self { context, stages: plan.steps.iter().map(|step| (operator(step, context, seeds), step)).collect() }
+    fn new(steps: &'a [Step<'a>], context: &'a Context<'a>, seeds: Seeds<'_>) -> Self {
+        Self { context, stages: steps.iter().map(|step| (operator(step, context, seeds), step)).collect() }
     }
 
     /// Takes one batch through to the end. It returns [`Halt::Enough`] only if `sink` did.
     fn run(&mut self, batch: Batch, sink: Sink<'_>) -> Flow {
         let mut satisfied = false;
         let mut sink = |batch| sink(batch).inspect_err(|_| satisfied = true);
-        settled(push(self.context, &mut self.stages, batch, &mut sink))?;
+        settled(self.push(batch, &mut sink))?;
+        self.finish(&mut sink)?;
+        if satisfied { Err(Halt::Enough) } else { Ok(()) }
+    }
+
+    fn push(&mut self, batch: Batch, sink: Sink<'_>) -> Flow {
+        push(self.context, &mut self.stages, batch, sink)
+    }
+
+    fn finish(&mut self, sink: Sink<'_>) -> Result<()> {
         let mut stages = &mut self.stages[..];
         while let Some(((operator, step), rest)) = stages.split_first_mut() {
-            settled(operator.finish(&mut |batch| pass(self.context, step, rest, batch, &mut sink)))?;
+            settled(operator.finish(&mut |batch| pass(self.context, step, rest, batch, sink)))?;
             stages = rest;
         }
-        if satisfied { Err(Halt::Enough) } else { Ok(()) }
+        Ok(())
     }
 }
 
@@ -127,7 +146,7 @@ fn pass(context: &Context<'_>, from: &Step<'_>, rest: Stages<'_, '_>, batch: Bat
 
 fn operator<'a>(step: &'a Step<'a>, context: &'a Context<'a>, seeds: Seeds<'_>) -> Box<dyn Operator + 'a> {
     let live = &step.live;
-    let pipeline = |plan| Pipeline::new(plan, context, seeds);
+    let pipeline = |plan: &'a Plan<'a>| Pipeline::new(&plan.steps, context, seeds);
     match &step.op {
         Op::Empty(_) => Box::new(sequence::Slice { offset: 0, limit: Some(0), live }),
         Op::Seed { var, sets } => Box::new(seed::Seed::new(*var, sets, live)),

@@ -3,9 +3,10 @@
 //! Under a `LIMIT`, only the best rows so far are kept, and a row whose first key is worse than all of theirs is
 //! dropped as it arrives.
 
-use rayon::slice::ParallelSliceMut;
+use parking_lot::Mutex;
 use tropism_storage::TermId;
 
+use super::sort::{self, PIECE};
 use super::{BATCH_ROWS, Batch, Flow, Operator, RowSet, Sink};
 use crate::Result;
 use crate::algebra::{Var, VarSet};
@@ -35,38 +36,35 @@ impl<'a> Sort<'a> {
     }
 
     /// For each row, how many smaller values the variable has.
-    fn ranks(&mut self, var: Var) -> Result<Vec<u32>> {
-        let (mut distinct, mut memory) = (RowSet::new(1), self.context.reservation());
-        let mut ranks: Vec<u32> =
-            (0..self.rows.len()).map(|row| distinct.insert(&[self.rows.get(var, row)]).0 as u32).collect();
-        let (mut keys, mut bytes) = (Vec::with_capacity(distinct.len()), distinct.bytes());
-        for number in 0..distinct.len() {
-            let key = SortKey::of_id(distinct.row(number)[0], &mut self.reader)?.into_owned();
-            bytes += key.bytes();
-            keys.push((key, number));
-            if number % BATCH_ROWS == 0 {
-                self.context.check()?;
-                memory.resize(bytes)?;
-            }
+    fn ranks(&self, var: Var) -> Result<Vec<u32>> {
+        let (context, mut distinct, mut ranks) = (self.context, RowSet::new(1), Vec::with_capacity(self.rows.len()));
+        let memory = Mutex::new(context.reservation());
+        for start in (0..self.rows.len()).step_by(PIECE) {
+            let rows = start..self.rows.len().min(start + PIECE);
+            ranks.extend(rows.map(|row| distinct.insert(&[self.rows.get(var, row)]).0 as u32));
+            context.check()?;
+            memory.lock().resize(distinct.bytes())?;
         }
-        keys.par_sort_unstable();
-        let mut by_number = vec![0; keys.len()];
-        for (rank, equal) in (0..).zip(keys.chunk_by(|a, b| a.0 == b.0)) {
-            equal.iter().for_each(|(_, number)| by_number[*number] = rank);
-        }
+        let keys = sort::by_pieces(distinct.terms(), context, |terms| {
+            let mut reader = context.reader();
+            reader.fetch_terms(terms.iter().copied())?;
+            let keys = terms
+                .iter()
+                .map(|term| Ok(SortKey::of_id(*term, &mut reader)?.into_owned()))
+                .collect::<Result<Vec<_>>>()?;
+            memory.lock().grow(keys.iter().map(SortKey::bytes).sum()).map(|()| keys)
+        })?;
+        let by_number = sort::ranks(keys, context)?;
         ranks.iter_mut().for_each(|number| *number = by_number[*number as usize]);
         Ok(ranks)
     }
 
     /// The positions of the wanted rows, in order.
-    fn sorted(&mut self) -> Result<Vec<u32>> {
+    fn sorted(&self) -> Result<Vec<u32>> {
         let mut positions = self.rows.positions();
         // Stable passes from the last key to the first.
         for &(var, descending) in self.order.keys.iter().rev() {
-            let (ranks, flip) = (self.ranks(var)?, if descending { u32::MAX } else { 0 });
-            let mut pairs: Vec<(u32, u32)> = positions.iter().map(|row| (ranks[*row as usize] ^ flip, *row)).collect();
-            pairs.par_sort_by_key(|(rank, _)| *rank);
-            positions = pairs.into_iter().map(|(_, row)| row).collect();
+            positions = sort::by_rank(&positions, &self.ranks(var)?, descending, self.context)?;
         }
         if let Some(wanted) = self.order.top.rows {
             if let Some(vars) = self.order.top.distinct {
@@ -99,8 +97,8 @@ impl Operator for Sort<'_> {
             batch = batch.select(&kept, &self.held);
         }
         self.rows.append(&batch, &self.held);
-        // Sorting adds a position, a rank and two pairs per row.
-        self.memory.resize(self.rows.bytes() + 24 * self.rows.len())?;
+        // Sorting adds two positions and a rank per row.
+        self.memory.resize(self.rows.bytes() + 12 * self.rows.len())?;
         if let Some(wanted) =
             self.order.top.rows.filter(|wanted| self.rows.len() as u64 > wanted.saturating_mul(2).max(512))
         {

@@ -9,15 +9,22 @@ use tropism_storage::TermId;
 pub(crate) struct RowSet {
     width: usize,
     terms: Vec<TermId>,
-    numbers: HashTable<usize>,
+    /// Each row's number and hash. Growing the table then reads no row, and so is over soon.
+    numbers: HashTable<(u32, u32)>,
     hasher: foldhash::fast::RandomState,
 }
 
 #[inline]
-fn hash(hasher: &foldhash::fast::RandomState, row: &[TermId]) -> u64 {
+fn hash(hasher: &foldhash::fast::RandomState, row: &[TermId]) -> u32 {
     let mut hasher = hasher.build_hasher();
     row.iter().for_each(|term| hasher.write_u64(term.bits()));
-    hasher.finish()
+    hasher.finish() as u32
+}
+
+/// The table takes a place from the low bits, and a tag from the high ones.
+#[inline]
+fn widened(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
 }
 
 impl RowSet {
@@ -36,26 +43,31 @@ impl RowSet {
 
     #[inline]
     pub(super) fn find(&self, row: &[TermId]) -> Option<usize> {
-        self.numbers.find(hash(&self.hasher, row), |number| self.row(*number).iter().eq(row)).copied()
+        let hash = hash(&self.hasher, row);
+        let is_it = |&(number, own): &(u32, u32)| own == hash && self.row(number as usize).iter().eq(row);
+        self.numbers.find(widened(hash), is_it).map(|(number, _)| *number as usize)
     }
 
     /// The row's number, and whether it is new.
     #[inline]
     pub(crate) fn insert(&mut self, row: &[TermId]) -> (usize, bool) {
         let Self { width, terms, numbers, hasher } = self;
-        let (stored, next) = (|number: &usize| &terms[number * *width..][..*width], numbers.len());
-        match numbers.entry(
-            hash(hasher, row),
-            |number| stored(number).iter().eq(row),
-            |number| hash(hasher, stored(number)),
-        ) {
-            Entry::Occupied(entry) => (*entry.get(), false),
+        let (hash, next) = (hash(hasher, row), numbers.len());
+        let is_it =
+            |&(number, own): &(u32, u32)| own == hash && terms[number as usize * *width..][..*width].iter().eq(row);
+        match numbers.entry(widened(hash), is_it, |(_, hash)| widened(*hash)) {
+            Entry::Occupied(entry) => (entry.get().0 as usize, false),
             Entry::Vacant(entry) => {
-                entry.insert(next);
+                entry.insert((next as u32, hash));
                 terms.extend(row.iter().copied());
                 (next, true)
             }
         }
+    }
+
+    /// The rows, end to end.
+    pub(super) fn terms(&self) -> &[TermId] {
+        &self.terms
     }
 
     pub(super) fn bytes(&self) -> usize {

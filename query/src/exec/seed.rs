@@ -60,7 +60,7 @@ pub(super) struct Member<'a> {
 
 impl Operator for Member<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        let mut positions = batch.positions();
+        let mut positions: Vec<u32> = (0..batch.column(self.var).len() as u32).collect();
         self.sets.iter().for_each(|constraint| constraint.set.retain(batch.column(self.var), &mut positions));
         out(batch.select(&positions, self.live))
     }

@@ -13,8 +13,10 @@ use crate::terms::Reader;
 
 /// The size of the table of recent results. It is made once an evaluator has seen this many rows.
 const MEMO: usize = 4096;
-/// One row can take long, with a regular expression on a long text.
-const ROWS_PER_CHECK: usize = 128;
+/// With a regular expression or a long text one row can take long, and then the deadline is looked at more often.
+const ROWS_PER_CHECK: usize = 64;
+const ROWS_PER_REGEX_CHECK: usize = 4;
+const LONG_TEXT: usize = 4 << 10;
 
 pub(crate) struct Evaluator<'a> {
     context: &'a Context<'a>,
@@ -68,7 +70,9 @@ impl<'a> Evaluator<'a> {
         }
         let mut results = Vec::with_capacity(batch.len());
         for index in 0..batch.len() {
-            if index % ROWS_PER_CHECK == ROWS_PER_CHECK - 1 {
+            if (index + 1) % ROWS_PER_CHECK == 0
+                || ((index + 1) % ROWS_PER_REGEX_CHECK == 0 && !self.regexes.is_unused())
+            {
                 self.context.check()?;
             }
             let key = self.sole.map(|var| batch.get(var, index)).filter(|key| !key.is_none() && !self.memo.is_empty());
@@ -94,6 +98,9 @@ impl<'a> Evaluator<'a> {
             if !id.is_none() && Value::of_id(id).is_none() {
                 text.clear();
                 text.push_str(self.reader.get(id)?);
+                if text.len() > LONG_TEXT {
+                    self.context.check()?;
+                }
             }
         }
         let row = Row { context: self.context, batch, index, texts: &self.texts };
@@ -187,7 +194,7 @@ impl<'r> Row<'r> {
             }
             Expr::Coalesce(list) => list.iter().find_map(value)?,
             Expr::Cast(cast, operand) => cast.apply(value(operand)?)?,
-            Expr::Call(Function::Concat, list) => strings::concat(list.iter().map(value))?,
+            Expr::Call(Function::Concat, list) => strings::concat(list.iter().map(value), self.context)?,
             Expr::Call(function, list) => {
                 let first = list.first().map_or(Some(None), |first| value(first).map(Some))?;
                 // No function has more than four arguments, and this spares an allocation per call.

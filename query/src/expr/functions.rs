@@ -81,7 +81,7 @@ pub(super) fn call<'a>(
             field(function, &first)?
         }
         Function::Seconds | Function::Timezone | Function::Tz => field(function, &first)?,
-        _ => strings::call(function, first, rest, regexes)?,
+        _ => strings::call(function, first, rest, regexes, context)?,
     })
 }
 

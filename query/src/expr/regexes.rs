@@ -1,11 +1,15 @@
 //! XPath's regular expressions, compiled once per query.
 
-use fancy_regex::{Regex, RegexBuilder};
+use fancy_regex::{CompileError, ParseError, Regex, RegexBuilder};
 use foldhash::HashMap;
+
+use crate::Error;
+use crate::context::Context;
 
 /// Patterns that come from the data could otherwise fill the memory.
 const MOST_CACHED: usize = 64;
-const MOST_COMPILED_BYTES: usize = 8 << 20;
+/// Only a pattern with a back-reference or a look-around backtracks.
+const MOST_BACKTRACKS: usize = 1_000_000;
 
 /// What an XML name can start with.
 const NAME_START: &str = concat!(
@@ -21,26 +25,60 @@ pub(super) struct Regexes {
 }
 
 impl Regexes {
-    pub(super) fn get(&mut self, pattern: &str, flags: &str) -> Option<&Regex> {
+    pub(super) fn is_unused(&self) -> bool {
+        self.compiled.is_empty()
+    }
+
+    pub(super) fn get(&mut self, pattern: &str, flags: &str, context: &Context<'_>) -> Option<&Regex> {
         self.key.clear();
         self.key.extend([flags, "\0", pattern]);
         if !self.compiled.contains_key(&self.key) {
             if self.compiled.len() == MOST_CACHED {
                 self.compiled.clear();
             }
-            self.compiled.insert(self.key.clone(), compile(pattern, flags));
+            self.compiled.insert(self.key.clone(), compile(pattern, flags, context));
         }
         self.compiled.get(&self.key)?.as_ref()
     }
 }
 
-fn compile(pattern: &str, flags: &str) -> Option<Regex> {
+/// The outcome of a search, unless that gave up. Then the query fails.
+pub(super) fn found<T>(outcome: fancy_regex::Result<T>, context: &Context<'_>) -> Option<T> {
+    let what = "steps of backtracking in a regular expression";
+    context.within(outcome.map_err(|_| Error::TooLarge { what, limit: MOST_BACKTRACKS as u64 }))
+}
+
+fn is_about_size(error: &fancy_regex::Error) -> bool {
+    match error {
+        fancy_regex::Error::CompileError(error) => match &**error {
+            CompileError::InnerError(error) => error.size_limit().is_some(),
+            other => matches!(other, CompileError::PatternTooComplex),
+        },
+        other => matches!(other, fancy_regex::Error::ParseError(_, ParseError::RecursionExceeded)),
+    }
+}
+
+fn compile(pattern: &str, flags: &str, context: &Context<'_>) -> Option<Regex> {
+    let most = context.options.limits.regex_bytes;
+    let refuse = || {
+        context.within(Err(Error::TooLarge {
+            what: "bytes in a compiled regular expression (max-regex-size)",
+            limit: most as u64,
+        }))
+    };
+    if !flags.chars().all(|flag| "imqsx".contains(flag)) {
+        return None;
+    } else if pattern.len() > most {
+        return refuse();
+    }
     let pattern =
         if flags.contains('q') { fancy_regex::escape(pattern).into_owned() } else { translated(pattern, flags)? };
     let modes: String =
         ['i', 'm', 's'].iter().filter(|flag| flags.contains(**flag)).map(|flag| format!("(?{flag})")).collect();
-    let build = || RegexBuilder::new(&(modes + &pattern)).delegate_size_limit(MOST_COMPILED_BYTES).build().ok();
-    flags.chars().all(|flag| "imqsx".contains(flag)).then(build)?
+    match RegexBuilder::new(&(modes + &pattern)).delegate_size_limit(most).backtrack_limit(MOST_BACKTRACKS).build() {
+        Err(error) if is_about_size(&error) => refuse(),
+        outcome => outcome.ok(),
+    }
 }
 
 /// Rewrites what means something else, or nothing, to the regex crates. What only they know, such as `\b`, stays.

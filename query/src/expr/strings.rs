@@ -9,11 +9,15 @@ use sha2::Digest;
 use spargebra::algebra::Function;
 
 use super::Value;
-use super::regexes::{Regexes, replacement};
+use super::regexes::{Regexes, found, replacement};
+use crate::context::Context;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-/// A longer result is an error, so that nested `REPLACE` or `CONCAT` calls cannot double a string without end.
-const MOST_BYTES: usize = 256 << 20;
+
+/// Nested `REPLACE` or `CONCAT` calls could otherwise double a string without end.
+fn check_length(bytes: usize, context: &Context<'_>) -> Option<()> {
+    context.within(context.options.limits.check_term(bytes))
+}
 
 /// Applies a function whose first argument is a string.
 pub(super) fn call<'a>(
@@ -21,6 +25,7 @@ pub(super) fn call<'a>(
     first: Value<'a>,
     rest: &[Value<'a>],
     regexes: &mut Regexes,
+    context: &Context<'_>,
 ) -> Option<Value<'a>> {
     let Value::Text(text, tag) = first else { return None };
     // A second string must have no language, or the first one's.
@@ -36,7 +41,8 @@ pub(super) fn call<'a>(
         Function::StrStarts => return Some(Value::Boolean(text.starts_with(needle()?))),
         Function::StrEnds => return Some(Value::Boolean(text.ends_with(needle()?))),
         Function::Regex => {
-            return Some(Value::Boolean(regexes.get(rest.first()?.as_simple()?, flags(1)?)?.is_match(&*text).ok()?));
+            let regex = regexes.get(rest.first()?.as_simple()?, flags(1)?, context)?;
+            return found(regex.is_match(&*text), context).map(Value::Boolean);
         }
         Function::LangMatches => return Some(Value::Boolean(language_matches(simple?, rest.first()?.as_simple()?))),
         Function::EncodeForUri => return Some(Value::string(utf8_percent_encode(&text, RESERVED).to_string())),
@@ -55,14 +61,15 @@ pub(super) fn call<'a>(
         Function::SubStr => slice(&text, substring(&text, rest)?),
         Function::Replace => {
             let flags = flags(2)?;
-            let regex = regexes.get(rest.first()?.as_simple()?, flags)?;
+            let regex = regexes.get(rest.first()?.as_simple()?, flags, context)?;
             let template = replacement(rest.get(1)?.as_simple()?, flags, regex.captures_len() - 1)?;
             let (mut result, mut copied) = (String::new(), 0);
-            for found in regex.captures_iter(&*text) {
-                let found = found.ok()?;
-                result.push_str(&text[copied..found.get(0)?.start()]);
-                found.expand(&template, &mut result);
-                copied = Some(found.get(0)?.end()).filter(|_| result.len() <= MOST_BYTES)?;
+            for captures in regex.captures_iter(&*text) {
+                let captures = found(captures, context)?;
+                result.push_str(&text[copied..captures.get(0)?.start()]);
+                captures.expand(&template, &mut result);
+                check_length(result.len(), context)?;
+                copied = captures.get(0)?.end();
             }
             (result + &text[copied..]).into()
         }
@@ -72,11 +79,12 @@ pub(super) fn call<'a>(
 }
 
 /// The result has a language only if every part has that one.
-pub(super) fn concat<'a>(parts: impl Iterator<Item = Option<Value<'a>>>) -> Option<Value<'a>> {
+pub(super) fn concat<'a>(parts: impl Iterator<Item = Option<Value<'a>>>, context: &Context<'_>) -> Option<Value<'a>> {
     let (mut result, mut shared) = (String::new(), None);
     for part in parts {
         let Value::Text(text, tag) = part? else { return None };
-        result.push_str(Some(&text).filter(|_| result.len() + text.len() <= MOST_BYTES)?);
+        check_length(result.len() + text.len(), context)?;
+        result.push_str(&text);
         shared = Some(if shared.is_none_or(|shared| shared == tag) { tag } else { None });
     }
     Some(Value::Text(result.into(), shared.flatten()))

@@ -39,7 +39,10 @@ pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Out<
         Work::Quads(task) => quads(task, shards, &context(None), out).map(|()| Report::default()),
         Work::Rows(task) => task.serve(snapshot, shards, out).map(|()| Report::default()),
         Work::Fragment(task) => {
-            let (query, extended) = (Query::parse(&task.text, task.base.as_deref())?, options.with_replicas(snapshot));
+            let (query, extended) = (
+                Query::parse_within(&task.text, task.base.as_deref(), &options.limits)?,
+                options.with_replicas(snapshot),
+            );
             let context = Context::over(extended.as_ref().unwrap_or(snapshot), options, graphs, query.base());
             query.stack().run(|| fragment(&task, &query, shards, context, out))
         }
@@ -66,7 +69,7 @@ fn fragment(task: &Fragment, query: &Query, shards: Shards, mut context: Context
         (Planner::new(&context, lowered.variables), Top { rows: task.top.0, distinct: task.top.1.as_deref() });
     let (plan, _) = planner.share(part, task.pin, shards, top, task.as_set)?;
     let plan = planner.finish(plan, wanted.iter().copied().collect());
-    exec::run(&plan, &context, &[], &mut |batch| Ok(send(&batch, &wanted, &context, out)?))?;
+    exec::run_all(&plan, &context, &[], &mut |batch| Ok(send(&batch, &wanted, &context, out)?))?;
     if context.exchanged.load(Relaxed) > 0 {
         send(&Batch::default(), &[], &context, out)?;
     }

@@ -8,6 +8,8 @@ pub(crate) mod template;
 mod xml;
 
 use std::io::Write;
+use std::marker::PhantomData;
+use std::ops::Range;
 
 pub(crate) use graph::{GraphWriter, describe};
 use oxrdf::Variable;
@@ -17,11 +19,13 @@ use tropism_storage::{TermId, TermView};
 use crate::Result;
 use crate::algebra::Var;
 use crate::context::Context;
-use crate::exec::Batch;
+use crate::exec::{Batch, Flow, Sink, Worker, in_order};
 use crate::terms::Reader;
 
 /// The output is handed over in pieces of about this size.
 const FLUSH_BYTES: usize = 32 << 10;
+const ROOM: usize = FLUSH_BYTES + (4 << 10);
+const USUAL_CELL: usize = 96;
 /// The terms of this many rows are fetched together.
 const PREFETCHED_ROWS: usize = 32;
 
@@ -104,47 +108,67 @@ pub(crate) fn write_boolean(format: Format, value: bool, out: &mut dyn Write) ->
     Ok(out.write_all(with_syntax!(format, text(value)).as_bytes())?)
 }
 
-pub(crate) struct SolutionWriter<'a> {
+/// Writes all that `produce` makes. A long result is encoded on every core.
+pub(crate) fn write_solutions(
+    context: &Context<'_>,
     format: Format,
+    columns: (&[Variable], &[Var]),
+    produce: &dyn Fn(Sink<'_>) -> Result<()>,
+    out: &mut dyn Write,
+) -> Result<()> {
+    fn write<S: Syntax>(
+        context: &Context<'_>,
+        (variables, vars): (&[Variable], &[Var]),
+        produce: &dyn Fn(Sink<'_>) -> Result<()>,
+        out: &mut dyn Write,
+    ) -> Result<()> {
+        let cells: Vec<_> = vars.iter().copied().zip(variables.iter().map(S::cell)).collect();
+        let hire = || Encoder::<S> { context, reader: context.reader(), cells: &cells, syntax: PhantomData };
+        // Until there is a piece's worth nothing is written, so that a query which fails early can be run again.
+        let (mut held, mut skipped) = (S::head(variables).into_bytes(), S::BETWEEN_ROWS.len());
+        in_order(context, &hire, produce, &mut |rows: Vec<u8>| {
+            let rows = &rows[std::mem::take(&mut skipped)..];
+            if held.len() + rows.len() < FLUSH_BYTES {
+                held.extend_from_slice(rows);
+            } else {
+                out.write_all(&held).and_then(|()| out.write_all(rows))?;
+                held.clear();
+            }
+            Ok(())
+        })?;
+        held.extend_from_slice(S::TAIL.as_bytes());
+        Ok(out.write_all(&held)?)
+    }
+    with_syntax!(format, write(context, columns, produce, out))
+}
+
+/// Turns rows into text, with [`Syntax::BETWEEN_ROWS`] before each.
+struct Encoder<'a, S> {
     context: &'a Context<'a>,
     reader: Reader<'a>,
-    cells: Vec<(Var, [String; 2])>,
-    buffer: Vec<u8>,
-    has_rows: bool,
-    out: &'a mut dyn Write,
+    cells: &'a [(Var, [String; 2])],
+    syntax: PhantomData<S>,
 }
 
-impl<'a> SolutionWriter<'a> {
-    pub(crate) fn new(
-        context: &'a Context<'a>,
-        format: Format,
-        variables: &[Variable],
-        vars: &[Var],
-        out: &'a mut dyn Write,
-    ) -> Self {
-        fn start<S: Syntax>(variables: &[Variable]) -> (String, Vec<[String; 2]>) {
-            (S::head(variables), variables.iter().map(S::cell).collect())
-        }
-        let (head, cells) = with_syntax!(format, start(variables));
-        let cells = vars.iter().copied().zip(cells).collect();
-        Self { format, context, reader: context.reader(), cells, buffer: head.into_bytes(), has_rows: false, out }
+impl<S: Syntax> Worker for Encoder<'_, S> {
+    type Output = Vec<u8>;
+    type Rest = ();
+
+    fn work(&mut self, _: usize, batch: Batch, out: &mut dyn FnMut(Vec<u8>) -> Flow) -> Flow {
+        encode(self, &batch, out)
     }
 
-    pub(crate) fn write(&mut self, batch: &Batch) -> Result<()> {
-        with_syntax!(self.format, write_rows(self, batch))
-    }
-
-    pub(crate) fn finish(mut self) -> Result<()> {
-        fn tail<S: Syntax>() -> &'static str {
-            S::TAIL
-        }
-        self.buffer.extend_from_slice(with_syntax!(self.format, tail()).as_bytes());
-        Ok(self.out.write_all(&self.buffer)?)
-    }
+    fn rest(self) {}
 }
 
-fn write_rows<S: Syntax>(writer: &mut SolutionWriter<'_>, batch: &Batch) -> Result<()> {
-    let SolutionWriter { context, reader, cells, buffer, has_rows, out, .. } = writer;
+fn encode<S: Syntax>(encoder: &mut Encoder<'_, S>, batch: &Batch, out: &mut dyn FnMut(Vec<u8>) -> Flow) -> Flow {
+    let Encoder { context, reader, cells, .. } = encoder;
+    let buffer = &mut Vec::with_capacity(ROOM.min(batch.len() * cells.len() * USUAL_CELL));
+    let mut flush = |buffer: &mut Vec<u8>, last: &mut [(TermId, Range<usize>)]| {
+        context.check()?;
+        last.fill((TermId::NONE, 0..0));
+        out(std::mem::replace(buffer, Vec::with_capacity(ROOM)))
+    };
     // Each column's last term and where its cell is in the buffer. A join repeats terms down a column.
     let mut last = vec![(TermId::NONE, 0..0); cells.len()];
     reader.fetch(batch, cells.iter().map(|(var, _)| *var))?;
@@ -155,14 +179,10 @@ fn write_rows<S: Syntax>(writer: &mut SolutionWriter<'_>, batch: &Batch) -> Resu
             reader.prefetch(columns.flat_map(|column| column.chunk_by(TermId::eq).map(|same| same[0])))?;
         }
         if buffer.len() >= FLUSH_BYTES {
-            out.write_all(buffer)?;
-            buffer.clear();
-            last.fill((TermId::NONE, 0..0));
-        }
-        if std::mem::replace(has_rows, true) {
-            buffer.extend_from_slice(S::BETWEEN_ROWS.as_bytes());
+            flush(buffer, &mut last)?;
         }
         let start = buffer.len();
+        buffer.extend_from_slice(S::BETWEEN_ROWS.as_bytes());
         buffer.extend_from_slice(S::ROW[0].as_bytes());
         let mut has_cells = false;
         for ((var, [open, close]), (last_term, last_cell)) in cells.iter().zip(&mut last) {
@@ -182,17 +202,14 @@ fn write_rows<S: Syntax>(writer: &mut SolutionWriter<'_>, batch: &Batch) -> Resu
         }
         buffer.extend_from_slice(S::ROW[1].as_bytes());
         if batch.weight(row) > 1 {
-            let repeat = [S::BETWEEN_ROWS.as_bytes(), &buffer[start..]].concat();
+            let repeat = buffer[start..].to_vec();
             for _ in 1..batch.weight(row) {
                 if buffer.len() >= FLUSH_BYTES {
-                    context.check()?;
-                    out.write_all(buffer)?;
-                    buffer.clear();
-                    last.fill((TermId::NONE, 0..0));
+                    flush(buffer, &mut last)?;
                 }
                 buffer.extend_from_slice(&repeat);
             }
         }
     }
-    Ok(())
+    out(std::mem::take(buffer))
 }

@@ -17,7 +17,7 @@ pub(crate) use rewrite::service_text;
 use scan::{Edit, Scan};
 use spargebra::{SparqlParser, SparqlSyntaxError};
 
-use crate::{Error, Result};
+use crate::{Error, Limits, Result};
 
 /// Starts the IRIs that stand for rewritten syntax.
 pub(crate) const MARKER: &str = "tropism-syntax:";
@@ -50,8 +50,8 @@ pub(crate) struct ParsedQuery {
     pub star_order: Option<HashMap<String, usize>>,
 }
 
-pub(crate) fn parse_query(text: &str, base: Option<&str>) -> Result<ParsedQuery> {
-    let source = Source::new(text)?;
+pub(crate) fn parse_query(text: &str, base: Option<&str>, limits: &Limits) -> Result<ParsedQuery> {
+    let source = Source::new(text, limits)?;
     let stack = Stack::of(&source.scan);
     let parser = Prologue::new(base)?.parser()?;
     let algebra = stack.run(|| source.parse(0..source.text.len(), |text| parser.clone().parse_query(text)))?;
@@ -63,8 +63,8 @@ pub(crate) fn parse_query(text: &str, base: Option<&str>) -> Result<ParsedQuery>
 }
 
 /// The runs of operations between prologues. spargebra allows a prologue only at the start, so each is parsed alone.
-pub(crate) fn parse_update(text: &str, base: Option<&str>) -> Result<(Vec<spargebra::Update>, Stack)> {
-    let source = Source::new(text)?;
+pub(crate) fn parse_update(text: &str, base: Option<&str>, limits: &Limits) -> Result<(Vec<spargebra::Update>, Stack)> {
+    let source = Source::new(text, limits)?;
     let stack = Stack::of(&source.scan);
     let mut prologue = Prologue::new(base)?;
     let parts = source.tokens.chunk_by(|end, next| !(end.is(";") && next.is_any(&["PREFIX", "BASE", "VERSION"])));
@@ -98,10 +98,10 @@ struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    fn new(text: &'a str) -> Result<Self> {
+    fn new(text: &'a str, limits: &Limits) -> Result<Self> {
         let text = text.strip_prefix('\u{feff}').unwrap_or(text);
         let tokens = lexer::tokens(text);
-        Ok(Self { text, scan: scan::scan(text, &tokens)?, tokens })
+        Ok(Self { text, scan: scan::scan(text, &tokens, limits)?, tokens })
     }
 
     /// Parses the edited text of `span`, and places any error in the text as it was written.

@@ -10,13 +10,13 @@ use oxrdf::vocab::xsd;
 
 use super::lexer::{Kind, Token, near};
 use super::{MARKER, rewrite, syntax_error};
-use crate::{Error, Result};
+use crate::{Error, Limits, Result};
 
-const MOST_NESTED: usize = 256;
 /// Each level of these constructs doubles the time that spargebra takes to reject a faulty one.
 const MOST_BACKTRACKING: usize = 10;
 /// Per operation, not counting data and templates, which make lists and not trees.
-const MOST_TOKENS: usize = 200_000;
+const TOKENS_PER_PATTERN: u64 = 20;
+const LEAST_TOKENS: u64 = 200_000;
 
 const AGGREGATES: [&str; 7] = ["COUNT", "SUM", "MIN", "MAX", "AVG", "SAMPLE", "GROUP_CONCAT"];
 
@@ -71,10 +71,11 @@ struct Scanner<'a> {
     current: Frame<'a>,
     outer: Vec<Frame<'a>>,
     size: usize,
+    limits: &'a Limits,
     scan: Scan,
 }
 
-pub(super) fn scan(text: &str, tokens: &[Token<'_>]) -> Result<Scan> {
+pub(super) fn scan(text: &str, tokens: &[Token<'_>], limits: &Limits) -> Result<Scan> {
     let current = Frame {
         inside: Inside::Patterns,
         clause: Clause::Patterns,
@@ -82,7 +83,7 @@ pub(super) fn scan(text: &str, tokens: &[Token<'_>]) -> Result<Scan> {
         in_aggregate: false,
         assigned: Vec::new(),
     };
-    let mut scanner = Scanner { text, tokens, current, outer: Vec::new(), size: 0, scan: Scan::default() };
+    let mut scanner = Scanner { text, tokens, current, outer: Vec::new(), size: 0, limits, scan: Scan::default() };
     (0..tokens.len()).try_for_each(|index| scanner.visit(index))?;
     let edits = &mut scanner.scan.edits;
     edits.extend(rewrite::edits(text, tokens));
@@ -105,8 +106,9 @@ impl<'a> Scanner<'a> {
         let (token, previous) = (self.tokens[index], self.near(index, -1));
         self.size += usize::from(self.current.inside != Inside::Data);
         self.scan.size = self.scan.size.max(self.size);
-        if self.size > MOST_TOKENS {
-            return Err(Error::TooLarge { what: "tokens outside data blocks", limit: MOST_TOKENS as u64 });
+        let limit = LEAST_TOKENS.max(TOKENS_PER_PATTERN * self.limits.patterns);
+        if self.size as u64 > limit {
+            return Err(Error::TooLarge { what: "tokens outside data blocks (20 × max-patterns)", limit });
         }
         let in_expression = self.current.inside == Inside::Expression;
         match (token.kind, token.text) {
@@ -171,8 +173,11 @@ impl<'a> Scanner<'a> {
         let frame = Frame { inside, clause: Clause::Patterns, backtracking, in_aggregate, assigned: Vec::new() };
         self.outer.push(std::mem::replace(&mut self.current, frame));
         self.scan.depth = self.scan.depth.max(self.outer.len());
-        if self.outer.len() > MOST_NESTED {
-            return Err(Error::TooLarge { what: "levels of nested brackets", limit: MOST_NESTED as u64 });
+        if self.outer.len() > self.limits.nesting {
+            return Err(Error::TooLarge {
+                what: "levels of nested brackets (max-nesting)",
+                limit: self.limits.nesting as u64,
+            });
         } else if backtracking > MOST_BACKTRACKING {
             let what = "levels of negated calls or GROUP_CONCAT inside each other";
             return Err(Error::TooLarge { what, limit: MOST_BACKTRACKING as u64 });

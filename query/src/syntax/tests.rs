@@ -1,7 +1,7 @@
 use super::*;
 
 fn refusal(text: &str) -> String {
-    parse_query(text, None).map(drop).unwrap_err().to_string()
+    parse_query(text, None, &Limits::default()).map(drop).unwrap_err().to_string()
 }
 
 #[test]
@@ -32,7 +32,9 @@ fn a_syntax_error_names_the_token_at_fault() {
 #[test]
 fn an_error_in_a_later_part_of_an_update_is_placed_in_the_whole_text() {
     let refusal =
-        parse_update("COPY DEFAULT TO <urn:g> ;\nPREFIX : <urn:>\nINSERT DATA { :a :b }", None).map(drop).unwrap_err();
+        parse_update("COPY DEFAULT TO <urn:g> ;\nPREFIX : <urn:>\nINSERT DATA { :a :b }", None, &Limits::default())
+            .map(drop)
+            .unwrap_err();
     assert_eq!(refusal.to_string(), "syntax error at line 3, column 21: unexpected `}`");
 }
 
@@ -54,8 +56,8 @@ fn text_that_would_overflow_or_never_finish_is_refused() {
 #[test]
 fn words_inside_strings_iris_names_and_comments_are_left_alone() {
     let text = "PREFIX TRUE: <urn:TRUE#REGEX(> ASK { ?TRUE TRUE:TRUE.REGEX '''TRUE ' {{ REGEX(''' # TRUE {\n ; !(TRUE:) 'a\\' TRUE'@TRUE }";
-    assert!(Source::new(text).unwrap().scan.edits.is_empty());
-    parse_query(text, None).unwrap();
+    assert!(Source::new(text, &Limits::default()).unwrap().scan.edits.is_empty());
+    parse_query(text, None, &Limits::default()).unwrap();
 }
 
 #[test]
@@ -73,7 +75,7 @@ fn mutated_queries_never_panic() {
                 _ => drop(text.remove(at)),
             }
         }
-        refused += usize::from(parse_query(&String::from_iter(text), None).is_err());
+        refused += usize::from(parse_query(&String::from_iter(text), None, &Limits::default()).is_err());
     }
     assert!((1000..3000).contains(&refused));
 }

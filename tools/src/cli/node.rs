@@ -46,6 +46,21 @@ pub(crate) struct Settings {
     /// The largest query or update [default: 128MiB]
     #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_MAX_REQUEST_SIZE")]
     pub max_request_size: Option<String>,
+    /// The longest term, or line of N-Triples or N-Quads [default: 64MiB]
+    #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_MAX_TERM_SIZE")]
+    pub max_term_size: Option<String>,
+    /// How many times its size the entities of RDF/XML may expand to [default: 100]
+    #[arg(long, global = true, value_name = "N", env = "TROPISM_MAX_ENTITY_EXPANSION")]
+    pub max_entity_expansion: Option<String>,
+    /// The most levels of nested brackets in a request [default: 256]
+    #[arg(long, global = true, value_name = "N", env = "TROPISM_MAX_NESTING")]
+    pub max_nesting: Option<String>,
+    /// The most patterns in a query or an operation [default: 10000]
+    #[arg(long, global = true, value_name = "N", env = "TROPISM_MAX_PATTERNS")]
+    pub max_patterns: Option<String>,
+    /// The largest compiled regular expression [default: 8MiB]
+    #[arg(long, global = true, value_name = "SIZE", env = "TROPISM_MAX_REGEX_SIZE")]
+    pub max_regex_size: Option<String>,
 }
 
 #[derive(Args)]
@@ -104,6 +119,18 @@ pub(crate) struct Serve {
     /// Append each query to this file, for `tropism bench`
     #[arg(long, value_name = "FILE", env = "TROPISM_QUERY_LOG")]
     pub query_log: Option<String>,
+    /// The largest document for /store or LOAD, unpacked [default: 64GiB]
+    #[arg(long, value_name = "SIZE", env = "TROPISM_MAX_UPLOAD_SIZE")]
+    pub max_upload_size: Option<String>,
+    /// The most connections of clients [default: 4096]
+    #[arg(long, value_name = "N", env = "TROPISM_MAX_CONNECTIONS")]
+    pub max_connections: Option<String>,
+    /// The most queries at once, and the most writes [default: 128]
+    #[arg(long, value_name = "N", env = "TROPISM_MAX_QUERIES")]
+    pub max_queries: Option<String>,
+    /// How long to wait for a client that has stalled [default: 10min]
+    #[arg(long, value_name = "TIME", env = "TROPISM_CLIENT_TIMEOUT")]
+    pub client_timeout: Option<String>,
     #[command(flatten)]
     pub settings: Settings,
 }

@@ -25,10 +25,15 @@ pub(super) async fn run(arguments: Serve) -> Result<()> {
         ("log-format", &arguments.log_format),
         ("slow-query", &arguments.slow_query),
         ("query-log", &arguments.query_log),
+        ("max-upload-size", &arguments.max_upload_size),
+        ("max-connections", &arguments.max_connections),
+        ("max-queries", &arguments.max_queries),
+        ("client-timeout", &arguments.client_timeout),
     ])?;
     let (address, scheme, data) = (config.listen(), config.scheme(), &arguments.data);
     config.check(address)?;
     crate::start_logging(&config);
+    allow_many_files();
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     let node = Node::create_or_open(data, config)?;
     let (quads, stop) = (node.client().status().await?.quads, interrupted()?);
@@ -46,6 +51,16 @@ pub(super) async fn run(arguments: Serve) -> Result<()> {
     served?;
     tracing::info!("stopped");
     Ok(())
+}
+
+/// Each connection takes one, and the usual soft limit is below `max-connections`.
+fn allow_many_files() {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    }
 }
 
 /// Completes at Ctrl-C or SIGTERM.

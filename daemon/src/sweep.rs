@@ -1,0 +1,62 @@
+//! Now and then, takes the terms that nothing uses any more out of the dictionary.
+
+use std::sync::Weak;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use tropism_client::{Error, ErrorKind};
+use tropism_query::{Cancellation, Options};
+use tropism_storage::{Operation, Version};
+
+use crate::access::{Source, request_id};
+use crate::engine::Engine;
+use crate::errors::from_storage;
+
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
+/// Looking and sweeping take at most one part in this many of the time.
+const PARTS_OF_TIME: u32 = 50;
+
+/// Ends when the sender of `alive` is dropped.
+pub(crate) fn run(engine: &Weak<Engine>, alive: &Receiver<()>) {
+    let (mut pause, mut swept) = (SHORTEST_PAUSE, Version::default());
+    while alive.recv_timeout(pause) == Err(RecvTimeoutError::Timeout)
+        && let Some(engine) = engine.upgrade()
+    {
+        let (started, version) = (Instant::now(), engine.store.snapshot().version());
+        match if version == swept { Ok(()) } else { sweep(&engine) } {
+            Ok(()) => swept = version,
+            Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Cancelled) => {}
+            Err(error) => tracing::warn!("cannot sweep unused terms away: {error}"),
+        }
+        pause = SHORTEST_PAUSE.max(started.elapsed() * PARTS_OF_TIME);
+    }
+}
+
+fn sweep(engine: &Engine) -> Result<(), Error> {
+    let source = match engine.cluster()? {
+        Some(cluster) => Source::Member(cluster.read().map_err(from_storage)?),
+        None => Source::Alone(engine.store.snapshot()),
+    };
+    let seen = source.open(&mut Options::default())?;
+    if !seen.is_worth_sweeping(&seen.used_terms().map_err(from_storage)?) {
+        return Ok(());
+    }
+    drop((source, seen));
+    let cancellation = Cancellation::default();
+    let _listed = engine.activity.list("sweep", "", &cancellation);
+    // A write may have taken a term up again meanwhile, and another node may have swept.
+    let outcome = engine.transact(request_id(None), &cancellation, |mut transaction| {
+        let latest = transaction.target().snapshot().map_err(from_storage)?;
+        let used = latest.used_terms().map_err(from_storage)?;
+        if latest.is_worth_sweeping(&used) {
+            transaction
+                .target()
+                .apply(Operation::Sweep(used.to_bytes()))
+                .and_then(|()| transaction.commit())
+                .map_err(from_storage)?;
+            metrics::counter!("tropism_sweeps_total").increment(1);
+        }
+        Ok(())
+    });
+    outcome.map(drop)
+}

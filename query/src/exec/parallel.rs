@@ -1,0 +1,108 @@
+//! Runs the middle of a plan on every core: the steps that treat each row by itself, and a grouping after them.
+//!
+//! The solutions come in the same order however many cores there are. Some operators reorder the rows of a batch, so
+//! the estimates decide how the rows are cut, and no clock does.
+
+use std::ops::Range;
+
+use super::crew::{Worker, in_order};
+use super::group::Grouping;
+use super::{Batch, Flow, Pipeline, Seeds, Sink, run, seed_row, settled};
+use crate::Result;
+use crate::algebra::Group;
+use crate::context::Context;
+use crate::plan::{HashJoin, Op, Plan, Right, Step};
+
+/// The steps before the middle must be expected to give this many rows to share.
+const FEWEST_ROWS: f64 = 128.0;
+/// And the middle to handle this many.
+const LEAST_WORK: f64 = 10_000.0;
+/// Its input is cut so that a batch makes about this many, and so that there are this many batches.
+const WORK_PER_BATCH: f64 = 50_000.0;
+const FEWEST_BATCHES: f64 = 16.0;
+
+fn is_row_by_row(step: &Step<'_>) -> bool {
+    match &step.op {
+        Op::Union(branches) => branches.iter().flat_map(|branch| &branch.steps).all(is_row_by_row),
+        Op::Optional { branch, .. } | Op::Exists { branch, .. } => branch.steps.iter().all(is_row_by_row),
+        Op::HashJoin(HashJoin { right, .. }) => matches!(right, Right::Values(_)),
+        Op::Service(_) | Op::Gather(_) | Op::Exchange(_) | Op::Empty(_) => false,
+        Op::Group(_) | Op::Order(_) | Op::Distinct(_) | Op::Slice { .. } => false,
+        _ => true,
+    }
+}
+
+struct Middle<'a> {
+    steps: Range<usize>,
+    /// The grouping that follows them, if it can be shared too.
+    group: Option<&'a Group>,
+    batch_rows: usize,
+}
+
+fn middle<'a>(steps: &'a [Step<'a>]) -> Option<Middle<'a>> {
+    (1..steps.len()).filter(|start| steps[start - 1].estimate >= FEWEST_ROWS).find_map(|start| {
+        let end = start + steps[start..].iter().take_while(|step| is_row_by_row(step)).count();
+        let group = match steps.get(end).map(|step| &step.op) {
+            Some(Op::Group(group)) if Grouping::can_merge(group) => Some(&**group),
+            _ => None,
+        };
+        // A limit that is met halfway would leave the helpers working for nothing.
+        let stopper =
+            steps[end..].iter().find(|step| matches!(step.op, Op::Group(_) | Op::Order(_) | Op::Slice { .. }));
+        let is_wanted = !stopper.is_some_and(|step| matches!(step.op, Op::Slice { .. }));
+        let work: f64 = steps[start - 1..end].iter().map(|step| step.estimate).sum();
+        let batch_rows = (steps[start - 1].estimate / FEWEST_BATCHES.max(work / WORK_PER_BATCH)).max(4.0) as usize;
+        (is_wanted && work >= LEAST_WORK && (end > start || group.is_some())).then_some(Middle {
+            steps: start..end,
+            group,
+            batch_rows,
+        })
+    })
+}
+
+struct Share<'a> {
+    pipeline: Pipeline<'a>,
+    grouping: Option<Grouping<'a>>,
+}
+
+impl<'a> Worker for Share<'a> {
+    type Output = Batch;
+    type Rest = Option<Grouping<'a>>;
+
+    fn work(&mut self, morsel: usize, batch: Batch, out: Sink<'_>) -> Flow {
+        match &mut self.grouping {
+            Some(grouping) => self.pipeline.run(batch, &mut |batch| Ok(grouping.add(morsel, &batch)?)),
+            None => self.pipeline.run(batch, out),
+        }
+    }
+
+    fn rest(self) -> Self::Rest {
+        self.grouping
+    }
+}
+
+/// As [`run`], for a `sink` that wants every solution.
+pub(crate) fn run_all<'a>(
+    plan: &'a Plan<'a>,
+    context: &'a Context<'a>,
+    seeds: Seeds<'_>,
+    sink: Sink<'_>,
+) -> Result<()> {
+    let Some(Middle { steps: middle, group, batch_rows }) = middle(&plan.steps) else {
+        return run(plan, context, seeds, sink);
+    };
+    let pipeline = |steps| Pipeline::new(&plan.steps[steps], context, seeds);
+    let hire = || Share {
+        pipeline: pipeline(middle.clone()),
+        grouping: group.map(|group| Grouping::new(context, group, seeds)),
+    };
+    let head = |out: Sink<'_>| {
+        settled(pipeline(0..middle.start).run(seed_row(seeds), &mut |batch| batch.cut(batch_rows, out)))
+    };
+    let mut tail = pipeline(middle.end..plan.steps.len());
+    let parts = in_order(context, &hire, head, &mut |batch| tail.push(batch, sink))?;
+    if let Some(merged) = Grouping::merge(parts.into_iter().flatten().collect())? {
+        tail.stages[0].0 = Box::new(merged);
+    }
+    tail.finish(sink)
+}

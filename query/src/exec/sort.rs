@@ -1,0 +1,97 @@
+//! Sorts that use every core, and that a deadline can end halfway.
+
+use rayon::prelude::*;
+
+use crate::Result;
+use crate::context::Context;
+
+/// The items that are handled between two looks at the deadline.
+pub(super) const PIECE: usize = 1 << 13;
+/// How many items are sampled to find each bound between two buckets.
+const SAMPLES: usize = 8;
+
+/// Maps each piece of `items`, on every core if there are several.
+pub(super) fn by_pieces<T: Sync, U: Send>(
+    items: &[T],
+    context: &Context<'_>,
+    map: impl Fn(&[T]) -> Result<Vec<U>> + Sync,
+) -> Result<Vec<Vec<U>>> {
+    if items.len() <= PIECE {
+        return Ok(vec![map(items)?]);
+    }
+    items.par_chunks(PIECE).map(|piece| context.check().and_then(|()| map(piece))).collect()
+}
+
+/// For each key, in the order given, how many distinct keys are smaller.
+pub(super) fn ranks<K: Ord + Send + Sync>(pieces: Vec<Vec<K>>, context: &Context<'_>) -> Result<Vec<u32>> {
+    let mut ranks = vec![0; pieces.iter().map(Vec::len).sum()];
+    let sort = |mut bucket: Vec<(K, u32)>| {
+        context.check()?;
+        bucket.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        let equals = bucket.chunk_by(|a, b| a.0 == b.0).flat_map(|equal| (0..).zip(equal));
+        Ok(equals.map(|(at, (_, number))| (*number, at == 0)).collect())
+    };
+    let mut buckets = into_buckets(pieces, context)?;
+    let sorted: Vec<Vec<(u32, bool)>> = match buckets.len() {
+        1 => vec![sort(buckets.remove(0))?],
+        _ => buckets.into_par_iter().map(sort).collect::<Result<_>>()?,
+    };
+    let mut distinct = 0;
+    for bucket in sorted {
+        context.check()?;
+        for (number, is_new) in bucket {
+            distinct += u32::from(is_new);
+            ranks[number as usize] = distinct - 1;
+        }
+    }
+    Ok(ranks)
+}
+
+/// The keys with their numbers, in as many buckets as there are pieces. Each bucket's are smaller than the next one's.
+fn into_buckets<K: Ord + Sync>(pieces: Vec<Vec<K>>, context: &Context<'_>) -> Result<Vec<Vec<(K, u32)>>> {
+    if pieces.len() == 1 {
+        return Ok(vec![pieces.into_iter().flatten().zip(0..).collect()]);
+    }
+    let mut random = fastrand::Rng::with_seed(0);
+    let mut sample: Vec<&K> =
+        pieces.iter().flat_map(|piece| [(); SAMPLES].map(|()| &piece[random.usize(..piece.len())])).collect();
+    sample.sort_unstable();
+    let bounds: Vec<&K> = sample.into_iter().step_by(SAMPLES).skip(1).collect();
+    let place = |piece: &Vec<K>| {
+        context.check().map(|()| piece.iter().map(|key| bounds.partition_point(|bound| *bound < key) as u32).collect())
+    };
+    let places: Vec<Vec<u32>> = pieces.par_iter().map(place).collect::<Result<_>>()?;
+    let mut sizes = vec![0; pieces.len()];
+    places.iter().flatten().for_each(|place| sizes[*place as usize] += 1);
+    let (mut buckets, mut numbers) = (Vec::from_iter(sizes.into_iter().map(Vec::with_capacity)), 0..);
+    for (piece, places) in pieces.into_iter().zip(places) {
+        context.check()?;
+        piece
+            .into_iter()
+            .zip(places)
+            .zip(&mut numbers)
+            .for_each(|((key, place), number)| buckets[place as usize].push((key, number)));
+    }
+    Ok(buckets)
+}
+
+/// `positions` in the order of their `ranks`, which are dense. Those of equal rank keep their order.
+pub(super) fn by_rank(positions: &[u32], ranks: &[u32], descending: bool, context: &Context<'_>) -> Result<Vec<u32>> {
+    let last = ranks.iter().copied().max().unwrap_or(0);
+    let place = |rank: u32| (if descending { last - rank } else { rank }) as usize;
+    let (mut starts, mut sorted) = (vec![0_u32; last as usize + 1], vec![0; positions.len()]);
+    for piece in ranks.chunks(PIECE) {
+        context.check()?;
+        piece.iter().for_each(|rank| starts[place(*rank)] += 1);
+    }
+    starts.iter_mut().fold(0, |before, start| before + std::mem::replace(start, before));
+    for piece in positions.chunks(PIECE) {
+        context.check()?;
+        for &position in piece {
+            let start = &mut starts[place(ranks[position as usize])];
+            sorted[*start as usize] = position;
+            *start += 1;
+        }
+    }
+    Ok(sorted)
+}
