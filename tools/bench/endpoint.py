@@ -28,8 +28,11 @@ class Endpoint:
     def send(self, kind: str, text: str, accept: str = TSV) -> tuple[float, str]:
         """Returns the seconds that a query or an update took, and its answer."""
         headers = {"Content-Type": f"application/sparql-{kind}", "Accept": accept}
+        return self.exchange("POST", self.path, text.encode(), headers)
+
+    def exchange(self, method: str, path: str, content: bytes, headers: dict[str, str]) -> tuple[float, str]:
         start = time.perf_counter()
-        self.connection.request("POST", self.path, text.encode(), headers)
+        self.connection.request(method, path, content, headers)
         response = self.connection.getresponse()
         body = response.read()
         seconds = time.perf_counter() - start

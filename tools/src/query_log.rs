@@ -28,17 +28,24 @@ fn decode_file(path: &Path) -> Result<String> {
     }
 }
 
-/// The queries of a log, each with the number of its line.
-pub(crate) fn read_log(path: &Path) -> Result<Vec<(usize, String)>> {
-    let query = |(number, line): (usize, &str)| {
-        if !line.starts_with(['{', '"']) {
-            return Ok((number, line.to_owned()));
+/// One query of a log.
+pub(crate) struct Logged {
+    pub line: usize,
+    pub text: String,
+    /// The template that it is an instance of, if the log says.
+    pub name: Option<String>,
+}
+
+pub(crate) fn read_log(path: &Path) -> Result<Vec<Logged>> {
+    let query = |(line, text): (usize, &str)| {
+        if !text.starts_with(['{', '"']) {
+            return Ok(Logged { line, text: text.into(), name: None });
         }
-        let place = || format!("{}, line {number}", path.display());
-        let entry: serde_json::Value = serde_json::from_str(line).with_context(place)?;
+        let place = || format!("{}, line {line}", path.display());
+        let entry: serde_json::Value = serde_json::from_str(text).with_context(place)?;
         let text =
             entry.as_str().or(entry["query"].as_str()).with_context(|| format!("{} has no \"query\"", place()))?;
-        Ok((number, text.to_owned()))
+        Ok(Logged { line, text: text.into(), name: entry["name"].as_str().map(str::to_owned) })
     };
     let text = read_text(path)?;
     (1..)

@@ -22,7 +22,7 @@ pub(crate) enum Command {
     /// Serve a generated graph, replay a changing workload and show the store adapting
     Demo(Demo),
     /// Run a node, and create its store if it is new
-    Serve(Serve),
+    Serve(Box<Serve>),
     /// Bulk load files, folders or standard input, as one transaction
     Load(Load),
     /// Run a SPARQL query

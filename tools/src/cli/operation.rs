@@ -82,7 +82,7 @@ pub(crate) struct Archive {
 
 #[derive(Args)]
 pub(crate) struct Bench {
-    /// A query on each line: as plain text, as a JSON string, or as JSON with a "query"
+    /// A query on each line: as plain text, as a JSON string, or as JSON with a "query" and maybe the "name" of its template
     pub log: PathBuf,
     /// The endpoints, each as URL or NAME=URL; only the first is sent $TROPISM_TOKEN
     #[arg(value_name = "ENDPOINT", default_value = "http://127.0.0.1:7171/sparql")]
@@ -90,6 +90,15 @@ pub(crate) struct Bench {
     /// How many times to replay the log
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     pub rounds: u16,
+    /// Instead, load each endpoint in turn with this many clients, and compare no answers
+    #[arg(long, value_name = "N", conflicts_with = "rounds", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub clients: Option<u16>,
+    /// How long those clients go on
+    #[arg(long, value_name = "TIME", default_value = "20s", requires = "clients", value_parser = humantime::parse_duration)]
+    pub duration: std::time::Duration,
+    /// Draw each template's median time in an SVG file
+    #[arg(long, value_name = "FILE")]
+    pub plot: Option<PathBuf>,
     /// How long a query may take before it counts as failed
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = humantime::parse_duration)]
     pub timeout: std::time::Duration,

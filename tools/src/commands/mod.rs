@@ -29,7 +29,7 @@ const DEFAULT_SERVER: &str = "http://127.0.0.1:7171";
 pub(crate) async fn run(command: Command) -> Result<()> {
     match command {
         Command::Demo(arguments) => demo::run(arguments).await,
-        Command::Serve(arguments) => serve::run(arguments).await,
+        Command::Serve(arguments) => serve::run(*arguments).await,
         Command::Load(arguments) => load::run(arguments).await,
         Command::Query { sparql, format } => sparql::query(sparql, format).await,
         Command::Update(arguments) => sparql::update(arguments).await,
@@ -65,6 +65,11 @@ impl Settings {
             ("adapt-techniques", &self.adapt_techniques),
             ("allow-hosts", &self.allow_hosts),
             ("max-request-size", &self.max_request_size),
+            ("max-term-size", &self.max_term_size),
+            ("max-entity-expansion", &self.max_entity_expansion),
+            ("max-nesting", &self.max_nesting),
+            ("max-patterns", &self.max_patterns),
+            ("max-regex-size", &self.max_regex_size),
         ];
         for (key, value) in own.iter().chain(more) {
             value.iter().try_for_each(|value| config.set(key, value))?;

@@ -9,7 +9,7 @@ use super::{Access, sparql, write_json};
 use crate::cli::{Build, Listing, Tables, TablesAction, Workload};
 use crate::display::{Columns, count, local_name, printable, size, spinner, time};
 use crate::prefixes::Prefixes;
-use crate::query_log::read_log;
+use crate::query_log::{Logged, read_log};
 
 /// A definition in a listing names this many predicates.
 const MOST_NAMED: usize = 5;
@@ -129,14 +129,14 @@ async fn build(client: &Client, Build { text, file, log, techniques, pin }: Buil
     let mut request = BuildRequest::default();
     (request.techniques, request.pin) = (techniques, pin);
     request.queries = match &logged {
-        Some(logged) => logged.iter().map(|(_, query)| Request::from(query)).collect(),
+        Some(logged) => logged.iter().map(|query| Request::from(&query.text)).collect(),
         None => vec![sparql::request(text, file.as_deref(), None)?],
     };
     let (asked, bar) = (request.queries.len(), spinner("Building", "{elapsed}"));
     let report = client.build_tables(request).await?;
     drop(bar);
     for (position, reason) in &report.skipped {
-        let Some((line, _)) = logged.as_ref().and_then(|logged| logged.get(*position as usize)) else {
+        let Some(Logged { line, .. }) = logged.as_ref().and_then(|logged| logged.get(*position as usize)) else {
             bail!("{reason}")
         };
         eprintln!("Skipped line {line}: {}", printable(reason, false));

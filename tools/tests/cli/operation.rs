@@ -88,12 +88,14 @@ fn verify_names_the_damage_to_a_page_and_to_the_log() {
     assert!(status == 1 && errors.contains("the log: ") && errors.contains("commit 2"), "{errors}");
     drop(node);
 
-    let pages = sled::open(here.join("db/pages")).unwrap();
-    let (key, page) = pages.iter().map(Result::unwrap).take(50).last().unwrap();
-    pages.insert(key, [&[!page[0]], &page[1..]].concat()).and_then(|_| pages.flush()).unwrap();
-    drop(pages);
+    let volumes = std::fs::read_dir(here.join("db/pages")).unwrap().map(|entry| entry.unwrap().path());
+    let file = volumes.filter(|path| path.is_dir()).max().unwrap().join("db");
+    let mut bytes = std::fs::read(&file).unwrap();
+    let used = bytes.iter().rposition(|byte| Some(byte) != bytes.last()).unwrap();
+    bytes[..used / 2].iter_mut().skip(100).step_by(500).for_each(|byte| *byte ^= 1);
+    std::fs::write(file, bytes).unwrap();
     let (status, _, errors) = run(here, &["verify", "--data", "db"]);
-    assert!(status == 1 && errors.contains("fails its checksum"), "{errors}");
+    assert!(status == 1 && errors.contains("damaged: page"), "{errors}");
 }
 
 #[test]
@@ -154,4 +156,12 @@ fn the_logs_hold_the_queries_and_no_secret_and_bench_replays_them() {
     let counts = [0, 1]
         .map(|endpoint| ["answered", "failed", "differing"].map(|count| scores[endpoint][count].as_u64().unwrap()));
     assert_eq!((counts, &scores[1]["name"]), ([[4, 2, 0], [4, 2, 2]], &"empty".into()));
+
+    std::fs::write(here.join("named"), r#"{"name": "a<b", "query": "SELECT (COUNT(*) AS ?n) { ?s ?p ?o }"}"#).unwrap();
+    let (_, _, errors) = run(here, &["bench", "named", "--plot", "plot.svg", &nodes[0].1, &nodes[1].1]);
+    assert!(errors.contains("line 1: its 1 rows are not the first endpoint's 1"), "{errors}");
+    let plot = std::fs::read_to_string(here.join("plot.svg")).unwrap();
+    assert!(plot.contains(">a&lt;b<") && plot.matches("<circle").count() == 2, "{plot}");
+    let loaded = succeed(here, &["bench", "named", "--json", "--clients", "3", "--duration", "300ms", &nodes[0].1]);
+    assert!(serde_json::from_str::<Value>(&loaded).unwrap()[0]["queries_per_second"].as_f64() > Some(0.0));
 }

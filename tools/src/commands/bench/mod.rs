@@ -1,148 +1,196 @@
 //! `tropism bench`.
 
+mod endpoint;
+mod plot;
+
+use std::collections::BTreeMap;
 use std::io::stdout;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
+use endpoint::Endpoint;
+use indicatif::ProgressBar;
 use serde::Serialize;
-use sparesults::{QueryResultsFormat, QueryResultsParser, SliceQueryResultsParserOutput as Parsed};
-use ureq::tls::{PemItem, RootCerts, TlsConfig};
 
-use super::{read_file, variable, write_json};
+use super::{variable, write_json};
 use crate::cli::Bench;
 use crate::display::{Columns, count, printable, spinner, time};
-use crate::query_log::read_log;
+use crate::query_log::{Logged, read_log};
 
-const ACCEPT: &str = "application/sparql-results+json, application/n-triples;q=0.9, text/turtle;q=0.5";
 /// The failures and differences after these are only counted.
 const SHOWN: u64 = 3;
 
-/// One endpoint's part. The times are over the queries that every endpoint answered.
+/// One endpoint's part. A query that fails counts as taking the whole timeout.
 #[derive(Default, Serialize)]
 struct Score {
     name: String,
     answered: u64,
     failed: u64,
-    /// The answers that are not of the size of the first endpoint's.
+    /// The answers that are not the first endpoint's.
     differing: u64,
-    total_seconds: f64,
+    queries_per_second: f64,
     median_seconds: f64,
+    p90_seconds: f64,
     p99_seconds: f64,
+    /// Of the templates' medians.
     geometric_mean_seconds: f64,
+    /// The median seconds of each. A query with no name is a template of its own.
+    templates: BTreeMap<String, f64>,
 }
 
-struct Endpoint {
-    url: String,
-    token: Option<String>,
-    times: Vec<f64>,
+struct Tally<'a> {
     score: Score,
+    times: Vec<(&'a Logged, f64)>,
+    timeout: f64,
+    bar: &'a ProgressBar,
 }
 
-/// The rows of solutions, or 1 for true. A graph may repeat triples, so its size tells nothing.
-fn size_of_answer(body: &[u8]) -> Result<u64> {
-    match QueryResultsParser::from_format(QueryResultsFormat::Json).for_slice(body)? {
-        Parsed::Boolean(answer) => Ok(answer.into()),
-        Parsed::Solutions(rows) => Ok(rows.map(|row| row.map(|_| 1)).sum::<Result<_, _>>()?),
-    }
+fn percentile(times: &mut [f64], share: f64) -> f64 {
+    times.sort_by(f64::total_cmp);
+    times.get((times.len() as f64 * share) as usize).copied().unwrap_or_default()
 }
 
-impl Endpoint {
-    fn new(text: &str, token: Option<String>) -> Result<Self> {
-        let (name, url) = text.split_once('=').filter(|(name, _)| !name.contains("://")).unwrap_or((text, text));
-        tropism_client::rpc::parse_url(url)?;
-        Ok(Self { url: url.into(), token, times: Vec::new(), score: Score { name: name.into(), ..Score::default() } })
-    }
-
-    /// The seconds until the last byte, and the size of the answer.
-    fn ask(&self, agent: &ureq::Agent, query: &str) -> Result<(f64, Option<u64>)> {
-        let request = agent.post(&self.url).header("accept", ACCEPT);
-        let request = self
-            .token
-            .iter()
-            .fold(request, |request, token| request.header("authorization", format!("Bearer {token}")));
-        let started = Instant::now();
-        let mut response = request.send_form([("query", query)])?;
-        let body = response.body_mut().with_config().read_to_vec()?;
-        let seconds = started.elapsed().as_secs_f64();
-        if !response.status().is_success() {
-            bail!("{}: {}", response.status(), String::from_utf8_lossy(&body).lines().next().unwrap_or_default());
+impl<'a> Tally<'a> {
+    fn complain(&self, query: &Logged, seen: u64, problem: &str) {
+        if seen <= SHOWN {
+            self.bar.suspend(|| eprintln!("{}, line {}: {}", self.score.name, query.line, printable(problem, false)));
         }
-        let is_json = response.body().mime_type().is_some_and(|name| name.ends_with("json"));
-        Ok((seconds, is_json.then(|| size_of_answer(&body)).transpose().context("the answer is unreadable")?))
     }
 
-    fn into_score(mut self) -> Score {
-        self.times.sort_by(f64::total_cmp);
-        let at = |share: f64| self.times.get((self.times.len() as f64 * share) as usize).copied().unwrap_or_default();
-        let logarithm = self.times.iter().map(|time| time.ln()).sum::<f64>() / self.times.len() as f64;
+    fn add(&mut self, query: &'a Logged, seconds: Result<f64>) {
+        if let Err(error) = &seconds {
+            self.score.failed += 1;
+            self.complain(query, self.score.failed, &format!("{error:#}"));
+        }
+        self.score.answered += u64::from(seconds.is_ok());
+        self.times.push((query, seconds.unwrap_or(self.timeout)));
+    }
+
+    /// Without `elapsed`, its queries ran one after another.
+    fn into_score(self, elapsed: Option<f64>) -> Score {
+        let (mut all, mut by_name) = (Vec::new(), BTreeMap::<String, Vec<f64>>::new());
+        for (query, seconds) in self.times {
+            by_name
+                .entry(query.name.clone().unwrap_or_else(|| format!("line {}", query.line)))
+                .or_default()
+                .push(seconds);
+            all.push(seconds);
+        }
+        let templates: BTreeMap<_, _> =
+            by_name.into_iter().map(|(name, mut times)| (name, percentile(&mut times, 0.5))).collect();
         Score {
-            total_seconds: self.times.iter().sum(),
-            median_seconds: at(0.5),
-            p99_seconds: at(0.99),
-            geometric_mean_seconds: logarithm.exp(),
+            queries_per_second: self.score.answered as f64 / elapsed.unwrap_or(all.iter().sum()),
+            median_seconds: percentile(&mut all, 0.5),
+            p90_seconds: percentile(&mut all, 0.9),
+            p99_seconds: percentile(&mut all, 0.99),
+            geometric_mean_seconds: (templates.values().map(|time| time.ln()).sum::<f64>() / templates.len() as f64)
+                .exp(),
+            templates,
             ..self.score
         }
     }
 }
 
-fn agent(arguments: &Bench) -> Result<ureq::Agent> {
-    let mut tls = TlsConfig::builder();
-    if let Some(path) = &arguments.tls_ca {
-        let pem = read_file(path)?;
-        let certificates = ureq::tls::parse_pem(&pem)
-            .filter_map(|item| if let Ok(PemItem::Certificate(own)) = item { Some(own) } else { None });
-        tls = tls.root_certs(RootCerts::from(certificates));
+/// Asks the endpoints each query in turn, and compares their answers.
+fn replay<'a>(queries: &'a [Logged], rounds: usize, endpoints: &[Endpoint], tallies: &mut [Tally<'a>]) {
+    // An endpoint that has failed at a query is not kept waiting on it again.
+    let mut failures = BTreeMap::<_, String>::new();
+    tallies[0].bar.set_length((queries.len() * rounds) as u64);
+    for (turn, query) in queries.iter().cycle().take(queries.len() * rounds).enumerate() {
+        let mut digests = vec![None; endpoints.len()];
+        // Each goes first as often as the others do.
+        for index in (0..endpoints.len()).map(|index| (index + turn) % endpoints.len()) {
+            let known = failures.get(&(index, query.line)).map(|cause| Err(anyhow::Error::msg(cause.clone())));
+            let seconds = known.unwrap_or_else(|| endpoints[index].ask(&query.text)).and_then(|reply| {
+                digests[index] = reply.digest(&query.text)?;
+                Ok(reply.seconds)
+            });
+            failures.extend(seconds.as_ref().err().map(|error| ((index, query.line), format!("{error:#}"))));
+            tallies[index].add(query, seconds);
+        }
+        for (tally, digest) in tallies.iter_mut().zip(&digests) {
+            if let Some((own, first)) = digest.zip(digests[0]).filter(|(own, first)| own != first) {
+                tally.score.differing += 1;
+                tally.complain(
+                    query,
+                    tally.score.differing,
+                    &format!("its {} rows are not the first endpoint's {}", own.rows, first.rows),
+                );
+            }
+        }
+        tallies[0].bar.inc(1);
     }
-    let config = ureq::Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
-    Ok(config.timeout_global(Some(arguments.timeout)).tls_config(tls.build()).build().into())
+}
+
+/// Has some clients ask the queries, in one random order, until the time is up. Returns the seconds that it took.
+fn load<'a>(queries: &'a [Logged], clients: u16, arguments: &Bench, endpoint: &Endpoint, tally: &mut Tally<'a>) -> f64 {
+    let (mut order, next, started) = (Vec::from_iter(queries), AtomicUsize::new(0), Instant::now());
+    fastrand::Rng::with_seed(0).shuffle(&mut order);
+    let client = || {
+        let turns = std::iter::repeat_with(|| order[next.fetch_add(1, Relaxed) % order.len()]);
+        let turns = turns.take_while(|_| started.elapsed() < arguments.duration);
+        turns.map(|query| (query, endpoint.ask(&query.text).map(|reply| reply.seconds))).collect::<Vec<_>>()
+    };
+    std::thread::scope(|scope| {
+        let clients = Vec::from_iter((0..clients).map(|_| scope.spawn(client)));
+        let outcomes = clients
+            .into_iter()
+            .flat_map(|client| client.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        outcomes.for_each(|(query, seconds)| tally.add(query, seconds));
+    });
+    tally.bar.inc(1);
+    started.elapsed().as_secs_f64()
 }
 
 pub(super) fn run(arguments: Bench) -> Result<()> {
-    let (queries, agent, mut token) = (read_log(&arguments.log)?, agent(&arguments)?, variable("TROPISM_TOKEN"));
-    let mut endpoints =
-        arguments.endpoints.iter().map(|text| Endpoint::new(text, token.take())).collect::<Result<Vec<_>>>()?;
-    let (bar, turns) = (spinner("Replaying", "{wide_bar} {pos}/{len}"), queries.len() * usize::from(arguments.rounds));
-    bar.set_length(turns as u64);
-    for (turn, (line, query)) in queries.iter().cycle().take(turns).enumerate() {
-        let mut answers = vec![None; endpoints.len()];
-        let complain = |name: &str, seen: &mut u64, problem: String| {
-            *seen += 1;
-            if *seen <= SHOWN {
-                bar.suspend(|| eprintln!("{name}, line {line}: {}", printable(&problem, false)));
-            }
-        };
-        // Each goes first as often as the others do.
-        for index in (0..endpoints.len()).map(|index| (index + turn) % arguments.endpoints.len()) {
-            let (answer, Score { name, failed, answered, .. }) =
-                (endpoints[index].ask(&agent, query), &mut endpoints[index].score);
-            answers[index] =
-                answer.map_err(|error| complain(name, failed, format!("{error:#}"))).inspect(|_| *answered += 1).ok();
+    let (queries, mut token) = (read_log(&arguments.log)?, variable("TROPISM_TOKEN"));
+    if queries.is_empty() {
+        bail!("{} has no query", arguments.log.display());
+    }
+    let endpoints = arguments
+        .endpoints
+        .iter()
+        .map(|text| Endpoint::new(text, token.take(), &arguments))
+        .collect::<Result<Vec<_>>>()?;
+    let (bar, timeout) = (spinner("Replaying", "{wide_bar} {pos}/{len}"), arguments.timeout.as_secs_f64());
+    let start = |endpoint: &Endpoint| Tally {
+        score: Score { name: endpoint.name.clone(), ..Score::default() },
+        times: Vec::new(),
+        timeout,
+        bar: &bar,
+    };
+    let (mut tallies, mut scores) = (Vec::from_iter(endpoints.iter().map(start)), Vec::new());
+    if let Some(clients) = arguments.clients {
+        bar.set_length(endpoints.len() as u64);
+        for (endpoint, mut tally) in endpoints.iter().zip(tallies) {
+            let elapsed = load(&queries, clients, &arguments, endpoint, &mut tally);
+            scores.push(tally.into_score(Some(elapsed)));
         }
-        let answers: Vec<_> = answers.into_iter().collect::<Option<_>>().unwrap_or_default();
-        for (Endpoint { times, score, .. }, (seconds, size)) in endpoints.iter_mut().zip(&answers) {
-            times.push(*seconds);
-            if let Some((own, first)) = size.zip(answers[0].1).filter(|(own, first)| own != first) {
-                complain(&score.name, &mut score.differing, format!("{own} rows, and the first endpoint has {first}"));
-            }
-        }
-        bar.inc(1);
+    } else {
+        replay(&queries, arguments.rounds.into(), &endpoints, &mut tallies);
+        scores.extend(tallies.into_iter().map(|tally| tally.into_score(None)));
     }
     drop(bar);
-    if endpoints.iter().any(|endpoint| endpoint.times.is_empty()) {
-        bail!("{} has no query that every endpoint answered", arguments.log.display());
+    if scores[0].answered == 0 {
+        bail!("{} answered no query of {}", scores[0].name, arguments.log.display());
     }
-    let scores: Vec<Score> = endpoints.into_iter().map(Endpoint::into_score).collect();
+    if let Some(path) = &arguments.plot {
+        std::fs::write(path, plot::plot(&scores)).with_context(|| format!("cannot write {}", path.display()))?;
+    }
     if arguments.json { write_json(&scores) } else { write_scores(&scores) }
 }
 
 fn write_scores(scores: &[Score]) -> Result<()> {
     let row = |score: &Score| {
-        let counts = [score.answered, score.failed, score.differing].map(count);
+        let counts =
+            [score.answered, score.failed, score.differing, score.queries_per_second.round() as u64].map(count);
         let times =
-            [score.total_seconds, score.median_seconds, score.p99_seconds, score.geometric_mean_seconds].map(time);
+            [score.median_seconds, score.p90_seconds, score.p99_seconds, score.geometric_mean_seconds].map(time);
         let ratio = format!("{:.2}×", score.geometric_mean_seconds / scores[0].geometric_mean_seconds);
         [score.name.clone()].into_iter().chain(counts).chain(times).chain([ratio]).collect()
     };
-    let heading = ["endpoint", "answered", "failed", "differing", "total", "median", "p99", "geomean", "ratio"];
+    let heading =
+        ["endpoint", "answered", "failed", "differing", "per second", "median", "p90", "p99", "geomean", "ratio"];
     Ok(Columns::start(&mut stdout().lock(), &heading, &Vec::from_iter(scores.iter().map(row))).map(drop)?)
 }
