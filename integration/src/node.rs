@@ -20,6 +20,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
     }
     let (node, listener) =
         (Node::create_or_open(data.as_ref(), config)?, tokio::net::TcpListener::bind("127.0.0.1:0").await?);
+    // With SIGXFSZ handled, a limit on the size of files makes writes fail as a full disk does.
+    let _handled = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::from_raw(25))?;
     println!("{}", listener.local_addr()?);
     std::thread::spawn(|| {
         let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());

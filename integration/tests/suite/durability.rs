@@ -1,12 +1,13 @@
 //! Opening, closing and loading a store.
 
 use std::fs;
+use std::path::Path;
 
 use tropism_storage::{Document, ErrorKind, LoadOptions, Store, StoreOptions};
 
 use crate::support::{Fixture, canonical, parse_rdf};
 
-fn refusal(path: &std::path::Path, create: bool) -> String {
+fn refusal(path: &Path, create: bool) -> String {
     Store::open(path, &StoreOptions { create, ..StoreOptions::default() }).err().unwrap().to_string()
 }
 
@@ -83,11 +84,13 @@ fn a_very_long_literal_comes_back_whole() {
     fixture.load_bytes("long.nt", format!("<urn:s> <urn:p> \"{text}\" .").as_bytes()).unwrap();
     let fixture = fixture.reopen();
     assert!(fixture.rows("SELECT ?o { :s :p ?o }") == [format!("\"{text}\"")]);
-    assert_eq!(
-        fs::read_dir(fixture.folder.path().join("pages/blobs")).unwrap().count(),
-        0,
-        "sled keeps every page in its main file"
-    );
+    for volume in fixture.volumes() {
+        assert_eq!(
+            fs::read_dir(volume.with_file_name("blobs")).unwrap().count(),
+            0,
+            "sled keeps every page in its main file"
+        );
+    }
 }
 
 #[test]
@@ -98,4 +101,21 @@ fn a_store_that_has_lost_its_log_or_its_pages_says_so() {
         fs::remove_dir_all(folder.path().join(part)).unwrap();
         assert!(refusal(folder.path(), true).contains(cause), "{part}");
     }
+}
+
+/// Every later release must open this store, so it is never written anew.
+#[test]
+fn a_store_of_format_1_opens_whole() {
+    let (kept, folder) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures"), tempfile::tempdir().unwrap());
+    crate::faults::Image::of(&kept.join("format-1")).write(folder.path());
+    let expected = parse_rdf(oxrdfio::RdfFormat::NQuads, "urn:base", &fs::read(kept.join("format-1.nq")).unwrap());
+    let mut fixture = Fixture::open(folder, StoreOptions::default(), Default::default());
+    assert_eq!(
+        (canonical(fixture.dump()), fixture.rows("SELECT ?g { GRAPH ?g {} }")),
+        (canonical(expected), vec![":empty".into(), ":g".into()])
+    );
+    assert_eq!(fixture.store.verify(&|| false).problems, [""; 0]);
+    let adaptation = fixture.adapt(1 << 20, "groups");
+    assert!(adaptation.table(1).unwrap().0.is_pinned);
+    assert_eq!(fixture.update("INSERT DATA { :new :name 'new' }").added, 1);
 }

@@ -93,6 +93,8 @@ fn a_saving_is_shown_only_once_it_has_been_measured() {
     let adaptation = fixture.adapt(ROOMY, "groups");
     fixture.repeat(&adaptation, STAR, 3);
     fixture.repeat(&adaptation, STAR, 100);
+    let sample = tropism_adapt::Sample { text: format!("{}{STAR}", crate::support::PREFIXES), ..Default::default() };
+    adaptation.observe(fixture.plan(STAR), sample);
     let saved = || adaptation.table(1).unwrap().0.saved_seconds;
     adaptation.advise(Duration::from_secs(3)).unwrap();
     // The prediction, from queries that claimed a second each, would make it fifty.

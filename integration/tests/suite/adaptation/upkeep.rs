@@ -88,16 +88,15 @@ fn a_table_that_missed_a_write_is_built_again() {
 fn a_damaged_table_costs_no_answer_and_is_built_again() {
     let mut fixture = people().reopen();
     let expected = fixture.rows(STAR);
-    let last_page = |pages: &sled::Db| pages.range(..&b"root"[..]).keys().next_back().unwrap().unwrap();
-    let mut before = None;
-    fixture = fixture.reopen_after(|pages| before = Some(last_page(pages)));
     let adaptation = fixture.adapt(ROOMY, "groups");
     fixture.repeat(&adaptation, STAR, 3);
     fixture.stop(adaptation);
-    let mut fixture = fixture.reopen_after(|pages| {
-        let (page, content) = pages.get_gt(before.unwrap()).unwrap().unwrap();
-        pages.insert(page, content.iter().map(|byte| byte ^ 1).collect::<Vec<u8>>()).unwrap();
-    });
+    // A second save leaves the table in one volume, and the root that leads to it in another.
+    let volume = fixture.volumes().pop().unwrap();
+    let adaptation = fixture.adapt(ROOMY, "groups");
+    fixture.repeat(&adaptation, STAR, 1);
+    fixture.stop(adaptation);
+    let mut fixture = fixture.reopen_after(|| std::fs::remove_file(volume).unwrap());
     let adaptation = fixture.adapt(ROOMY, "groups");
     assert_eq!(fixture.rows(STAR), expected);
     adaptation.advise(Duration::ZERO).unwrap();

@@ -55,7 +55,12 @@ impl Run {
     }
 }
 
-fn exercise(seed: u64, (nodes, quads, most_triples): (u32, usize, usize), techniques: &'static [&'static str], tally: &mut Tally) {
+fn exercise(
+    seed: u64,
+    (nodes, quads, most_triples): (u32, usize, usize),
+    techniques: &'static [&'static str],
+    tally: &mut Tally,
+) {
     let mut generator = Generator::new(seed, nodes);
     let pair = Pair::new(&mut generator, quads, crate::support::Fixture::with_memory(4 << 20));
     let templates: Vec<Template> = (0..6).map(|_| generator.template(most_triples)).collect();
@@ -99,7 +104,12 @@ fn every_kind_of_table_agrees_with_spareval_between_writes_builds_evictions_and_
     for seed in seeds(30) {
         // Where a group fits, a plan seldom needs the summary graph.
         let techniques = if seed % 5 == 4 { &TECHNIQUES[4..] } else { &TECHNIQUES };
-        exercise(seed, ([6, 12, 18, 24, 60][seed as usize % 5], 60 + 20 * (seed % 3) as usize, 5), techniques, &mut tally);
+        exercise(
+            seed,
+            ([6, 12, 18, 24, 60][seed as usize % 5], 60 + 20 * (seed % 3) as usize, 5),
+            techniques,
+            &mut tally,
+        );
     }
     // Only in a sparse graph does a reduction keep so few rows that they are copied.
     seeds(8).for_each(|seed| exercise(seed, (400, 300, 2), &["extvp"], &mut tally));

@@ -10,17 +10,12 @@ use oxrdf::{Dataset, GraphName, Quad, Term};
 use spareval::{DeleteInsertQuad, QueryEvaluator, QueryResults};
 use spargebra::{GraphUpdateOperation, SparqlParser};
 
-use crate::support::{Answer, Fixture, PREFIXES, canonical};
+use crate::support::{Answer, Fixture, PREFIXES, canonical, seeds};
 
 /// The store, and the same quads for spareval.
 struct Pair {
     fixture: Fixture,
     model: Dataset,
-}
-
-/// `TROPISM_SEEDS` multiplies the seeds, for a longer search.
-fn seeds(count: u64) -> std::ops::Range<u64> {
-    0..count * std::env::var("TROPISM_SEEDS").map_or(1, |factor| factor.parse().unwrap())
 }
 
 impl Pair {

@@ -27,10 +27,10 @@ impl Fixture {
     }
 
     /// Shows the advisor a query `times` times, as if each took a second, and then runs a round.
+    /// It gets no text to try out, so that nothing depends on real times.
     pub(crate) fn repeat(&self, adaptation: &Adaptation, text: &str, times: usize) {
         for _ in 0..times {
-            let sample = Sample { text: format!("{PREFIXES}{text}"), ..Sample::default() };
-            adaptation.observe(Report { elapsed: Duration::from_secs(1), ..self.plan(text) }, sample);
+            adaptation.observe(Report { elapsed: Duration::from_secs(1), ..self.plan(text) }, Sample::default());
         }
         adaptation.advise(Duration::ZERO).unwrap();
     }

@@ -1,5 +1,7 @@
 //! A store in a temporary folder, or a cluster that stands in for it.
 
+use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use oxrdf::Dataset;
@@ -34,10 +36,14 @@ impl Fixture {
 
     /// With little memory, a little data is enough to make loads spill and commits merge.
     pub(crate) fn with_memory(memory: usize) -> Self {
-        Self::open(tempfile::tempdir().unwrap(), StoreOptions { memory, shards: 4, create: true }, Options::default())
+        Self::open(
+            tempfile::tempdir().unwrap(),
+            StoreOptions { memory, shards: 4, ..StoreOptions::default() },
+            Options::default(),
+        )
     }
 
-    fn open(folder: TempDir, settings: StoreOptions, options: Options) -> Self {
+    pub(crate) fn open(folder: TempDir, settings: StoreOptions, options: Options) -> Self {
         Self { store: Arc::new(Store::open(folder.path(), &settings).unwrap()), options, settings, folder, nodes: None }
     }
 
@@ -52,25 +58,22 @@ impl Fixture {
     }
 
     pub(crate) fn reopen(self) -> Self {
-        let Self { store, options, settings, folder, .. } = self;
-        drop(store);
-        Self::open(folder, settings, options)
+        self.reopen_after(|| {})
     }
 
-    /// Lets `meddle` at the store's pages while it is closed.
-    pub(crate) fn reopen_after(self, meddle: impl FnOnce(&sled::Db)) -> Self {
+    /// Each volume's file of pages, the oldest first.
+    pub(crate) fn volumes(&self) -> Vec<PathBuf> {
+        let pages = self.folder.path().join("pages");
+        let names = std::fs::read_dir(&pages).unwrap().map(|entry| entry.unwrap().file_name());
+        let numbers: BTreeSet<u64> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
+        numbers.into_iter().map(|number| pages.join(format!("{number}/db"))).collect()
+    }
+
+    /// Lets `meddle` at the store's files while it is closed.
+    pub(crate) fn reopen_after(self, meddle: impl FnOnce()) -> Self {
         let Self { store, options, settings, folder, .. } = self;
         drop(store);
-        // sled's file lock can outlive its handle.
-        let attempt = |_| {
-            sled::open(folder.path().join("pages"))
-                .inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(10)))
-                .ok()
-        };
-        let pages = (0..500).find_map(attempt).unwrap();
-        meddle(&pages);
-        pages.flush().unwrap();
-        drop(pages);
+        meddle();
         Self::open(folder, settings, options)
     }
 

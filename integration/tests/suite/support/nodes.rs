@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tokio::runtime::Runtime;
 use tropism_client::{BuildReport, BuildRequest, Changes, Client, ClusterStatus, Document, Error, Request, Table};
 
@@ -108,7 +108,20 @@ impl Nodes {
     }
 
     pub(crate) fn signal(&self, node: usize, signal: Signal) {
-        kill_process(Pid::from_child(self.members.lock().unwrap()[node].process.as_ref().unwrap()), signal).unwrap();
+        kill_process(self.pid(node), signal).unwrap();
+    }
+
+    fn pid(&self, node: usize) -> Pid {
+        Pid::from_child(self.members.lock().unwrap()[node].process.as_ref().unwrap())
+    }
+
+    /// Makes each write fail that would take one of the node's files past `bytes`.
+    pub(crate) fn limit_files(&self, node: usize, bytes: Option<u64>) {
+        prlimit(Some(self.pid(node)), Resource::Fsize, Rlimit { current: bytes, maximum: None }).unwrap();
+    }
+
+    pub(crate) fn log(&self, node: usize) -> String {
+        std::fs::read_to_string(self.folder.path().join(format!("{node}.log"))).unwrap_or_default()
     }
 
     /// Waits until `node` sees so many members, all up and voting, with the shards balanced.
@@ -214,15 +227,14 @@ impl Nodes {
 
 impl Drop for Nodes {
     fn drop(&mut self) {
-        let members = self.members.get_mut().unwrap_or_else(|poisoned| poisoned.into_inner());
-        for (node, member) in members.iter_mut().enumerate() {
-            member.process.iter_mut().for_each(|process| _ = process.kill().and_then(|()| process.wait()));
-            if std::thread::panicking() {
-                println!(
-                    "node {node}:\n{}",
-                    std::fs::read_to_string(self.folder.path().join(format!("{node}.log"))).unwrap_or_default()
-                );
-            }
+        for node in (0..self.members.get_mut().map_or(0, |members| members.len())).filter(|_| std::thread::panicking())
+        {
+            println!("node {node}:\n{}", self.log(node));
         }
+        let members = self.members.get_mut().unwrap_or_else(|poisoned| poisoned.into_inner());
+        members
+            .iter_mut()
+            .flat_map(|member| &mut member.process)
+            .for_each(|process| _ = process.kill().and_then(|()| process.wait()));
     }
 }

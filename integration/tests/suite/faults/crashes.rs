@@ -1,0 +1,263 @@
+//! Each kind of write, stopped or failed at each of its steps on the disk, beside a model.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use tropism_storage::{DiskStep, Operation, Shards, StoreOptions, Target};
+
+use super::disk::{Disk, Image};
+use crate::support::{Fixture, seeds};
+
+type Model = BTreeSet<String>;
+type Outcome = Result<(), Box<dyn std::error::Error>>;
+
+#[derive(Clone, Copy, Debug)]
+enum Action {
+    Commit,
+    Merge,
+    Load,
+    LargeDelete,
+    Derive,
+    Sweep,
+    Move,
+    Reclaim,
+}
+
+const ACTIONS: [Action; 8] = {
+    use Action::*;
+    [Commit, Merge, Load, Derive, LargeDelete, Sweep, Move, Reclaim]
+};
+
+#[derive(Default)]
+struct Watch {
+    disk: Disk,
+    root: PathBuf,
+    random: fastrand::Rng,
+    /// While there is a list, each step adds what a crash before it would leave.
+    images: Option<Vec<Image>>,
+    /// How many steps succeed before all fail, and whether one has.
+    left: Option<usize>,
+    has_failed: bool,
+    previous: Option<(DiskStep, PathBuf)>,
+}
+
+impl Watch {
+    fn power_loss(&mut self) -> Image {
+        let (random, kept) = (&mut self.random, [0.0, 0.5, 0.9]);
+        let share = random.choice(kept).unwrap();
+        self.disk.image(&self.root, Some(&mut || random.f64() < share))
+    }
+
+    fn see(&mut self, step: DiskStep, path: &Path) -> io::Result<()> {
+        // One page of a volume is like the next.
+        let is_new =
+            self.previous.replace((step, path.into())) != Some((step, path.into())) || self.random.u8(..16) == 0;
+        if is_new && let Some(mut images) = self.images.take() {
+            images.extend([Image::of(&self.root), self.power_loss()]);
+            self.images = Some(images);
+        }
+        if self.left == Some(0) && step != DiskStep::Remove {
+            self.has_failed = true;
+            if step == DiskStep::Sync {
+                self.disk.fail_to_sync(path);
+            }
+            return Err(io::Error::other("no space left"));
+        }
+        self.left = self.left.map(|left| left.saturating_sub(is_new.into()));
+        if step == DiskStep::Sync {
+            self.disk.sync(path);
+        }
+        Ok(())
+    }
+}
+
+struct Scene {
+    fixture: Fixture,
+    watch: Arc<Mutex<Watch>>,
+    model: Model,
+    turn: u64,
+}
+
+fn settings() -> StoreOptions {
+    StoreOptions { memory: 1 << 20, shards: 2, maintain: false, ..StoreOptions::default() }
+}
+
+fn content(fixture: &Fixture) -> Model {
+    fixture.dump().iter().map(|quad| format!("{quad} .")).collect()
+}
+
+/// The quads of an image, which must be sound and take writes.
+fn recovered(image: &Image) -> Model {
+    let folder = tempfile::tempdir().unwrap();
+    image.write(folder.path());
+    let fixture = Fixture::open(folder, settings(), Default::default());
+    let quads = content(&fixture);
+    assert_eq!(fixture.store.verify(&|| false).problems, [""; 0]);
+    assert_eq!(fixture.update("INSERT DATA { :after :the :crash }").added, 1);
+    quads
+}
+
+impl Scene {
+    fn new(seed: u64) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let watch = Watch { root: folder.path().into(), random: fastrand::Rng::with_seed(seed), ..Watch::default() };
+        let watch = Arc::new(Mutex::new(watch));
+        let own = Arc::clone(&watch);
+        let settings = StoreOptions {
+            watcher: Some(Arc::new(move |step, path| own.lock().unwrap().see(step, path))),
+            ..settings()
+        };
+        Self { fixture: Fixture::open(folder, settings, Default::default()), watch, model: Model::new(), turn: 0 }
+    }
+
+    fn watch(&self) -> std::sync::MutexGuard<'_, Watch> {
+        self.watch.lock().unwrap()
+    }
+
+    /// Does what leaves an action work to do.
+    fn prepare(&mut self, action: Action) {
+        let before: &[Action] = match action {
+            Action::Merge => &[Action::Commit],
+            Action::Derive | Action::LargeDelete if self.model.len() < 300 => &[Action::Load],
+            Action::Sweep if self.turn.is_multiple_of(4) => &[Action::Load, Action::LargeDelete],
+            Action::Reclaim if self.fixture.volumes().len() < 6 => &[
+                Action::Commit,
+                Action::Merge,
+                Action::Commit,
+                Action::Merge,
+                Action::Commit,
+                Action::Merge,
+                Action::Commit,
+                Action::Merge,
+            ],
+            _ => &[],
+        };
+        for &action in before {
+            let (after, outcome) = self.act(action);
+            self.model = outcome.map(|()| after).unwrap();
+        }
+    }
+
+    /// Also returns what the store holds if it succeeds.
+    fn act(&mut self, action: Action) -> (Model, Outcome) {
+        self.turn += 1;
+        let (turn, mut after) = (self.turn, self.model.clone());
+        let mut add = |lines: Vec<String>| {
+            after.extend(lines.iter().cloned());
+            lines.join("\n")
+        };
+        let (fixture, small) =
+            (&mut self.fixture, || (0..9).map(|n| format!("<urn:s{n}> <urn:p{turn}> \"{turn} {n:0>90}\" .")).collect());
+        let outcome = match action {
+            Action::Commit => {
+                fixture.try_update(&format!("INSERT DATA {{ {} }}", add(small()))).map(drop).map_err(Box::from)
+            }
+            Action::Merge => fixture.store.merge().map_err(Box::from),
+            Action::Reclaim => fixture.store.reclaim().map_err(Box::from),
+            Action::Load => {
+                let line =
+                    |n| format!("<urn:s{}> <urn:q{}> \"loaded in turn {} as {n}\" <urn:g> .", n / 2, n % 2, turn % 3);
+                fixture.load_bytes("data.nq", add((0..320).map(line).collect()).as_bytes()).map(drop).map_err(Box::from)
+            }
+            Action::LargeDelete => {
+                after.retain(|quad| !quad.ends_with("<urn:g> ."));
+                fixture.try_update("DROP SILENT GRAPH :g").map(drop).map_err(Box::from)
+            }
+            Action::Derive => derive(fixture),
+            Action::Sweep => sweep(fixture),
+            Action::Move => move_shards(fixture, turn),
+        };
+        (after, outcome)
+    }
+}
+
+fn derive(fixture: &mut Fixture) -> Outcome {
+    let adaptation = fixture.adapt(1 << 20, "groups");
+    adaptation.tables()?.iter().try_for_each(|table| adaptation.drop_table(table.id))?;
+    let patterns = fixture.plan("SELECT * { GRAPH :g { ?s :q0 'loaded in turn 1 as 0' ; :q1 ?b } }").patterns;
+    let built = adaptation.build(&tropism_adapt::BuildRequest { patterns, techniques: None, pin: false });
+    fixture.stop(adaptation);
+    Ok(built.map(drop)?)
+}
+
+fn sweep(fixture: &Fixture) -> Outcome {
+    let mut transaction = fixture.store.begin()?;
+    let used = transaction.draft.snapshot()?.used_terms()?;
+    transaction.draft.apply(Operation::Sweep(used.to_bytes()))?;
+    Ok(transaction.commit().map(drop)?)
+}
+
+/// As a node does that builds its store anew from the copies of its shards.
+fn move_shards(Fixture { store, .. }: &Fixture, turn: u64) -> Outcome {
+    let base = store.snapshot();
+    let mut draft = store.draft(&base);
+    draft.hold(Shards::ALL, false);
+    base.copy_out(Shards::ALL, &mut |operation| draft.apply(operation))?;
+    store.stage((1, turn), draft, base.version().next())?;
+    store.commit_staged((1, turn))?;
+    Ok(store.unstage_before(base.version().next().next())?)
+}
+
+#[test]
+fn a_crash_or_a_power_loss_at_any_step_leaves_the_version_before_or_after() {
+    for seed in seeds(1) {
+        let mut scene = Scene::new(seed);
+        for action in ACTIONS {
+            scene.prepare(action);
+            scene.watch().images = Some(Vec::new());
+            let (after, outcome) = scene.act(action);
+            let images = scene.watch().images.take().unwrap();
+            outcome.unwrap();
+            assert!(images.len() >= 4, "{action:?} did nothing");
+            for (step, quads) in images.iter().map(recovered).enumerate() {
+                assert!(quads == scene.model || quads == after, "seed {seed}, {action:?}, image {step}");
+            }
+            let worst = scene.watch().disk.image(scene.fixture.folder.path(), Some(&mut || false));
+            scene.model = after;
+            assert!(recovered(&worst) == scene.model, "seed {seed}, after {action:?}");
+        }
+    }
+}
+
+#[test]
+fn a_disk_that_fails_from_any_step_on_costs_that_write_alone_and_takes_the_next() {
+    for (seed, action) in seeds(1).flat_map(|seed| ACTIONS.map(|action| (seed, action))) {
+        let mut scene = Scene::new(seed);
+        for good in 0.. {
+            scene.prepare(action);
+            scene.watch().left = Some(good);
+            let (after, outcome) = scene.act(action);
+            match outcome {
+                Ok(()) => scene.model = after,
+                Err(error) => assert!(error.to_string().contains("no space left"), "{action:?} {good}: {error}"),
+            }
+            assert!(content(&scene.fixture) == scene.model, "{action:?} {good}");
+            scene.watch().left = None;
+            let has_failed = std::mem::take(&mut scene.watch().has_failed);
+            scene.prepare(Action::Merge);
+            let image = scene.watch().power_loss();
+            assert!(recovered(&image) == scene.model && content(&scene.fixture) == scene.model, "{action:?} {good}");
+            if !has_failed {
+                assert!(good >= 2, "{action:?} did nothing");
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn blocks_that_went_with_another_writes_failure_are_never_committed() {
+    let scene = Scene::new(0);
+    let store = &scene.fixture.store;
+    let mut transaction = store.begin().unwrap();
+    let text: String = (0..999).map(|n| format!("<urn:s{n}> <urn:p> <urn:o> .\n")).collect();
+    let documents = [Ok(tropism_storage::Document::new("data.nt", text.as_bytes()))];
+    tropism_storage::load(&mut transaction.draft, documents.into_iter(), &Default::default()).unwrap();
+    scene.watch().left = Some(0);
+    store.save_derived(Vec::new()).unwrap_err();
+    scene.watch().left = None;
+    assert!(transaction.commit().unwrap_err().to_string().contains("are lost: cannot write"));
+    assert_eq!(scene.fixture.load_bytes("data.nt", text.as_bytes()).unwrap().added, 999);
+}

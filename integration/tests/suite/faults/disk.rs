@@ -1,0 +1,117 @@
+//! A model of what a disk holds: all that was fsynced, and any part of the rest.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+const SECTOR: usize = 512;
+
+/// The files and folders in a folder, by their paths in it.
+#[derive(Default)]
+pub(crate) struct Image(pub BTreeMap<PathBuf, Option<Vec<u8>>>);
+
+/// Each name's inode, or `None` for a folder.
+type Listing = BTreeMap<PathBuf, Option<u64>>;
+
+#[derive(Default)]
+pub(super) struct Disk {
+    /// Each stays open, so that it can be read after its removal and its inode is not used again.
+    files: HashMap<u64, File>,
+    durable_files: HashMap<u64, Vec<u8>>,
+    durable_folders: HashMap<PathBuf, Listing>,
+    /// Where a failed fsync has dropped some bytes, and which.
+    dropped: HashMap<u64, (usize, Vec<u8>)>,
+}
+
+impl Image {
+    /// What a killed process leaves.
+    pub(crate) fn of(folder: &Path) -> Self {
+        Disk::default().image(folder, None)
+    }
+
+    pub(crate) fn write(&self, folder: &Path) {
+        for (path, content) in &self.0 {
+            content
+                .as_ref()
+                .map_or_else(|| fs::create_dir(folder.join(path)), |bytes| fs::write(folder.join(path), bytes))
+                .unwrap();
+        }
+    }
+}
+
+impl Disk {
+    fn track(&mut self, path: &Path) -> Option<u64> {
+        let file = File::open(path).ok()?;
+        let inode = file.metadata().ok()?.ino();
+        self.files.entry(inode).or_insert(file);
+        Some(inode)
+    }
+
+    fn list(&mut self, folder: &Path) -> Listing {
+        let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        paths
+            .filter_map(|path| Some((path.clone(), if path.is_dir() { None } else { Some(self.track(&path)?) })))
+            .collect()
+    }
+
+    fn read(&self, inode: u64) -> Vec<u8> {
+        let mut bytes = vec![0; self.files[&inode].metadata().unwrap().len() as usize];
+        let read = self.files[&inode].read_at(&mut bytes, 0).unwrap();
+        bytes.truncate(read);
+        bytes
+    }
+
+    pub(super) fn sync(&mut self, path: &Path) {
+        if path.is_dir() && path.file_name().is_some() {
+            let listing = self.list(path);
+            self.durable_folders.insert(path.to_owned(), listing);
+        } else if let Some(inode) = self.track(path).filter(|_| path.is_file()) {
+            let mut bytes = self.read(inode);
+            if let Some((start, dropped)) = self.dropped.get(&inode) {
+                bytes
+                    .get_mut(*start..start + dropped.len())
+                    .filter(|part| part == dropped)
+                    .into_iter()
+                    .for_each(|part| part.fill(0));
+            }
+            self.durable_files.insert(inode, bytes);
+        }
+    }
+
+    /// The kernel forgets that what was appended to a log is unwritten, so that no later fsync writes it.
+    pub(super) fn fail_to_sync(&mut self, path: &Path) {
+        if let Some(inode) = self.track(path).filter(|_| path.extension().is_some_and(|extension| extension == "log")) {
+            let start = self.durable_files.get(&inode).map_or(0, Vec::len);
+            self.dropped.insert(inode, (start, self.read(inode).get(start..).unwrap_or_default().to_vec()));
+        }
+    }
+
+    /// With `luck` it is what a power loss leaves: each name and sector that is not durable is kept if that says so.
+    pub(super) fn image(&mut self, root: &Path, mut luck: Option<&mut dyn FnMut() -> bool>) -> Image {
+        let (mut image, mut folders) = (Image::default(), vec![root.to_owned()]);
+        let mut is_kept = move || luck.as_mut().is_none_or(|luck| luck());
+        while let Some(folder) = folders.pop() {
+            let (now, durable) = (self.list(&folder), self.durable_folders.get(&folder).cloned().unwrap_or_default());
+            for path in BTreeSet::from_iter(now.keys().chain(durable.keys())) {
+                let Some(&entry) = (if is_kept() { &now } else { &durable }).get(path) else { continue };
+                folders.extend(entry.is_none().then(|| path.clone()));
+                let content = entry.map(|inode| {
+                    torn(self.durable_files.get(&inode).map_or(&[], Vec::as_slice), self.read(inode), &mut is_kept)
+                });
+                image.0.insert(path.strip_prefix(root).unwrap().to_owned(), content);
+            }
+        }
+        image
+    }
+}
+
+fn torn(durable: &[u8], now: Vec<u8>, is_kept: &mut dyn FnMut() -> bool) -> Vec<u8> {
+    let mut bytes = durable.to_vec();
+    bytes.resize(if is_kept() { now.len() } else { durable.len() }, 0);
+    for (old, new) in bytes.chunks_mut(SECTOR).zip(now.chunks(SECTOR)).filter(|(old, new)| old != new && is_kept()) {
+        let length = old.len().min(new.len());
+        old[..length].copy_from_slice(&new[..length]);
+    }
+    bytes
+}
