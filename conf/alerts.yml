@@ -22,7 +22,7 @@ groups:
         labels:
           severity: page
         annotations:
-          summary: "{{ $labels.instance }} has no majority, or no live copy of a shard"
+          summary: "{{ $labels.instance }} has no majority, no live copy of a shard, or too little memory for its queries"
       - alert: TropismNoLeader
         expr: sum by (job) (tropism_cluster_is_leader) == 0 and max by (job) (tropism_cluster_nodes) > 0
         for: 1m
@@ -71,4 +71,18 @@ groups:
         labels:
           severity: ticket
         annotations:
-          summary: "The files of {{ $labels.instance }} are five times its data; a backup and a restore shrink them"
+          summary: "The files of {{ $labels.instance }} are five times its data; read its log"
+      - alert: TropismMaintenanceFailing
+        expr: increase(tropism_maintenance_failures_total[10m]) > 0
+        for: 10m
+        labels:
+          severity: page
+        annotations:
+          summary: "{{ $labels.instance }} cannot merge commits or reclaim space; check its disk"
+      - alert: TropismOverloaded
+        expr: rate(tropism_overloads_total[5m]) > 0
+        for: 10m
+        labels:
+          severity: ticket
+        annotations:
+          summary: "{{ $labels.instance }} refuses requests at max-queries or max-connections"

@@ -66,7 +66,7 @@ impl Cluster {
         let (draft, spent) = draft.as_mut().ok_or_else(lost)?;
         draft.stop = stop;
         let ids = operations.into_iter().try_fold(Vec::new(), |_, operation| draft.step(operation))?;
-        *spent += started.elapsed();
+        (draft.stop, *spent) = (Stop::default(), *spent + started.elapsed());
         Ok(Stepped { ids, by_shard: draft.by_shard(), is_large: draft.is_large() || *spent > LONGEST_LOGGED })
     }
 

@@ -133,7 +133,7 @@ impl Snapshot {
 
     /// `table` with its patches written.
     pub fn written_table(&self, table: &Table) -> Result<Table> {
-        table.written(&self.pages)
+        table.written(&self.pages, &Default::default())
     }
 
     /// Every id in the dictionary is below this.

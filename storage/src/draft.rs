@@ -206,7 +206,7 @@ impl Draft {
     pub(crate) fn spill(&mut self) -> Result<()> {
         self.weight = 0;
         self.leave_log()?;
-        self.next.write()
+        self.next.write(&self.stop)
     }
 
     fn set(&mut self, mut quads: Vec<Quad>, present: bool) -> Result<()> {

@@ -8,7 +8,7 @@ use rpds::RedBlackTreeMapSync;
 use crate::dictionary::Dictionary;
 use crate::directory::{self, Directory};
 use crate::pages::Pages;
-use crate::{ForeignTerms, Result, Run, Shards, Side, Table, TermId, TermReader, Version};
+use crate::{ForeignTerms, Result, Run, Shards, Side, Stop, Table, TermId, TermReader, Version};
 
 /// An unchanging view of the store. Holding one keeps its blocks on disk, and holds up no writer.
 #[derive(Clone)]
@@ -169,15 +169,16 @@ impl Snapshot {
     }
 
     /// Writes every patch and resident block to pages. The content stays the same.
-    pub(crate) fn write(&mut self) -> Result<()> {
+    pub(crate) fn write(&mut self, stop: &Stop) -> Result<()> {
         self.dictionary.write(false)?;
         let patched: Vec<_> = self.tables().filter(|(_, table)| !table.is_written()).collect();
-        let write = |(predicate, table): (TermId, &Arc<Table>)| Ok((predicate, Arc::new(table.written(&self.pages)?)));
+        let write =
+            |(predicate, table): (TermId, &Arc<Table>)| Ok((predicate, Arc::new(table.written(&self.pages, stop)?)));
         for (predicate, table) in patched.into_par_iter().map(write).collect::<Result<Vec<_>>>()? {
             self.tables.insert_mut(predicate, table);
         }
         for directory in &mut self.directories {
-            *directory = directory.written()?;
+            *directory = directory.written_unless(stop)?;
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use roaring::RoaringTreemap;
 use crate::pages::Pages;
 use crate::run::{Change, Row, Run, SlotRecord};
 use crate::stored_set::{SetRecord, StoredSet};
-use crate::{IdSet, Result, TermId, Version};
+use crate::{IdSet, Result, Stop, TermId, Version};
 
 /// One end of a predicate.
 #[derive(
@@ -152,10 +152,10 @@ impl Table {
         self.halves.iter().all(|half| half.run.is_written() && half.keys.is_written())
     }
 
-    pub(crate) fn written(&self, pages: &Arc<Pages>) -> Result<Self> {
+    pub(crate) fn written(&self, pages: &Arc<Pages>, stop: &Stop) -> Result<Self> {
         let mut table = self.clone();
         for half in &mut table.halves {
-            (half.run, half.keys) = (half.run.written()?, half.keys.written(pages)?);
+            (half.run, half.keys) = (half.run.written_unless(stop)?, half.keys.written(pages)?);
         }
         Ok(table)
     }

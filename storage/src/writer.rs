@@ -14,7 +14,7 @@ use crate::commit::{Commit, Edit};
 use crate::log::{Log, LogFile};
 use crate::manifest::Checkpoint;
 use crate::pages::Pages;
-use crate::{Result, Snapshot, Version};
+use crate::{Result, Snapshot, Stop, Version};
 
 /// The most memory that one changed quad takes in patches, resident blocks and the list of recent commits.
 const BYTES_PER_CHANGE: usize = 1024;
@@ -137,7 +137,7 @@ impl Shared {
 
     /// Commits `next` by writing a manifest for it, as a transaction too large for the log does.
     pub(crate) fn commit_whole(&self, mut writer: MutexGuard<'_, Writer>, mut next: Snapshot) -> Result<()> {
-        next.write()?;
+        next.write(&Stop::default())?;
         self.publish(&writer.log.file(), writer.head.version)?;
         self.save(&next)?;
         writer.keep_recent(|_| false);
@@ -190,7 +190,7 @@ impl Shared {
         self.publish(&writer.log.file(), merged_at)?;
         writer.log.rotate(merged_at)?;
         let (mut merged, log) = (Snapshot::clone(&writer.head), writer.log.file());
-        MutexGuard::unlocked(&mut writer, || merged.write().and_then(|()| self.save(&merged)))?;
+        MutexGuard::unlocked(&mut writer, || merged.write(&Stop::default()).and_then(|()| self.save(&merged)))?;
 
         for round in 0.. {
             if log.has_failed() || !Arc::ptr_eq(&log, &writer.log.file()) {

@@ -81,7 +81,7 @@ def compare(arguments: argparse.Namespace, graph: Path, logs: list[Path], folder
     with contextlib.ExitStack() as stack:
         loaded = [
             stack.enter_context(stores.tropism(arguments.binary, graph, folder / "tropism")),
-            stack.enter_context(stores.virtuoso(graph, folder / "virtuoso", CLIENTS)),
+            stack.enter_context(stores.virtuoso(graph, folder / "virtuoso", arguments.timeout, CLIENTS)),
             stack.enter_context(stores.oxigraph(graph, folder / "oxigraph", arguments.timeout)),
         ]
         cells = [f"{store.seconds:.1f} s, {store.disk_bytes >> 20:,} MiB" for store in loaded]

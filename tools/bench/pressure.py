@@ -22,7 +22,8 @@ from stores import serving
 OFF = ["--adapt", "off"]
 HEAVY = {
     "join": "SELECT (COUNT(*) AS ?n) { ?a $P ?b . ?b $Q ?c . ?a $Q ?c }",
-    "group": "SELECT ?b (COUNT(*) AS ?n) (MAX(?a) AS ?last) { ?a $P ?b } GROUP BY ?b",
+    "group": "SELECT ?b (COUNT(?a) AS ?n) (SAMPLE(?a) AS ?one) { ?a $P ?b } GROUP BY ?b",
+    "group with MAX": "SELECT ?b (COUNT(*) AS ?n) (MAX(?a) AS ?last) { ?a $P ?b } GROUP BY ?b",
     "sort": "SELECT * { ?a $P ?b } ORDER BY ?b ?a",
 }
 # Each takes seconds, or never ends.

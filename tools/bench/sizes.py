@@ -82,9 +82,7 @@ def scale(binary: str, graph: Path, log: Path, folder: Path) -> None:
     cases, results = [json.loads(line) for line in log.read_text().splitlines()], []
     for name, files in [("one", [graph]), ("ten", [graph, *copies(graph, folder)])]:
         (seconds, loading), (found, querying) = load(binary, folder / name, files), query(binary, folder / name, cases)
-        sizes = (
-            f"{disk_bytes(folder / name) >> 20} MiB stored, resident {loading >> 20} and {querying >> 20} MiB"
-        )
+        sizes = f"{disk_bytes(folder / name) >> 20} MiB stored, resident {loading >> 20} and {querying >> 20} MiB"
         print(f"{name}: loaded in {seconds:.1f} s, {sizes}", flush=True)
         results.append((seconds, found))
     (one, small), (ten, large) = results

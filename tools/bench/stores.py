@@ -90,7 +90,7 @@ def oxigraph(graph: Path, folder: Path, timeout: int) -> Iterator[Loaded]:
 
 
 @contextlib.contextmanager
-def virtuoso(graph: Path, folder: Path, clients: int) -> Iterator[Loaded]:
+def virtuoso(graph: Path, folder: Path, timeout: int, clients: int) -> Iterator[Loaded]:
     if not shutil.which("virtuoso-t"):
         timed(
             ["apt-get", "update"], ["apt-get", "install", "-y", "--no-install-recommends", "virtuoso-opensource-7-bin"]
@@ -107,7 +107,8 @@ def virtuoso(graph: Path, folder: Path, clients: int) -> Iterator[Loaded]:
             | {"ThreadsPerQuery": cores, "CheckpointInterval": 0},
             "HTTPServer": {"ServerPort": f"127.0.0.1:{web}", "KeepAliveTimeout": 600}
             | {"ServerThreads": 2 * clients, "MaxKeepAlives": 2 * clients},
-            "SPARQL": {"ResultSetMaxRows": 10**9},
+            # It would go on with a query whose client has given up.
+            "SPARQL": {"ResultSetMaxRows": 10**9, "MaxQueryExecutionTime": timeout + 1},
         }
     )
     folder.mkdir()

@@ -26,6 +26,7 @@ pub(super) struct Accumulator<'a> {
     /// By group, unless only counting.
     partials: Vec<Partial>,
     reader: Reader<'a>,
+    best_reader: Reader<'a>,
 }
 
 #[derive(Clone)]
@@ -34,7 +35,8 @@ enum Partial {
     /// An unbound or unsuitable value leaves the whole aggregate unbound.
     Failed,
     Sum(Number),
-    Best(TermId, Box<SortKey<'static>>),
+    /// With its key, if that takes parsing. Many groups' texts would crowd the processor's cache.
+    Best(TermId, Option<Box<SortKey<'static>>>),
     Sample(TermId),
     Text(String),
 }
@@ -43,7 +45,17 @@ impl<'a> Accumulator<'a> {
     pub(super) fn new(context: &'a Context<'a>, aggregate: &'a Aggregate, single: bool) -> Self {
         let seen_rows = RowSet::new(aggregate.distinct.as_ref().map_or(0, Vec::len) + 1);
         let (seen_terms, counts, partials) = Default::default();
-        Self { context, aggregate, single, seen_terms, seen_rows, counts, partials, reader: context.reader() }
+        Self {
+            context,
+            aggregate,
+            single,
+            seen_terms,
+            seen_rows,
+            counts,
+            partials,
+            reader: context.reader(),
+            best_reader: context.reader(),
+        }
     }
 
     pub(super) fn target(&self) -> Var {
@@ -97,15 +109,21 @@ impl<'a> Accumulator<'a> {
             (AggregateKind::Sample, before) => Some(before),
             (_, Partial::Failed) => None,
             _ if term.is_none() => None,
+            (_, before @ Partial::Best(best, _)) if best == term => Some(before),
             (AggregateKind::Min | AggregateKind::Max, before) => {
                 let key = SortKey::of_id(term, &mut self.reader)?;
-                Some(match before {
-                    Partial::Best(_, ref best)
-                        if if *kind == AggregateKind::Min { **best <= key } else { **best >= key } =>
-                    {
-                        before
-                    }
-                    _ => Partial::Best(term, Box::new(key.into_owned())),
+                let wanted = if *kind == AggregateKind::Min { Ordering::Less } else { Ordering::Greater };
+                let order = match &before {
+                    Partial::Best(_, Some(best)) => key.cmp(best),
+                    Partial::Best(best, None) => key.cmp(&SortKey::of_id(*best, &mut self.best_reader)?),
+                    _ => wanted,
+                };
+                let is_parsed = matches!(key, SortKey::Number(_) | SortKey::Instant(_) | SortKey::Triple(_))
+                    && term.as_integer().is_none();
+                Some(if order == wanted {
+                    Partial::Best(term, is_parsed.then(|| Box::new(key.into_owned())))
+                } else {
+                    before
                 })
             }
             (AggregateKind::Concat(separator), before) => {
@@ -140,18 +158,13 @@ impl<'a> Accumulator<'a> {
             return Ok(());
         };
         self.partials.resize(self.counts.len(), Partial::Empty);
-        let wanted = if self.aggregate.kind == AggregateKind::Min { Ordering::Less } else { Ordering::Greater };
-        let own = &mut self.partials[group];
-        match (&*own, theirs) {
-            (Partial::Empty, theirs) | (_, theirs @ Partial::Failed) => *own = theirs,
-            (Partial::Sum(sum), Partial::Sum(more)) => {
-                *own = sum.calculate(expr::Operator::Add, &more).map_or(Partial::Failed, Partial::Sum)
-            }
-            (Partial::Best(_, best), Partial::Best(term, key)) if key.cmp(best) == wanted => {
-                *own = Partial::Best(term, key)
-            }
-            _ => {}
-        }
+        let merged = match (std::mem::replace(&mut self.partials[group], Partial::Failed), theirs) {
+            (Partial::Empty, theirs) | (_, theirs @ Partial::Failed) => Some(theirs),
+            (Partial::Sum(sum), Partial::Sum(more)) => sum.calculate(expr::Operator::Add, &more).map(Partial::Sum),
+            (own, Partial::Best(term, _)) => self.extend(own, term, 1)?,
+            (own, _) => Some(own),
+        };
+        self.partials[group] = merged.unwrap_or(Partial::Failed);
         Ok(())
     }
 

@@ -91,6 +91,9 @@ struct Post<'a, W: Worker> {
 
 impl<W: Worker> Post<'_, W> {
     fn help(&self) -> W::Rest {
+        // On Linux this lowers just the calling thread, so that short queries do not wait behind a long one.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 5);
         let (mut worker, next) = ((self.hire)(), || self.jobs.lock().recv());
         while let Ok((number, batches, results)) = next() {
             let mut lump = Vec::new();

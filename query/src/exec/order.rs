@@ -4,6 +4,7 @@
 //! dropped as it arrives.
 
 use parking_lot::Mutex;
+use rayon::prelude::*;
 use tropism_storage::TermId;
 
 use super::sort::{self, PIECE};
@@ -36,12 +37,13 @@ impl<'a> Sort<'a> {
     }
 
     /// For each row, how many smaller values the variable has.
-    fn ranks(&self, var: Var) -> Result<Vec<u32>> {
-        let (context, mut distinct, mut ranks) = (self.context, RowSet::new(1), Vec::with_capacity(self.rows.len()));
+    fn ranks(rows: &Batch, var: Var, context: &Context<'_>) -> Result<Vec<u32>> {
+        let (mut distinct, mut ranks) = (RowSet::new(1), Vec::with_capacity(rows.len()));
         let memory = Mutex::new(context.reservation());
-        for start in (0..self.rows.len()).step_by(PIECE) {
-            let rows = start..self.rows.len().min(start + PIECE);
-            ranks.extend(rows.map(|row| distinct.insert(&[self.rows.get(var, row)]).0 as u32));
+        for start in (0..rows.len()).step_by(PIECE) {
+            ranks.extend(
+                (start..rows.len().min(start + PIECE)).map(|row| distinct.insert(&[rows.get(var, row)]).0 as u32),
+            );
             context.check()?;
             memory.lock().resize(distinct.bytes())?;
         }
@@ -61,10 +63,14 @@ impl<'a> Sort<'a> {
 
     /// The positions of the wanted rows, in order.
     fn sorted(&self) -> Result<Vec<u32>> {
-        let mut positions = self.rows.positions();
+        let (rows, context, keys) = (&self.rows, self.context, self.order.keys);
+        let rank = |(var, _): &(Var, bool)| Self::ranks(rows, *var, context);
+        let ranks: Result<Vec<_>> =
+            if rows.len() > PIECE { keys.par_iter().map(rank).collect() } else { keys.iter().map(rank).collect() };
+        let mut positions = rows.positions();
         // Stable passes from the last key to the first.
-        for &(var, descending) in self.order.keys.iter().rev() {
-            positions = sort::by_rank(&positions, &self.ranks(var)?, descending, self.context)?;
+        for ((_, descending), ranks) in keys.iter().zip(ranks?).rev() {
+            positions = sort::by_rank(&positions, &ranks, *descending, context)?;
         }
         if let Some(wanted) = self.order.top.rows {
             if let Some(vars) = self.order.top.distinct {
@@ -97,8 +103,8 @@ impl Operator for Sort<'_> {
             batch = batch.select(&kept, &self.held);
         }
         self.rows.append(&batch, &self.held);
-        // Sorting adds two positions and a rank per row.
-        self.memory.resize(self.rows.bytes() + 12 * self.rows.len())?;
+        // Sorting adds two positions per row, and a rank for each key.
+        self.memory.resize(self.rows.bytes() + 4 * (2 + self.order.keys.len()) * self.rows.len())?;
         if let Some(wanted) =
             self.order.top.rows.filter(|wanted| self.rows.len() as u64 > wanted.saturating_mul(2).max(512))
         {

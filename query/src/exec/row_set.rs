@@ -12,13 +12,9 @@ pub(crate) struct RowSet {
     /// Each row's number and hash. Growing the table then reads no row, and so is over soon.
     numbers: HashTable<(u32, u32)>,
     hasher: foldhash::fast::RandomState,
-}
-
-#[inline]
-fn hash(hasher: &foldhash::fast::RandomState, row: &[TermId]) -> u32 {
-    let mut hasher = hasher.build_hasher();
-    row.iter().for_each(|term| hasher.write_u64(term.bits()));
-    hasher.finish() as u32
+    salt: u32,
+    /// Whether every row is one small id. Those have hashes of their own, so that a lookup need not read a row.
+    is_narrow: bool,
 }
 
 /// The table takes a place from the low bits, and a tag from the high ones.
@@ -29,7 +25,30 @@ fn widened(hash: u32) -> u64 {
 
 impl RowSet {
     pub(crate) fn new(width: usize) -> Self {
-        Self { width, terms: Vec::new(), numbers: HashTable::new(), hasher: Default::default() }
+        Self {
+            width,
+            terms: Vec::new(),
+            numbers: HashTable::new(),
+            hasher: Default::default(),
+            salt: fastrand::u32(..),
+            is_narrow: true,
+        }
+    }
+
+    /// A row's hash, and whether an equal hash means an equal row.
+    #[inline]
+    fn hash(&self, row: &[TermId]) -> (u32, bool) {
+        if let [id] = row
+            && let Ok(id) = u32::try_from(id.bits())
+        {
+            // Each step can be undone.
+            let mixed = (id ^ self.salt).wrapping_mul(0x9e37_79b1);
+            let mixed = (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b);
+            return (mixed ^ mixed >> 13, self.is_narrow);
+        }
+        let mut hasher = self.hasher.build_hasher();
+        row.iter().for_each(|term| hasher.write_u64(term.bits()));
+        (hasher.finish() as u32, false)
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -43,22 +62,24 @@ impl RowSet {
 
     #[inline]
     pub(super) fn find(&self, row: &[TermId]) -> Option<usize> {
-        let hash = hash(&self.hasher, row);
-        let is_it = |&(number, own): &(u32, u32)| own == hash && self.row(number as usize).iter().eq(row);
+        let (hash, is_exact) = self.hash(row);
+        let is_it = |&(number, own): &(u32, u32)| own == hash && (is_exact || self.row(number as usize).iter().eq(row));
         self.numbers.find(widened(hash), is_it).map(|(number, _)| *number as usize)
     }
 
     /// The row's number, and whether it is new.
     #[inline]
     pub(crate) fn insert(&mut self, row: &[TermId]) -> (usize, bool) {
-        let Self { width, terms, numbers, hasher } = self;
-        let (hash, next) = (hash(hasher, row), numbers.len());
-        let is_it =
-            |&(number, own): &(u32, u32)| own == hash && terms[number as usize * *width..][..*width].iter().eq(row);
+        let ((hash, is_exact), next) = (self.hash(row), self.len());
+        let Self { width, terms, numbers, is_narrow, .. } = self;
+        let is_it = |&(number, own): &(u32, u32)| {
+            own == hash && (is_exact || terms[number as usize * *width..][..*width].iter().eq(row))
+        };
         match numbers.entry(widened(hash), is_it, |(_, hash)| widened(*hash)) {
             Entry::Occupied(entry) => (entry.get().0 as usize, false),
             Entry::Vacant(entry) => {
                 entry.insert((next as u32, hash));
+                *is_narrow = is_exact;
                 terms.extend(row.iter().copied());
                 (next, true)
             }

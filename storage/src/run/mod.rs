@@ -27,7 +27,7 @@ pub use writer::RunWriter;
 use crate::cache::CacheKey;
 use crate::pages::Pages;
 use crate::verify::require;
-use crate::{IdSet, Result, TermId};
+use crate::{IdSet, Result, Stop, TermId};
 
 pub(crate) const BLOCK_ROWS: usize = 4096;
 
@@ -269,7 +269,16 @@ impl Run {
 
     /// The same rows with nothing left in memory.
     pub fn written(self: &Arc<Self>) -> Result<Arc<Self>> {
-        if self.is_written() { Ok(Arc::clone(self)) } else { self.merge(std::iter::empty(), |_| Ok(())) }
+        self.written_unless(&Stop::default())
+    }
+
+    pub(crate) fn written_unless(self: &Arc<Self>, stop: &Stop) -> Result<Arc<Self>> {
+        if self.is_written() {
+            return Ok(Arc::clone(self));
+        }
+        let mut writer = RunWriter::new(&self.pages);
+        self.slots.iter().try_for_each(|slot| stop.check().and_then(|()| writer.push_slot(slot)))?;
+        writer.finish()
     }
 
     /// The bytes of the blocks that are written and have no patch.
