@@ -7,8 +7,9 @@ use std::time::Duration;
 use oxrdf::{GraphName, Quad};
 use tarpc::client::RpcError;
 
+use crate::connection::Open;
 use crate::pool::{Call, Deadline, Node, Pool};
-use crate::rpc::{Edit, LoadKind, Page, ServiceClient, context};
+use crate::rpc::{Edit, Handle, LoadKind, Page, ServiceClient, context};
 use crate::{Builder, Changes, Error, ErrorKind, Load, Request, Response, Solutions, Status, Triples};
 
 pub(crate) const TSV: &str = "text/tab-separated-values";
@@ -78,13 +79,14 @@ impl Client {
         &self,
         call: Call,
         deadline: Deadline,
-        send: impl Fn(ServiceClient) -> F,
+        send: impl Fn(ServiceClient, Handle) -> F,
     ) -> Result<Response, Error>
     where
         F: Future<Output = Result<Result<(String, Page), Error>, RpcError>>,
     {
-        let ((media_type, page), connection) = self.pool.call(call, deadline, send).await?;
-        Ok(Response::new(media_type, page, connection, deadline))
+        let send = &send;
+        let ((first, open), connection) = self.pool.call(call, deadline, |node| Open::by(node, send)).await?;
+        Ok(Response::new(first, open, connection, deadline))
     }
 
     /// The deadline of a request that starts now, and the request for each try.
@@ -96,8 +98,10 @@ impl Client {
     /// Runs a query of any form, and streams its result in the best format of `accept`, an HTTP `Accept` header.
     pub async fn query(&self, query: impl Into<Request>, accept: &str) -> Result<Response, Error> {
         let (deadline, request) = &self.timed(query.into());
-        self.stream(Call::Read, *deadline, |node| async move { node.query(context(), request(), accept.into()).await })
-            .await
+        self.stream(Call::Read, *deadline, |node, handle| async move {
+            node.query(context(), handle, request(), accept.into()).await
+        })
+        .await
     }
 
     async fn query_as(&self, query: Request, accept: &str, forms: &str) -> Result<Response, Error> {
@@ -168,9 +172,10 @@ impl Client {
     }
 
     pub(crate) async fn begin_load(&self, kind: LoadKind) -> Result<Load, Error> {
-        let send = |node: ServiceClient| async move { node.begin_load(context(), kind).await };
-        let (handle, connection) = self.pool.call(Call::Inspect, Deadline::default(), send).await?;
-        Ok(Load::new(connection, handle))
+        let begin = move |node: ServiceClient, handle| async move { node.begin_load(context(), handle, kind).await };
+        let (((), open), connection) =
+            self.pool.call(Call::Inspect, Deadline::default(), |node| Open::by(node, begin)).await?;
+        Ok(Load::new(open, connection))
     }
 
     /// A query's plan as text. With `analyze` the query is run, and each step shows the rows that it really made.

@@ -1,9 +1,11 @@
 //! One connection to a node, and the pings that tell a silent node from a slow query.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tarpc::client::RpcError;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::io::{InspectReader, InspectWriter};
@@ -22,7 +24,6 @@ const TELLING_WRITE: usize = 4 << 10;
 pub(crate) struct Connection {
     pub service: ServiceClient,
     pub greeting: Arc<Mutex<Greeting>>,
-    runtime: Handle,
     closed: CancellationToken,
     _close: DropGuard,
 }
@@ -30,13 +31,7 @@ pub(crate) struct Connection {
 impl Connection {
     pub(crate) fn over(service: ServiceClient) -> Self {
         let closed = CancellationToken::new();
-        Self {
-            service,
-            greeting: Arc::default(),
-            runtime: Handle::current(),
-            _close: closed.clone().drop_guard(),
-            closed,
-        }
+        Self { service, greeting: Arc::default(), _close: closed.clone().drop_guard(), closed }
     }
 
     pub(crate) async fn open(dialer: &Dialer, url: &str) -> Result<Self, Error> {
@@ -101,15 +96,33 @@ async fn silence(moved: &Mutex<Instant>) {
 
 /// A result or a load on a connection. Dropping it closes it on the node.
 pub(crate) struct Open {
-    pub connection: Arc<Connection>,
-    pub handle: Option<rpc::Handle>,
+    pub service: ServiceClient,
+    pub handle: rpc::Handle,
+    pub has_ended: bool,
+    runtime: Handle,
+}
+
+impl Open {
+    /// Makes the call that opens it. If that is given up halfway, it is closed too.
+    pub(crate) async fn by<T, F>(
+        service: ServiceClient,
+        call: impl FnOnce(ServiceClient, rpc::Handle) -> F,
+    ) -> Result<Result<(T, Self), Error>, RpcError>
+    where
+        F: Future<Output = Result<Result<T, Error>, RpcError>>,
+    {
+        static HANDLES: AtomicU64 = AtomicU64::new(0);
+        let open =
+            Self { service, handle: HANDLES.fetch_add(1, Relaxed), has_ended: false, runtime: Handle::current() };
+        Ok(call(open.service.clone(), open.handle).await?.map(|answer| (answer, open)))
+    }
 }
 
 impl Drop for Open {
     fn drop(&mut self) {
-        if let Some(handle) = self.handle {
-            let connection = Arc::clone(&self.connection);
-            self.connection.runtime.spawn(async move { connection.service.close(context(), handle).await });
+        if !self.has_ended {
+            let (service, handle) = (self.service.clone(), self.handle);
+            self.runtime.spawn(async move { service.close(context(), handle).await });
         }
     }
 }

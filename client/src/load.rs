@@ -8,7 +8,7 @@ use oxrdf::Quad;
 
 use crate::connection::{Connection, Open};
 use crate::error::broken;
-use crate::rpc::{Handle, LoadInput, context};
+use crate::rpc::{LoadInput, context};
 use crate::{Document, Error, ErrorKind, LoadProgress};
 
 /// The node holds a few of these, so this bounds its memory.
@@ -20,18 +20,18 @@ const QUADS_AT_ONCE: usize = 4096;
 /// Other writers wait while it is open. Readers do not.
 pub struct Load {
     open: Open,
-    handle: Handle,
+    _connection: Arc<Connection>,
     /// Whether the current document is the one of [`Self::quads`].
     takes_quads: bool,
 }
 
 impl Load {
-    pub(crate) fn new(connection: Arc<Connection>, handle: Handle) -> Self {
-        Self { open: Open { connection, handle: Some(handle) }, handle, takes_quads: false }
+    pub(crate) fn new(open: Open, connection: Arc<Connection>) -> Self {
+        Self { open, _connection: connection, takes_quads: false }
     }
 
     async fn call(&self, input: Option<LoadInput>) -> Result<LoadProgress, Error> {
-        self.open.connection.service.continue_load(context(), self.handle, input).await.map_err(broken)?
+        self.open.service.continue_load(context(), self.open.handle, input).await.map_err(broken)?
     }
 
     /// Starts the next document.
@@ -83,7 +83,7 @@ impl Load {
             let added = progress.added;
             watch(progress);
             if let Some(added) = added {
-                self.open.handle = None;
+                self.open.has_ended = true;
                 return Ok(added);
             }
         }

@@ -52,11 +52,9 @@ impl Client {
     }
 
     async fn export(&self, export: &Export) -> Result<Response, Error> {
-        self.stream(
-            Call::Inspect,
-            Deadline::default(),
-            |node| async move { node.export(context(), export.clone()).await },
-        )
+        self.stream(Call::Inspect, Deadline::default(), |node, handle| async move {
+            node.export(context(), handle, export.clone()).await
+        })
         .await
     }
 

@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::Stream;
+use futures::future::BoxFuture;
 use oxrdf::{Triple, Variable};
 use oxttl::NTriplesParser;
 use oxttl::ntriples::LowLevelNTriplesParser;
+use parking_lot::Mutex;
 use sparesults::{QueryResultsFormat, QueryResultsParser, QuerySolution, SliceQueryResultsParserOutput};
 
 use crate::connection::{Connection, Open};
@@ -20,12 +22,28 @@ pub struct Response {
     media_type: String,
     pending: Option<Bytes>,
     open: Open,
+    /// The call for the next page, which outlives a caller that stops waiting for it. The lock only makes it `Sync`.
+    asked: Mutex<Option<BoxFuture<'static, Result<Page, Error>>>>,
     deadline: Deadline,
+    _connection: Arc<Connection>,
 }
 
 impl Response {
-    pub(crate) fn new(media_type: String, first: Page, connection: Arc<Connection>, deadline: Deadline) -> Self {
-        Self { media_type, pending: Some(first.bytes), open: Open { connection, handle: first.rest }, deadline }
+    pub(crate) fn new(
+        (media_type, first): (String, Page),
+        mut open: Open,
+        connection: Arc<Connection>,
+        deadline: Deadline,
+    ) -> Self {
+        open.has_ended = first.is_last;
+        Self {
+            media_type,
+            pending: Some(first.bytes),
+            open,
+            asked: Mutex::default(),
+            deadline,
+            _connection: connection,
+        }
     }
 
     /// The format of the bytes.
@@ -39,12 +57,17 @@ impl Response {
             && self.pending.as_ref().is_some_and(|start| matches!(start[..], [b'?' | b'\n', ..]))
     }
 
-    /// The next bytes, or `None` once the result is complete.
+    /// The next bytes, or `None` once the result is complete. A call that is dropped loses none.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        if let (None, Some(handle)) = (&self.pending, self.open.handle) {
-            let next = async { self.open.connection.service.next_page(context(), handle).await.map_err(broken)? };
-            let page = self.deadline.limit(next).await?;
-            (self.pending, self.open.handle) = (Some(page.bytes), page.rest);
+        if self.pending.is_none() && !self.open.has_ended {
+            let (service, handle, asked) = (self.open.service.clone(), self.open.handle, self.asked.get_mut());
+            let next = asked.get_or_insert_with(|| {
+                Box::pin(async move { service.next_page(context(), handle).await.map_err(broken)? })
+            });
+            let page = self.deadline.limit(async { Ok(next.await) }).await?;
+            *asked = None;
+            let page = page?;
+            (self.pending, self.open.has_ended) = (Some(page.bytes), page.is_last);
         }
         Ok(self.pending.take())
     }

@@ -28,14 +28,14 @@ pub const PROTOCOL: &str = "tropism/1";
 /// A larger message would close the connection, so results and documents travel in pieces.
 pub const MOST_FRAME_BYTES: usize = 1 << 30;
 
-/// Names a result or a load on one connection.
+/// Names a result or a load on one connection. The client picks it, so that it can close one whose first answer is
+/// still on its way.
 pub type Handle = u64;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Page {
     pub bytes: Bytes,
-    /// Where to ask for more, unless this is the end.
-    pub rest: Option<Handle>,
+    pub is_last: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -102,14 +102,14 @@ pub trait Service {
     async fn greet() -> Greeting;
     async fn ready() -> Result<(), Error>;
     /// Returns the media type chosen from `accept`, and the first page.
-    async fn query(request: Request, accept: String) -> Result<(String, Page), Error>;
+    async fn query(handle: Handle, request: Request, accept: String) -> Result<(String, Page), Error>;
     async fn next_page(handle: Handle) -> Result<Page, Error>;
     /// Cancels a query, or abandons a load.
     async fn close(handle: Handle);
     async fn explain(request: Request, analyze: bool) -> Result<String, Error>;
     async fn update(request: Request) -> Result<Changes, Error>;
     async fn edit(edit: Edit) -> Result<Changes, Error>;
-    async fn begin_load(kind: LoadKind) -> Result<Handle, Error>;
+    async fn begin_load(handle: Handle, kind: LoadKind) -> Result<(), Error>;
     /// Without input, it waits a moment for the load to end.
     async fn continue_load(handle: Handle, input: Option<LoadInput>) -> Result<LoadProgress, Error>;
     async fn tables() -> Result<Vec<Table>, Error>;
@@ -125,7 +125,7 @@ pub trait Service {
     async fn join(applicant: Applicant) -> Result<Admission, Error>;
     async fn queries() -> Result<Vec<Running>, Error>;
     async fn kill(id: u64) -> Result<(), Error>;
-    async fn export(export: Export) -> Result<(String, Page), Error>;
+    async fn export(handle: Handle, export: Export) -> Result<(String, Page), Error>;
     async fn verify() -> Result<Vec<Verification>, Error>;
 }
 

@@ -88,8 +88,9 @@ impl Cluster {
         let failed =
             |cause: &dyn std::fmt::Display| Fault::Failed(format!("cannot start as a member of the cluster: {cause}"));
         let (id, stopping) = (identity.node, CancellationToken::new());
-        let log = Log::open(&folder.join("log"), id).map_err(|error| failed(&error))?;
+        let mut log = Log::open(&folder.join("log"), id).map_err(|error| failed(&error))?;
         let replica = Replica::open(id, store, folder.join("snapshot")).map_err(|error| failed(&error))?;
+        log.saved_index = Some(replica.saved_index.subscribe());
         let links =
             Links::new(id, identity.cluster.clone(), settings.dialer.clone(), Arc::clone(&replica), stopping.clone());
         let (near, far) = tarpc::transport::channel::unbounded();

@@ -1,13 +1,14 @@
 //! Answers the calls of one other node.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
 use openraft::{BasicNode, SnapshotMeta, Vote};
 use tarpc::context::Context;
-use tarpc::server::{BaseChannel, Channel};
+use tarpc::server::{BaseChannel, Channel, Serve};
 use tarpc::{ClientMessage, Response, Transport};
 use tokio::task::JoinSet;
 use tropism_query::{Cancellation, Options, serve_task};
@@ -26,7 +27,11 @@ pub(crate) async fn serve(
 ) {
     let (stopping, mut calls) = (cluster.stopping.clone(), JoinSet::new());
     let handler = Handler { cluster, streams: Arc::default() };
-    let accepted = BaseChannel::with_defaults(transport).execute(handler.serve()).for_each(|call| {
+    let answer = tarpc::server::serve(move |context, call| async move {
+        let crashed = |_| Err(tarpc::ServerError::new(std::io::ErrorKind::Other, "the call met a bug".into()));
+        AssertUnwindSafe(handler.serve().serve(context, call)).catch_unwind().await.unwrap_or_else(crashed)
+    });
+    let accepted = BaseChannel::with_defaults(transport).execute(answer).for_each(|call| {
         while calls.try_join_next().is_some() {}
         calls.spawn(call);
         async {}

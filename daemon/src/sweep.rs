@@ -32,7 +32,16 @@ pub(crate) fn run(engine: &Weak<Engine>, alive: &Receiver<()>) {
     }
 }
 
+/// A holder that misses a sweep loses its shards, and a move that meets one starts again.
+fn check_settled(engine: &Engine) -> Result<(), Error> {
+    match engine.cluster()?.map(|cluster| cluster.status()).unwrap_or_default() {
+        status if status.shards_moving == 0 && status.members.iter().all(|member| member.up) => Ok(()),
+        _ => Err(Error::new(ErrorKind::Unavailable, "the cluster is not settled")),
+    }
+}
+
 fn sweep(engine: &Engine) -> Result<(), Error> {
+    check_settled(engine)?;
     let source = match engine.cluster()? {
         Some(cluster) => Source::Member(cluster.read().map_err(from_storage)?),
         None => Source::Alone(engine.store.snapshot()),
@@ -49,6 +58,7 @@ fn sweep(engine: &Engine) -> Result<(), Error> {
         let latest = transaction.target().snapshot().map_err(from_storage)?;
         let used = latest.used_terms().map_err(from_storage)?;
         if latest.is_worth_sweeping(&used) {
+            check_settled(engine)?;
             transaction
                 .target()
                 .apply(Operation::Sweep(used.to_bytes()))

@@ -103,7 +103,7 @@ pub(crate) fn render(status: &Status, adaptation: Totals, cluster: &ClusterStatu
         ("tropism_requests_running", "Requests that this node is working on", running),
         ("tropism_adapt_tables", "Derived tables", adaptation.tables),
         ("tropism_adapt_shapes", "Shapes that the monitor remembers", adaptation.shapes),
-        ("tropism_adapt_summary_predicates", "Predicates that the summary graph links", adaptation.summary_predicates),
+        ("tropism_adapt_linked_predicates", "Predicates that the summary graph links", adaptation.summary_predicates),
     ] {
         describe_gauge!(name, help);
         gauge!(name).set(value as f64);

@@ -58,9 +58,9 @@ class Console(NodeTest):
         self.assertEqual(self.texts("#highlighted :is(.keyword, .comment)"), ["PREFIX", "SELECT", "# all"])
         self.enter(SHAPE, "explain", "Done")
         self.wait_for("#result pre", "Planned and run")
+        self.tropism("tables", "build", SHAPE)
         for _ in range(8):
             self.tropism("query", SHAPE)
-        self.tropism("tables", "build", SHAPE)
         self.wait_for("#shapes .constant", '"<img')
         self.assertEqual(sorted(self.texts("#shapes .label")), ["knows", "knows", "name"])
         self.wait_for("#tables td", "an operator asked")

@@ -99,9 +99,9 @@ pub(crate) struct Commit {
 }
 
 impl Commit {
-    /// About how many rows it adds to the patches of one run.
+    /// About how many rows it adds to the patches of one run. An empty one still lengthens the log.
     pub(crate) fn weight(&self) -> usize {
-        self.edits.iter().map(Edit::weight).sum()
+        self.edits.iter().map(Edit::weight).sum::<usize>().max(1)
     }
 }
 

@@ -118,7 +118,10 @@ impl Log {
                     rest.len()
                 );
             }
-            len = (bytes.len() - rest.len()) as u64;
+            let kept = &bytes[..bytes.len() - rest.len()];
+            len = kept.len() as u64;
+            // After a failed fsync the kernel shows bytes that it will never write, unless they are written again.
+            disk.step(DiskStep::Write, path, || File::options().write(true).open(path)?.write_all(kept))?;
         }
         let (first, _) = files
             .last()

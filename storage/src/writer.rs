@@ -182,10 +182,10 @@ impl Shared {
     pub(crate) fn merge(&self, threshold: usize) -> Result<()> {
         let _merging = self.merging.lock();
         let mut writer = self.writer.lock();
+        self.repair(&mut writer)?;
         if writer.weight <= threshold {
             return Ok(());
         }
-        self.repair(&mut writer)?;
         let merged_at = writer.head.version;
         self.publish(&writer.log.file(), merged_at)?;
         writer.log.rotate(merged_at)?;

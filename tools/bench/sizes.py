@@ -66,7 +66,7 @@ def copies(graph: Path, folder: Path) -> list[Path]:
 
 
 def query(binary: str, store: Path, cases: list[dict[str, str]]) -> tuple[dict[str, tuple[float, int]], int]:
-    """Each query's median seconds and the size of its answer, and the most resident bytes, also through a whole scan."""
+    """Each query's median seconds and answer's size, and the most resident bytes, also through a whole scan."""
     with serving([binary], store, FLAGS) as (url, pid):
         endpoint = Endpoint(url)
         rounds = [[endpoint.send("query", case["query"], JSON) for case in cases] for _ in range(5)]

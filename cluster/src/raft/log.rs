@@ -11,6 +11,7 @@ use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{Entry, LogId, LogState, RaftLogReader, Vote};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use super::disk::Trouble;
 use super::{Stored, Types};
@@ -72,6 +73,8 @@ pub(crate) struct Log {
     /// There is no file after a failed write, until it has been written anew.
     file: Arc<Mutex<(Option<File>, PathBuf)>>,
     pub trouble: Arc<Trouble>,
+    /// See [`super::Replica::saved_index`]. openraft may purge the log while it is still installing a snapshot.
+    pub saved_index: Option<watch::Receiver<u64>>,
 }
 
 impl Log {
@@ -89,6 +92,7 @@ impl Log {
             file: Arc::new(Mutex::new((Some(Content::rewrite(&content, path)?), path.to_owned()))),
             content,
             trouble: Arc::default(),
+            saved_index: None,
         })
     }
 
@@ -168,6 +172,12 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn purge(&mut self, last: LogId<NodeId>) -> Stored<()> {
+        if let Some(saved) = &mut self.saved_index {
+            saved
+                .wait_for(|saved| *saved >= last.index)
+                .await
+                .map_err(|error| openraft::StorageIOError::write(&error))?;
+        }
         self.write(Change::Purge(last)).await
     }
 }

@@ -61,14 +61,27 @@ pub(crate) struct Replica {
     pub applied: watch::Sender<u64>,
     /// The snapshot's file. Its lock keeps an older one from replacing a newer.
     saved: parking_lot::Mutex<PathBuf>,
+    /// The index of the last entry that the file has.
+    pub saved_index: watch::Sender<u64>,
 }
 
 impl Replica {
     pub(crate) fn open(node: NodeId, store: Arc<Store>, path: PathBuf) -> io::Result<Arc<Self>> {
-        let state = files::read(&path)?.map(|bytes| State::decode(&bytes, &path)).transpose()?.unwrap_or_default();
+        let state: State =
+            files::read(&path)?.map(|bytes| State::decode(&bytes, &path)).transpose()?.unwrap_or_default();
         let (versions, journal, trouble, applied) = Default::default();
-        let replica =
-            Self { node, store, versions, journal, trouble, state: RwLock::default(), applied, saved: path.into() };
+        let saved_index = watch::Sender::new(state.applied.map_or(0, |applied| applied.index));
+        let replica = Self {
+            saved_index,
+            node,
+            store,
+            versions,
+            journal,
+            trouble,
+            state: RwLock::default(),
+            applied,
+            saved: path.into(),
+        };
         replica.adopt(state).map(|()| Arc::new(replica))
     }
 
@@ -93,6 +106,10 @@ impl Replica {
     pub(crate) fn is_gone(&self, node: NodeId) -> bool {
         let state = self.state.read();
         state.ledger.leaving.contains(&node) && state.membership.membership().get_node(&node).is_none()
+    }
+
+    fn save(&self, path: &std::path::Path, bytes: &[u8], last: Option<LogId<NodeId>>) -> io::Result<()> {
+        files::replace(path, bytes).map(|()| _ = self.saved_index.send_replace(last.map_or(0, |last| last.index)))
     }
 
     fn adopt(&self, state: State) -> io::Result<()> {
@@ -181,7 +198,7 @@ impl RaftSnapshotBuilder<Types> for Machine {
                 let (path, state) = (replica.saved.lock(), replica.state.read());
                 let snapshot = state.snapshot(files::record(&*state)?);
                 drop(state);
-                files::replace(&path, &snapshot.snapshot).map(|()| snapshot)
+                replica.save(&path, &snapshot.snapshot, snapshot.meta.last_log_id).map(|()| snapshot)
             })
             .await
     }
@@ -221,7 +238,7 @@ impl RaftStateMachine<Types> for Machine {
             .on_disk(move || {
                 let path = replica.saved.lock();
                 let state = State::decode(&bytes, &path)?;
-                files::replace(&path, &bytes).and_then(|()| replica.adopt(state))
+                replica.save(&path, &bytes, state.applied).and_then(|()| replica.adopt(state))
             })
             .await
     }

@@ -73,9 +73,13 @@ pub(crate) async fn serve(
         let (acceptor, own) = (identity.as_mut().map(Identity::current), drain.clone());
         if tune(&stream, config.client_timeout).is_ok() {
             drain.connections.spawn(async move {
-                let Some(acceptor) = acceptor else { return connection.serve(stream, own).await };
+                let Some(acceptor) = acceptor else {
+                    // In HTTP/1.0 an orderly close is the end of a whole answer. TLS tells the two apart by itself.
+                    let broken = connection.serve(stream, own).await;
+                    return broken.iter().for_each(|stream| _ = SockRef::from(stream).set_linger(Some(Duration::ZERO)));
+                };
                 match shake(acceptor, stream).await {
-                    Ok(stream) => connection.serve(stream, own).await,
+                    Ok(stream) => _ = connection.serve(stream, own).await,
                     Err(error) => tracing::debug!("no TLS with a caller: {error}"),
                 }
             });
@@ -93,15 +97,20 @@ fn tune(stream: &TcpStream, patience: Duration) -> std::io::Result<()> {
 }
 
 impl Connection {
-    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, drain: Drain) {
+    /// Returns the stream if an answer was broken off.
+    async fn serve<S: AsyncRead + AsyncWrite + Send + Unpin + 'static>(self, stream: S, drain: Drain) -> Option<S> {
         let mut settings = hyper::server::conn::http1::Builder::new();
         settings.timer(TokioTimer::new()).header_read_timeout(self.patience);
         let service = service_fn(move |request| self.clone().answer(request).map(Ok::<_, Infallible>));
-        let mut served = std::pin::pin!(settings.serve_connection(TokioIo::new(stream), service).with_upgrades());
-        if drain.begun.run_until_cancelled(served.as_mut()).await.is_none() {
-            served.as_mut().graceful_shutdown();
-            let _ = served.await;
-        }
+        let mut served = settings.serve_connection(TokioIo::new(stream), service).with_upgrades();
+        let outcome = match drain.begun.run_until_cancelled(&mut served).await {
+            Some(outcome) => outcome,
+            None => {
+                std::pin::Pin::new(&mut served).graceful_shutdown();
+                (&mut served).await
+            }
+        };
+        outcome.err().filter(hyper::Error::is_user).and_then(|_| served.into_parts()).map(|parts| parts.io.into_inner())
     }
 
     async fn answer(self, request: hyper::Request<Incoming>) -> Response {

@@ -21,7 +21,10 @@ pub(super) async fn spool<E: std::fmt::Display>(
     engine: &Engine,
     received: &mut u64,
 ) -> Result<SpooledTempFile, Refusal> {
-    let (mut file, mut pending) = (tempfile::spooled_tempfile_in(MEMORY_BYTES, engine.store.scratch()), Vec::new());
+    let (mut file, mut pending) = (
+        tempfile::spooled_tempfile_in(MEMORY_BYTES.saturating_sub(*received as usize), engine.store.scratch()),
+        Vec::new(),
+    );
     let mut chunks = std::pin::pin!(chunks);
     loop {
         let chunk =

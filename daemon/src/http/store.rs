@@ -28,6 +28,9 @@ use crate::export::DATASET_FORMATS;
 use crate::roles::{Caller, Role};
 use crate::{negotiate, telemetry};
 
+/// Each file of a form may keep a temporary file open.
+const MOST_FILES: usize = 1000;
+
 #[derive(Clone)]
 enum Target {
     Dataset,
@@ -199,9 +202,15 @@ async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Docum
     {
         let (media_type, encoding) = document_type(header(field.headers(), CONTENT_TYPE))?;
         // A browser calls any file that it does not know plain text or bytes, and then its name tells the format.
-        let format = parse_format(&media_type).filter(|_| media_type != "text/plain");
+        let format =
+            parse_format(&media_type).filter(|_| !["text/plain", "application/json"].contains(&media_type.as_str()));
         if format.is_none() && field.file_name().is_none() {
             continue;
+        } else if documents.len() == MOST_FILES {
+            return Err(Refusal(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("the form has more than the limit of {MOST_FILES} files"),
+            ));
         }
         let name = field.file_name().or(field.name()).unwrap_or("a part of the form").to_owned();
         documents.push(Document {

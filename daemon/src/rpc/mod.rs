@@ -1,16 +1,17 @@
 //! The node's side of the client library.
 
+mod handles;
 mod load;
 mod permit;
 
-use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
+use handles::Handles;
 use load::Upload;
-use parking_lot::Mutex;
+
 use tarpc::context::Context;
 use tarpc::server::{BaseChannel, Channel, Serve};
 use tarpc::{ClientMessage, Response, Transport};
@@ -27,9 +28,8 @@ use tropism_client::{
 };
 
 use crate::engine::Engine;
-use crate::errors::{from_adaptation, from_storage};
+use crate::errors::{crashed, from_adaptation, from_storage};
 use crate::roles::Caller;
-use crate::stream::Rest;
 
 /// A draining connection is closed once it has been found idle twice, so that its last answers have been written.
 const IDLE_CHECK: Duration = Duration::from_millis(50);
@@ -50,7 +50,7 @@ pub(crate) async fn serve(
     transport: impl Transport<Response<ServiceResponse>, ClientMessage<ServiceRequest>> + Send + 'static,
 ) {
     let closed = engine.closed();
-    let state = Arc::new(State { engine, results: Mutex::default(), loads: Mutex::default(), handles: 0.into() });
+    let state = Arc::new(State { engine, handles: Handles::default() });
     let (connection, begun) = (Connection(Arc::clone(&state)), drain.begun.clone());
     let answer = tarpc::server::serve(move |context, call: ServiceRequest| async move {
         use ServiceRequest::{Close, ContinueLoad, Greet, NextPage};
@@ -60,7 +60,10 @@ pub(crate) async fn serve(
         if begun.is_cancelled() && !matches!(call, Greet {} | NextPage { .. } | ContinueLoad { .. } | Close { .. }) {
             return Err(refusal(Error::new(ErrorKind::Unavailable, "the node is stopping")));
         }
-        connection.serve().serve(context, call).await
+        AssertUnwindSafe(connection.serve().serve(context, call))
+            .catch_unwind()
+            .await
+            .unwrap_or_else(|_| Err(refusal(crashed())))
     });
     let (mut calls, running) = (JoinSet::new(), TaskTracker::new());
     let accepted = BaseChannel::with_defaults(transport).execute(answer).take_until(closed).for_each(|call| {
@@ -73,11 +76,7 @@ pub(crate) async fn serve(
         let mut idle = 0;
         while idle < 2 {
             tokio::time::sleep(IDLE_CHECK).await;
-            idle = if running.is_empty() && state.results.lock().is_empty() && state.loads.lock().is_empty() {
-                idle + 1
-            } else {
-                0
-            };
+            idle = if running.is_empty() && state.handles.is_empty() { idle + 1 } else { 0 };
         }
     };
     tokio::select! {
@@ -91,20 +90,7 @@ struct Connection(Arc<State>);
 
 struct State {
     engine: Arc<Engine>,
-    results: Mutex<HashMap<Handle, Rest>>,
-    loads: Mutex<HashMap<Handle, Arc<Upload>>>,
-    handles: AtomicU64,
-}
-
-impl State {
-    fn page(&self, bytes: bytes::Bytes, rest: Option<Rest>) -> Page {
-        let keep = |rest| {
-            let handle = self.handles.fetch_add(1, Relaxed);
-            self.results.lock().insert(handle, rest);
-            handle
-        };
-        Page { bytes, rest: rest.map(keep) }
-    }
+    handles: Handles,
 }
 
 impl Connection {
@@ -116,10 +102,6 @@ impl Connection {
     }
 }
 
-fn ended() -> Error {
-    Error::new(ErrorKind::Invalid, "that query or load has already ended")
-}
-
 impl Service for Connection {
     async fn greet(self, _: Context) -> Greeting {
         self.0.engine.cluster().ok().flatten().map(|cluster| cluster.greeting()).unwrap_or_default()
@@ -129,21 +111,27 @@ impl Service for Connection {
         self.0.engine.check_ready().await
     }
 
-    async fn query(self, _: Context, request: Request, accept: String) -> Result<(String, Page), Error> {
+    async fn query(
+        self,
+        _: Context,
+        handle: Handle,
+        request: Request,
+        accept: String,
+    ) -> Result<(String, Page), Error> {
+        let claim = self.0.handles.claim(handle);
         // An embedding program shares its threads with this, so none of them is held up.
         let output = self.0.engine.query(request.into(), accept, false).await?;
-        Ok((output.format.media_type().to_owned(), self.0.page(output.first, output.rest)))
+        Ok((output.format.media_type().to_owned(), claim.page(output.first, output.rest)))
     }
 
     async fn next_page(self, _: Context, handle: Handle) -> Result<Page, Error> {
-        let rest = self.0.results.lock().remove(&handle).ok_or_else(ended)?;
+        let (claim, rest) = self.0.handles.take_result(handle)?;
         let (bytes, rest) = rest.next().await?;
-        Ok(self.0.page(bytes, rest))
+        Ok(claim.page(bytes, rest))
     }
 
     async fn close(self, _: Context, handle: Handle) {
-        self.0.results.lock().remove(&handle);
-        self.0.loads.lock().remove(&handle);
+        self.0.handles.close(handle);
     }
 
     async fn explain(self, _: Context, request: Request, analyze: bool) -> Result<String, Error> {
@@ -158,20 +146,20 @@ impl Service for Connection {
         self.0.engine.edit(edit).await
     }
 
-    async fn begin_load(self, _: Context, kind: LoadKind) -> Result<Handle, Error> {
+    async fn begin_load(self, _: Context, handle: Handle, kind: LoadKind) -> Result<(), Error> {
+        let claim = self.0.handles.claim(handle);
         // While it has sent nothing, the client can still turn to another node.
         self.0.engine.fresh().await?;
         let place = self.0.engine.writers.take().await?;
-        let handle = self.0.handles.fetch_add(1, Relaxed);
-        self.0.loads.lock().insert(handle, Arc::new(Upload::start(Arc::clone(&self.0.engine), kind, place)));
-        Ok(handle)
+        claim.load(Upload::start(Arc::clone(&self.0.engine), kind, place));
+        Ok(())
     }
 
     async fn continue_load(self, _: Context, handle: Handle, input: Option<LoadInput>) -> Result<LoadProgress, Error> {
-        let upload = self.0.loads.lock().get(&handle).cloned().ok_or_else(ended)?;
+        let upload = self.0.handles.load(handle)?;
         let progress = upload.advance(input).await;
         if !progress.as_ref().is_ok_and(|progress| progress.added.is_none()) {
-            self.0.loads.lock().remove(&handle);
+            self.0.handles.close(handle);
         }
         progress
     }
@@ -232,9 +220,10 @@ impl Service for Connection {
         self.0.engine.activity.kill(id)
     }
 
-    async fn export(self, _: Context, export: Export) -> Result<(String, Page), Error> {
+    async fn export(self, _: Context, handle: Handle, export: Export) -> Result<(String, Page), Error> {
+        let claim = self.0.handles.claim(handle);
         let (media_type, output) = self.0.engine.export(export).await?;
-        Ok((media_type.to_owned(), self.0.page(output.first, output.rest)))
+        Ok((media_type.to_owned(), claim.page(output.first, output.rest)))
     }
 
     async fn verify(self, _: Context) -> Result<Vec<Verification>, Error> {

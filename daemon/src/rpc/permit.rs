@@ -14,7 +14,7 @@ pub(super) fn permit(caller: Caller, call: &Call) -> Result<(), Error> {
         | Call::NextPage { .. }
         | Call::Close { .. }
         | Call::Explain { .. }
-        | Call::Export { export: Export::Dump { .. } | Export::Group(_) }
+        | Call::Export { export: Export::Dump { .. } | Export::Group(_), .. }
         | Call::Status {}
         | Call::Tables {}
         | Call::Table { .. }
@@ -23,7 +23,7 @@ pub(super) fn permit(caller: Caller, call: &Call) -> Result<(), Error> {
         | Call::Cluster {} => Role::Read,
         Call::Update { .. }
         | Call::Edit { .. }
-        | Call::BeginLoad { kind: LoadKind::Strict | LoadKind::Lenient }
+        | Call::BeginLoad { kind: LoadKind::Strict | LoadKind::Lenient, .. }
         | Call::ContinueLoad { .. } => Role::Write,
         Call::BuildTables { .. }
         | Call::PinTable { .. }
@@ -31,8 +31,8 @@ pub(super) fn permit(caller: Caller, call: &Call) -> Result<(), Error> {
         | Call::RemoveNode { .. }
         | Call::Queries {}
         | Call::Kill { .. }
-        | Call::Export { export: Export::Backup }
-        | Call::BeginLoad { kind: LoadKind::Restore }
+        | Call::Export { export: Export::Backup, .. }
+        | Call::BeginLoad { kind: LoadKind::Restore, .. }
         | Call::Verify {} => Role::Admin,
     })
 }

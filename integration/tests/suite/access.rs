@@ -100,7 +100,7 @@ async fn make_every_call(node: &ServiceClient) -> Vec<(&'static str, &'static [&
     let made = calls! {
         greet() by ALL;
         ready() by ALL;
-        query("ASK {}".into(), String::new()) by READERS;
+        query(1, "ASK {}".into(), String::new()) by READERS;
         next_page(99) by READERS;
         close(99) by READERS;
         explain("ASK {}".into(), true) by READERS;
@@ -110,11 +110,11 @@ async fn make_every_call(node: &ServiceClient) -> Vec<(&'static str, &'static [&
         workload() by READERS;
         history() by READERS;
         cluster() by READERS;
-        export(Export::Dump { graph: None, accept: String::new() }) by READERS;
-        export(Export::Group(1)) by READERS;
+        export(2, Export::Dump { graph: None, accept: String::new() }) by READERS;
+        export(2, Export::Group(1)) by READERS;
         update("CLEAR ALL".into()) by WRITERS;
         edit(edit) by WRITERS;
-        export(Export::Backup) by &[ADMIN];
+        export(2, Export::Backup) by &[ADMIN];
         build_tables(Default::default()) by &[ADMIN];
         pin_table(1, true) by &[ADMIN];
         drop_table(1) by &[ADMIN];
@@ -123,9 +123,9 @@ async fn make_every_call(node: &ServiceClient) -> Vec<(&'static str, &'static [&
         kill(0) by &[ADMIN];
         verify() by &[ADMIN];
         join(stranger) by &[PEER];
-        begin_load(LoadKind::Strict) by WRITERS;
-        begin_load(LoadKind::Lenient) by WRITERS;
-        begin_load(LoadKind::Restore) by &[ADMIN];
+        begin_load(3, LoadKind::Strict) by WRITERS;
+        begin_load(3, LoadKind::Lenient) by WRITERS;
+        begin_load(3, LoadKind::Restore) by &[ADMIN];
         continue_load(99, None) by WRITERS;
     };
     for name in include_str!("../../../client/src/rpc.rs")

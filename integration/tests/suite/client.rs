@@ -206,3 +206,30 @@ fn calls_and_streams_can_be_spawned_and_the_blocking_client_works_inside_a_runti
     assert_eq!(counts.unwrap().unwrap(), [10_001; 2]);
     assert!(server.runtime.block_on(async { server.client("").unwrap().ask("ASK {}").unwrap() }));
 }
+
+#[test]
+fn calls_that_are_given_up_halfway_lose_no_page_and_leave_nothing_running() {
+    let (server, watcher) = with_numbers();
+    server.runtime.block_on(async {
+        let client = Client::builder([&server.url]).connect().await.unwrap();
+        let (mut response, mut lines) =
+            (client.query("SELECT * { ?s ?p ?o VALUES ?n { 1 2 3 4 5 } }", "text/csv").await.unwrap(), 0);
+        loop {
+            match futures::FutureExt::now_or_never(response.chunk()).transpose().unwrap() {
+                None => tokio::time::sleep(Duration::from_millis(1)).await,
+                Some(Some(chunk)) => lines += chunk.iter().filter(|byte| **byte == b'\n').count(),
+                Some(None) => break,
+            }
+        }
+        assert_eq!(lines, 50_001);
+        // Each call is sent, and its answer is never looked at.
+        let (mut query, mut load) = (Box::pin(client.query(ENDLESS, "text/csv")), Box::pin(client.load(false)));
+        let mut begun = client.query(ENDLESS, "text/csv").await.unwrap();
+        begun.chunk().await.unwrap();
+        let _ = futures::FutureExt::now_or_never(futures::future::select(&mut query, &mut load));
+        let _ = futures::FutureExt::now_or_never(begun.chunk());
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        drop((query, load, begun));
+        tokio::task::spawn_blocking(move || wait_for_running(&watcher, 0)).await.unwrap();
+    });
+}

@@ -147,6 +147,16 @@ fn a_client_that_stalls_loses_its_connection_its_query_and_its_turn_to_write() {
     assert!(trickle.commit(drop).is_err() && client.status().unwrap().quads == 2000);
 }
 
+#[test]
+fn an_answer_that_is_broken_off_does_not_look_whole_in_http_1_0() {
+    let server = with_numbers(&[("timeout", "1s")]);
+    let read = |query: &str| {
+        std::io::copy(&mut send_raw(&server, &post(query, query.len()).replace("1.1", "1.0")), &mut std::io::sink())
+    };
+    assert!(read("SELECT * { ?a ?b ?c }").unwrap() > 200_000);
+    assert_eq!(read(ENDLESS).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+}
+
 fn numbers() -> Fixture {
     Fixture::of(&String::from_iter(
         (0..3000).map(|n| format!(":s{n} :p {n} ; :next :s{} ; :name 'name {n}' . ", n + 1)),

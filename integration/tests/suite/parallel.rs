@@ -10,7 +10,7 @@ fn many_cores_give_the_rows_that_one_gives_and_in_its_order() {
         let age = if n.is_multiple_of(999) { "'unknown'".into() } else { random.u8(..90).to_string() };
         format!(":s{n} :knows {known} ; :age {age} ; :name 'name {}' . ", random.u32(..90_000))
     };
-    let fixture = Fixture::of(&String::from_iter((0..10_000).map(&mut person)));
+    let mut fixture = Fixture::of(&String::from_iter((0..10_000).map(&mut person)));
     let [one, many] = [1, 3].map(|cores| rayon::ThreadPoolBuilder::new().num_threads(cores).build().unwrap());
     for query in [
         "SELECT * { ?a :knows ?b . ?b :name ?name OPTIONAL { ?b :age ?age FILTER(?age > 50) } }",
@@ -26,4 +26,11 @@ fn many_cores_give_the_rows_that_one_gives_and_in_its_order() {
     }
     let sorted = many.install(|| fixture.ordered("SELECT ?key { ?a :knows ?b . ?b :name ?name BIND(CONCAT(?name, STR(?a), '!') AS ?key) } ORDER BY DESC(?key)"));
     assert!(sorted.len() > 39_000 && sorted.is_sorted_by(|a, b| a >= b));
+    // This fits the groups once, and not once for each core.
+    fixture.options.memory = 600 << 10;
+    assert!(
+        many.install(|| fixture.ordered("SELECT ?c (COUNT(*) AS ?n) { ?a :knows ?b . ?b :knows ?c } GROUP BY ?c"))
+            .len()
+            > 9000
+    );
 }

@@ -80,3 +80,15 @@ fn a_swept_term_that_comes_back_is_found_on_every_node_and_on_a_new_one() {
     ask_everywhere();
     assert!(nodes.call(0, async |client| client.verify().await).unwrap().iter().all(|node| node.problems.is_empty()));
 }
+
+#[test]
+fn commits_that_change_nothing_here_are_merged_out_of_the_log_too() {
+    let fixture = Fixture::with_memory(1 << 20);
+    for _ in 0..1000 {
+        let mut transaction = fixture.store.begin().unwrap();
+        transaction.touch();
+        transaction.commit().unwrap();
+    }
+    let log = std::fs::read_dir(fixture.folder.path().join("log")).unwrap();
+    assert!(log.filter_map(|file| file.unwrap().metadata().ok()).map(|file| file.len()).sum::<u64>() < 30_000);
+}

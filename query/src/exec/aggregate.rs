@@ -134,6 +134,8 @@ impl<'a> Accumulator<'a> {
                     Partial::Text(all) => (all, repeats),
                     _ => (text.to_string(), repeats - 1),
                 };
+                let more = (text.len() + separator.len()).saturating_mul(repeats);
+                self.context.options.limits.check_term(all.len().saturating_add(more))?;
                 (0..repeats).for_each(|_| all.extend([separator.as_str(), &text]));
                 Some(Partial::Text(all))
             }

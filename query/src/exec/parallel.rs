@@ -4,14 +4,15 @@
 //! the estimates decide how the rows are cut, and no clock does.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::crew::{Worker, in_order};
 use super::group::Grouping;
 use super::{Batch, Flow, Pipeline, Seeds, Sink, run, seed_row, settled};
-use crate::Result;
 use crate::algebra::Group;
 use crate::context::Context;
 use crate::plan::{HashJoin, Op, Plan, Right, Step};
+use crate::{Error, Result};
 
 /// The steps before the middle must be expected to give this many rows to share.
 const FEWEST_ROWS: f64 = 128.0;
@@ -47,9 +48,10 @@ fn middle<'a>(steps: &'a [Step<'a>]) -> Option<Middle<'a>> {
             _ => None,
         };
         // A limit that is met halfway would leave the helpers working for nothing.
-        let stopper =
-            steps[end..].iter().find(|step| matches!(step.op, Op::Group(_) | Op::Order(_) | Op::Slice { .. }));
-        let is_wanted = !stopper.is_some_and(|step| matches!(step.op, Op::Slice { .. }));
+        let stopper = steps[end..]
+            .iter()
+            .find(|step| matches!(step.op, Op::Group(_) | Op::Order(_) | Op::Slice { .. } | Op::Empty(_)));
+        let is_wanted = !stopper.is_some_and(|step| matches!(step.op, Op::Slice { .. } | Op::Empty(_)));
         let work: f64 = steps[start - 1..end].iter().map(|step| step.estimate).sum();
         let batch_rows = (steps[start - 1].estimate / FEWEST_BATCHES.max(work / WORK_PER_BATCH)).max(4.0) as usize;
         (is_wanted && work >= LEAST_WORK && (end > start || group.is_some())).then_some(Middle {
@@ -100,9 +102,15 @@ pub(crate) fn run_all<'a>(
         settled(pipeline(0..middle.start).run(seed_row(seeds), &mut |batch| batch.cut(batch_rows, out)))
     };
     let mut tail = pipeline(middle.end..plan.steps.len());
-    let parts = in_order(context, &hire, head, &mut |batch| tail.push(batch, sink))?;
-    if let Some(merged) = Grouping::merge(parts.into_iter().flatten().collect())? {
-        tail.stages[0].0 = Box::new(merged);
+    let parts = in_order(context, &hire, head, &mut |batch| tail.push(batch, sink));
+    match parts.and_then(|parts| Grouping::merge(parts.into_iter().flatten().collect())) {
+        Ok(merged) => merged.into_iter().for_each(|merged| tail.stages[0].0 = Box::new(merged)),
+        // Each helper may have had most of the groups. No row has been passed on, and one thread needs less.
+        Err(Error::OutOfMemory(_)) if group.is_some() => {
+            context.has_failed.store(false, Relaxed);
+            return run(plan, context, seeds, sink);
+        }
+        Err(error) => return Err(error),
     }
     tail.finish(sink)
 }

@@ -42,14 +42,16 @@ impl Pages {
         unneeded.iter().for_each(|(_, shelf)| shelf.volume.doom());
     }
 
-    /// Moves the extents of some volumes to a new one. A volume that cannot be read stays claimed, and leaves the list.
+    /// Moves the extents of some volumes to a new one. A volume that is damaged stays claimed, and leaves the list.
     fn copy(&self, claimed: &mut Vec<u64>) -> Result<()> {
         let number = self.shelves.lock().new_number();
         let volume = Arc::new(Volume::create(&self.folder, number)?);
         let outcome = self.fill(&volume, claimed);
-        let is_listed = self.shelves.lock().all.contains_key(&number) || self.is_in_doubt.load(SeqCst);
-        if !is_listed {
-            volume.doom();
+        let mut shelves = self.shelves.lock();
+        match (shelves.all.contains_key(&number), self.is_in_doubt.load(SeqCst)) {
+            (true, _) => {}
+            (false, true) => shelves.abandoned.push(Arc::clone(&volume)),
+            (false, false) => volume.doom(),
         }
         outcome
     }
@@ -62,8 +64,9 @@ impl Pages {
                 return Ok(());
             }
             let Some(source) = self.shelves.lock().volume_of(address).cloned() else { continue };
-            let bytes =
-                source.read(address.pages()).inspect_err(|_| claimed.retain(|number| *number != source.number))?;
+            let bytes = source
+                .read(address.pages())
+                .inspect_err(|error| claimed.retain(|number| *number != source.number || !error.is_unreadable()))?;
             volume.write(address.pages(), &bytes)?;
             shelf.add(address);
         }

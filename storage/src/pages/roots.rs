@@ -83,7 +83,10 @@ impl Pages {
         self.folder.disk.draft(&path, &[&body[..], &crc32fast::hash(&body).to_le_bytes()].concat())?;
         let outcome = self.folder.disk.adopt_draft(&path);
         self.is_in_doubt.store(outcome.is_err(), SeqCst);
-        outcome.map_err(|error| ErrorKind::InDoubt(error.to_string()).into())
+        outcome.map_err(|error| ErrorKind::InDoubt(error.to_string()))?;
+        let abandoned = std::mem::take(&mut self.shelves.lock().abandoned);
+        abandoned.iter().for_each(|volume| volume.doom());
+        Ok(())
     }
 
     /// After a switch that may or may not have reached the disk, durably takes it back.

@@ -42,6 +42,8 @@ pub(super) struct Shelves {
     held: BTreeMap<Address, u64>,
     /// How many volumes have failed before they were sealed, and why the last one did.
     pub losses: (u64, String),
+    /// The copies that a switch in doubt may have listed. They go once another has succeeded.
+    pub abandoned: Vec<Arc<Volume>>,
 }
 
 impl Shelf {

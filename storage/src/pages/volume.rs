@@ -100,7 +100,10 @@ impl Volume {
                 (0..IDLE_READS).try_for_each(|_| db.contains_key(page.to_be_bytes()).map(drop))?;
                 db.get(page.to_be_bytes())
             };
-            let value = self.with(get).map_err(|cause| damaged(&format_args!("is unreadable: {cause}")))?;
+            let value = self.with(get).map_err(|cause| match is_shortage(&cause) {
+                true => Error::io("read", &self.path)(cause),
+                false => damaged(&format_args!("is unreadable: {cause}")),
+            })?;
             match value.ok_or_else(|| damaged(&"is missing"))?.split_last_chunk() {
                 Some((content, sum)) if *sum == checksum(page, content) => bytes.extend_from_slice(content),
                 _ => return Err(damaged(&"fails its checksum")),
@@ -141,6 +144,14 @@ impl Drop for Volume {
             tracing::warn!("{error}; the next start removes it");
         }
     }
+}
+
+/// Whether the system lacks space, memory or file descriptors, which says nothing against a volume.
+fn is_shortage(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, OutOfMemory, QuotaExceeded, StorageFull};
+    const TOO_MANY_FILES: [Option<i32>; 2] = [Some(23), Some(24)];
+    [StorageFull, QuotaExceeded, FileTooLarge, OutOfMemory].contains(&error.kind())
+        || TOO_MANY_FILES.contains(&error.raw_os_error())
 }
 
 /// Covers the page's number too, so that a page in the wrong place is caught.

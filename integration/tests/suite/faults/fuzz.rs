@@ -145,12 +145,12 @@ async fn frames() -> Vec<Vec<u8>> {
     };
     let calls = async {
         tokio::join!(
-            client.query(context, request(), "text/csv".into()),
+            client.query(context, 0, request(), "text/csv".into()),
             client.update(context, "INSERT DATA { <urn:a> <urn:b> 1 }".into()),
             client.explain(context, request(), true),
-            client.begin_load(context, LoadKind::Lenient),
+            client.begin_load(context, 0, LoadKind::Lenient),
             client.continue_load(context, 0, Some(LoadInput::Data("<urn:a> <urn:b> 2 .".into()))),
-            client.export(context, Export::Group(1)),
+            client.export(context, 0, Export::Group(1)),
             client.next_page(context, 0),
         )
     };
