@@ -43,17 +43,18 @@ def run(binary: str, url: str, *arguments: str) -> str:
     return subprocess.run([binary, *arguments, "--server", url], capture_output=True, text=True).stdout
 
 
-def cores(binary: str, store: Path, queries: dict[str, str]) -> None:
-    times = {}
-    for count in [1, 2]:
-        allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:count]))
-        with serving(["taskset", "--cpu-list", allowed, binary], store, OFF) as (url, _):
-            for name, query in queries.items():
-                plans = "".join(run(binary, url, "explain", "--analyze", query) for _ in range(7))
-                times[name, count] = statistics.median(map(float, re.findall(r"run in ([\d.]+) ms", plans)))
-    for name in queries:
-        one, two = times[name, 1], times[name, 2]
-        print(f"{name}: {one:.0f} ms on one core, {two:.0f} on two, {one / two:.2f}×")
+def cores(binary: str, stores: list[Path], queries: dict[str, str]) -> None:
+    """A node on one core and a node on two take turns, so that the machine's slow spells hit both."""
+    with contextlib.ExitStack() as stack:
+        urls = []
+        for count, store in enumerate(stores, 1):
+            allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:count]))
+            urls.append(stack.enter_context(serving(["taskset", "--cpu-list", allowed, binary], store, OFF))[0])
+        for name, query in queries.items():
+            plans = "".join(run(binary, url, "explain", "--analyze", query) for url in urls * 11)
+            times = list(map(float, re.findall(r"run in ([\d.]+) ms", plans)))
+            one, two = statistics.median(times[0::2]), statistics.median(times[1::2])
+            print(f"{name}: {one:.0f} ms on one core, {two:.0f} on two, {one / two:.2f}×")
 
 
 def lookups(url: str, heavy: dict[str, str]) -> None:
@@ -130,7 +131,7 @@ def main() -> None:
             lookups(url, heavy)
             kills(url, long)
         shutil.rmtree(store)
-        cores(arguments.binary, shutil.copytree(arguments.store, store), heavy)
+        cores(arguments.binary, [shutil.copytree(arguments.store, to) for to in [store, store.with_name("two")]], heavy)
         restarts(arguments.binary, store)
 
 

@@ -1,6 +1,7 @@
 //! One aggregate, for all groups at once.
 
 use std::cmp::Ordering;
+use std::ops::Range;
 
 use tropism_storage::TermId;
 
@@ -13,6 +14,9 @@ use crate::context::Context;
 use crate::expr::{self, Number, SortKey, Value};
 use crate::terms::Reader;
 
+/// The best terms of this many rows' groups are fetched together.
+const PREFETCHED_ROWS: usize = 32;
+
 pub(super) struct Accumulator<'a> {
     context: &'a Context<'a>,
     aggregate: &'a Aggregate,
@@ -21,7 +25,7 @@ pub(super) struct Accumulator<'a> {
     seen_terms: IdMarks,
     /// For `DISTINCT` in the general case: the values met, each with its group's number.
     seen_rows: RowSet,
-    /// By group: how many values it has had.
+    /// By group: how many values it has had, if the result depends on that.
     counts: Vec<u64>,
     /// By group, unless only counting.
     partials: Vec<Partial>,
@@ -67,46 +71,77 @@ impl<'a> Accumulator<'a> {
     }
 
     /// `numbers` has each row's group, which is below `groups`.
-    pub(super) fn add(&mut self, batch: &Batch, numbers: &[usize], groups: usize) -> Result<()> {
+    pub(super) fn add(&mut self, batch: &Batch, numbers: &[u32], groups: usize) -> Result<()> {
         let Aggregate { kind, argument, distinct, tally, .. } = self.aggregate;
         let tally = tally.filter(|_| *kind == AggregateKind::AverageOfSums);
         let counting = *kind == AggregateKind::Count;
-        self.counts.resize(groups, 0);
-        self.partials.resize(if counting { 0 } else { groups }, Partial::Empty);
+        self.grow(groups);
         if self.single && argument.is_none() && distinct.is_none() {
-            self.counts[0] = self.counts[0].checked_add(batch.total_weight()?).ok_or_else(too_many)?;
+            return self.count(0, batch.total_weight()?);
+        }
+        // Each loop is short, so that the cache misses of many groups overlap.
+        let weights = self.weights(batch, numbers);
+        if self.is_counted() {
+            for (row, (group, weight)) in numbers.iter().zip(&weights).enumerate() {
+                let values = tally.map_or(*weight, |var| batch.get(var, row).as_integer().unwrap_or(0).unsigned_abs());
+                self.count(*group, values)?;
+            }
+        }
+        let Some(var) = argument.filter(|_| !counting) else { return Ok(()) };
+        if *kind == AggregateKind::Sample {
+            for (group, term) in numbers.iter().zip(batch.column(var)).filter(|(_, term)| !term.is_none()) {
+                if let partial @ Partial::Empty = &mut self.partials[*group as usize] {
+                    *partial = Partial::Sample(*term);
+                }
+            }
             return Ok(());
         }
-        self.seen_terms.reserve(if self.single && distinct.is_some() { batch.len() } else { 0 });
-        self.reader.fetch(batch, argument.filter(|_| !counting && *kind != AggregateKind::Sample))?;
-        let mut terms = Vec::new();
-        for (row, &group) in numbers.iter().enumerate() {
-            let term = argument.map(|var| batch.get(var, row));
-            let weight = match (distinct, term) {
-                _ if counting && term == Some(TermId::NONE) => 0,
-                (None, _) => batch.weight(row),
-                (Some(_), Some(term)) if self.single => self.seen_terms.insert(term).into(),
-                (Some(vars), _) => {
-                    batch.read_row(vars, row, &mut terms);
-                    terms.push(TermId::local(group));
-                    self.seen_rows.insert(&terms).1.into()
-                }
-            };
-            let values = tally.map_or(weight, |tally| batch.get(tally, row).as_integer().unwrap_or(0).unsigned_abs());
-            self.counts[group] = self.counts[group].checked_add(values).ok_or_else(too_many)?;
-            if let Some(term) = term.filter(|_| !counting && weight > 0) {
-                let before = std::mem::replace(&mut self.partials[group], Partial::Failed);
-                self.partials[group] = self.extend(before, term, weight)?.unwrap_or(Partial::Failed);
+        self.reader.fetch(batch, [var])?;
+        for (row, (&group, weight)) in numbers.iter().zip(weights).enumerate() {
+            if row % PREFETCHED_ROWS == 0 && !self.single {
+                self.prefetch_best(&numbers[row..numbers.len().min(row + PREFETCHED_ROWS)])?;
+            }
+            if weight > 0 {
+                let before = std::mem::replace(&mut self.partials[group as usize], Partial::Failed);
+                let after = self.extend(before, batch.get(var, row), weight)?;
+                self.partials[group as usize] = after.unwrap_or(Partial::Failed);
             }
         }
         Ok(())
     }
 
+    /// How many times each row's value counts.
+    fn weights(&mut self, batch: &Batch, numbers: &[u32]) -> Vec<u64> {
+        let Aggregate { kind, argument, distinct, .. } = self.aggregate;
+        let is_skipped =
+            |row| *kind == AggregateKind::Count && argument.is_some_and(|var| batch.get(var, row).is_none());
+        let Some(vars) = distinct else {
+            return (0..numbers.len()).map(|row| if is_skipped(row) { 0 } else { batch.weight(row) }).collect();
+        };
+        self.seen_terms.reserve(if self.single { batch.len() } else { 0 });
+        let mut terms = Vec::new();
+        let is_new = |(row, group): (usize, &u32)| match argument {
+            _ if is_skipped(row) => false,
+            Some(var) if self.single => self.seen_terms.insert(batch.get(*var, row)),
+            _ => {
+                batch.read_row(vars, row, &mut terms);
+                terms.push(TermId::local(*group as usize));
+                self.seen_rows.insert(&terms).1
+            }
+        };
+        numbers.iter().enumerate().map(is_new).map(u64::from).collect()
+    }
+
+    fn prefetch_best(&mut self, groups: &[u32]) -> Result<()> {
+        self.best_reader.prefetch(groups.iter().filter_map(|group| match self.partials[*group as usize] {
+            Partial::Best(best, None) => Some(best),
+            _ => None,
+        }))
+    }
+
     fn extend(&mut self, before: Partial, term: TermId, weight: u64) -> Result<Option<Partial>> {
         let kind = &self.aggregate.kind;
         Ok(match (kind, before) {
-            (AggregateKind::Sample, Partial::Empty) if !term.is_none() => Some(Partial::Sample(term)),
-            (AggregateKind::Sample, before) => Some(before),
             (_, Partial::Failed) => None,
             _ if term.is_none() => None,
             (_, before @ Partial::Best(best, _)) if best == term => Some(before),
@@ -151,23 +186,44 @@ impl<'a> Accumulator<'a> {
         })
     }
 
-    /// Takes into one group what `other` has for its group `theirs`. See [`super::group::Grouping::can_merge`].
-    pub(super) fn absorb(&mut self, group: usize, other: &mut Self, theirs: usize) -> Result<()> {
-        self.counts.resize(self.counts.len().max(group + 1), 0);
-        self.counts[group] = self.counts[group].checked_add(other.counts[theirs]).ok_or_else(too_many)?;
-        let Some(theirs) = other.partials.get_mut(theirs).map(|partial| std::mem::replace(partial, Partial::Empty))
-        else {
-            return Ok(());
-        };
-        self.partials.resize(self.counts.len(), Partial::Empty);
-        let merged = match (std::mem::replace(&mut self.partials[group], Partial::Failed), theirs) {
-            (Partial::Empty, theirs) | (_, theirs @ Partial::Failed) => Some(theirs),
-            (Partial::Sum(sum), Partial::Sum(more)) => sum.calculate(expr::Operator::Add, &more).map(Partial::Sum),
-            (own, Partial::Best(term, _)) => self.extend(own, term, 1)?,
-            (own, _) => Some(own),
-        };
-        self.partials[group] = merged.unwrap_or(Partial::Failed);
+    /// Takes what `other` has for its groups `theirs` into those with `numbers`, which are below `groups`.
+    pub(super) fn absorb(
+        &mut self,
+        other: &mut Self,
+        theirs: Range<usize>,
+        numbers: &[u32],
+        groups: usize,
+    ) -> Result<()> {
+        self.grow(groups);
+        for (group, more) in numbers.iter().zip(other.counts.iter().skip(theirs.start)) {
+            self.count(*group, *more)?;
+        }
+        for (group, theirs) in numbers.iter().zip(other.partials.iter_mut().skip(theirs.start)) {
+            let own = std::mem::replace(&mut self.partials[*group as usize], Partial::Failed);
+            let merged = match (own, std::mem::replace(theirs, Partial::Empty)) {
+                (Partial::Empty, theirs) | (_, theirs @ Partial::Failed) => Some(theirs),
+                (Partial::Sum(sum), Partial::Sum(more)) => sum.calculate(expr::Operator::Add, &more).map(Partial::Sum),
+                (own, Partial::Best(term, _)) => self.extend(own, term, 1)?,
+                (own, _) => Some(own),
+            };
+            self.partials[*group as usize] = merged.unwrap_or(Partial::Failed);
+        }
         Ok(())
+    }
+
+    fn is_counted(&self) -> bool {
+        matches!(self.aggregate.kind, AggregateKind::Count | AggregateKind::Average | AggregateKind::AverageOfSums)
+    }
+
+    fn grow(&mut self, groups: usize) {
+        self.counts.resize(if self.is_counted() { groups } else { 0 }, 0);
+        self.partials.resize(if self.aggregate.kind == AggregateKind::Count { 0 } else { groups }, Partial::Empty);
+    }
+
+    #[inline]
+    fn count(&mut self, group: u32, more: u64) -> Result<()> {
+        let count = &mut self.counts[group as usize];
+        count.checked_add(more).map(|sum| *count = sum).ok_or_else(too_many)
     }
 
     pub(super) fn result(&self, group: usize) -> Result<TermId> {

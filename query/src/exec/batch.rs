@@ -78,6 +78,10 @@ impl Batch {
         self.weights.get(row).copied().unwrap_or(1)
     }
 
+    pub(super) fn is_weighted(&self) -> bool {
+        !self.weights.is_empty()
+    }
+
     pub(super) fn total_weight(&self) -> Result<u64> {
         let sum = self.weights.iter().try_fold(0_u64, |sum, weight| sum.checked_add(*weight));
         if self.weights.is_empty() { Ok(self.len as u64) } else { sum.ok_or_else(too_many) }

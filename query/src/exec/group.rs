@@ -41,12 +41,14 @@ impl<'a> Grouping<'a> {
 
     pub(super) fn add(&mut self, morsel: usize, batch: &Batch) -> Result<()> {
         let (mut numbers, mut key) = (vec![0; batch.len()], Vec::new());
-        if self.group.keys.is_empty() {
-            self.groups.insert(&[]);
-        } else {
-            for (row, number) in numbers.iter_mut().enumerate() {
-                batch.read_row(&self.group.keys, row, &mut key);
-                *number = self.groups.insert(&key).0;
+        match self.group.keys[..] {
+            [] => _ = self.groups.insert(&[]),
+            [var] if !batch.column(var).is_empty() => self.groups.number_all(batch.column(var), &mut numbers),
+            _ => {
+                for (row, number) in numbers.iter_mut().enumerate() {
+                    batch.read_row(&self.group.keys, row, &mut key);
+                    *number = self.groups.number(&key);
+                }
             }
         }
         if self.morsels.last().is_none_or(|(_, groups)| *groups < self.groups.len()) {
@@ -75,12 +77,11 @@ impl<'a> Grouping<'a> {
                 .extend(part.morsels.iter().zip(starts).map(|(&(morsel, end), start)| (morsel, index, start..end)));
         }
         stretches.sort_by_key(|(morsel, ..)| *morsel);
-        for (_, index, numbers) in stretches {
+        for (_, index, theirs) in stretches {
             let part = &mut others[index];
-            for theirs in numbers {
-                let own = all.groups.insert(part.groups.row(theirs)).0;
-                let mut pairs = all.accumulators.iter_mut().zip(&mut part.accumulators);
-                pairs.try_for_each(|(accumulator, other)| accumulator.absorb(own, other, theirs))?;
+            let numbers = Vec::from_iter(theirs.clone().map(|number| all.groups.number(part.groups.row(number))));
+            for (accumulator, other) in all.accumulators.iter_mut().zip(&mut part.accumulators) {
+                accumulator.absorb(other, theirs.clone(), &numbers, all.groups.len())?;
             }
             all.context.check()?;
             all.count_memory()?;

@@ -20,6 +20,7 @@ mod matcher;
 mod order;
 mod parallel;
 mod path;
+mod pile;
 mod quads;
 mod row_set;
 mod scan;

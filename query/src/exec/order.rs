@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 use tropism_storage::TermId;
 
+use super::pile::Pile;
 use super::sort::{self, PIECE};
 use super::{BATCH_ROWS, Batch, Flow, Operator, RowSet, Sink};
 use crate::Result;
@@ -22,7 +23,7 @@ pub(super) struct Sort<'a> {
     live: &'a VarSet,
     /// The live variables and the keys.
     held: VarSet,
-    rows: Batch,
+    rows: Pile,
     /// The first key of the last wanted row so far.
     cutoff: Option<SortKey<'static>>,
     reader: Reader<'a>,
@@ -33,19 +34,34 @@ impl<'a> Sort<'a> {
     pub(super) fn new(context: &'a Context<'a>, order: &'a Order<'a>, live: &'a VarSet) -> Self {
         let held = live.iter().chain(order.keys.iter().map(|(var, _)| *var)).collect();
         let (reader, memory) = (context.reader(), context.reservation());
-        Self { context, order, live, held, rows: Batch::default(), cutoff: None, reader, memory }
+        Self { context, order, live, held, rows: Pile::default(), cutoff: None, reader, memory }
     }
 
     /// For each row, how many smaller values the variable has.
-    fn ranks(rows: &Batch, var: Var, context: &Context<'_>) -> Result<Vec<u32>> {
-        let (mut distinct, mut ranks) = (RowSet::new(1), Vec::with_capacity(rows.len()));
-        let memory = Mutex::new(context.reservation());
-        for start in (0..rows.len()).step_by(PIECE) {
-            ranks.extend(
-                (start..rows.len().min(start + PIECE)).map(|row| distinct.insert(&[rows.get(var, row)]).0 as u32),
-            );
-            context.check()?;
-            memory.lock().resize(distinct.bytes())?;
+    fn ranks(&self, var: Var) -> Result<Vec<u32>> {
+        let (rows, context, share) = (&self.rows, self.context, sort::share(self.rows.len()));
+        let (mut ranks, memory) = (vec![0; rows.len()], Mutex::new(context.reservation()));
+        // Each core numbers the terms of its share of the rows, and then the other cores' terms join the first one's.
+        let number = |distinct: &mut RowSet, numbers: &mut [u32], term: &dyn Fn(usize) -> TermId| -> Result<()> {
+            for (piece, start) in numbers.chunks_mut(PIECE).zip((0..).step_by(PIECE)) {
+                let (before, terms) = (distinct.bytes(), Vec::from_iter((start..start + piece.len()).map(term)));
+                distinct.number_all(&terms, piece);
+                context.check()?;
+                memory.lock().grow(distinct.bytes() - before)?;
+            }
+            Ok(())
+        };
+        let own_terms = |(index, numbers): (usize, &mut [u32])| {
+            let mut distinct = RowSet::new(1);
+            number(&mut distinct, numbers, &|row| rows.get(var, index * share + row)).map(|()| distinct)
+        };
+        let mut sets = ranks.par_chunks_mut(share).enumerate().map(own_terms).collect::<Result<Vec<_>>>()?.into_iter();
+        let mut distinct = sets.next().unwrap_or_else(|| RowSet::new(1));
+        let mut renumberings = vec![Vec::from_iter(0..distinct.len() as u32)];
+        for set in sets {
+            let mut numbers = vec![0; set.len()];
+            number(&mut distinct, &mut numbers, &|index| set.terms()[index])?;
+            renumberings.push(numbers);
         }
         let keys = sort::by_pieces(distinct.terms(), context, |terms| {
             let mut reader = context.reader();
@@ -57,26 +73,27 @@ impl<'a> Sort<'a> {
             memory.lock().grow(keys.iter().map(SortKey::bytes).sum()).map(|()| keys)
         })?;
         let by_number = sort::ranks(keys, context)?;
-        ranks.iter_mut().for_each(|number| *number = by_number[*number as usize]);
+        ranks.par_chunks_mut(share).zip(renumberings).for_each(|(numbers, mut own)| {
+            own.iter_mut().for_each(|number| *number = by_number[*number as usize]);
+            numbers.iter_mut().for_each(|number| *number = own[*number as usize]);
+        });
         Ok(ranks)
     }
 
     /// The positions of the wanted rows, in order.
     fn sorted(&self) -> Result<Vec<u32>> {
-        let (rows, context, keys) = (&self.rows, self.context, self.order.keys);
-        let rank = |(var, _): &(Var, bool)| Self::ranks(rows, *var, context);
-        let ranks: Result<Vec<_>> =
-            if rows.len() > PIECE { keys.par_iter().map(rank).collect() } else { keys.iter().map(rank).collect() };
-        let mut positions = rows.positions();
+        let mut positions = None;
         // Stable passes from the last key to the first.
-        for ((_, descending), ranks) in keys.iter().zip(ranks?).rev() {
-            positions = sort::by_rank(&positions, &ranks, *descending, context)?;
+        for (var, descending) in self.order.keys.iter().rev() {
+            positions = Some(sort::by_rank(positions.as_deref(), self.ranks(*var)?, *descending, self.context)?);
         }
+        let mut positions = positions.unwrap_or_default();
         if let Some(wanted) = self.order.top.rows {
             if let Some(vars) = self.order.top.distinct {
                 let (mut seen, mut terms) = (RowSet::new(vars.len()), Vec::<TermId>::new());
-                positions.retain(|row| {
-                    self.rows.read_row(vars, *row as usize, &mut terms);
+                positions.retain(|position| {
+                    let (batch, row) = self.rows.locate(*position as usize);
+                    batch.read_row(vars, row, &mut terms);
                     seen.insert(&terms).1
                 });
             }
@@ -102,14 +119,15 @@ impl Operator for Sort<'_> {
             }
             batch = batch.select(&kept, &self.held);
         }
-        self.rows.append(&batch, &self.held);
-        // Sorting adds two positions per row, and a rank for each key.
-        self.memory.resize(self.rows.bytes() + 4 * (2 + self.order.keys.len()) * self.rows.len())?;
+        self.rows.push(batch, &self.held);
+        // Sorting adds two positions and a rank for each row, and as many counts at most.
+        self.memory.resize(self.rows.bytes() + 20 * self.rows.len())?;
         if let Some(wanted) =
             self.order.top.rows.filter(|wanted| self.rows.len() as u64 > wanted.saturating_mul(2).max(512))
         {
             let best = self.sorted()?;
-            self.rows = self.rows.gather(&best, &self.held);
+            let kept = std::mem::take(&mut self.rows).gather(&best, &self.held);
+            self.rows.push(kept, &self.held);
             if let Some(last) = best.len().checked_sub(1).filter(|_| best.len() as u64 == wanted) {
                 self.cutoff = Some(SortKey::of_id(self.rows.get(first, last), &mut self.reader)?.into_owned());
             }

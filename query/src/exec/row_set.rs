@@ -60,7 +60,7 @@ impl RowSet {
         &self.terms[number * self.width..][..self.width]
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, row: &[TermId]) -> Option<usize> {
         let (hash, is_exact) = self.hash(row);
         let is_it = |&(number, own): &(u32, u32)| own == hash && (is_exact || self.row(number as usize).iter().eq(row));
@@ -83,6 +83,19 @@ impl RowSet {
                 terms.extend(row.iter().copied());
                 (next, true)
             }
+        }
+    }
+
+    /// As [`Self::insert`], and quicker if the row is there.
+    #[inline(always)]
+    pub(super) fn number(&mut self, row: &[TermId]) -> u32 {
+        self.find(row).unwrap_or_else(|| self.insert(row).0) as u32
+    }
+
+    /// Inserts rows of one term each, and writes their numbers. A short loop lets their cache misses overlap.
+    pub(super) fn number_all(&mut self, terms: &[TermId], numbers: &mut [u32]) {
+        for (term, number) in terms.iter().zip(numbers) {
+            *number = self.number(&[*term]);
         }
     }
 

@@ -1,5 +1,7 @@
 //! Sorts that use every core, and that a deadline can end halfway.
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
 use rayon::prelude::*;
 
 use crate::Result;
@@ -10,15 +12,17 @@ pub(super) const PIECE: usize = 1 << 13;
 /// How many items are sampled to find each bound between two buckets.
 const SAMPLES: usize = 8;
 
+/// How many of some items each core takes. With just one share, rayon stays on the calling thread.
+pub(super) fn share(items: usize) -> usize {
+    items.div_ceil(rayon::current_num_threads()).max(PIECE)
+}
+
 /// Maps each piece of `items`, on every core if there are several.
 pub(super) fn by_pieces<T: Sync, U: Send>(
     items: &[T],
     context: &Context<'_>,
     map: impl Fn(&[T]) -> Result<Vec<U>> + Sync,
 ) -> Result<Vec<Vec<U>>> {
-    if items.len() <= PIECE {
-        return Ok(vec![map(items)?]);
-    }
     items.par_chunks(PIECE).map(|piece| context.check().and_then(|()| map(piece))).collect()
 }
 
@@ -31,11 +35,8 @@ pub(super) fn ranks<K: Ord + Send + Sync>(pieces: Vec<Vec<K>>, context: &Context
         let equals = bucket.chunk_by(|a, b| a.0 == b.0).flat_map(|equal| (0..).zip(equal));
         Ok(equals.map(|(at, (_, number))| (*number, at == 0)).collect())
     };
-    let mut buckets = into_buckets(pieces, context)?;
-    let sorted: Vec<Vec<(u32, bool)>> = match buckets.len() {
-        1 => vec![sort(buckets.remove(0))?],
-        _ => buckets.into_par_iter().map(sort).collect::<Result<_>>()?,
-    };
+    let sorted: Vec<Vec<(u32, bool)>> =
+        into_buckets(pieces, context)?.into_par_iter().map(sort).collect::<Result<_>>()?;
     let mut distinct = 0;
     for bucket in sorted {
         context.check()?;
@@ -49,7 +50,7 @@ pub(super) fn ranks<K: Ord + Send + Sync>(pieces: Vec<Vec<K>>, context: &Context
 
 /// The keys with their numbers, in as many buckets as there are pieces. Each bucket's are smaller than the next one's.
 fn into_buckets<K: Ord + Sync>(pieces: Vec<Vec<K>>, context: &Context<'_>) -> Result<Vec<Vec<(K, u32)>>> {
-    if pieces.len() == 1 {
+    if pieces.len() <= 1 {
         return Ok(vec![pieces.into_iter().flatten().zip(0..).collect()]);
     }
     let mut random = fastrand::Rng::with_seed(0);
@@ -75,23 +76,43 @@ fn into_buckets<K: Ord + Sync>(pieces: Vec<Vec<K>>, context: &Context<'_>) -> Re
     Ok(buckets)
 }
 
-/// `positions` in the order of their `ranks`, which are dense. Those of equal rank keep their order.
-pub(super) fn by_rank(positions: &[u32], ranks: &[u32], descending: bool, context: &Context<'_>) -> Result<Vec<u32>> {
-    let last = ranks.iter().copied().max().unwrap_or(0);
+/// The positions in the order of their `ranks`, which are dense. Those of equal rank keep the order that they had.
+pub(super) fn by_rank(
+    positions: Option<&[u32]>,
+    mut ranks: Vec<u32>,
+    descending: bool,
+    context: &Context<'_>,
+) -> Result<Vec<u32>> {
+    if let Some(positions) = positions {
+        ranks = positions.par_iter().with_min_len(PIECE).map(|position| ranks[*position as usize]).collect();
+    }
+    let last = ranks.par_iter().with_min_len(PIECE).copied().max().unwrap_or(0);
     let place = |rank: u32| (if descending { last - rank } else { rank }) as usize;
-    let (mut starts, mut sorted) = (vec![0_u32; last as usize + 1], vec![0; positions.len()]);
-    for piece in ranks.chunks(PIECE) {
-        context.check()?;
-        piece.iter().for_each(|rank| starts[place(*rank)] += 1);
-    }
-    starts.iter_mut().fold(0, |before, start| before + std::mem::replace(start, before));
-    for piece in positions.chunks(PIECE) {
-        context.check()?;
-        for &position in piece {
-            let start = &mut starts[place(ranks[position as usize])];
-            sorted[*start as usize] = position;
-            *start += 1;
+    // Each share has a count for every rank, so there may be only a few if nearly all ranks differ.
+    let share = share(ranks.len()).max(last as usize / 2 + 1);
+    let count = |ranks: &[u32]| {
+        let mut counts = vec![0_u32; last as usize + 1];
+        for piece in ranks.chunks(PIECE) {
+            context.check()?;
+            piece.iter().for_each(|rank| counts[place(*rank)] += 1);
         }
+        Ok(counts)
+    };
+    let (mut starts, mut next) = (ranks.par_chunks(share).map(count).collect::<Result<Vec<_>>>()?, 0);
+    for place in 0..=last as usize {
+        starts.iter_mut().for_each(|counts| next += std::mem::replace(&mut counts[place], next));
     }
-    Ok(sorted)
+    let sorted: Vec<AtomicU32> = ranks.par_iter().with_min_len(PIECE).map(|_| AtomicU32::new(0)).collect();
+    ranks.par_chunks(share).zip(starts).enumerate().try_for_each(|(index, (ranks, mut starts))| {
+        for (piece, first) in ranks.chunks(PIECE).zip((index * share..).step_by(PIECE)) {
+            context.check()?;
+            for (at, rank) in (first..).zip(piece) {
+                let start = &mut starts[place(*rank)];
+                sorted[*start as usize].store(positions.map_or(at as u32, |positions| positions[at]), Relaxed);
+                *start += 1;
+            }
+        }
+        Result::<()>::Ok(())
+    })?;
+    Ok(sorted.into_iter().map(AtomicU32::into_inner).collect())
 }
