@@ -305,14 +305,17 @@ impl Updater<'_> {
         let (mut lists, mut reader) = ([Vec::new(), Vec::new()], context.reader());
         exec::run_all(&plan, &context, &[], &mut |batch| {
             for (template, list) in templates.iter().zip(&mut lists) {
+                let mut quads = Vec::new();
                 template.instantiate(&batch, &context, &mut reader, &mut |quad| {
-                    list.push(quad);
+                    quads.push(quad);
                     context.charge(size_of::<Quad>())
                 })?;
+                list.push(quads);
             }
             Ok(())
         })?;
-        let [removed, mut added] = lists;
+        let [removed, added] = lists.map(|list| concatenate(list, &context));
+        let (removed, mut added) = (removed?, added?);
         let mut new: Vec<&mut TermId> = added
             .iter_mut()
             .flat_map(|quad| [&mut quad.subject, &mut quad.predicate, &mut quad.object, &mut quad.graph])
@@ -325,6 +328,13 @@ impl Updater<'_> {
         self.step(Step::Remove(removed))?;
         self.step(Step::Insert(added))
     }
+}
+
+/// One list that grew as the quads came would be copied whole now and then, and nothing could stop that.
+fn concatenate(lists: Vec<Vec<Quad>>, context: &Context<'_>) -> Result<Vec<Quad>> {
+    let mut all = Vec::with_capacity(lists.iter().map(Vec::len).sum());
+    lists.into_iter().try_for_each(|list| context.check().map(|()| all.extend(list)))?;
+    Ok(all)
 }
 
 fn widen(quad: &GroundQuadPattern) -> QuadPattern {

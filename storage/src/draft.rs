@@ -27,6 +27,17 @@ impl Stop {
     pub fn check(&self) -> Result<()> {
         if self.0.as_ref().is_some_and(|is_stopped| is_stopped()) { Err(ErrorKind::Stopped.into()) } else { Ok(()) }
     }
+
+    /// Sorts by halves, so that it can stop between them.
+    fn sort(&self, quads: &mut [Quad]) -> Result<()> {
+        self.check()?;
+        if quads.len() <= QUADS_PER_CHECK {
+            quads.sort_unstable();
+            return Ok(());
+        }
+        let (smaller, _, larger) = quads.select_nth_unstable(quads.len() / 2);
+        self.sort(smaller).and_then(|()| self.sort(larger))
+    }
 }
 
 /// A version in the making. It holds no lock, and nothing of it shows until a store commits it.
@@ -211,7 +222,9 @@ impl Draft {
 
     fn set(&mut self, mut quads: Vec<Quad>, present: bool) -> Result<()> {
         self.index_terms()?;
-        quads.sort_unstable();
+        if !quads.is_sorted() {
+            self.stop.sort(&mut quads)?;
+        }
         for part in quads.chunks(merge_threshold(self.memory).min(QUADS_PER_CHECK)) {
             self.stop.check()?;
             let mut part = part.to_vec();
@@ -301,5 +314,26 @@ impl Target for Draft {
 
     fn memory(&self) -> usize {
         self.memory
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use super::*;
+
+    #[test]
+    fn a_long_sort_is_right_and_can_be_stopped_halfway() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut id = || TermId::local(random.usize(..99));
+        let mut quads: Vec<_> = (0..5 * QUADS_PER_CHECK)
+            .map(|_| Quad { predicate: id(), subject: id(), object: id(), graph: id() })
+            .collect();
+        let looks = AtomicUsize::new(0);
+        assert!(Stop::when(move || looks.fetch_add(1, Relaxed) > 5).sort(&mut quads).is_err());
+        assert!(!quads.is_sorted());
+        Stop::default().sort(&mut quads).unwrap();
+        assert!(quads.is_sorted());
     }
 }
