@@ -32,7 +32,8 @@ pub(crate) fn size(bytes: u64) -> String {
 }
 
 pub(crate) fn time(seconds: f64) -> String {
-    format!("{:.1?}", Duration::try_from_secs_f64(seconds).unwrap_or_default())
+    let time = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+    if time.is_zero() { "0".into() } else { format!("{time:.1?}") }
 }
 
 /// Shows on a terminal that work goes on, until it is dropped. `progress` is a template of indicatif's.

@@ -1,4 +1,7 @@
 //! A generated social network, and a workload on it that changes from phase to phase.
+//!
+//! Each question joins two large sets that barely meet, which is where a derived table pays. Journalists are followed
+//! mostly by bots, recalled goods are bought mostly by shops, and moderators mostly watch the bots.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -8,8 +11,11 @@ use fastrand::Rng;
 use crate::cli::Sample;
 
 const NAMESPACE: &str = "http://example.org/";
-const CITIES: u32 = 12;
-const TOPICS: u32 = 12;
+const CITIES: u32 = 4;
+const TOPICS: u32 = 4;
+
+/// What some things are called, and how many there are.
+type Kind = (&'static str, u32);
 
 /// What people want to know for a while.
 pub(crate) struct Phase {
@@ -50,8 +56,8 @@ impl<W: Write> Generator<W> {
         writeln!(self.out, "<{NAMESPACE}{subject}> <{NAMESPACE}{predicate}> {object} .")
     }
 
-    /// Links `subject` to `count` of the `total` things of a kind.
-    fn links(&mut self, subject: &str, predicate: &str, count: u32, kind: &str, total: u32) -> io::Result<()> {
+    /// Links `subject` to `count` things of a kind.
+    fn links(&mut self, subject: &str, predicate: &str, count: u32, (kind, total): Kind) -> io::Result<()> {
         (0..count).try_for_each(|_| {
             let number = self.random.u32(..total);
             self.fact(subject, predicate, format_args!("<{NAMESPACE}{kind}{number}>"))
@@ -66,27 +72,43 @@ impl<W: Write> Generator<W> {
 
 /// Writes the graph as N-Triples.
 pub(crate) fn generate(Sample { people, seed }: Sample, out: impl Write) -> io::Result<()> {
-    let (mut generator, products) = (Generator { out, random: Rng::with_seed(seed) }, people / 2);
+    let mut generator = Generator { out, random: Rng::with_seed(seed) };
+    let [persons, products, bots, shops, journalists, moderators, recalled] = [
+        ("person", 1),
+        ("product", 2),
+        ("bot", 5),
+        ("shop", 5),
+        ("journalist", 20),
+        ("moderator", 20),
+        ("recalled", 20),
+    ]
+    .map(|(kind, one_in)| (kind, people.div_ceil(one_in)));
     for number in 0..people {
         let person = format!("person{number}");
         let age = generator.random.u32(18..90);
         generator.fact(&person, "name", format_args!("\"Person {number}\""))?;
         generator.fact(&person, "age", format_args!("\"{age}\"^^<http://www.w3.org/2001/XMLSchema#integer>"))?;
-        for (predicate, count, kind, total) in [
-            ("livesIn", 1, "city", CITIES),
-            ("caresAbout", 1, "topic", TOPICS),
-            ("follows", generator.random.u32(10..120), "person", people),
-            ("bought", generator.random.u32(..80), "product", products),
-            ("writesFor", generator.rarely(4), "paper", 8),
-            ("moderates", generator.rarely(4), "forum", 8),
+        for (predicate, count, kind) in [
+            ("livesIn", 1, ("city", CITIES)),
+            ("caresAbout", 1, ("topic", TOPICS)),
+            ("follows", generator.random.u32(10..70), persons),
+            ("follows", generator.rarely(4), journalists),
+            ("bought", generator.random.u32(..60), products),
+            ("bought", generator.rarely(4), recalled),
         ] {
-            generator.links(&person, predicate, count, kind, total)?;
+            generator.links(&person, predicate, count, kind)?;
         }
     }
-    for number in 0..products {
-        let (product, recalled) = (format!("product{number}"), generator.rarely(5));
-        generator.fact(&product, "name", format_args!("\"Product {number}\""))?;
-        generator.links(&product, "recalledFor", recalled, "fault", 6)?;
+    for ((kind, total), predicate, count, targets) in [
+        (journalists, "writesFor", 1, ("paper", 8)),
+        (recalled, "recalledFor", 1, ("fault", 6)),
+        (moderators, "moderates", 1, ("forum", 8)),
+        (moderators, "follows", 1, persons),
+        (moderators, "follows", 240, bots),
+        (bots, "follows", 60, journalists),
+        (shops, "bought", 60, recalled),
+    ] {
+        (0..total).try_for_each(|number| generator.links(&format!("{kind}{number}"), predicate, count, targets))?;
     }
     generator.out.flush()
 }
