@@ -18,6 +18,7 @@ fn many_cores_give_the_rows_that_one_gives_and_in_its_order() {
          { ?a :knows ?b ; :age ?age ; :name ?name } GROUP BY ?b",
         "SELECT (COUNT(?c) AS ?n) (SUM(STRLEN(?name)) AS ?sum) { ?a :knows ?b . ?b :knows ?c ; :name ?name }",
         "SELECT ?kind (COUNT(*) AS ?n) { ?a :knows/:name ?name BIND(SUBSTR(?name, 1, 8) AS ?kind) } GROUP BY ?kind",
+        "SELECT ?age (COUNT(*) AS ?n) { ?a :knows/:knows/:knows/:knows/:age ?age } GROUP BY ?age",
         "SELECT DISTINCT ?age ?b { ?a :knows ?b ; :age ?age FILTER NOT EXISTS { ?b :knows ?a } }",
         "SELECT ?age ?name { ?a :knows ?b ; :age ?age . ?b :name ?name } ORDER BY DESC(?name) ?age",
     ] {

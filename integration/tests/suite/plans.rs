@@ -79,3 +79,29 @@ fn order_by_with_a_limit_holds_only_the_best_rows() {
     assert!(fixture.try_query(query).is_err(), "sorting everything must not fit");
     assert_eq!(fixture.ordered(&format!("{query} OFFSET 2 LIMIT 5")), all[2..7]);
 }
+
+#[test]
+fn a_chain_that_is_counted_takes_the_sum_of_its_hops_and_not_their_product() {
+    let mut fixture = people();
+    let chain = |hops| String::from_iter((0..hops).map(|hop| format!("?v{hop} :knows ?v{} . ", hop + 1)));
+    // The paths from each person, counted hop by hop.
+    let known = |n: usize| std::collections::BTreeSet::from([(n + 1) % PEOPLE, (n * 7 + 3) % PEOPLE]);
+    let hop = |paths: Vec<u64>, _| (0..PEOPLE).map(|n| known(n).iter().map(|other| paths[*other]).sum()).collect();
+    let paths = |hops| (0..hops).fold(vec![1; PEOPLE], hop);
+    let (all, from_one) = (paths(30).iter().sum::<u64>(), paths(30)[5]);
+    for (query, expected) in [
+        (format!("SELECT (COUNT(*) AS ?n) {{ {} }}", chain(30)), all),
+        (format!("SELECT (COUNT(?v30) AS ?n) {{ {} VALUES ?v0 {{ :p5 }} }}", chain(30)), from_one),
+        (format!("SELECT (COUNT(DISTINCT ?city) AS ?n) {{ {} ?v90 :city ?city }}", chain(90)), 20),
+    ] {
+        assert_eq!(fixture.rows(&query), fixture.rows(&format!("SELECT ({expected} AS ?n) {{}}")), "{query}");
+        assert!(fixture.work(&query) < 500 * PEOPLE as u64, "{}", fixture.explain(&query, true));
+    }
+    let drawn = format!("SELECT (COUNT(DISTINCT ?r) AS ?n) {{ {} BIND(UUID() AS ?r) }}", chain(4));
+    let counted = format!("SELECT (COUNT(*) AS ?n) {{ {} }}", chain(4));
+    let expected = fixture.rows(&counted);
+    assert_eq!(fixture.rows(&drawn), expected);
+    // With no room to hold rows, a fold passes them on.
+    fixture.options.memory = 20 << 10;
+    assert_eq!(fixture.rows(&counted), expected);
+}

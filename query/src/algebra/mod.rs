@@ -129,6 +129,20 @@ pub(crate) struct Group {
     pub is_partial: bool,
 }
 
+impl Group {
+    /// Whether its rows may come in any order.
+    pub(crate) fn ignores_order(&self) -> bool {
+        !self.aggregates.iter().any(|one| matches!(one.kind, AggregateKind::Concat(_)))
+    }
+
+    /// Whether its result is the same however often each row occurs.
+    pub(crate) fn ignores_repeats(&self) -> bool {
+        let picks =
+            |kind: &AggregateKind| matches!(kind, AggregateKind::Min | AggregateKind::Max | AggregateKind::Sample);
+        self.aggregates.iter().all(|one| one.distinct.is_some() || picks(&one.kind))
+    }
+}
+
 /// An operation on a whole sequence of solutions.
 pub(crate) enum Modifier {
     Group(Group),

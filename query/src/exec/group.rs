@@ -5,7 +5,7 @@ use tropism_storage::TermId;
 use super::aggregate::Accumulator;
 use super::{BATCH_ROWS, Batch, Flow, Operator, RowSet, Seeds, Sink};
 use crate::Result;
-use crate::algebra::{AggregateKind, Group, Var};
+use crate::algebra::{Group, Var};
 use crate::context::{Context, Reservation};
 
 pub(super) struct Grouping<'a> {
@@ -40,17 +40,7 @@ impl<'a> Grouping<'a> {
     }
 
     pub(super) fn add(&mut self, morsel: usize, batch: &Batch) -> Result<()> {
-        let (mut numbers, mut key) = (vec![0; batch.len()], Vec::new());
-        match self.group.keys[..] {
-            [] => _ = self.groups.insert(&[]),
-            [var] if !batch.column(var).is_empty() => self.groups.number_all(batch.column(var), &mut numbers),
-            _ => {
-                for (row, number) in numbers.iter_mut().enumerate() {
-                    batch.read_row(&self.group.keys, row, &mut key);
-                    *number = self.groups.number(&key);
-                }
-            }
-        }
+        let numbers = self.groups.number_rows(batch, &self.group.keys);
         if self.morsels.last().is_none_or(|(_, groups)| *groups < self.groups.len()) {
             self.morsels.push((morsel, self.groups.len()));
         }
@@ -64,7 +54,7 @@ impl<'a> Grouping<'a> {
 
     /// Whether the groupings of some parts of the rows make that of all.
     pub(super) fn can_merge(group: &Group) -> bool {
-        group.aggregates.iter().all(|one| one.distinct.is_none() && !matches!(one.kind, AggregateKind::Concat(_)))
+        group.ignores_order() && group.aggregates.iter().all(|one| one.distinct.is_none())
     }
 
     /// The first has had the first morsel and no other. The groups keep the order in which they first occurred.
@@ -98,10 +88,9 @@ impl Operator for Grouping<'_> {
     fn finish(&mut self, out: Sink<'_>) -> Flow {
         for start in (0..self.groups.len()).step_by(BATCH_ROWS) {
             let numbers = start..self.groups.len().min(start + BATCH_ROWS);
-            let mut batch = Batch::with_len(numbers.len());
-            self.seeds.iter().for_each(|(var, term)| batch.set(*var, vec![*term; numbers.len()]));
-            for (index, var) in self.group.keys.iter().enumerate() {
-                batch.set(*var, numbers.clone().map(|number| self.groups.row(number)[index]).collect());
+            let mut batch = self.groups.batch(numbers.clone(), &self.group.keys);
+            for (var, term) in self.seeds.iter().filter(|(var, _)| !self.group.keys.contains(var)) {
+                batch.set(*var, vec![*term; numbers.len()]);
             }
             for accumulator in &self.accumulators {
                 batch.set(

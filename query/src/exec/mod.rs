@@ -12,6 +12,7 @@ mod crew;
 mod exchange;
 mod expand;
 mod expression;
+mod fold;
 mod group;
 mod hash_join;
 mod id_marks;
@@ -178,6 +179,7 @@ fn operator<'a>(step: &'a Step<'a>, context: &'a Context<'a>, seeds: Seeds<'_>) 
         Op::Gather(plan) => Box::new(exchange::Gather { context, plan, local: plan.local.as_ref().map(pipeline) }),
         Op::Exchange(plan) => Box::new(exchange::Exchange::new(context, plan, plan.local.as_ref().map(pipeline), live)),
         Op::Owned { var, shards } => Box::new(seed::Owned { var: *var, shards: *shards, live }),
+        Op::Fold { as_set } => Box::new(fold::Fold::new(context, *as_set, live)),
         Op::Group(group) => Box::new(group::Grouping::new(context, group, seeds)),
         Op::Order(order) => Box::new(order::Sort::new(context, order, live)),
         Op::Distinct(vars) => Box::new(sequence::Distinct::new(context, vars, live)),

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::crew::{Worker, in_order};
 use super::group::Grouping;
-use super::{Batch, Flow, Pipeline, Seeds, Sink, run, seed_row, settled};
+use super::{Batch, Flow, Pipeline, Seeds, Sink, seed_row, settled};
 use crate::algebra::Group;
 use crate::context::Context;
 use crate::plan::{HashJoin, Op, Plan, Right, Step};
@@ -28,7 +28,7 @@ fn is_row_by_row(step: &Step<'_>) -> bool {
         Op::Optional { branch, .. } | Op::Exists { branch, .. } => branch.steps.iter().all(is_row_by_row),
         Op::HashJoin(HashJoin { right, .. }) => matches!(right, Right::Values(_)),
         Op::Service(_) | Op::Gather(_) | Op::Exchange(_) | Op::Empty(_) => false,
-        Op::Group(_) | Op::Order(_) | Op::Distinct(_) | Op::Slice { .. } => false,
+        Op::Fold { .. } | Op::Group(_) | Op::Order(_) | Op::Distinct(_) | Op::Slice { .. } => false,
         _ => true,
     }
 }
@@ -48,10 +48,7 @@ fn middle<'a>(steps: &'a [Step<'a>]) -> Option<Middle<'a>> {
             _ => None,
         };
         // A limit that is met halfway would leave the helpers working for nothing.
-        let stopper = steps[end..]
-            .iter()
-            .find(|step| matches!(step.op, Op::Group(_) | Op::Order(_) | Op::Slice { .. } | Op::Empty(_)));
-        let is_wanted = !stopper.is_some_and(|step| matches!(step.op, Op::Slice { .. } | Op::Empty(_)));
+        let is_wanted = Plan::wants_all(&steps[end..]);
         let work: f64 = steps[start - 1..end].iter().map(|step| step.estimate).sum();
         let batch_rows = (steps[start - 1].estimate / FEWEST_BATCHES.max(work / WORK_PER_BATCH)).max(4.0) as usize;
         (is_wanted && work >= LEAST_WORK && (end > start || group.is_some())).then_some(Middle {
@@ -83,32 +80,44 @@ impl<'a> Worker for Share<'a> {
     }
 }
 
-/// As [`run`], for a `sink` that wants every solution.
+/// As [`super::run`], for a `sink` that wants every solution.
 pub(crate) fn run_all<'a>(
     plan: &'a Plan<'a>,
     context: &'a Context<'a>,
     seeds: Seeds<'_>,
     sink: Sink<'_>,
 ) -> Result<()> {
-    let Some(Middle { steps: middle, group, batch_rows }) = middle(&plan.steps) else {
-        return run(plan, context, seeds, sink);
+    run_steps(&plan.steps, context, seeds, sink)
+}
+
+/// A fold takes its rows on one thread, so the steps before the last one have a middle of their own.
+fn run_steps<'a>(steps: &'a [Step<'a>], context: &'a Context<'a>, seeds: Seeds<'_>, sink: Sink<'_>) -> Result<()> {
+    let (before, steps) =
+        steps.split_at(steps.iter().rposition(|step| matches!(step.op, Op::Fold { .. })).unwrap_or(0));
+    let pipeline = |range| Pipeline::new(&steps[range], context, seeds);
+    let run_until = |end, out: Sink<'_>| {
+        let mut first = pipeline(0..end);
+        match before {
+            [] => settled(first.run(seed_row(seeds), out)),
+            _ => {
+                run_steps(before, context, seeds, &mut |batch| first.push(batch, out)).and_then(|()| first.finish(out))
+            }
+        }
     };
-    let pipeline = |steps| Pipeline::new(&plan.steps[steps], context, seeds);
+    let Some(Middle { steps: middle, group, batch_rows }) = middle(steps) else { return run_until(steps.len(), sink) };
     let hire = || Share {
         pipeline: pipeline(middle.clone()),
         grouping: group.map(|group| Grouping::new(context, group, seeds)),
     };
-    let head = |out: Sink<'_>| {
-        settled(pipeline(0..middle.start).run(seed_row(seeds), &mut |batch| batch.cut(batch_rows, out)))
-    };
-    let mut tail = pipeline(middle.end..plan.steps.len());
+    let head = |out: Sink<'_>| run_until(middle.start, &mut |batch| batch.cut(batch_rows, out));
+    let mut tail = pipeline(middle.end..steps.len());
     let parts = in_order(context, &hire, head, &mut |batch| tail.push(batch, sink));
     match parts.and_then(|parts| Grouping::merge(parts.into_iter().flatten().collect())) {
         Ok(merged) => merged.into_iter().for_each(|merged| tail.stages[0].0 = Box::new(merged)),
         // Each helper may have had most of the groups. No row has been passed on, and one thread needs less.
         Err(Error::OutOfMemory(_)) if group.is_some() => {
             context.has_failed.store(false, Relaxed);
-            return run(plan, context, seeds, sink);
+            return run_until(steps.len(), sink);
         }
         Err(error) => return Err(error),
     }

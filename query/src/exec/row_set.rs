@@ -1,10 +1,14 @@
 //! Distinct rows of ids, numbered in order of arrival.
 
 use std::hash::{BuildHasher, Hasher};
+use std::ops::Range;
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use tropism_storage::TermId;
+
+use super::Batch;
+use crate::algebra::Var;
 
 pub(crate) struct RowSet {
     width: usize,
@@ -97,6 +101,29 @@ impl RowSet {
         for (term, number) in terms.iter().zip(numbers) {
             *number = self.number(&[*term]);
         }
+    }
+
+    /// Inserts what each row of a batch has for `vars`, and returns the numbers.
+    pub(super) fn number_rows(&mut self, batch: &Batch, vars: &[Var]) -> Vec<u32> {
+        let (mut numbers, mut terms) = (vec![0; batch.len()], Vec::new());
+        match *vars {
+            [] => _ = self.insert(&[]),
+            [var] if !batch.column(var).is_empty() => self.number_all(batch.column(var), &mut numbers),
+            _ => numbers.iter_mut().enumerate().for_each(|(row, number)| {
+                batch.read_row(vars, row, &mut terms);
+                *number = self.number(&terms);
+            }),
+        }
+        numbers
+    }
+
+    /// Some of the rows, with their terms as those of `vars`.
+    pub(super) fn batch(&self, numbers: Range<usize>, vars: &[Var]) -> Batch {
+        let mut batch = Batch::with_len(numbers.len());
+        for (index, var) in vars.iter().enumerate() {
+            batch.set(*var, numbers.clone().map(|number| self.row(number)[index]).collect());
+        }
+        batch
     }
 
     /// The rows, end to end.

@@ -120,6 +120,7 @@ impl Printer<'_> {
             Op::Filter(expression) => format!("Filter {}", self.expr(&expression.tree)),
             Op::Bind { var, expression } => format!("Bind {} to {}", self.var(*var), self.expr(&expression.tree)),
             Op::Copy { from, to } => format!("Bind {} to {}", self.var(*to), self.var(*from)),
+            Op::Fold { .. } => "Fold equal rows".into(),
             Op::Union(_) => "Union".into(),
             Op::Optional { .. } => "Optional".into(),
             Op::Exists { flag, .. } => flag.map_or("NotExists".into(), |flag| format!("Exists as {}", self.var(flag))),

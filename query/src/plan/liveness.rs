@@ -20,7 +20,7 @@ impl Op<'_> {
     /// A variable that a step binds stays in the set. Before that step it has no column, so that costs nothing.
     fn require(&mut self, live: &mut VarSet) {
         match self {
-            Self::Empty(_) | Self::Seed { .. } | Self::Slice { .. } => {}
+            Self::Empty(_) | Self::Seed { .. } | Self::Fold { .. } | Self::Slice { .. } => {}
             Self::Member { var, .. } | Self::Owned { var, .. } => live.insert(*var),
             Self::Gather(gather) => {
                 gather.fragment.wanted = live.iter().collect();

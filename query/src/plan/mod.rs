@@ -8,6 +8,7 @@
 mod bgp;
 mod estimate;
 mod explain;
+mod fold;
 mod liveness;
 mod planner;
 mod spread;
@@ -150,6 +151,10 @@ pub(crate) enum Op<'a> {
     Owned {
         var: Var,
         shards: Shards,
+    },
+    /// Merges equal rows. It adds up their weights, or `as_set` forgets them.
+    Fold {
+        as_set: bool,
     },
     Group(Cow<'a, Group>),
     Order(Order<'a>),

@@ -7,9 +7,7 @@ use tropism_storage::{IdSet, TermId};
 
 use super::spread::{Origin, Pin, Reach};
 use super::{HashJoin, Op, Order, Plan, Right, Step, Top};
-use crate::algebra::{
-    AggregateKind, Expression, Item, Modifier, Node, Pattern, QuadPattern, Values, Var, VarSet, Variables,
-};
+use crate::algebra::{Expression, Item, Modifier, Node, Pattern, QuadPattern, Values, Var, VarSet, Variables};
 use crate::context::Context;
 use crate::expr::Expr;
 use crate::{Report, Result};
@@ -49,6 +47,8 @@ pub(super) struct State<'a> {
     at_start: bool,
     /// Whether nothing depends on how often a row occurs.
     pub as_set: bool,
+    /// Whether the rows go to a grouping or a `DISTINCT` that wants them all, in any order.
+    pub is_summed_up: bool,
     /// The variable of the enclosing `GRAPH ?g`.
     graph: Option<Var>,
     /// Filters that wait for their variables.
@@ -134,6 +134,7 @@ impl<'a> Planner<'a> {
 
     pub(crate) fn finish(&mut self, mut plan: Plan<'a>, wanted: VarSet) -> Plan<'a> {
         plan.keep_only(wanted);
+        plan.add_folds(true);
         self.report.used.sort_unstable();
         self.report.used.dedup();
         plan
@@ -432,7 +433,7 @@ impl<'a> Planner<'a> {
     fn modified(&mut self, node: &'a Node, top: Top<'a>, state: &mut State<'a>) -> Result<()> {
         let Pattern::Modified { inner, modifier } = &node.pattern else { return self.join(node, state) };
         let seeds = (state.certain.clone(), state.possible.clone());
-        let outer = (std::mem::take(&mut state.pending), state.as_set);
+        let outer = (std::mem::take(&mut state.pending), state.as_set, std::mem::take(&mut state.is_summed_up));
         let (mut op, inner_top) = match modifier {
             Modifier::Slice { offset, limit } => {
                 state.as_set = false;
@@ -440,7 +441,7 @@ impl<'a> Planner<'a> {
                 (Op::Slice { offset: *offset, limit: *limit }, Top { rows, distinct: None })
             }
             Modifier::Distinct(vars) => {
-                state.as_set = true;
+                (state.as_set, state.is_summed_up) = (true, top.rows.is_none());
                 (
                     Op::Distinct(vars),
                     if top.distinct.is_some() { Top::default() } else { Top { distinct: Some(vars), ..top } },
@@ -448,9 +449,7 @@ impl<'a> Planner<'a> {
             }
             Modifier::Order(keys) => (Op::Order(Order { keys, top }), Top::default()),
             Modifier::Group(group) => {
-                let ignores_repeats = [AggregateKind::Min, AggregateKind::Max, AggregateKind::Sample];
-                state.as_set =
-                    group.aggregates.iter().all(|one| one.distinct.is_some() || ignores_repeats.contains(&one.kind));
+                (state.as_set, state.is_summed_up) = (group.ignores_repeats(), group.ignores_order());
                 (Op::Group(Cow::Borrowed(group)), Top::default())
             }
         };
@@ -470,7 +469,7 @@ impl<'a> Planner<'a> {
         }
         state.push(op);
         state.learn(node);
-        (state.pending, state.as_set) = outer;
+        (state.pending, state.as_set, state.is_summed_up) = outer;
         Ok(())
     }
 }

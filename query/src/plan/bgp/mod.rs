@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use chain::Chain;
 use graph::{Graph, Role};
-use order::{Binding, Link, ROW};
+use order::{Binding, Link, Partial, ROW};
 use tropism_storage::{IdSet, Side};
 
 use super::planner::State;
@@ -106,8 +106,10 @@ impl<'a> Planner<'a> {
         if let Some(proof) = self.confine(&mut graph, hints, state.as_set)? {
             return Ok(Layout::Empty(proof));
         }
-        let (bindings, mut cost) = graph.order(state.rows, &graph.given(), self.context)?;
-        let mut rows = bindings.last().map_or(state.rows, |binding| binding.rows);
+        let folds = state.is_summed_up && state.plan.can_fold();
+        let Partial { bindings, rows, unfolded, mut cost } =
+            graph.order(state.rows, &graph.given(), folds, self.context)?;
+        let mut rows = bindings.last().map_or(rows, |binding| binding.rows) * unfolded;
         for (_, link, growth) in graph.fringe() {
             cost += rows * (graph.probe_cost(link) + growth * ROW);
             rows *= growth.max(1.0);
@@ -161,16 +163,21 @@ impl<'a> Planner<'a> {
                 );
             }
         }
-        for binding in bindings {
-            self.bind_vertex(&graph, binding, &mut bound, state)?;
-        }
-        for (vertex, link, _) in graph.fringe() {
-            if graph.vertices[vertex].role == Role::Lonely {
-                self.add(Op::Count(graph.probe(link)), state);
-            } else {
-                let rows = state.rows * graph.fanout(link);
-                self.bind_vertex(&graph, Binding { vertex, seed: false, rows }, &mut bound, state)?;
+        let (mut counts, leaves): (Vec<_>, Vec<_>) =
+            graph.fringe().into_iter().partition(|(vertex, ..)| graph.vertices[*vertex].role == Role::Lonely);
+        for at in 0..=bindings.len() {
+            // A pattern is counted where the rows are fewest.
+            if bindings[at..].iter().all(|later| later.rows > state.rows) {
+                let from = |link: &Link| graph.edges[link.edge].vertices[link.from as usize];
+                for (_, link, _) in counts.extract_if(.., |(_, link, _)| from(link).is_none_or(|from| bound[from])) {
+                    self.add(Op::Count(graph.probe(link)), state);
+                }
             }
+            bindings.get(at).map_or(Ok(()), |binding| self.bind_vertex(&graph, *binding, &mut bound, state))?;
+        }
+        for (vertex, link, _) in leaves {
+            let rows = state.rows * graph.fanout(link);
+            self.bind_vertex(&graph, Binding { vertex, seed: false, rows }, &mut bound, state)?;
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ use tropism_storage::Side;
 use super::graph::{Graph, Role};
 use crate::Result;
 use crate::context::Context;
+use crate::plan::fold::MOST_KEPT;
 use crate::plan::planner::FILTER_SELECTIVITY;
 use crate::plan::{Constraint, Probe};
 
@@ -25,6 +26,8 @@ const TEST: f64 = 1.0;
 /// Intersecting bitmaps, per member of the smallest and per bitmap.
 const INTERSECT: f64 = 0.3;
 const EXPRESSION: f64 = 40.0;
+/// Finding a row among those that are being folded.
+const FOLD: f64 = 10.0;
 
 /// A pattern as a way from the term on one side to those on the other.
 #[derive(Clone, Copy)]
@@ -42,11 +45,14 @@ pub(super) struct Binding {
     pub rows: f64,
 }
 
-#[derive(Clone)]
-struct Partial {
-    bindings: Vec<Binding>,
-    rows: f64,
-    cost: f64,
+/// An order of some vertices.
+#[derive(Clone, Default)]
+pub(super) struct Partial {
+    pub bindings: Vec<Binding>,
+    pub rows: f64,
+    /// The share of those rows that folds leave.
+    pub unfolded: f64,
+    pub cost: f64,
 }
 
 impl Graph {
@@ -114,12 +120,21 @@ impl Graph {
         Some((Binding { vertex: index, seed, rows: after }, cost + after * per_row))
     }
 
-    /// The core vertices in the order to bind them, and what that costs.
-    pub(super) fn order(&self, rows: f64, bound: &[bool], context: &Context<'_>) -> Result<(Vec<Binding>, f64)> {
+    /// How many rows can differ in the bound vertices that something still needs.
+    fn room(&self, bound: &[bool]) -> f64 {
+        let is_open = |vertex: usize| !bound[vertex] && matches!(self.vertices[vertex].role, Role::Core | Role::Leaf);
+        let leads_on = |place: &(usize, Side)| self.edges[place.0].vertices.into_iter().flatten().any(is_open);
+        let vertices = self.vertices.iter().zip(bound).filter(|(_, bound)| **bound).map(|(vertex, _)| vertex);
+        let needed = vertices.filter(|vertex| !vertex.private || vertex.places.iter().any(leads_on));
+        needed.map(|vertex| vertex.size.max(1.0)).product()
+    }
+
+    /// The core vertices in the order to bind them. If the plan `folds`, it pays to be done with a vertex soon.
+    pub(super) fn order(&self, rows: f64, bound: &[bool], folds: bool, context: &Context<'_>) -> Result<Partial> {
         let core: Vec<usize> =
             (0..self.vertices.len()).filter(|vertex| self.vertices[*vertex].role == Role::Core).collect();
         let width = (2 * EFFORT / core.len().pow(2).max(1)).max(1);
-        let mut level = vec![(bound.to_vec(), Partial { bindings: Vec::new(), rows, cost: 0.0 })];
+        let mut level = vec![(bound.to_vec(), Partial { rows, unfolded: 1.0, ..Partial::default() })];
         for _ in &core {
             context.check()?;
             let mut steps: Vec<(usize, Binding, f64)> = Vec::new();
@@ -128,16 +143,21 @@ impl Graph {
                     .iter()
                     .filter(|vertex| !bound[**vertex])
                     .filter_map(|vertex| self.bind(*vertex, partial.rows, bound));
-                steps.extend(options.map(|(binding, cost)| (parent, binding, partial.cost + cost)));
+                steps.extend(options.map(|(binding, cost)| (parent, binding, partial.cost + cost * partial.unfolded)));
             }
             steps.sort_by(|a, b| a.2.total_cmp(&b.2));
             let mut seen = HashMap::default();
             for (parent, binding, cost) in steps {
                 let (mut bound, partial) = (level[parent].0.clone(), &level[parent].1);
                 bound[binding.vertex] = true;
-                seen.entry(bound).or_insert_with(|| {
+                seen.entry(bound).or_insert_with_key(|bound: &Vec<bool>| {
                     let kept = if self.vertices[binding.vertex].filtered { FILTER_SELECTIVITY } else { 1.0 };
-                    Partial { bindings: [&partial.bindings[..], &[binding]].concat(), rows: binding.rows * kept, cost }
+                    let (rows, room) = (binding.rows * kept, if folds { self.room(bound) } else { f64::INFINITY });
+                    let (unfolded, cost) = match rows * partial.unfolded {
+                        made if room <= made * MOST_KEPT => (room / rows, cost + made * FOLD),
+                        _ => (partial.unfolded, cost),
+                    };
+                    Partial { bindings: [&partial.bindings[..], &[binding]].concat(), rows, unfolded, cost }
                 });
                 if seen.len() == width {
                     break;
@@ -146,6 +166,6 @@ impl Graph {
             level = seen.into_iter().collect();
             level.sort_by(|a, b| a.1.cost.total_cmp(&b.1.cost).then_with(|| b.0.cmp(&a.0)));
         }
-        Ok(level.into_iter().next().map(|(_, partial)| (partial.bindings, partial.cost)).unwrap_or_default())
+        Ok(level.into_iter().next().map(|(_, partial)| partial).unwrap_or_default())
     }
 }
