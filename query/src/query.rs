@@ -200,6 +200,7 @@ impl Query {
         let mut planner = Planner::new(&context, variables);
         let (text, base) = (&self.source.0, self.source.1.as_deref());
         planner.origin = options.peers.as_ref().map(|_| QueryOrigin { text, base, root: &node });
+        planner.is_all_wanted = self.form() != Form::Boolean;
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
         match task {

@@ -300,7 +300,9 @@ impl Updater<'_> {
         ];
         let node = lowering.pattern(pattern)?;
         let wanted = &templates[0].vars | &templates[1].vars;
-        let plan = Planner::new(&context, lowering.variables).plan(&node, wanted, !templates[1].has_blanks)?;
+        let mut planner = Planner::new(&context, lowering.variables);
+        planner.is_all_wanted = true;
+        let plan = planner.plan(&node, wanted, !templates[1].has_blanks)?;
 
         let (mut lists, mut reader) = ([Vec::new(), Vec::new()], context.reader());
         exec::run_all(&plan, &context, &[], &mut |batch| {

@@ -97,6 +97,16 @@ fn a_chain_that_is_counted_takes_the_sum_of_its_hops_and_not_their_product() {
         assert_eq!(fixture.rows(&query), fixture.rows(&format!("SELECT ({expected} AS ?n) {{}}")), "{query}");
         assert!(fixture.work(&query) < 500 * PEOPLE as u64, "{}", fixture.explain(&query, true));
     }
+    let reached = format!("SELECT DISTINCT ?v90 {{ {} FILTER NOT EXISTS {{ ?v90 :wrote [] }} }}", chain(90));
+    assert_eq!(fixture.rows(&reached).len(), PEOPLE - PEOPLE / 100);
+    // No fold holds back what ends a query early.
+    for query in [
+        format!("ASK {{ SELECT DISTINCT ?v8 {{ {} }} }}", chain(8)),
+        format!("SELECT DISTINCT ?v8 {{ {} }} LIMIT 1", chain(8)),
+        format!("SELECT (COUNT(*) AS ?n) {{ {} ?x :missing :c1 }}", chain(8)),
+    ] {
+        assert!(!fixture.explain(&query, false).contains("Fold"), "{query}");
+    }
     let drawn = format!("SELECT (COUNT(DISTINCT ?r) AS ?n) {{ {} BIND(UUID() AS ?r) }}", chain(4));
     let counted = format!("SELECT (COUNT(*) AS ?n) {{ {} }}", chain(4));
     let expected = fixture.rows(&counted);

@@ -126,6 +126,12 @@ impl Batch {
         Self { columns, weights: pick(&self.weights, positions), len: positions.len(), first_solution: None }
     }
 
+    /// Drops the columns of all other variables.
+    pub(super) fn retain(&mut self, vars: &VarSet) {
+        let others = self.columns.iter_mut().enumerate().filter(|(index, _)| !vars.contains(Var(*index)));
+        others.for_each(|(_, column)| *column = Vec::new());
+    }
+
     /// Passes the rows on, at most `most` at a time.
     pub(super) fn cut(self, most: usize, out: Sink<'_>) -> Flow {
         if self.len <= most {

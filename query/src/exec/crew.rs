@@ -189,7 +189,8 @@ pub(crate) fn in_order<W: Worker>(
         let (helpers, seats, morsel, results) = Default::default();
         let mut crew = Crew { scope, post, consume, own: hire(), helpers, seats, jobs, morsel, results };
         let outcome = produce(&mut |batch| crew.push(batch)).and_then(|()| settled(crew.hand_out(0)));
-        context.has_failed.fetch_or(outcome.is_err(), Relaxed);
+        // Work that ran out of memory may be tried again on one thread, so that must not stop the query's other crews.
+        context.has_failed.fetch_or(!matches!(outcome, Ok(()) | Err(crate::Error::OutOfMemory(_))), Relaxed);
         let Crew { own, helpers, jobs, results, seats: _seats, .. } = crew;
         drop((jobs, results));
         let joined =

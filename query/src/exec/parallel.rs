@@ -4,7 +4,6 @@
 //! the estimates decide how the rows are cut, and no clock does.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::crew::{Worker, in_order};
 use super::group::Grouping;
@@ -116,7 +115,6 @@ fn run_steps<'a>(steps: &'a [Step<'a>], context: &'a Context<'a>, seeds: Seeds<'
         Ok(merged) => merged.into_iter().for_each(|merged| tail.stages[0].0 = Box::new(merged)),
         // Each helper may have had most of the groups. No row has been passed on, and one thread needs less.
         Err(Error::OutOfMemory(_)) if group.is_some() => {
-            context.has_failed.store(false, Relaxed);
             return run_until(steps.len(), sink);
         }
         Err(error) => return Err(error),

@@ -16,6 +16,8 @@ pub(super) struct Pile {
     /// The batch that holds each multiple of [`STRIDE`].
     index: Vec<usize>,
     bytes: usize,
+    /// The variables that some batch has a column for.
+    vars: VarSet,
     is_weighted: bool,
 }
 
@@ -28,9 +30,11 @@ impl Pile {
         self.bytes
     }
 
-    /// Adds the rows, with at least their columns for `vars`.
+    /// Adds the rows, with their columns for `vars`.
     pub(super) fn push(&mut self, mut batch: Batch, vars: &VarSet) {
         let end = self.len() + batch.len();
+        batch.retain(vars);
+        self.vars.extend(vars.iter().filter(|var| !batch.column(*var).is_empty()));
         if let Some(mut last) = self.batches.pop_if(|last| last.len() < STRIDE) {
             self.bounds.pop();
             self.bytes -= last.bytes();
@@ -62,7 +66,7 @@ impl Pile {
     pub(super) fn gather(&self, positions: &[u32], live: &VarSet) -> Batch {
         let places: Vec<_> = positions.iter().map(|position| self.locate(*position as usize)).collect();
         let mut rows = Batch::with_len(places.len());
-        for var in live.iter() {
+        for var in (live & &self.vars).iter() {
             rows.set(var, places.iter().map(|(batch, row)| batch.get(var, *row)).collect());
         }
         if self.is_weighted {

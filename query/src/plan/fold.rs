@@ -8,6 +8,10 @@ use crate::algebra::{Item, Var, VarSet};
 
 /// A fold must be expected to leave at most this share of the rows.
 pub(super) const MOST_KEPT: f64 = 0.5;
+/// Each fold of a pipeline takes room on the stack.
+const MOST_FOLDS: usize = 100;
+/// How many steps are asked about a variable's number of terms.
+const LOOK_AHEAD: usize = 32;
 
 impl Plan<'_> {
     /// Needs the live variables. A fold holds rows back, so it comes before a `DISTINCT` only if `is_all_wanted`.
@@ -23,7 +27,8 @@ impl Plan<'_> {
         let Some((mut end, ignores_repeats)) = self.consumer(is_all_wanted) else { return };
         // The live variables that are bound, each with the most terms that it is expected to have.
         let (mut sizes, mut has_repeats, mut at) = (Vec::<(Var, f64)>::new(), false, 0);
-        while at + 1 < end {
+        let last = end + MOST_FOLDS;
+        while at + 1 < end && end < last {
             let (step, later) = (&self.steps[at], &self.steps[at + 1..end]);
             let Some(bound) = step.op.binds() else { return };
             let is_new = |var: &Var| sizes.iter().all(|(known, _)| known != var);
@@ -49,10 +54,11 @@ impl Plan<'_> {
         self.steps.iter().all(|step| step.op.binds().is_some())
     }
 
-    /// The first step that treats its rows as a whole, if their order is nothing to it, and whether their repeats are.
+    /// The first step that treats its rows as a whole or ends them, if their order is nothing to it, and whether their repeats are.
     fn consumer(&self, is_all_wanted: bool) -> Option<(usize, bool)> {
-        let is_whole =
-            |step: &Step<'_>| matches!(step.op, Op::Group(_) | Op::Distinct(_) | Op::Order(_) | Op::Slice { .. });
+        let is_whole = |step: &Step<'_>| {
+            matches!(step.op, Op::Group(_) | Op::Distinct(_) | Op::Order(_) | Op::Slice { .. } | Op::Empty(_))
+        };
         let at = self.steps.iter().position(is_whole)?;
         match &self.steps[at].op {
             Op::Group(group) if group.ignores_order() => Some((at, group.ignores_repeats())),
@@ -82,7 +88,7 @@ fn most_terms(var: Var, steps: &[Step<'_>]) -> f64 {
         Op::Scan { read, .. } if read.key == Item::Var(var) => Some(read.run.rows()),
         _ => None,
     };
-    steps.iter().filter_map(limit).min().map_or(f64::INFINITY, |terms| terms as f64)
+    steps.iter().take(LOOK_AHEAD).filter_map(limit).min().map_or(f64::INFINITY, |terms| terms as f64)
 }
 
 impl Op<'_> {
@@ -109,13 +115,16 @@ impl Op<'_> {
 
     /// Whether a row costs it more than it costs a fold.
     fn looks_up(&self) -> bool {
-        !matches!(self, Self::Member { .. } | Self::Owned { .. } | Self::Copy { .. } | Self::Empty(_))
+        !matches!(self, Self::Member { .. } | Self::Owned { .. } | Self::Copy { .. })
     }
 
     /// Whether it is sure to make the same of each of some equal rows.
     fn ignores_repeats(&self) -> bool {
+        let in_all = |plan: &Plan<'_>| plan.steps.iter().all(|step| step.op.ignores_repeats());
         match self {
             Self::Filter(expression) | Self::Bind { expression, .. } => !expression.volatile,
+            Self::Optional { branch, .. } | Self::Exists { branch, .. } => in_all(branch),
+            Self::Union(branches) => branches.iter().all(in_all),
             _ => self.binds().is_some(),
         }
     }

@@ -21,6 +21,8 @@ pub(crate) struct Planner<'a> {
     pub report: Report,
     /// Set if other nodes may be given parts of the query.
     pub origin: Option<Origin<'a>>,
+    /// Set if whoever runs the plan takes all of its solutions.
+    pub is_all_wanted: bool,
 }
 
 /// One side of a join.
@@ -122,7 +124,7 @@ impl<'a> State<'a> {
 
 impl<'a> Planner<'a> {
     pub(crate) fn new(context: &'a Context<'a>, variables: Variables) -> Self {
-        Self { context, variables, report: Report::default(), origin: None }
+        Self { context, variables, report: Report::default(), origin: None, is_all_wanted: false }
     }
 
     /// A plan for the variables `wanted` of the solutions of `node`. With `as_set`, repeats may be left out.
@@ -134,7 +136,7 @@ impl<'a> Planner<'a> {
 
     pub(crate) fn finish(&mut self, mut plan: Plan<'a>, wanted: VarSet) -> Plan<'a> {
         plan.keep_only(wanted);
-        plan.add_folds(true);
+        plan.add_folds(self.is_all_wanted);
         self.report.used.sort_unstable();
         self.report.used.dedup();
         plan
@@ -441,7 +443,7 @@ impl<'a> Planner<'a> {
                 (Op::Slice { offset: *offset, limit: *limit }, Top { rows, distinct: None })
             }
             Modifier::Distinct(vars) => {
-                (state.as_set, state.is_summed_up) = (true, top.rows.is_none());
+                (state.as_set, state.is_summed_up) = (true, self.is_all_wanted && top.rows.is_none());
                 (
                     Op::Distinct(vars),
                     if top.distinct.is_some() { Top::default() } else { Top { distinct: Some(vars), ..top } },
