@@ -302,6 +302,12 @@ impl Engine {
         status
     }
 
+    /// For a report, which should reflect every acknowledged write. A node that cannot catch up soon tells what it has.
+    pub(crate) async fn caught_up(&self) -> &Self {
+        let _ = self.check_ready().await;
+        self
+    }
+
     /// Fails, soon, unless this node can answer completely.
     pub(crate) async fn check_ready(&self) -> Result<(), Error> {
         let late = |_| {

@@ -194,13 +194,11 @@ impl Service for Connection {
     }
 
     async fn status(self, _: Context) -> Result<Status, Error> {
-        // A node that cannot catch up still tells what it has.
-        let _ = self.0.engine.check_ready().await;
-        Ok(self.0.engine.status())
+        Ok(self.0.engine.caught_up().await.status())
     }
 
     async fn cluster(self, _: Context) -> Result<Option<ClusterStatus>, Error> {
-        Ok(self.0.engine.cluster()?.map(|cluster| cluster.status()))
+        Ok(self.0.engine.caught_up().await.cluster()?.map(|cluster| cluster.status()))
     }
 
     async fn remove_node(self, _: Context, node: String) -> Result<u64, Error> {
