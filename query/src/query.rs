@@ -203,8 +203,9 @@ impl Query {
         planner.is_all_wanted = self.form() != Form::Boolean;
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
+        let solutions = if planner.is_all_wanted { f64::INFINITY } else { 1.0 };
         match task {
-            Task::WriteIfSmall(format, out) if plan.work(vars.len()) <= SMALL_WORK => {
+            Task::WriteIfSmall(format, out) if plan.work(solutions, vars.len()) <= SMALL_WORK => {
                 self.write(&plan, &context, &vars, &template, format, out.insert(Vec::new()))?;
             }
             Task::WriteIfSmall(..) | Task::Nothing => {}

@@ -57,6 +57,20 @@ fn lookups_stay_lookups_and_a_limit_stops_the_work() {
 }
 
 #[test]
+fn a_large_intersection_gives_each_of_its_terms_once() {
+    let subject = |n: usize| format!(":s{n} :all 1 {} .\n", [" ; :most 1", " ; :most 1", " ; :rest 1"][n % 3]);
+    let others = (0..PEOPLE).map(|n| format!(":t{n} :most 1 ; :rest 1 .\n"));
+    let (fixture, text) = (Fixture::new(), (0..PEOPLE).map(subject).chain(others).collect::<String>());
+    fixture.load_bytes("data.ttl", format!("{}{text}", crate::support::PREFIXES).as_bytes()).unwrap();
+    for (predicate, count) in [(":most", PEOPLE / 3 * 2), (":rest", PEOPLE / 3)] {
+        let query = format!("SELECT ?s {{ ?s :all [] ; {predicate} [] }}");
+        let rows = fixture.rows(&query);
+        assert_eq!((rows.len(), std::collections::BTreeSet::from_iter(&rows).len()), (count, count));
+        assert!(fixture.work(&format!("{query} LIMIT 1")) <= 64);
+    }
+}
+
+#[test]
 fn listing_and_counting_graphs_reads_a_row_per_graph_and_no_quads() {
     let fixture = people();
     for query in [

@@ -22,15 +22,35 @@ impl<'a> Seed<'a> {
     pub(super) fn new(var: Var, sets: &'a [Constraint], live: &'a VarSet) -> Self {
         Self { var, sets, intersection: None, live }
     }
+
+    /// The first terms of a large intersection that is still to be made, which may be all that is wanted of it.
+    fn first_terms(&self) -> Vec<TermId> {
+        let sets = || self.sets.iter().map(|constraint| &constraint.set);
+        let is_dear = |set: &&Arc<IdSet>| self.intersection.is_none() && self.sets.len() > 1 && is_large(set);
+        let Some(smallest) = sets().min_by_key(|set| set.len()).filter(is_dear) else { return Vec::new() };
+        let others = || sets().filter(|set| !Arc::ptr_eq(set, smallest));
+        smallest.iter().take(FIRST_ROWS).filter(|term| others().all(|set| set.contains(*term))).collect()
+    }
+}
+
+fn is_large(set: &IdSet) -> bool {
+    set.len() > BATCH_ROWS as u64
 }
 
 impl Operator for Seed<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let first = if batch.len() == 1 { self.first_terms() } else { Vec::new() };
+        let mut passed = first.len();
+        if passed > 0 {
+            let mut next = batch.gather(&vec![0; passed], self.live);
+            next.set(self.var, first);
+            out(next)?;
+        }
         let terms = self.intersection.get_or_insert_with(|| match self.sets {
             [only] => Arc::clone(&only.set),
             sets => Arc::new(IdSet::intersection(sets.iter().map(|constraint| &*constraint.set))),
         });
-        let mut size = if terms.len() > BATCH_ROWS as u64 { FIRST_ROWS } else { BATCH_ROWS };
+        let mut size = if is_large(terms) && passed < FIRST_ROWS / 2 { FIRST_ROWS } else { BATCH_ROWS };
         let (mut parents, mut column) = (Vec::<u32>::new(), Vec::<TermId>::new());
         let mut flush = |parents: &mut Vec<u32>, column: &mut Vec<TermId>| {
             let mut next = batch.gather(parents, self.live);
@@ -40,6 +60,9 @@ impl Operator for Seed<'_> {
         };
         for row in 0..batch.len() as u32 {
             let mut reader = terms.reader();
+            while passed > 0 && reader.read(passed, &mut column) {
+                passed -= std::mem::take(&mut column).len();
+            }
             while reader.read(size - column.len(), &mut column) {
                 parents.resize(column.len(), row);
                 if column.len() == size {

@@ -12,6 +12,7 @@ mod fold;
 mod liveness;
 mod planner;
 mod spread;
+mod work;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -43,20 +44,6 @@ impl Plan<'_> {
             Op::Gather(_) | Op::Exchange(_) | Op::Path { .. } => false,
             _ => true,
         })
-    }
-
-    /// The rows that all steps are expected to make, with each of the `written` terms of a solution as ten more.
-    /// A call to another host is endless work.
-    pub(crate) fn work(&self, written: usize) -> f64 {
-        let inside = |op: &Op<'_>| match op {
-            Op::Union(branches) => branches.iter().map(|branch| branch.work(0)).sum(),
-            Op::Optional { branch, .. } | Op::Exists { branch, .. } => branch.work(0),
-            Op::HashJoin(HashJoin { right: Right::Plan(right), .. }) => right.work(0),
-            Op::Service(_) | Op::Gather(_) | Op::Exchange(_) => f64::INFINITY,
-            _ => 0.0,
-        };
-        let solutions = self.steps.last().map_or(0.0, |step| step.estimate);
-        self.steps.iter().map(|step| step.estimate + inside(&step.op)).sum::<f64>() + 10.0 * written as f64 * solutions
     }
 }
 

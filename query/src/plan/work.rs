@@ -1,0 +1,81 @@
+//! How much running a whole plan takes.
+
+use super::{HashJoin, Op, Plan, Right};
+
+/// Writing a term takes as long as making this many rows.
+const WRITING: f64 = 10.0;
+
+impl Plan<'_> {
+    /// The rows that all steps are expected to make until there are `wanted` solutions, of `written` terms each.
+    /// A call to another host is endless work.
+    pub(crate) fn work(&self, wanted: f64, written: usize) -> f64 {
+        let solutions = self.steps.last().map_or(0.0, |step| step.estimate);
+        // The share of a step's rows that it makes before those after it have enough.
+        let mut share = share_of(wanted, solutions);
+        let mut work = WRITING * written as f64 * solutions * share;
+        for (at, step) in self.steps.iter().enumerate().rev() {
+            let whole = |plan: &Self| plan.work(f64::INFINITY, 0);
+            let part = |plan: &Self| plan.work(plan.steps.last().map_or(0.0, |last| last.estimate) * share, 0);
+            work += step.estimate * share;
+            work += match &step.op {
+                Op::Union(branches) => branches.iter().map(part).sum(),
+                Op::Optional { branch, .. } => part(branch),
+                Op::Exists { branch, .. } | Op::HashJoin(HashJoin { right: Right::Plan(branch), .. }) => whole(branch),
+                Op::Service(_) | Op::Gather(_) | Op::Exchange(_) => f64::INFINITY,
+                _ => 0.0,
+            };
+            share = match step.op {
+                Op::Slice { offset, limit } => {
+                    let input = self.steps[..at].last().map_or(1.0, |before| before.estimate);
+                    share_of(offset as f64 + limit.map_or(input, |limit| limit as f64) * share, input)
+                }
+                // These need all of their input, or may: how many rows a condition or `DISTINCT` keeps is a guess.
+                Op::Group(_) | Op::Order(_) | Op::Fold { .. } | Op::Distinct(_) | Op::Filter(_) | Op::Exists { .. } => {
+                    1.0
+                }
+                _ => share,
+            };
+        }
+        work
+    }
+}
+
+fn share_of(wanted: f64, rows: f64) -> f64 {
+    if wanted < rows { wanted / rows } else { 1.0 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::{Order, Step, Top};
+
+    const ROWS: f64 = 1_048_576.0;
+    const ALL: f64 = f64::INFINITY;
+
+    fn scan_then(steps: Vec<(Op<'static>, f64)>) -> Plan<'static> {
+        let step = |(op, estimate)| Step { op, estimate, live: Default::default(), rows: 0.into() };
+        let scan = (Op::NamedGraph(crate::algebra::Item::Term(Default::default())), ROWS);
+        Plan { steps: [scan].into_iter().chain(steps).map(step).collect() }
+    }
+
+    fn slice(offset: u64) -> (Op<'static>, f64) {
+        (Op::Slice { offset, limit: Some(8) }, 8.0)
+    }
+
+    #[test]
+    fn a_limit_or_an_ask_spares_the_rows_after_its_last() {
+        assert_eq!(scan_then(vec![]).work(ALL, 0), ROWS);
+        assert_eq!(scan_then(vec![]).work(1.0, 0), 1.0);
+        assert_eq!(scan_then(vec![slice(0)]).work(ALL, 2), 8.0 + 8.0 + 160.0);
+        assert_eq!(scan_then(vec![slice(1000)]).work(ALL, 0), 1008.0 + 8.0);
+        let union = Op::Union(vec![scan_then(vec![])]);
+        assert_eq!(scan_then(vec![(union, ROWS), slice(0)]).work(ALL, 0), 4.0 * 8.0);
+    }
+
+    #[test]
+    fn a_limit_spares_nothing_before_a_step_that_may_need_every_row() {
+        for op in [Op::Order(Order { keys: &[], top: Top::default() }), Op::Distinct(&[])] {
+            assert_eq!(scan_then(vec![(op, ROWS), slice(0)]).work(ALL, 0), ROWS + 8.0 + 8.0);
+        }
+    }
+}
