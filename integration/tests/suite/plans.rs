@@ -57,6 +57,16 @@ fn lookups_stay_lookups_and_a_limit_stops_the_work() {
 }
 
 #[test]
+fn a_pair_of_bound_variables_is_looked_up_by_the_one_that_changes_less() {
+    let fixture = people();
+    for (test, side) in [("?b :knows ?a", "by object"), ("?a :knows ?b", "by subject")] {
+        let query = format!("SELECT * {{ ?a :wrote [] ; :knows ?b FILTER NOT EXISTS {{ {test} }} }}");
+        let plan = fixture.explain(&query, false);
+        assert!(plan.split_once("Check").unwrap().1.contains(side), "{plan}");
+    }
+}
+
+#[test]
 fn a_large_intersection_gives_each_of_its_terms_once() {
     let subject = |n: usize| format!(":s{n} :all 1 {} .\n", [" ; :most 1", " ; :most 1", " ; :rest 1"][n % 3]);
     let others = (0..PEOPLE).map(|n| format!(":t{n} :most 1 ; :rest 1 .\n"));

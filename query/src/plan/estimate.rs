@@ -3,7 +3,7 @@
 use tropism_storage::Side;
 
 use super::Planner;
-use super::planner::State;
+use super::state::State;
 use crate::Result;
 use crate::algebra::{Item, Modifier, Node, Pattern, QuadPattern};
 

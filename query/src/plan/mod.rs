@@ -12,6 +12,7 @@ mod fold;
 mod liveness;
 mod planner;
 mod spread;
+mod state;
 mod work;
 
 use std::borrow::Cow;

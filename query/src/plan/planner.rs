@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use tropism_storage::{IdSet, TermId};
+use tropism_storage::IdSet;
 
-use super::spread::{Origin, Pin, Reach};
-use super::{HashJoin, Op, Order, Plan, Right, Step, Top};
+use super::spread::Origin;
+use super::state::State;
+use super::{HashJoin, Op, Order, Plan, Right, Top};
 use crate::algebra::{Expression, Item, Modifier, Node, Pattern, QuadPattern, Values, Var, VarSet, Variables};
 use crate::context::Context;
 use crate::expr::Expr;
@@ -30,96 +31,6 @@ pub(crate) struct Planner<'a> {
 pub(super) enum Member<'a> {
     Quad(QuadPattern),
     Other(&'a Node),
-}
-
-/// A pipeline under construction, and what is known of the rows at its end.
-#[derive(Default)]
-pub(super) struct State<'a> {
-    pub plan: Plan<'a>,
-    pub pin: Option<Pin>,
-    pub reach: Reach,
-    pub certain: VarSet,
-    pub possible: VarSet,
-    /// The variables that stand for constants: the outer ones inside `EXISTS`, and the graph inside `GRAPH ?g`.
-    fixed: VarSet,
-    /// The variables that have the same term in every row.
-    known: Vec<(Var, TermId)>,
-    pub rows: f64,
-    /// Whether the input is still just the seed row, so that a step may treat what it gets as a whole sequence.
-    at_start: bool,
-    /// Whether nothing depends on how often a row occurs.
-    pub as_set: bool,
-    /// Whether the rows go to a grouping or a `DISTINCT` that wants them all, in any order.
-    pub is_summed_up: bool,
-    /// The variable of the enclosing `GRAPH ?g`.
-    graph: Option<Var>,
-    /// Filters that wait for their variables.
-    pub pending: Vec<(&'a Expression, VarSet)>,
-}
-
-impl<'a> State<'a> {
-    pub(super) fn start(as_set: bool) -> Self {
-        Self { rows: 1.0, at_start: true, as_set, ..Self::default() }
-    }
-
-    /// Whether the input is just a seed row that binds nothing.
-    pub(super) fn is_untouched(&self) -> bool {
-        self.at_start && self.possible.is_empty() && self.graph.is_none()
-    }
-
-    pub(super) fn push(&mut self, op: Op<'a>) {
-        self.plan.steps.push(Step { op, live: VarSet::default(), estimate: self.rows, rows: 0.into() });
-        self.at_start = false;
-    }
-
-    pub(super) fn bind(&mut self, vars: impl IntoIterator<Item = Var>) {
-        for var in vars {
-            self.certain.insert(var);
-            self.possible.insert(var);
-        }
-    }
-
-    pub(super) fn learn(&mut self, node: &Node) {
-        self.certain |= &node.certain;
-        self.possible |= &node.possible;
-    }
-
-    /// The state of a pipeline that takes this one's rows as its input.
-    pub(super) fn branch(&self) -> Self {
-        Self {
-            certain: self.certain.clone(),
-            possible: self.possible.clone(),
-            fixed: self.fixed.clone(),
-            known: self.known.clone(),
-            rows: self.rows,
-            as_set: self.as_set,
-            graph: self.graph,
-            pin: self.pin,
-            reach: self.reach.clone(),
-            ..Self::default()
-        }
-    }
-
-    /// The pattern with the known variables as the constants that they are.
-    pub(super) fn resolve(&self, quad: &QuadPattern) -> QuadPattern {
-        let resolve = |item: Item| {
-            self.known.iter().find(|(var, _)| item == Item::Var(*var)).map_or(item, |(_, term)| Item::Term(*term))
-        };
-        QuadPattern { ends: quad.ends.map(resolve), predicate: resolve(quad.predicate), graph: quad.graph.map(resolve) }
-    }
-
-    /// Whether feeding these rows to the node's steps gives their join with it.
-    fn can_feed(&self, node: &Node) -> bool {
-        !node.hazards.intersects(&(&self.possible - &self.fixed)) && (self.at_start || !node.volatile)
-    }
-
-    /// Triple patterns bind the graph of `GRAPH ?g` as they go. Anything else needs it bound beforehand.
-    fn settle_graph(&mut self) {
-        if let Some(graph) = self.graph.filter(|graph| !self.certain.contains(*graph)) {
-            self.push(Op::NamedGraph(Item::Var(graph)));
-            self.bind([graph]);
-        }
-    }
 }
 
 impl<'a> Planner<'a> {

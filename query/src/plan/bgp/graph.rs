@@ -6,7 +6,7 @@ use tropism_storage::{Side, Table, TermId};
 
 use crate::algebra::{Item, QuadPattern, Var};
 use crate::context::Scope;
-use crate::plan::planner::State;
+use crate::plan::state::State;
 use crate::plan::{Constraint, Planner, Source};
 use crate::{Correlation, GraphScope, Node, Pattern, Result, Triple, Usage};
 

@@ -19,7 +19,7 @@ use graph::{Graph, Role};
 use order::{Binding, Link, Partial, ROW};
 use tropism_storage::{IdSet, Side};
 
-use super::planner::State;
+use super::state::State;
 use super::{Constraint, Op, Origin, Planner, Source};
 use crate::Result;
 use crate::algebra::{QuadPattern, Var};
@@ -157,10 +157,11 @@ impl<'a> Planner<'a> {
         }
         for (index, edge) in graph.edges.iter().enumerate() {
             if !edge.absorbed && edge.vertices.iter().all(|vertex| vertex.is_none_or(|vertex| bound[vertex])) {
-                self.add(
-                    Op::Check { probe: graph.probe(Link { edge: index, from: Side::Subject }), value: edge.ends[1] },
-                    state,
-                );
+                // A key that stays the same for many rows keeps its block in the processor's cache.
+                let is_object_steadier = edge.ends[1].var().is_some() && edge.ends[0].var() == state.latest;
+                let from = if is_object_steadier { Side::Object } else { Side::Subject };
+                let (probe, value) = (graph.probe(Link { edge: index, from }), edge.ends[from.other() as usize]);
+                self.add(Op::Check { probe, value }, state);
             }
         }
         let (mut counts, leaves): (Vec<_>, Vec<_>) =

@@ -18,7 +18,8 @@ pub(super) use reach::Reach;
 use stars::Stars;
 use tropism_storage::Shards;
 
-use super::planner::{Member, State};
+use super::planner::Member;
+use super::state::State;
 use super::{Exchange, Gather, Op, Order, Plan, Planner, Top};
 use crate::Result;
 use crate::algebra::{Item, Modifier, Node, Pattern, QuadPattern, Var, VarSet};
