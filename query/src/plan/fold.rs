@@ -85,7 +85,8 @@ fn most_terms(var: Var, steps: &[Step<'_>]) -> f64 {
             let values = probes.iter().map(|probe| probe.table.distinct(probe.source.side.other()));
             values.chain(sets.iter().map(|set| set.set.len())).min()
         }
-        Op::Scan { read, .. } if read.key == Item::Var(var) => Some(read.run.rows()),
+        Op::Scan { read, .. } if read.key == Item::Var(var) => Some(read.keys),
+        Op::Scan { read, .. } if read.centre == var => Some(read.most_centres),
         _ => None,
     };
     steps.iter().take(LOOK_AHEAD).filter_map(limit).min().map_or(f64::INFINITY, |terms| terms as f64)

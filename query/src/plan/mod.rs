@@ -178,6 +178,9 @@ pub(crate) struct GroupRead {
     pub run: Arc<Run>,
     pub key: Item,
     pub centre: Var,
+    /// How many different keys the group has, and at most how many centres.
+    pub keys: u64,
+    pub most_centres: u64,
     /// Where the centre is in the pattern that this stands in for.
     pub end: Option<End>,
 }

@@ -134,3 +134,20 @@ fn patterns_count_wherever_they_are_nested() {
     shapes.retain(|shape| shape.contains("# given") || shape.contains("<urn:city> $1"));
     assert_eq!((adaptation.totals().shapes, shapes.len()), (4, 3));
 }
+
+#[test]
+fn a_count_through_groups_folds_its_rows_as_it_does_without_them() {
+    let mut fixture = people();
+    let query = "SELECT (COUNT(*) AS ?n) (COUNT(DISTINCT ?mail) AS ?d) {
+        ?a :city :c0 ; :knows ?b . ?b :knows ?c . ?c :knows ?e . ?e :knows ?f . ?f :mail ?mail }";
+    let (rows, work) = (fixture.rows(query), fixture.work(query));
+    let adaptation = fixture.adapt(ROOMY, "groups");
+    fixture.repeat(&adaptation, query, 5);
+    assert_eq!(adaptation.tables().unwrap().len(), 5);
+    for derived in [adaptation.derived(), Some(adaptation.forced())] {
+        fixture.options.derived = derived;
+        assert_eq!(fixture.rows(query), rows);
+        assert!(fixture.work(query) <= work, "{work} without groups\n{}", fixture.explain(query, true));
+    }
+    assert_eq!(fixture.plan(query).used.len(), 5);
+}

@@ -2,14 +2,18 @@
 //!
 //! A group is scanned by its key, which is a constant or a variable that is bound. The scan binds the group's centre,
 //! and that can be the key of the next group. Whatever the chain leaves of the pattern is planned as usual.
+//!
+//! A cell is found by key and centre, so its rows cannot be folded by centre. Where many keys lead to each centre and the
+//! plan folds, the chain leaves the cells' patterns to their own tables.
 
 use std::sync::Arc;
 
 use tropism_storage::Run;
 
+use super::Outcome;
 use super::fit::Fit;
 use super::graph::{Graph, Place, Role};
-use super::order::{Link, ROW, VALUE};
+use super::order::{Link, ROW, VALUE, fold};
 use crate::algebra::Item;
 use crate::context::Context;
 use crate::plan::planner::FILTER_SELECTIVITY;
@@ -45,13 +49,21 @@ pub(super) struct Chain<'a> {
     /// By edge, whether some step applies it.
     pub done: Vec<bool>,
     pub rows: f64,
-    pub cost: f64,
-    /// Whether the first scan drops every row that the pattern would, so that no step makes a row in vain.
+    /// The share of those rows that folds leave, if the plan folds.
+    pub unfolded: Option<f64>,
+    cost: f64,
+    /// Whether no step makes a row in vain: the first scan drops every row that the pattern would, and none are folded.
     pub is_reduced: bool,
     cells: Vec<Cell>,
 }
 
 impl Graph {
+    /// At most how many terms a vertex can take.
+    fn most_terms(&self, vertex: usize) -> u64 {
+        let places = self.vertices[vertex].places.iter();
+        places.map(|(edge, side)| self.edges[*edge].table.distinct(*side)).min().unwrap_or_default()
+    }
+
     fn placed_groups(&self, context: &Context<'_>, tables: &dyn DerivedTables) -> Vec<Placed> {
         let mut placed = Vec::new();
         for (centre, vertex) in self.vertices.iter().enumerate().filter(|(_, vertex)| vertex.places.len() > 1) {
@@ -75,6 +87,7 @@ impl Graph {
     pub(super) fn chain<'a>(
         &self,
         rows: f64,
+        folds: bool,
         context: &Context<'_>,
         tables: &dyn DerivedTables,
     ) -> Result<Option<Chain<'a>>> {
@@ -88,6 +101,7 @@ impl Graph {
             bound: self.vertices.iter().map(|vertex| vertex.role == Role::Bound).collect(),
             done: vec![false; self.edges.len()],
             rows,
+            unfolded: folds.then_some(1.0),
             cost: 0.0,
             is_reduced: false,
             cells: Vec::new(),
@@ -123,6 +137,13 @@ impl Graph {
 }
 
 impl<'a> Chain<'a> {
+    /// With the rest of the pattern, if there is any.
+    pub(super) fn followed_by(&self, rest: Option<Outcome>) -> Outcome {
+        let rest = rest.unwrap_or(Outcome { cost: 0.0, rows: self.rows * self.unfolded.unwrap_or(1.0) });
+        let growth = self.last_steps.last().map_or(1.0, |(_, growth)| *growth);
+        Outcome { cost: self.cost + rest.cost, rows: rest.rows * growth }
+    }
+
     fn is_bound(&self, graph: &Graph, (edge, side): Place) -> bool {
         graph.edges[edge].vertices[side as usize].is_none_or(|vertex| self.bound[vertex])
     }
@@ -163,7 +184,7 @@ impl<'a> Chain<'a> {
     }
 
     fn bind(&mut self, graph: &Graph, vertex: usize, op: Op<'a>, seek: f64, fanout: f64) -> (Op<'a>, f64) {
-        self.cost += self.rows.max(1.0) * (seek + fanout * (VALUE + ROW));
+        self.cost += (self.rows * self.unfolded.unwrap_or(1.0)).max(1.0) * (seek + fanout * (VALUE + ROW));
         self.rows *= fanout;
         let step = (op, self.rows);
         if !std::mem::replace(&mut self.bound[vertex], true) && graph.vertices[vertex].filtered {
@@ -195,12 +216,10 @@ impl<'a> Chain<'a> {
             run: Arc::clone(run),
             key,
             centre,
+            keys: *keys,
+            most_centres: graph.most_terms(placed.centre),
             end: place.map(|place| graph.end(place)),
         };
-        for (run, place) in cells.iter().zip(&placed.fit.cells).filter_map(|(run, place)| Some((run, (*place)?))) {
-            let fanout = run.rows() as f64 / rows.rows().max(1) as f64;
-            self.cells.push(Cell { read: read(run, Some(place)), place, fanout });
-        }
         let weighted = counted.is_some_and(|edges| !edges.is_empty());
         let step =
             self.bind(graph, placed.centre, Op::Scan { read: read(rows, placed.key), whole, weighted }, SEEK, fanout);
@@ -208,7 +227,31 @@ impl<'a> Chain<'a> {
         if let Some(vertex) = placed.key.and_then(|(edge, side)| graph.edges[edge].vertices[side.other() as usize]) {
             self.bound[vertex] = true;
         }
+        if self.try_fold(graph) && placed.key.is_some() {
+            return Ok(());
+        }
+        for (run, place) in cells.iter().zip(&placed.fit.cells).filter_map(|(run, place)| Some((run, (*place)?))) {
+            let fanout = run.rows() as f64 / rows.rows().max(1) as f64;
+            self.cells.push(Cell { read: read(run, Some(place)), place, fanout });
+        }
         Ok(())
+    }
+
+    /// Counts on a fold after the last step, if the plan folds and that would pay.
+    fn try_fold(&mut self, graph: &Graph) -> bool {
+        let Some(unfolded) = self.unfolded.filter(|_| self.done.contains(&false)) else { return false };
+        let is_needed = |index: &usize| {
+            let vertex = &graph.vertices[*index];
+            !vertex.private
+                || vertex.places.iter().any(|place| !self.done[place.0])
+                || self.cells.iter().any(|cell| cell.read.key == Item::Var(vertex.var))
+        };
+        let (needed, dead): (Vec<_>, Vec<_>) =
+            (0..self.bound.len()).filter(|vertex| self.bound[*vertex]).partition(is_needed);
+        let room = needed.into_iter().map(|vertex| graph.most_terms(vertex).max(1) as f64).product();
+        let Some((unfolded, cost)) = fold(self.rows, unfolded, room).filter(|_| !dead.is_empty()) else { return false };
+        (self.unfolded, self.cost, self.is_reduced) = (Some(unfolded), self.cost + cost, false);
+        true
     }
 
     /// Whether more of the pattern, or a filter, waits for a cell's values.

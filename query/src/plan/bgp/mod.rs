@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use chain::Chain;
 use graph::{Graph, Role};
-use order::{Binding, Link, Partial, ROW};
+use order::{Binding, FOLD, Link, Partial, ROW};
 use tropism_storage::{IdSet, Side};
 
 use super::state::State;
@@ -35,12 +35,19 @@ type Hints<'h> = &'h [(Var, Arc<IdSet>)];
 /// How to match patterns in their predicates' tables.
 enum Layout {
     Empty(Origin),
-    Ordered { graph: Graph, bindings: Vec<Binding>, cost: f64 },
+    Ordered { graph: Graph, bindings: Vec<Binding>, outcome: Outcome },
+}
+
+/// What a way through some patterns costs, and the rows that it hands on after its folds.
+#[derive(Clone, Copy, Default)]
+struct Outcome {
+    cost: f64,
+    rows: f64,
 }
 
 impl Layout {
-    fn cost(&self) -> f64 {
-        if let Self::Ordered { cost, .. } = self { *cost } else { 0.0 }
+    fn outcome(&self) -> Outcome {
+        if let Self::Ordered { outcome, .. } = self { *outcome } else { Outcome::default() }
     }
 }
 
@@ -76,17 +83,20 @@ impl<'a> Planner<'a> {
         };
         let tables = self.context.options.derived.as_deref().filter(|_| (2..=MOST_REPORTED).contains(&quads.len()));
         self.report.patterns.extend(tables.map(|_| graph.pattern()));
-        let chain = tables.map(|tables| graph.chain(state.rows, self.context, tables)).transpose()?;
+        let folds = state.is_summed_up && state.plan.can_fold();
+        let chain = tables.map(|tables| graph.chain(state.rows, folds, self.context, tables)).transpose()?;
         let Some(chain) = chain.flatten() else {
-            let layout = self.lay_out(graph, hints, state)?;
+            let layout = self.lay_out(graph, hints, state, folds.then_some(1.0))?;
             return self.add_layout(layout, state);
         };
         let rest = self.lay_out_rest(quads, &graph, &chain, hints, state)?;
-        let cost = chain.cost + rest.as_ref().map_or(0.0, Layout::cost);
+        // Two ways hand on as many rows, unless one folds more of them.
+        let total = |Outcome { cost, rows }| cost + if folds { rows * FOLD } else { 0.0 };
+        let cost = total(chain.followed_by(rest.as_ref().map(Layout::outcome)));
         let is_unbeatable = chain.is_reduced && rest.is_none() && hints.is_empty();
         if cost > PLANNING && !is_unbeatable && !tables.is_some_and(|tables| tables.is_forced()) {
-            let layout = self.lay_out(graph, hints, state)?;
-            if layout.cost() < cost {
+            let layout = self.lay_out(graph, hints, state, folds.then_some(1.0))?;
+            if total(layout.outcome()) < cost {
                 return self.add_layout(layout, state);
             }
         }
@@ -102,19 +112,19 @@ impl<'a> Planner<'a> {
         })
     }
 
-    fn lay_out(&self, mut graph: Graph, hints: Hints<'_>, state: &State<'a>) -> Result<Layout> {
+    /// If the plan folds, `unfolded` is the share of the state's rows that it has left so far.
+    fn lay_out(&self, mut graph: Graph, hints: Hints<'_>, state: &State<'a>, unfolded: Option<f64>) -> Result<Layout> {
         if let Some(proof) = self.confine(&mut graph, hints, state.as_set)? {
             return Ok(Layout::Empty(proof));
         }
-        let folds = state.is_summed_up && state.plan.can_fold();
-        let Partial { bindings, rows, unfolded, mut cost } =
-            graph.order(state.rows, &graph.given(), folds, self.context)?;
+        let start = Partial { rows: state.rows, unfolded: unfolded.unwrap_or(1.0), ..Partial::default() };
+        let Partial { bindings, rows, unfolded, mut cost } = graph.order(start, unfolded.is_some(), self.context)?;
         let mut rows = bindings.last().map_or(rows, |binding| binding.rows) * unfolded;
         for (_, link, growth) in graph.fringe() {
             cost += rows * (graph.probe_cost(link) + growth * ROW);
             rows *= growth.max(1.0);
         }
-        Ok(Layout::Ordered { graph, bindings, cost })
+        Ok(Layout::Ordered { graph, bindings, outcome: Outcome { cost, rows } })
     }
 
     /// The patterns that a chain leaves, if it leaves any.
@@ -135,7 +145,7 @@ impl<'a> Planner<'a> {
         (after.rows, after.pending) = (chain.rows, state.pending.clone());
         after.bind(graph.vertices.iter().zip(&chain.bound).filter(|(_, bound)| **bound).map(|(vertex, _)| vertex.var));
         self.graph_of(&rest, &after)?
-            .map_or(Ok(Layout::Empty(Origin::Query)), |graph| self.lay_out(graph, hints, &after))
+            .map_or(Ok(Layout::Empty(Origin::Query)), |graph| self.lay_out(graph, hints, &after, chain.unfolded))
             .map(Some)
     }
 

@@ -26,8 +26,8 @@ const TEST: f64 = 1.0;
 /// Intersecting bitmaps, per member of the smallest and per bitmap.
 const INTERSECT: f64 = 0.3;
 const EXPRESSION: f64 = 40.0;
-/// Finding a row among those that are being folded.
-const FOLD: f64 = 10.0;
+/// Finding a row among those that are being folded or grouped.
+pub(super) const FOLD: f64 = 10.0;
 
 /// A pattern as a way from the term on one side to those on the other.
 #[derive(Clone, Copy)]
@@ -43,6 +43,13 @@ pub(super) struct Binding {
     pub seed: bool,
     /// The rows after it, before any filter on it.
     pub rows: f64,
+}
+
+/// The share of `rows` that is left once they are folded into `room`, and the cost of that, if it pays. Earlier folds
+/// have left the share `unfolded`.
+pub(super) fn fold(rows: f64, unfolded: f64, room: f64) -> Option<(f64, f64)> {
+    let made = rows * unfolded;
+    (room <= made * MOST_KEPT).then(|| (room / rows, made * FOLD))
 }
 
 /// An order of some vertices.
@@ -129,12 +136,12 @@ impl Graph {
         needed.map(|vertex| vertex.size.max(1.0)).product()
     }
 
-    /// The core vertices in the order to bind them. If the plan `folds`, it pays to be done with a vertex soon.
-    pub(super) fn order(&self, rows: f64, bound: &[bool], folds: bool, context: &Context<'_>) -> Result<Partial> {
+    /// The core vertices in the order to bind them after `start`. If the plan `folds`, it pays to be done with a vertex soon.
+    pub(super) fn order(&self, start: Partial, folds: bool, context: &Context<'_>) -> Result<Partial> {
         let core: Vec<usize> =
             (0..self.vertices.len()).filter(|vertex| self.vertices[*vertex].role == Role::Core).collect();
         let width = (2 * EFFORT / core.len().pow(2).max(1)).max(1);
-        let mut level = vec![(bound.to_vec(), Partial { rows, unfolded: 1.0, ..Partial::default() })];
+        let mut level = vec![(self.given(), start)];
         for _ in &core {
             context.check()?;
             let mut steps: Vec<(usize, Binding, f64)> = Vec::new();
@@ -153,11 +160,9 @@ impl Graph {
                 seen.entry(bound).or_insert_with_key(|bound: &Vec<bool>| {
                     let kept = if self.vertices[binding.vertex].filtered { FILTER_SELECTIVITY } else { 1.0 };
                     let (rows, room) = (binding.rows * kept, if folds { self.room(bound) } else { f64::INFINITY });
-                    let (unfolded, cost) = match rows * partial.unfolded {
-                        made if room <= made * MOST_KEPT => (room / rows, cost + made * FOLD),
-                        _ => (partial.unfolded, cost),
-                    };
-                    Partial { bindings: [&partial.bindings[..], &[binding]].concat(), rows, unfolded, cost }
+                    let (unfolded, folding) = fold(rows, partial.unfolded, room).unwrap_or((partial.unfolded, 0.0));
+                    let bindings = [&partial.bindings[..], &[binding]].concat();
+                    Partial { bindings, rows, unfolded, cost: cost + folding }
                 });
                 if seen.len() == width {
                     break;
