@@ -17,8 +17,10 @@ use crate::{Technique, candidates};
 /// The share of a query's time that its groups, or a reduction to nothing, are taken to save until that is measured.
 const PREDICTED_SAVING: f64 = 0.5;
 /// A hot shape is likely to stay, so a table for it may take this many times as long to build as its queries have
-/// taken so far. A join that is shared by shapes which do not repeat must have cost far more than its table will.
+/// taken so far, but at most `MOST_ADVANCE` seconds longer. A long build takes a core from queries, and holds up others.
 const SHAPE_CREDIT: f64 = 50.0;
+const MOST_ADVANCE: f64 = 0.1;
+/// A join that is shared by shapes which do not repeat must have cost far more than its table will.
 const JOIN_CREDIT: f64 = 0.05;
 /// A reduction that keeps more than this saves nothing.
 const MOST_SELECTIVITY: f64 = 0.98;
@@ -51,9 +53,13 @@ pub(super) struct Demand {
 }
 
 impl Demand {
+    fn of_shape(heat: Heat) -> Self {
+        Self::of("shape", heat, (heat.seconds * SHAPE_CREDIT).min(heat.seconds + MOST_ADVANCE))
+    }
+
     fn of(what: &str, heat: Heat, credit: f64) -> Self {
         let reason = format!("its {what} took {} in {:.0} recent queries", milliseconds(heat.seconds), heat.queries);
-        Self { heat, credit: heat.seconds * credit, reason }
+        Self { heat, credit, reason }
     }
 }
 
@@ -68,7 +74,7 @@ impl Advisor {
         for shape in &seen.shapes {
             let record = shared.monitor.lock().record(shape).map(|record| (record.pattern(shape), record.heat));
             if let Some((pattern, heat)) = record.filter(|(_, heat)| heat.queries >= HOT_QUERIES) {
-                let demand = Demand::of("shape", heat, SHAPE_CREDIT);
+                let demand = Demand::of_shape(heat);
                 wanted.extend(self.candidates(&pattern, &demand, &shared.options.techniques, &snapshot));
             }
         }
@@ -77,7 +83,7 @@ impl Advisor {
             // Reading the table is the least that a build takes, and that is known without an estimate.
             let least = Effort::seconds(snapshot.table(join.0.predicate).map_or(0, |table| table.rows() / 4));
             if heat.queries >= HOT_QUERIES && heat.seconds * JOIN_CREDIT >= least {
-                let demand = Demand::of("join", heat, JOIN_CREDIT);
+                let demand = Demand::of("join", heat, heat.seconds * JOIN_CREDIT);
                 wanted.extend(self.rate(candidates::reduction(*join), &demand, 1, &snapshot));
             }
         }
@@ -214,5 +220,22 @@ impl Advisor {
         self.last_id = id;
         self.record(Action::Built, Some(id), &definition, reason);
         Ok(id)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_build_is_advanced_and_a_long_one_must_be_earned() {
+        let is_earned = |build, seconds| {
+            let mut heat = Heat::default();
+            heat.seconds = seconds;
+            build <= Demand::of_shape(heat).credit
+        };
+        assert!(is_earned(0.02, 0.001));
+        assert!(!is_earned(1.0, 0.15));
+        assert!(is_earned(1.0, 1.0));
     }
 }

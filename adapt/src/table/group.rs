@@ -16,6 +16,8 @@ const ROW_BYTES: f64 = 3.0;
 const VALUE_BYTES: f64 = 6.0;
 /// Bounds the memory of a build.
 const PAIRS_AT_ONCE: usize = 1 << 17;
+/// The effort of sorting, packing, storing and reading back one row of a run.
+const WRITE_EFFORT: f64 = 10.0;
 /// The effort of changing one row of a run, with that of merging the patch for the next reader.
 pub(super) const PATCH_EFFORT: usize = 16;
 
@@ -96,7 +98,7 @@ pub(super) fn estimate(star: &Star, sources: &Sources, effort: &mut Effort) -> R
         }
     }
     let scale = run.rows() as f64 / sample.len() as f64;
-    let effort = run.rows() as f64 / 4.0 + scale * ((before - effort.left) as f64 + rows + values);
+    let effort = run.rows() as f64 / 4.0 + scale * ((before - effort.left) as f64 + WRITE_EFFORT * (rows + values));
     let bytes = scale * (rows * ROW_BYTES + values * VALUE_BYTES);
     Ok(Estimate {
         selectivity: rows / sample.len() as f64,
