@@ -22,6 +22,8 @@ const SHAPE_CREDIT: f64 = 50.0;
 const MOST_ADVANCE: f64 = 0.1;
 /// A join that is shared by shapes which do not repeat must have cost far more than its table will.
 const JOIN_CREDIT: f64 = 0.05;
+/// About the seconds that an estimate takes, however small the table: it also loads the neighbour's index.
+const ESTIMATING: f64 = 0.005;
 /// A reduction that keeps more than this saves nothing.
 const MOST_SELECTIVITY: f64 = 0.98;
 const ESTIMATE_EFFORT: u64 = 1 << 25;
@@ -82,7 +84,7 @@ impl Advisor {
             let heat = shared.monitor.lock().join_heat(*join);
             // Reading the table is the least that a build takes, and that is known without an estimate.
             let least = Effort::seconds(snapshot.table(join.0.predicate).map_or(0, |table| table.rows() / 4));
-            if heat.queries >= HOT_QUERIES && heat.seconds * JOIN_CREDIT >= least {
+            if heat.queries >= HOT_QUERIES && heat.seconds * JOIN_CREDIT >= ESTIMATING + least {
                 let demand = Demand::of("join", heat, heat.seconds * JOIN_CREDIT);
                 wanted.extend(self.rate(candidates::reduction(*join), &demand, 1, &snapshot));
             }

@@ -103,3 +103,19 @@ fn a_saving_is_shown_only_once_it_has_been_measured() {
     adaptation.advise(Duration::from_secs(3)).unwrap();
     assert_eq!(adaptation.table(2).unwrap().0.saved_seconds, None);
 }
+
+#[test]
+fn a_join_of_shapes_that_never_repeat_gets_a_table_only_once_it_has_cost_much() {
+    for (milliseconds, is_built) in [(20, false), (1000, true)] {
+        let mut fixture = people();
+        let adaptation = fixture.adapt(ROOMY, "extvp");
+        for predicate in ["name", "city", "mail", "job"] {
+            let mut report = fixture.plan(&format!("SELECT * {{ ?a :knows ?b ; :{predicate} ?c . ?b :job ?job }}"));
+            report.elapsed = Duration::from_millis(milliseconds);
+            adaptation.observe(report, Default::default());
+        }
+        adaptation.advise(Duration::ZERO).unwrap();
+        assert_eq!(table(&adaptation, "knows job").is_some(), is_built);
+        assert_eq!(history(&adaptation).is_empty(), !is_built);
+    }
+}
