@@ -19,7 +19,7 @@ const PREDICTED_SAVING: f64 = 0.5;
 /// A hot shape is likely to stay, so a table for it may take this many times as long to build as its queries have
 /// taken so far, but at most `MOST_ADVANCE` seconds longer. A long build takes a core from queries, and holds up others.
 const SHAPE_CREDIT: f64 = 50.0;
-const MOST_ADVANCE: f64 = 0.1;
+const MOST_ADVANCE: f64 = 0.2;
 /// A join that is shared by shapes which do not repeat must have cost far more than its table will.
 const JOIN_CREDIT: f64 = 0.05;
 /// About the seconds that an estimate takes, however small the table: it also loads the neighbour's index.
