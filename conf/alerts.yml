@@ -37,6 +37,34 @@ groups:
           severity: ticket
         annotations:
           summary: "{{ $labels.instance }} cannot reach {{ $value }} of its peers"
+      - alert: TropismSick
+        expr: tropism_cluster_is_sick > 0
+        for: 2m
+        labels:
+          severity: ticket
+        annotations:
+          summary: "{{ $labels.instance }} is damaged or cannot write to its disk; `tropism cluster` says which"
+      - alert: TropismRebuilt
+        expr: increase(tropism_rebuilds_total[1h]) > 0
+        for: 0m
+        labels:
+          severity: ticket
+        annotations:
+          summary: "The shards of a dead or sick node were rebuilt on the others; bring it back, or remove it"
+      - alert: TropismRepaired
+        expr: increase(tropism_repairs_total[1h]) > 0
+        for: 0m
+        labels:
+          severity: ticket
+        annotations:
+          summary: "A node's store was repaired from the other copies; read its log and check its disk"
+      - alert: TropismShardsAtRisk
+        expr: min by (job) (tropism_shards_at_risk) > 0
+        for: 30m
+        labels:
+          severity: page
+        annotations:
+          summary: "{{ $value }} shards have too few sound copies, and have not been rebuilt"
       - alert: TropismLagging
         expr: tropism_cluster_lag > 1000
         for: 5m

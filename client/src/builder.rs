@@ -3,9 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+
 use crate::dial::{Dialer, parse_url};
+use crate::identity::StoreIdentity;
 use crate::pool::{Node, Pool};
 use crate::{Client, Error, ErrorKind, blocking};
+
+/// Once one node has answered, the others get this long. One that takes longer is checked when it is first used.
+const STRAGGLERS: Duration = Duration::from_millis(500);
 
 /// The settings of a [`Client`].
 ///
@@ -64,7 +71,7 @@ impl Builder {
         Self { patience, ..self }
     }
 
-    /// Connects to the first node that answers, and to the others when they are needed.
+    /// Connects to the nodes that answer, and to the others when they are needed. It refuses nodes that are not one cluster.
     pub async fn connect(self) -> Result<Client, Error> {
         let dialer = Dialer::new(self.token.as_deref(), self.authorities.as_deref())?;
         self.connect_by(dialer).await
@@ -78,22 +85,47 @@ impl Builder {
     #[doc(hidden)]
     pub async fn connect_by(self, dialer: Dialer) -> Result<Client, Error> {
         let node = |url: String| parse_url(&url).map(|_| Node::remote(url, dialer.clone(), self.connections));
-        let (nodes, mut failures) = (self.urls.into_iter().map(node).collect::<Result<Vec<_>, _>>()?, Vec::new());
-        for node in &nodes {
-            match node.connection().await {
-                Ok(_) => {
-                    return Ok(Client {
-                        pool: Arc::new(Pool { nodes, turn: 0.into(), timeout: self.timeout, patience: self.patience }),
-                    });
-                }
-                Err(error) if error.kind() == ErrorKind::Connection => failures.push(error.to_string()),
-                Err(error) => return Err(error),
-            }
-            node.shun();
-        }
-        Err(match failures.is_empty() {
-            true => Error::new(ErrorKind::Invalid, "a client needs the URL of at least one node"),
-            false => Error::new(ErrorKind::Connection, failures.join("; ")),
+        let nodes = self.urls.iter().cloned().map(node).collect::<Result<Vec<_>, _>>()?;
+        let identity = StoreIdentity::new(self.urls.len());
+        greet_all(&nodes, &identity).await?;
+        Ok(Client {
+            pool: Arc::new(Pool { nodes, turn: 0.into(), timeout: self.timeout, patience: self.patience, identity }),
         })
     }
+}
+
+/// Connects to the nodes. It fails if none answers, or if those that do are not one store.
+async fn greet_all(nodes: &[Arc<Node>], identity: &StoreIdentity) -> Result<(), Error> {
+    let mut attempts = FuturesUnordered::new();
+    for node in nodes {
+        attempts.push(async move { (node, node.connection().await) });
+    }
+    let mut greeted = Vec::new();
+    let mut failures = Vec::new();
+    let mut deadline = None;
+    loop {
+        let next = match deadline {
+            Some(deadline) => tokio::time::timeout_at(deadline, attempts.next()).await.ok().flatten(),
+            None => attempts.next().await,
+        };
+        match next {
+            Some((node, Ok(connection))) => {
+                greeted.push((node.url.as_deref().unwrap_or_default(), connection.greeting.lock().clone()));
+                deadline.get_or_insert_with(|| tokio::time::Instant::now() + STRAGGLERS);
+            }
+            Some((node, Err(error))) => {
+                failures.push(error);
+                node.shun();
+            }
+            None => break,
+        }
+    }
+    if !greeted.is_empty() {
+        return identity.adopt(&greeted);
+    }
+    Err(match failures.iter().find(|error| error.kind() != ErrorKind::Connection) {
+        Some(refusal) => refusal.clone(),
+        None if failures.is_empty() => Error::new(ErrorKind::Invalid, "a client needs the URL of at least one node"),
+        None => Error::new(ErrorKind::Connection, Vec::from_iter(failures.iter().map(Error::to_string)).join("; ")),
+    })
 }

@@ -60,6 +60,7 @@ impl Client {
     pub fn over(service: ServiceClient) -> Self {
         Self {
             pool: Arc::new(Pool {
+                identity: Default::default(),
                 nodes: vec![Node::local(service)],
                 turn: 0.into(),
                 timeout: None,

@@ -19,6 +19,12 @@ pub struct ClusterStatus {
     pub term: u64,
     /// The copies of shards that are still to be made. It is 0 when the cluster is balanced.
     pub shards_moving: u64,
+    /// The shards that have fewer sound copies on live nodes than they are to have.
+    pub shards_at_risk: u64,
+    /// The memory that Raft's log takes on the node that answered.
+    pub log_bytes: u64,
+    /// The bytes of the large writes that the node that answered keeps for nodes that missed them.
+    pub handoff_bytes: u64,
     /// The nodes, by id.
     pub members: Vec<Member>,
 }
@@ -36,6 +42,12 @@ pub struct Member {
     pub role: String,
     /// Whether it answers.
     pub up: bool,
+    /// `sound`, `lagging`, `stopping`, `checking`, `damaged`, `stuck`, `stale` or `down`.
+    pub condition: String,
+    /// Why it is not sound.
+    pub cause: String,
+    /// The release that it runs.
+    pub release: String,
     /// Whether it is being removed.
     pub leaving: bool,
     /// How many entries of the log it had yet to apply when it was last heard from.

@@ -32,6 +32,8 @@ mod cluster;
 mod connection;
 mod dial;
 mod error;
+mod frames;
+mod identity;
 mod load;
 mod messages;
 mod operation;

@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::connection::Connection;
 use crate::error::broken;
+use crate::identity::StoreIdentity;
 use crate::rpc::{Dialer, Greeting, ServiceClient, context};
 use crate::{Error, ErrorKind};
 
@@ -57,6 +58,7 @@ pub(crate) struct Pool {
     pub turn: AtomicUsize,
     pub timeout: Option<Duration>,
     pub patience: Duration,
+    pub identity: StoreIdentity,
 }
 
 pub(crate) struct Node {
@@ -156,11 +158,15 @@ impl Pool {
         loop {
             let mut last = Error::new(ErrorKind::Invalid, "the client has no node");
             for node in self.candidates(call) {
-                last = match deadline.limit(node.connection()).await {
+                let connected = deadline.limit(node.connection()).await.and_then(|connection| {
+                    let greeting = connection.greeting.lock().clone();
+                    node.url.iter().try_for_each(|url| self.identity.check(url, &greeting))?;
+                    Ok((connection, greeting))
+                });
+                last = match connected {
                     Err(error) => error,
-                    Ok(connection) => {
+                    Ok((connection, greeting)) => {
                         node.turn.fetch_add(1, Relaxed);
-                        let greeting = connection.greeting.lock().clone();
                         if let Some((error, _)) = doubt.as_ref().filter(|(_, before)| !recalls(&greeting, before)) {
                             return Err(error.clone());
                         }

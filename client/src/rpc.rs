@@ -12,12 +12,12 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tarpc::serde_transport::Transport;
 use tarpc::{ServerError, tokio_serde};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio_util::codec::{Framed, LengthDelimitedCodec};
+use tokio_util::codec::Framed;
 
 pub use crate::dial::{Dialer, parse_url};
+pub use crate::frames::Frames;
 use crate::{
     BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Document, Error, ErrorKind, LoadProgress, Request,
     Running, Shape, Status, Table, TableSample, Verification,
@@ -80,6 +80,8 @@ pub struct Greeting {
     pub version: u64,
     /// The cluster knows a repeat of any of this many latest writes.
     pub remembered: u64,
+    /// Names the node's process, so that two addresses of one node are known as such.
+    pub instance: Option<String>,
 }
 
 /// A node that asks to join a cluster.
@@ -90,6 +92,9 @@ pub struct Applicant {
     pub node: u64,
     pub url: String,
     pub shards: u64,
+    /// The cluster that it is a member of already, if it only tells its new address.
+    #[serde(default)]
+    pub member_of: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -150,14 +155,10 @@ impl<T: DeserializeOwned> tokio_serde::Deserializer<T> for MessagePack {
     }
 }
 
-pub fn frames<S: AsyncRead + AsyncWrite>(stream: S) -> Framed<S, LengthDelimitedCodec> {
-    LengthDelimitedCodec::builder().max_frame_length(MOST_FRAME_BYTES).new_framed(stream)
-}
+pub type Transport<S, In, Out> = tokio_serde::Framed<Framed<S, Frames>, In, Out, MessagePack>;
 
-pub fn transport<S: AsyncRead + AsyncWrite, In: DeserializeOwned, Out: Serialize>(
-    stream: S,
-) -> Transport<S, In, Out, MessagePack> {
-    tarpc::serde_transport::new(frames(stream), MessagePack)
+pub fn transport<S: AsyncRead + AsyncWrite, In: DeserializeOwned, Out: Serialize>(stream: S) -> Transport<S, In, Out> {
+    tokio_serde::Framed::new(Framed::new(stream, Frames), MessagePack)
 }
 
 /// A call that is refused before it reaches its method fails as tarpc's own error, which has the kinds of `std::io`.

@@ -1,38 +1,45 @@
 //! One node's membership of a running cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use lru::LruCache;
-use openraft::BasicNode;
+use openraft::async_runtime::WatchReceiver;
+use openraft::{BasicNode, RaftMetrics};
 use parking_lot::Mutex;
 use tarpc::client::RpcError;
 use tarpc::context::Context;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 use tropism_client::rpc::Dialer;
 use tropism_query::{Options, Report};
-use tropism_storage::{Store, TermId, Version};
+use tropism_storage::{Error, Result, Store, TermId, Version};
 
 use crate::drafts::Drafts;
+use crate::files::Paths;
+use crate::handoff::{self, Handoffs};
+use crate::health::Local;
 use crate::leader::Turns;
 use crate::ledger::Command;
-use crate::link::{Link, Links};
-use crate::raft::{self, Log, Machine, Network, Raft, Replica};
+use crate::link::Link;
+use crate::links::Links;
+use crate::raft::{self, Log, Machine, Network, Raft, Replica, Types};
 use crate::seat::Identity;
 use crate::stream::Pending;
 use crate::versions::Kept;
 use crate::wire::{Fault, PeerClient, Reply};
-use crate::{NodeId, handler, steward};
+use crate::{NodeId, handler, upkeep};
 
 /// How long a request waits for a leader, or for this node to catch up. An election takes less.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(4);
-const RETRY: Duration = Duration::from_millis(25);
+const RETRY: Duration = Duration::from_millis(10);
 const MOST_KNOWN_TERMS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 
 /// How a node takes part in a cluster.
@@ -42,7 +49,9 @@ pub struct Settings {
     pub replicas: usize,
     /// The log is compacted when it has grown by this many entries.
     pub log_entries: u64,
-    /// The bytes that a load may use.
+    /// How long a node may be down or sick before its shards are rebuilt on the others. `None` is for ever.
+    pub rebuild_after: Option<Duration>,
+    /// The node's memory, of which a load and the log may each use a part.
     pub memory: usize,
     /// The secret that the nodes share, and the authorities of their certificates.
     pub dialer: Dialer,
@@ -64,7 +73,7 @@ pub trait Host: Send + Sync {
 pub struct Cluster {
     pub(crate) id: NodeId,
     pub(crate) raft: Raft,
-    pub(crate) log: Log,
+    pub(crate) local: Arc<Local>,
     pub(crate) replica: Arc<Replica>,
     pub(crate) links: Arc<Links>,
     pub(crate) turns: Turns,
@@ -74,74 +83,133 @@ pub struct Cluster {
     pub(crate) host: Arc<dyn Host>,
     pub(crate) settings: Settings,
     pub(crate) runtime: Handle,
+    /// The jobs that run here for other nodes.
+    pub(crate) tasks: TaskTracker,
+    /// Whether the other nodes have found this one to be up since it started.
+    pub(crate) is_known: AtomicBool,
     pub(crate) stopping: CancellationToken,
+}
+
+/// Gives a call up after [`PATIENCE`].
+pub(crate) async fn within_patience<T>(call: impl Future<Output = Reply<T>>) -> Reply<T> {
+    timeout(PATIENCE, call).await.unwrap_or_else(|_| Err(Fault::Unavailable(format!("no answer came in {PATIENCE:?}"))))
 }
 
 impl Cluster {
     pub(crate) async fn start(
         store: Arc<Store>,
-        folder: &Path,
         identity: &Identity,
         host: Arc<dyn Host>,
         settings: Settings,
-    ) -> Reply<Arc<Self>> {
-        let failed =
-            |cause: &dyn std::fmt::Display| Fault::Failed(format!("cannot start as a member of the cluster: {cause}"));
-        let (id, stopping) = (identity.node, CancellationToken::new());
-        let mut log = Log::open(&folder.join("log"), id).map_err(|error| failed(&error))?;
-        let replica = Replica::open(id, store, folder.join("snapshot")).map_err(|error| failed(&error))?;
+    ) -> Result<Arc<Self>> {
+        let stopping = CancellationToken::new();
+        // If the start fails, nothing of it is left running.
+        let stop_on_failure = stopping.clone().drop_guard();
+        let paths = Paths::of(&store);
+        let replica = Replica::open(identity.node, store, paths.snapshot(), stopping.clone())?;
+        let mut log = Log::open(replica.disk.clone(), &paths.log(), stopping.clone())?;
         log.saved_index = Some(replica.saved_index.subscribe());
-        let links =
-            Links::new(id, identity.cluster.clone(), settings.dialer.clone(), Arc::clone(&replica), stopping.clone());
+        let local = Arc::new(Local {
+            replica: Arc::clone(&replica),
+            log: log.clone(),
+            fence: Default::default(),
+            handoffs: Handoffs::open(replica.disk.clone(), paths.handoffs())?,
+            is_stopping: false.into(),
+        });
+
         let (near, far) = tarpc::transport::channel::unbounded();
-        links.add_own(&identity.url, PeerClient::new(tarpc::client::Config::default(), near).spawn());
-        let raft = Raft::new(
-            id,
-            Arc::new(raft::config()),
-            Network(Arc::clone(&links)),
-            log.clone(),
-            Machine(Arc::clone(&replica)),
-        )
-        .await;
-        let (raft, (turns, drafts)) = (raft.map_err(|error| failed(&error))?, Default::default());
-        let (known_terms, runtime) = (Mutex::new(LruCache::sparse(MOST_KNOWN_TERMS)), Handle::current());
+        let own = PeerClient::new(tarpc::client::Config::default(), near).spawn();
+        let links = Links::new(identity, own, settings.dialer.clone(), Arc::clone(&local), stopping.clone());
+        let replay = {
+            let links = Arc::clone(&links);
+            let runtime = Handle::current();
+            move |id, keepers: &[NodeId]| handoff::replay(&links, &runtime, id, keepers)
+        };
+        let machine = Machine { replica: Arc::clone(&replica), replay: Arc::new(replay) };
+        let raft = Raft::new(identity.node, Arc::new(raft::config()), Network(Arc::clone(&links)), log, machine).await;
         let cluster = Arc::new(Self {
-            id,
-            raft,
-            log,
+            id: identity.node,
+            raft: raft
+                .map_err(|fatal| Error::unavailable(format!("cannot start as a member of the cluster: {fatal}")))?,
+            local,
             replica,
             links,
-            turns,
-            drafts,
-            known_terms,
+            turns: Turns::default(),
+            drafts: Drafts::default(),
+            known_terms: Mutex::new(LruCache::sparse(MOST_KNOWN_TERMS)),
             host,
             settings,
-            runtime,
+            runtime: Handle::current(),
+            tasks: TaskTracker::new(),
+            is_known: false.into(),
             stopping,
         });
         tokio::spawn(handler::serve(Arc::clone(&cluster), far));
-        steward::start(&cluster);
+        let members = cluster.logged_members().await?;
+        members.iter().for_each(|(node, url)| _ = cluster.links.open(*node, url));
+        upkeep::start(&cluster);
+
         // After a crash this may be the second try, and then the first one counts.
-        let is_alone = cluster
-            .raft
-            .with_raft_state(move |state| state.membership_state.effective().nodes().all(|(node, _)| *node == id));
-        let is_alone = is_alone.await.map_err(|error| failed(&error))?;
+        let is_alone = members.keys().all(|node| *node == cluster.id);
         if let Some(founding) = identity.founding.filter(|_| is_alone && cluster.replica.ledger().replicas == 0) {
-            let _ = cluster.raft.initialize(BTreeMap::from([(id, BasicNode::new(&identity.url))])).await;
+            let _ = cluster.raft.initialize(BTreeMap::from([(cluster.id, BasicNode::new(&identity.url))])).await;
             cluster.patiently(|| cluster.propose(Command::Found(founding))).await?;
         }
+        stop_on_failure.disarm();
         Ok(cluster)
     }
 
-    pub(crate) async fn stop(&self) {
-        self.stopping.cancel();
-        // Raft may be waiting for the disk.
-        let _ = timeout(PATIENCE, self.raft.shutdown()).await;
+    /// As [`Self::nodes`], which is empty for a moment after the start.
+    async fn logged_members(&self) -> Result<BTreeMap<NodeId, String>> {
+        let members = self.raft.with_raft_state(|state| {
+            state.membership_state.effective().nodes().map(|(id, node)| (*id, node.addr.clone())).collect()
+        });
+        members.await.map_err(Error::unavailable)
+    }
+
+    pub(crate) fn with_metrics<T>(&self, read: impl FnOnce(&RaftMetrics<Types>) -> T) -> T {
+        read(&self.raft.metrics().borrow_watched())
     }
 
     /// The members as this node's log has them, each with its address.
     pub(crate) fn nodes(&self) -> BTreeMap<NodeId, String> {
-        self.raft.metrics().borrow().membership_config.nodes().map(|(id, node)| (*id, node.addr.clone())).collect()
+        self.with_metrics(|metrics| {
+            metrics.membership_config.nodes().map(|(id, node)| (*id, node.addr.clone())).collect()
+        })
+    }
+
+    pub(crate) fn voters(&self) -> BTreeSet<NodeId> {
+        self.with_metrics(|metrics| metrics.membership_config.voter_ids().collect())
+    }
+
+    /// The members that are not leaving.
+    pub(crate) fn staying(&self) -> Vec<NodeId> {
+        let nodes = self.nodes();
+        let ledger = self.replica.ledger();
+        nodes.into_keys().filter(|node| !ledger.leaving.contains(node)).collect()
+    }
+
+    /// Whether it is the leader, and has applied what earlier leaders committed.
+    pub(crate) fn leads(&self) -> bool {
+        self.with_metrics(|metrics| {
+            metrics.state.is_leader()
+                && metrics.last_applied.is_some_and(|applied| applied.leader_id == metrics.vote.leader_id)
+        })
+    }
+
+    /// On the leader: how far a node has its log.
+    pub(crate) fn logged_by(&self, node: NodeId) -> u64 {
+        let matched = self.with_metrics(|metrics| *metrics.replication.as_ref()?.get(&node)?);
+        matched.map_or(0, |matched| matched.index)
+    }
+
+    /// Runs `work` on a thread that may block.
+    pub(crate) async fn blocking(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let cluster = Arc::clone(self);
+        tokio::task::spawn_blocking(move || work(&cluster)).await.map_err(Error::unavailable)?
     }
 
     pub(crate) fn shards(&self) -> usize {
@@ -156,7 +224,7 @@ impl Cluster {
     }
 
     pub(crate) fn check_disk(&self) -> Reply<()> {
-        let cause = self.log.trouble.cause().or_else(|| self.replica.trouble.cause());
+        let cause = self.local.log.trouble.failure().or_else(|| self.replica.applying.failure());
         cause.map_or(Ok(()), |cause| {
             Err(Fault::Unavailable(format!("node {} cannot write to its disk: {cause}", self.id)))
         })
@@ -177,7 +245,9 @@ impl Cluster {
     }
 
     pub(crate) fn leader(&self) -> Reply<Arc<Link>> {
-        let leader = self.raft.server_metrics().borrow().current_leader;
+        let leader = self.raft.server_metrics().borrow_watched().current_leader;
+        // While its log is stuck, Raft cannot hear that another node has taken over.
+        let leader = leader.filter(|leader| *leader != self.id || self.local.log.trouble.cause().is_none());
         self.links.get(leader.ok_or_else(|| {
             Fault::unavailable("the cluster has no leader: this node cannot reach a majority of the voters")
         })?)
@@ -188,11 +258,15 @@ impl Cluster {
         &self,
         call: impl AsyncFnOnce(PeerClient, Context) -> Result<Reply<T>, RpcError>,
     ) -> Reply<T> {
-        let (link, mut metrics) = (self.leader()?, self.raft.server_metrics());
+        let link = self.leader()?;
+        let mut metrics = self.raft.server_metrics();
+        let replaced = async {
+            while metrics.borrow_watched().current_leader == Some(link.node) && metrics.changed().await.is_ok() {}
+        };
         tokio::select! {
             biased;
-            outcome = link.call(call) => outcome,
-            _ = metrics.wait_for(|metrics| metrics.current_leader != Some(link.node)) => Err(Fault::unavailable("the leader has changed")),
+            outcome = link.call_control(call) => outcome,
+            () = replaced => Err(Fault::unavailable("the leader has changed")),
         }
     }
 
@@ -225,6 +299,19 @@ impl Cluster {
             .ok_or_else(|| Fault::Unavailable(format!("node {} no longer has version {version}", self.id)))
     }
 
+    /// A call to a node, which starts when it is awaited.
+    pub(crate) fn call<T: Send + 'static, F>(
+        &self,
+        node: NodeId,
+        call: impl FnOnce(PeerClient, Context) -> F + Send + 'static,
+    ) -> BoxFuture<'static, Reply<T>>
+    where
+        F: Future<Output = Result<Reply<T>, RpcError>> + Send,
+    {
+        let link = self.links.get(node);
+        async move { link?.call(async move |peer, context| call(peer, context).await).await }.boxed()
+    }
+
     /// Starts a call for a thread that may block.
     pub(crate) fn send<T: Send + 'static, F>(
         &self,
@@ -234,10 +321,6 @@ impl Cluster {
     where
         F: Future<Output = Result<Reply<T>, RpcError>> + Send,
     {
-        let link = self.links.get(node);
-        Pending::spawn(
-            &self.runtime,
-            async move { link?.call(async move |peer, context| call(peer, context).await).await },
-        )
+        Pending::spawn(&self.runtime, self.call(node, call))
     }
 }

@@ -8,10 +8,10 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use futures::FutureExt;
 use futures::future::join_all;
 use tropism_storage::{Result, Version};
 
-use crate::link::Link;
 use crate::{Cluster, NodeId};
 
 /// A voter that takes longer than this may have failed, which the leader can do without.
@@ -25,25 +25,23 @@ impl Cluster {
                 true => self.read_index().await.map(|read| read.index),
                 false => self.ask_leader(async |peer, context| peer.read_index(context).await).await,
             };
-            self.reach(self.patiently(index).await?).await?;
+            // Boxed, or the futures of its callers would nest deeper than the compiler allows.
+            self.reach(self.patiently(index).boxed().await?).await?;
         }
         Ok(self.latest()?.version)
     }
 
-    /// The index of the last entry that this node can have told a leader that it has.
-    pub(crate) fn last_logged(&self) -> u64 {
-        self.log.last_index().max(self.replica.index())
-    }
-
     async fn is_current(&self) -> bool {
         let Some((applied, voters)) = self.replica.voters() else { return false };
-        let Some(others) = self.rest_of_majority(&voters).filter(|_| self.last_logged() <= applied) else {
+        let Some(others) = self.rest_of_majority(&voters).filter(|_| self.local.last_logged() <= applied) else {
             return false;
         };
         let ask = async |node: NodeId| {
-            self.links.get(node)?.call(async |peer, context| peer.last_logged(context).await).await
+            self.links.get(node)?.call_control(async |peer, context| peer.last_logged(context).await).await
         };
-        join_all(others.into_iter().map(ask)).await.into_iter().all(|last| last.is_ok_and(|last| last <= applied))
+        let lasts = join_all(others.into_iter().map(ask)).await;
+        // The log of a node that was rolled back proves nothing. The first answer of another node can show that it was.
+        self.local.fence.check_open().is_ok() && lasts.into_iter().all(|last| last.is_ok_and(|last| last <= applied))
     }
 
     /// As few voters as make a majority with this node, if it is one of them and so many are up.
@@ -51,7 +49,7 @@ impl Cluster {
         let needed = voters.len() / 2 + usize::from(!voters.contains(&self.id));
         let others = voters.range(self.id..).chain(voters.range(..self.id)).copied();
         let live: Vec<NodeId> =
-            others.filter(|node| *node != self.id && self.links.is(*node, Link::is_up)).take(needed).collect();
+            others.filter(|node| *node != self.id && self.links.condition(*node).follows_log()).take(needed).collect();
         (live.len() == needed && !self.links.is_gone.load(std::sync::atomic::Ordering::Relaxed)).then_some(live)
     }
 }

@@ -5,19 +5,23 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt};
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
-use openraft::{BasicNode, SnapshotMeta, Vote};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
+    VoteRequest, VoteResponse,
+};
 use tarpc::context::Context;
 use tarpc::server::{BaseChannel, Channel, Serve};
 use tarpc::{ClientMessage, Response, Transport};
 use tokio::task::JoinSet;
 use tropism_query::{Cancellation, Options, serve_task};
-use tropism_storage::{Packet, Snapshot, Tag, TermId, Verified, Version};
+use tropism_storage::{Operation, Packet, Snapshot, Tag, TermId, Verified, Version};
 
+use crate::handoff::HandoffId;
 use crate::ledger::Commit;
-use crate::raft::Types;
+use crate::raft::{self, SnapshotMeta, Types, Vote};
+use crate::rollback::Position;
 use crate::stream::Outgoing;
-use crate::wire::{At, Chunk, Fault, Handle, Job, Move, Peer, PeerRequest, PeerResponse, Pong, Reply, Stepped, Turn};
+use crate::wire::{At, Chunk, Fault, Handle, Job, Move, Peer, PeerRequest, PeerResponse, Ping, Reply, Stepped, Turn};
 use crate::{Cluster, NodeId, Read};
 
 /// When the connection ends, the work that it asked for is cancelled.
@@ -26,7 +30,7 @@ pub(crate) async fn serve(
     transport: impl Transport<Response<PeerResponse>, ClientMessage<PeerRequest>> + Send + 'static,
 ) {
     let (stopping, mut calls) = (cluster.stopping.clone(), JoinSet::new());
-    let handler = Handler { cluster, streams: Arc::default() };
+    let handler = Handler { streams: Arc::new(Outgoing::new(cluster.tasks.clone())), cluster };
     let answer = tarpc::server::serve(move |context, call| async move {
         let crashed = |_| Err(tarpc::ServerError::new(std::io::ErrorKind::Other, "the call met a bug".into()));
         AssertUnwindSafe(handler.serve().serve(context, call)).catch_unwind().await.unwrap_or_else(crashed)
@@ -65,20 +69,27 @@ impl Source {
     }
 }
 
-impl Cluster {
-    pub(crate) fn pong(&self, caller: NodeId) -> Pong {
-        Pong {
-            applied: self.replica.index(),
-            live_bytes: self.replica.store.live_bytes(),
-            is_gone: self.replica.is_gone(caller),
-        }
-    }
-}
-
 impl Handler {
+    /// While its log is stuck, Raft takes no message, and they would pile up in memory.
+    fn check_log(&self) -> Reply<()> {
+        self.cluster.local.log.trouble.cause().map_or(Ok(()), |cause| Err(Fault::Unavailable(cause)))
+    }
+
+    fn check_leader(&self, vote: &Vote) -> Reply<()> {
+        self.check_log().and_then(|()| self.cluster.local.fence.check_leader(vote))
+    }
+
+    fn check_candidate(&self, request: &VoteRequest<Types>) -> Reply<()> {
+        // A node that was removed while it was down would otherwise depose one leader after another.
+        if self.cluster.replica.is_gone(request.vote.leader_id.node_id) {
+            return Err(Fault::Refused("that node has been removed".into()));
+        }
+        self.check_log().and_then(|()| self.cluster.local.fence.check_candidate(&request.vote, request.last_log_id))
+    }
+
     async fn source(&self, at: At) -> Reply<Source> {
         Ok(match at {
-            At::Committed(version) => Source::Committed(self.cluster.read_at(self.cluster.version(version).await?)),
+            At::Committed(version) => Source::Committed(self.cluster.read_at(self.cluster.held_at(version).await?)),
             At::Draft(tag) => Source::Draft(Arc::clone(&self.cluster), tag),
         })
     }
@@ -109,40 +120,56 @@ impl Peer for Handler {
         self,
         _: Context,
         request: AppendEntriesRequest<Types>,
-    ) -> Reply<AppendEntriesResponse<NodeId>> {
+    ) -> Reply<AppendEntriesResponse<Types>> {
+        self.check_leader(&request.vote)?;
         self.cluster.raft.append_entries(request).await.map_err(Fault::unavailable)
     }
 
-    async fn vote(self, _: Context, request: VoteRequest<NodeId>) -> Reply<VoteResponse<NodeId>> {
-        // A node that was removed while it was down would otherwise depose one leader after another.
-        if self.cluster.replica.is_gone(request.vote.leader_id.node_id) {
-            return Err(Fault::Refused("that node has been removed".into()));
-        }
+    async fn pre_vote(self, _: Context, request: VoteRequest<Types>) -> Reply<VoteResponse<Types>> {
+        self.check_candidate(&request)?;
+        self.cluster.raft.pre_vote(request).await.map_err(Fault::unavailable)
+    }
+
+    async fn vote(self, _: Context, request: VoteRequest<Types>) -> Reply<VoteResponse<Types>> {
+        self.check_candidate(&request)?;
         self.cluster.raft.vote(request).await.map_err(Fault::unavailable)
+    }
+
+    async fn transfer_leader(
+        self,
+        _: Context,
+        request: TransferLeaderRequest<Types>,
+    ) -> Reply<TransferLeaderResponse<Types>> {
+        self.check_leader(request.from_leader())?;
+        self.cluster.raft.handle_transfer_leader(request).await.map_err(Fault::unavailable)
     }
 
     async fn install_snapshot(
         self,
         _: Context,
-        vote: Vote<NodeId>,
-        meta: SnapshotMeta<NodeId, BasicNode>,
+        vote: Vote,
+        meta: SnapshotMeta,
         data: Bytes,
-    ) -> Reply<SnapshotResponse<NodeId>> {
-        self.cluster
-            .raft
-            .install_full_snapshot(vote, openraft::Snapshot { meta, snapshot: Box::new(data.into()) })
-            .await
-            .map_err(Fault::unavailable)
+    ) -> Reply<SnapshotResponse<Types>> {
+        self.check_leader(&vote)?;
+        let snapshot = raft::Snapshot { meta, snapshot: data.into() };
+        self.cluster.raft.install_full_snapshot(vote, snapshot).await.map_err(Fault::unavailable)
     }
 
-    async fn ping(self, _: Context, from: NodeId, reading: Vec<Version>) -> Pong {
-        self.cluster.replica.versions.note_reader(from, reading);
-        self.cluster.links.get(from).into_iter().for_each(|link| link.wake());
-        self.cluster.pong(from)
+    async fn ping(self, _: Context, ping: Ping) -> Reply<Ping> {
+        let links = &self.cluster.links;
+        links.get(ping.node).map_or(Ok(()), |link| link.found_at(&ping.url))?;
+        links.take_ping(&ping)?;
+        self.cluster.replica.versions.note_reader(ping.node, ping.reading);
+        Ok(links.ping(ping.node))
+    }
+
+    async fn position(self, _: Context) -> Reply<Position> {
+        self.cluster.local.fence.check_open().map(|()| self.cluster.position())
     }
 
     async fn last_logged(self, _: Context) -> Reply<u64> {
-        Ok(self.cluster.last_logged())
+        self.cluster.local.fence.check_open().map(|()| self.cluster.local.last_logged())
     }
 
     async fn read_index(self, _: Context) -> Reply<u64> {
@@ -165,14 +192,19 @@ impl Peer for Handler {
         self.cluster.dismiss(node).await
     }
 
+    async fn relocate(self, _: Context, node: NodeId, url: String) -> Reply<()> {
+        self.cluster.relocate(node, url).await
+    }
+
     async fn is_writing(self, _: Context, attempt: u64) -> Reply<bool> {
         Ok(self.cluster.turns.attempts.lock().contains(&attempt))
     }
 
-    async fn start(self, _: Context, handle: Handle, at: At, job: Job) -> Reply<Chunk> {
-        let (source, host) = (self.source(at).await?, Arc::clone(&self.cluster.host));
+    async fn start(self, _: Context, handle: Handle, job: Job) -> Reply<Chunk> {
         match job {
-            Job::Task(task, time) => {
+            Job::Task { at, task, time } => {
+                let source = self.source(at).await?;
+                let host = Arc::clone(&self.cluster.host);
                 let mut options = Options {
                     cancellation: time.map(Cancellation::after).unwrap_or_default(),
                     remote: None,
@@ -185,21 +217,27 @@ impl Peer for Handler {
                 });
                 started.await
             }
-            Job::Shards(shards, since) => {
-                let old = if let Some(since) = since { Some(self.cluster.version(since).await?) } else { None };
+            Job::Shards { version, shards, since } => {
+                let old = if let Some(since) = since { Some(self.cluster.held_at(since).await?) } else { None };
+                let source = self.source(At::Committed(version)).await?;
                 let started = self.streams.start(handle, Cancellation::default(), move |emit| {
-                    let (new, emit) =
-                        (source.open(&mut Options::default())?, &mut |step: tropism_storage::Operation| {
-                            Ok(emit(step.to_packet()?)?)
-                        });
+                    let new = source.open(&mut Options::default())?;
+                    let emit = &mut |step: Operation| Ok(emit(step.to_packet()?)?);
                     if !(shards - new.held()).is_empty() {
                         return Err(Fault::unavailable("a node was asked for a shard that it does not hold"));
                     }
-                    Ok(if let Some(old) = old {
-                        new.catch_up(&old.snapshot, shards, emit)
-                    } else {
-                        new.copy_out(shards, emit)
+                    Ok(match old {
+                        Some(old) => new.catch_up(&old.snapshot, shards, emit),
+                        None => new.copy_out(shards, emit),
                     }?)
+                });
+                started.await
+            }
+            Job::Handoff { id, shards } => {
+                let local = Arc::clone(&self.cluster.local);
+                let started = self.streams.start(handle, Cancellation::default(), move |emit| {
+                    let store = local.replica.store.snapshot();
+                    Ok(local.handoffs.read(id, |step| Ok(emit(store.part_of(step, shards).to_packet()?)?))?)
                 });
                 started.await
             }
@@ -237,11 +275,29 @@ impl Peer for Handler {
     }
 
     async fn verify(self, _: Context) -> Reply<Verified> {
-        self.blocking(|cluster, cancellation| Ok(cluster.replica.store.verify(&|| cancellation.check().is_err()))).await
+        self.blocking(|cluster, cancellation| {
+            let found = cluster.replica.store.verify(&|| cancellation.check().is_err());
+            cluster.replica.damage.note_check(&found);
+            Ok(found)
+        })
+        .await
+    }
+
+    async fn digests(self, _: Context, version: Version) -> Reply<Vec<u64>> {
+        let kept = self.cluster.held_at(version).await?;
+        self.blocking(move |_, cancellation| Ok(kept.snapshot.digests(&cancellation.as_stop())?)).await
+    }
+
+    async fn reach(self, _: Context, version: Version) -> Reply<()> {
+        self.cluster.version(version).await.map(drop)
+    }
+
+    async fn keep(self, _: Context, id: HandoffId, offset: u64, piece: Bytes) -> Reply<()> {
+        self.blocking(move |cluster, _| Ok(cluster.local.handoffs.keep(id, offset, &piece)?)).await
     }
 
     async fn step(self, _: Context, tag: Tag, base: Option<Version>, operations: Bytes) -> Reply<Stepped> {
-        let base = if let Some(base) = base { Some(self.cluster.version(base).await?) } else { None };
+        let base = if let Some(base) = base { Some(self.cluster.held_at(base).await?) } else { None };
         self.blocking(move |cluster, cancellation| cluster.step(tag, base, &operations, cancellation.as_stop())).await
     }
 

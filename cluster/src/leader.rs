@@ -7,18 +7,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use openraft::error::{CheckIsLeaderError, RaftError};
-use openraft::{BasicNode, LogId};
+use openraft::ReadPolicy;
+use openraft::errors::{LinearizableReadError, RaftError};
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 use tropism_storage::Tag;
 
+use crate::cluster::within_patience;
 use crate::ledger::{Command, Commit};
+use crate::raft::LogId;
 use crate::wire::{Fault, Reply, Turn};
 use crate::{Cluster, NodeId};
 
 /// How often the node that has the turn is asked whether it still wants it.
 const ASK_EVERY: Duration = Duration::from_millis(250);
+/// A tag counts its leader's turns in this many bits, below the leader's id.
+const TURN_BITS: u32 = 44;
 
 #[derive(Default)]
 pub(crate) struct Turns {
@@ -29,7 +33,17 @@ pub(crate) struct Turns {
     pub attempts: Mutex<Vec<u64>>,
 }
 
+/// Two nodes can lead in one term, the one with the greater id later. Their tags are in that order too.
+fn tag_of(leader: LogId, turn: u64) -> Tag {
+    (leader.leader_id.term, leader.leader_id.node_id << TURN_BITS | turn)
+}
+
 impl Turns {
+    /// Waits for the writes ahead, and lets no other start while the guard lives.
+    pub(crate) async fn hold(&self) -> OwnedMutexGuard<()> {
+        Arc::clone(&self.queue).lock_owned().await
+    }
+
     fn take(&self, tag: Tag) -> Option<OwnedMutexGuard<()>> {
         self.current.lock().take_if(|(current, _)| *current == tag).map(|(_, guard)| guard)
     }
@@ -37,15 +51,23 @@ impl Turns {
 
 impl Cluster {
     /// Confirms with a majority that this node leads. Returns the last entry that can have been acknowledged.
-    pub(crate) async fn read_index(&self) -> Reply<LogId<NodeId>> {
-        match self.raft.get_read_log_id().await {
-            Ok((read, _)) => Ok(read.unwrap_or_default()),
-            Err(RaftError::APIError(CheckIsLeaderError::QuorumNotEnough(_))) => {
-                Err(Fault::unavailable("the leader cannot reach a majority of the voters"))
+    pub(crate) async fn read_index(&self) -> Reply<LogId> {
+        self.local
+            .log
+            .trouble
+            .cause()
+            .map_or(Ok(()), |cause| Err(Fault::Unavailable(format!("the leader is stuck: {cause}"))))?;
+        let confirmed = async {
+            match self.raft.get_read_log_id(ReadPolicy::ReadIndex).await {
+                Ok((read, _)) => Ok(*read.log_id()),
+                Err(RaftError::APIError(LinearizableReadError::QuorumNotEnough(_))) => {
+                    Err(Fault::unavailable("the leader cannot reach a majority of the voters"))
+                }
+                Err(RaftError::APIError(_)) => Err(Fault::unavailable("the leader has changed")),
+                Err(fatal) => Err(Fault::unavailable(fatal)),
             }
-            Err(RaftError::APIError(_)) => Err(Fault::unavailable("the leader has changed")),
-            Err(fatal) => Err(Fault::unavailable(fatal)),
-        }
+        };
+        within_patience(confirmed).await
     }
 
     /// Returns whether the command counted.
@@ -60,18 +82,18 @@ impl Cluster {
     pub(crate) async fn give_turn(self: Arc<Self>, node: NodeId, attempt: u64) -> Reply<Turn> {
         let guard = loop {
             // The write ahead may be waiting for a majority that is gone.
-            match tokio::time::timeout(4 * ASK_EVERY, Arc::clone(&self.turns.queue).lock_owned()).await {
+            match tokio::time::timeout(4 * ASK_EVERY, self.turns.hold()).await {
                 Ok(guard) => break guard,
                 Err(_) => _ = self.read_index().await?,
             }
         };
         let read = self.read_index().await?;
-        let tag = (read.leader_id.term, self.turns.given.fetch_add(1, Relaxed));
+        let tag = tag_of(read, self.turns.given.fetch_add(1, Relaxed));
         *self.turns.current.lock() = Some((tag, guard));
         tokio::spawn(async move {
             let has_turn = || self.turns.current.lock().as_ref().is_some_and(|(current, _)| *current == tag);
             let is_wanted = async || {
-                self.links.get(node)?.call(async |peer, context| peer.is_writing(context, attempt).await).await
+                self.links.get(node)?.call_control(async |peer, context| peer.is_writing(context, attempt).await).await
             };
             tokio::time::sleep(ASK_EVERY).await;
             while has_turn() && is_wanted().await.unwrap_or(false) {
@@ -89,33 +111,19 @@ impl Cluster {
         let proposal = tokio::spawn(async move { (self.propose(Command::Commit(commit)).await, drop(guard)).0 });
         proposal.await.map_err(Fault::unavailable)??.then_some(()).ok_or_else(lost)
     }
+}
 
-    pub(crate) async fn admit(&self, node: NodeId, url: String) -> Reply<()> {
-        let is_taken = self.replica.ledger().leaving.contains(&node);
-        match self.nodes().get(&node) {
-            Some(known) if *known == url && !is_taken => Ok(()),
-            None if !is_taken => {
-                self.raft.add_learner(node, BasicNode::new(url), false).await.map(drop).map_err(Fault::unavailable)
-            }
-            _ => Err(Fault::Refused(format!("the cluster has had a node {node}; join again with an empty folder"))),
-        }
-    }
+#[cfg(test)]
+mod tests {
+    use openraft::testing::log_id;
 
-    pub(crate) async fn dismiss(&self, node: NodeId) -> Reply<()> {
-        self.reach(self.read_index().await?.index).await?;
-        let (map, leaving) = {
-            let ledger = self.replica.ledger();
-            (ledger.map.clone(), ledger.leaving.clone())
-        };
-        let lost = map.only(|other| other != node || self.links.is(node, |link| link.is_up())).missing();
-        if self.nodes().keys().all(|other| *other == node || leaving.contains(other)) {
-            return Err(Fault::Refused("the cluster's last node cannot be removed".into()));
-        } else if !lost.is_empty() {
-            let lost = lost.display(self.shards());
-            return Err(Fault::Refused(format!(
-                "node {node} is down and has the only copy of shards {lost}; start it, and then remove it"
-            )));
-        }
-        self.propose(Command::Leave(node)).await.map(drop)
+    use super::*;
+    use crate::raft::Types;
+
+    #[test]
+    fn the_tags_of_two_leaders_in_one_term_differ_and_are_in_their_order() {
+        let tag = |term, node, turn| tag_of(log_id::<Types>(term, node, 1), turn);
+        let tags = [tag(3, 100_000, 7), tag(3, 100_000, 1 << 40), tag(3, 999_999, 7), tag(4, 100_000, 0)];
+        assert!(tags.is_sorted_by(|earlier, later| earlier < later));
     }
 }

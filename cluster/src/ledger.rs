@@ -1,16 +1,16 @@
 //! What the Raft log carries, and the state that all nodes derive from it.
+//!
+//! These types are on disk in bincode, which names nothing. A release may add variants at the end, and no field.
 
 use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tropism_storage::{Changes, Shards, Tag, Version};
+use tropism_storage::{Changes, MOST_RECEIPTS, Receipt, RequestId, Result, Shards, Tag, Version};
 
 use crate::NodeId;
+use crate::handoff::HandoffId;
 use crate::map::ShardMap;
-
-/// A write that is sent again is recognised among this many later ones.
-pub(crate) const MOST_REMEMBERED: usize = 16_384;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Command {
@@ -37,7 +37,7 @@ pub(crate) struct Founding {
 pub(crate) struct Commit {
     pub tag: Tag,
     pub base: Version,
-    /// Names the request, however often that is tried.
+    /// See [`RequestId::packed`].
     pub request: u128,
     pub body: Body,
     pub map: Option<ShardMap>,
@@ -52,6 +52,29 @@ pub(crate) enum Body {
     Logged(Bytes),
     /// These nodes have the new version on disk already. Nothing changes for the other holders.
     Staged(Vec<NodeId>),
+    /// The `staged` nodes have the new version on disk already. The other holders get its steps from the `keepers`.
+    Handoff { staged: Vec<NodeId>, keepers: Vec<NodeId> },
+}
+
+impl Body {
+    pub(crate) fn is_staged_on(&self, node: NodeId) -> bool {
+        matches!(self, Self::Staged(staged) | Self::Handoff { staged, .. } if staged.contains(&node))
+    }
+}
+
+impl Commit {
+    pub(crate) fn handoff(&self) -> HandoffId {
+        HandoffId { version: self.base.next(), tag: self.tag }
+    }
+}
+
+impl std::fmt::Display for Command {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Commit(commit) => write!(f, "the commit after version {}", commit.base),
+            small => write!(f, "{small:?}"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -65,7 +88,7 @@ pub(crate) struct Ledger {
     /// The nodes that are leaving or have left.
     pub leaving: BTreeSet<NodeId>,
     pub floor: u64,
-    recent: VecDeque<(u128, Changes)>,
+    recent: VecDeque<Receipt>,
 }
 
 impl Ledger {
@@ -95,16 +118,20 @@ impl Ledger {
             (&Command::Commit(Commit { request, changes, terms, .. }), Some((version, map))) => {
                 (self.version, self.map, self.terms) = (version, map, terms.unwrap_or(self.terms));
                 self.quads = (self.quads + changes.added).saturating_sub(changes.removed);
-                self.recent.truncate(MOST_REMEMBERED - 1);
-                self.recent.push_front((request, changes));
+                self.recent.truncate(MOST_RECEIPTS - 1);
+                self.recent.push_front(Receipt { request, changes });
             }
         }
         true
     }
 
-    /// What a recent request did, if it was committed.
-    pub(crate) fn recall(&self, request: u128) -> Option<Changes> {
-        self.recent.iter().find(|(known, _)| *known == request).map(|(_, changes)| *changes)
+    /// What a recent request did, if it was committed. It fails if its key was used for another.
+    pub(crate) fn recall(&self, request: RequestId) -> Result<Option<Changes>> {
+        self.recent
+            .iter()
+            .find(|receipt| request.has_key_of(receipt))
+            .map(|receipt| request.redeem(receipt))
+            .transpose()
     }
 }
 
@@ -120,7 +147,7 @@ mod tests {
         let commit = Command::Commit(Commit {
             tag: (7, 1),
             base: Version(5),
-            request: 9,
+            request: 9 << 64,
             body,
             map: None,
             changes,
@@ -129,9 +156,7 @@ mod tests {
         let outcomes = [(&founding, 1), (&commit, 8), (&commit, 7), (&commit, 7), (&founding, 7)]
             .map(|(command, term)| ledger.apply(command, term));
         assert_eq!(outcomes, [true, false, true, false, false]);
-        assert_eq!(
-            (ledger.version, ledger.quads, ledger.recall(9), ledger.recall(8)),
-            (Version(6), 11, Some(changes), None)
-        );
+        let recall = |key: u128| ledger.recall(RequestId { key: key << 64, body: None }).unwrap();
+        assert_eq!((ledger.version, ledger.quads, recall(9), recall(8)), (Version(6), 11, Some(changes), None));
     }
 }

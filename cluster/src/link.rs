@@ -1,219 +1,284 @@
-//! The connection to each other node, and what is known of that node's health.
+//! The connections to one other node, and what is known of that node's health.
+//!
+//! There are two, so that no large message holds up a heartbeat. The *control* connection carries pings, Raft and the
+//! turns to write. The *data* connection carries everything else.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
+use futures::future::try_join;
+use parking_lot::Mutex;
 use tarpc::client::RpcError;
 use tarpc::context::Context;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tropism_client::rpc::{Dialer, context};
+use tropism_client::rpc::{context, transport};
 
 use crate::NodeId;
-use crate::raft::Replica;
-use crate::wire::{CLUSTER_HEADER, Fault, NODE_HEADER, PEER_PROTOCOL, PeerClient, Pong, Reply, transport};
+use crate::health::{Condition, Health};
+use crate::links::Links;
+use crate::wire::{CLUSTER_HEADER, Fault, Impression, NODE_HEADER, PEER_PROTOCOL, PeerClient, Ping, Reply};
 
-const PING_EVERY: Duration = Duration::from_millis(250);
+pub(crate) const PING_EVERY: Duration = Duration::from_millis(250);
 /// A node that takes longer to answer a ping, or to connect, is down. Every call to it then fails.
-const SILENCE: Duration = Duration::from_secs(2);
-const FIRST_PAUSE: Duration = Duration::from_millis(20);
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+pub(crate) const SILENCE: Duration = Duration::from_secs(2);
+/// How soon a node that does not listen is called again. One that has lost its folder learns of its cluster this way.
+pub(crate) const REDIAL: Duration = Duration::from_millis(100);
+const AFTER_REFUSAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-enum Connection {
+pub(crate) enum Connection {
     Opening,
-    Up(PeerClient),
+    Up { control: PeerClient, data: PeerClient },
     Down(String),
 }
 
 pub(crate) struct Link {
     pub node: NodeId,
-    pub url: String,
+    address: Mutex<Address>,
     connection: watch::Sender<Connection>,
-    /// Its last answer, and whether it had applied all that this node had at the ping before.
-    heard: Mutex<(Pong, bool)>,
+    heard: Mutex<Heard>,
     wake: Notify,
-    closed: CancellationToken,
+    pub closed: CancellationToken,
 }
 
-pub(crate) struct Links {
-    pub own: NodeId,
-    pub cluster: String,
-    /// Set once another node has said that this one was removed.
-    pub is_gone: AtomicBool,
-    dialer: Dialer,
-    replica: Arc<Replica>,
-    links: RwLock<HashMap<NodeId, Arc<Link>>>,
-    stopping: CancellationToken,
+struct Address {
+    /// Where the node is called.
+    url: String,
+    /// Where the membership last had it.
+    listed: String,
+}
+
+#[derive(Default)]
+struct Heard {
+    /// The node's last answer to a ping.
+    pong: Ping,
+    /// The furthest that it has ever said that it has applied the log.
+    furthest: u64,
+    /// Since when it has been other than sound without a break.
+    unsound_since: Option<Instant>,
 }
 
 impl Link {
-    /// Fails as soon as the node is found to be down.
+    pub(crate) fn new(node: NodeId, url: &str, connection: Connection, closed: CancellationToken) -> Self {
+        Self {
+            node,
+            address: Mutex::new(Address { url: url.to_owned(), listed: url.to_owned() }),
+            connection: watch::Sender::new(connection),
+            heard: Mutex::default(),
+            wake: Notify::new(),
+            closed,
+        }
+    }
+
+    /// Calls on the data connection. It fails as soon as the node is found to be down.
     pub(crate) async fn call<T>(
         &self,
         call: impl AsyncFnOnce(PeerClient, Context) -> Result<Reply<T>, RpcError>,
     ) -> Reply<T> {
+        match self.call_on(false, call).await {
+            // The node's next answer to a ping says so too, but the next try must avoid it now.
+            Err(Fault::Damaged(cause)) => {
+                self.demote(Health::new(Condition::Checking, &cause));
+                Err(Fault::Unavailable(format!("node {}: {cause}", self.node)))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// As [`Self::call`], for a small message that must not wait for large ones.
+    pub(crate) async fn call_control<T>(
+        &self,
+        call: impl AsyncFnOnce(PeerClient, Context) -> Result<Reply<T>, RpcError>,
+    ) -> Reply<T> {
+        self.call_on(true, call).await
+    }
+
+    async fn call_on<T>(
+        &self,
+        is_control: bool,
+        call: impl AsyncFnOnce(PeerClient, Context) -> Result<Reply<T>, RpcError>,
+    ) -> Reply<T> {
         let mut connection = self.connection.subscribe();
         let state = connection.wait_for(|state| !matches!(state, Connection::Opening)).await.map(|state| state.clone());
-        let Ok(Connection::Up(peer)) = state else { return Err(self.fault()) };
+        let Ok(Connection::Up { control, data }) = state else { return Err(self.fault()) };
         tokio::select! {
             biased;
-            outcome = call(peer, context()) => outcome.unwrap_or_else(|error| {
-                // Nothing is known against a connection that has been opened since.
-                if !connection.has_changed().unwrap_or(true) {
-                    self.fail(error.to_string());
+            outcome = call(if is_control { control } else { data }, context()) => match outcome {
+                Ok(reply) => reply,
+                // The node has answered, so the connection is good.
+                Err(RpcError::Server(error)) => Err(Fault::Failed(error.detail)),
+                Err(error) => {
+                    // Nothing is known against a connection that has been opened since.
+                    if !connection.has_changed().unwrap_or(true) {
+                        self.fail(error.to_string());
+                    }
+                    Err(self.fault())
                 }
-                Err(self.fault())
-            }),
+            },
             _ = connection.changed() => Err(self.fault()),
         }
     }
 
     fn fail(&self, cause: String) {
-        if let Connection::Up(_) = self.connection.send_replace(Connection::Down(cause.clone())) {
-            tracing::warn!("node {} at {} is down: {cause}", self.node, self.url);
+        self.heard.lock().unsound_since.get_or_insert_with(Instant::now);
+        if let Connection::Up { .. } = self.connection.send_replace(Connection::Down(cause.clone())) {
+            tracing::warn!("node {} at {} is down: {cause}", self.node, self.url());
+        }
+    }
+
+    /// Ranks the node no higher than `health` until its next answer to a ping.
+    pub(crate) fn demote(&self, health: Health) {
+        let known = &mut self.heard.lock().pong.health;
+        if health.condition > known.condition {
+            *known = health;
         }
     }
 
     pub(crate) fn fault(&self) -> Fault {
-        let cause = if let Connection::Down(cause) = &*self.connection.borrow() {
-            cause.clone()
-        } else {
-            "the connection broke".into()
+        let cause = match &*self.connection.borrow() {
+            Connection::Down(cause) => cause.clone(),
+            _ => "the connection broke".into(),
         };
-        Fault::Unavailable(format!("node {} at {} is down ({cause})", self.node, self.url))
+        Fault::Unavailable(format!("node {} at {} is down ({cause})", self.node, self.url()))
     }
 
-    pub(crate) fn is_up(&self) -> bool {
-        !matches!(*self.connection.borrow(), Connection::Down(_))
+    /// Whether it has answered its last ping.
+    pub(crate) fn is_connected(&self) -> bool {
+        matches!(*self.connection.borrow(), Connection::Up { .. })
     }
 
-    /// Whether it is up, and not still catching up with the log.
-    pub(crate) fn is_current(&self) -> bool {
-        self.is_up() && self.heard.lock().1
-    }
-
-    pub(crate) fn last_pong(&self) -> Pong {
-        self.heard.lock().0
-    }
-
-    /// The node has shown that it is there, so there is no need to wait before connecting.
-    pub(crate) fn wake(&self) {
-        self.wake.notify_waiters();
-    }
-
-    async fn keep_open(&self, links: &Links) {
-        let mut pause = FIRST_PAUSE;
-        loop {
-            let headers = [
-                (CLUSTER_HEADER, links.cluster.clone()),
-                (NODE_HEADER, self.node.to_string()),
-                ("user-agent", format!("tropism node {}", links.own)),
-            ];
-            let cause = match timeout(SILENCE, links.dialer.upgraded(&self.url, PEER_PROTOCOL, &headers)).await {
-                Ok(Ok(stream)) => {
-                    pause = FIRST_PAUSE;
-                    let client = PeerClient::new(tarpc::client::Config::default(), transport(stream));
-                    tokio::select! {
-                        cause = self.watch(client.client, links) => cause,
-                        _ = client.dispatch => "it closed the connection".into(),
-                    }
-                }
-                Ok(Err(error)) => error.to_string(),
-                Err(_) => format!("no answer in {SILENCE:?}"),
-            };
-            self.fail(cause);
-            let _ = timeout(pause, self.wake.notified()).await;
-            pause = (2 * pause).min(LONGEST_PAUSE);
+    /// A node that has not been tried yet is taken to be sound.
+    pub(crate) fn health(&self) -> Health {
+        let connection = self.connection.borrow().clone();
+        match connection {
+            Connection::Down(cause) => Health::new(Condition::Down, cause),
+            _ => self.heard.lock().pong.health.clone(),
         }
     }
 
+    pub(crate) fn condition(&self) -> Condition {
+        let is_down = matches!(*self.connection.borrow(), Connection::Down(_));
+        if is_down { Condition::Down } else { self.heard.lock().pong.health.condition }
+    }
+
+    /// How long it has been other than sound.
+    pub(crate) fn unsound_for(&self) -> Duration {
+        self.heard.lock().unsound_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    pub(crate) fn last_pong(&self) -> Ping {
+        self.heard.lock().pong.clone()
+    }
+
+    /// What this node tells the other about the other.
+    pub(crate) fn impression(&self) -> Impression {
+        Impression { is_up: self.is_connected(), applied: self.heard.lock().furthest, is_gone: false }
+    }
+
+    pub(crate) fn url(&self) -> String {
+        self.address.lock().url.clone()
+    }
+
+    /// The node has shown that it is at `url`, so there is no need to wait before connecting.
+    pub(crate) fn found_at(&self, url: &str) -> Reply<()> {
+        let known = self.url();
+        if known != url && self.is_connected() {
+            // Two processes with copies of one folder must never both vote.
+            return Err(Fault::Refused(format!("node {} is running at {known} already", self.node)));
+        }
+        self.address.lock().url = url.to_owned();
+        self.wake.notify_waiters();
+        Ok(())
+    }
+
+    /// Follows a change of the node's address in the membership.
+    pub(crate) fn list_at(&self, url: &str) {
+        let listed = std::mem::replace(&mut self.address.lock().listed, url.to_owned());
+        if listed != url {
+            // A node that answers where it is called is there, whatever the membership says.
+            let _ = self.found_at(url);
+        }
+    }
+
+    /// Runs until the link is closed.
+    pub(crate) async fn keep_open(&self, links: &Links) {
+        let reconnect = async {
+            loop {
+                let (cause, pause) = self.connect(links).await;
+                self.fail(cause);
+                let _ = timeout(pause, self.wake.notified()).await;
+            }
+        };
+        self.closed.run_until_cancelled(reconnect).await;
+        self.connection.send_replace(Connection::Down("this node has closed the connection".into()));
+    }
+
+    /// Returns why the connections ended, and how long to wait before the next try.
+    async fn connect(&self, links: &Links) -> (String, Duration) {
+        let url = self.url();
+        let headers = [
+            (CLUSTER_HEADER, links.cluster.clone()),
+            (NODE_HEADER, self.node.to_string()),
+            ("user-agent", format!("tropism node {}", links.own)),
+        ];
+        let dial = || links.dialer.upgraded(&url, PEER_PROTOCOL, &headers);
+        let (control, data) = match timeout(SILENCE, try_join(dial(), dial())).await {
+            Ok(Ok(streams)) => streams,
+            Ok(Err(error)) if error.kind() == tropism_client::ErrorKind::Connection => {
+                return (error.to_string(), REDIAL);
+            }
+            Ok(Err(error)) => return (error.to_string(), AFTER_REFUSAL),
+            Err(_) => return (format!("no answer in {SILENCE:?}"), REDIAL),
+        };
+        let mut config = tarpc::client::Config::default();
+        // A ping must not wait for other calls to end.
+        config.max_in_flight_requests = usize::MAX;
+        let control = PeerClient::new(config.clone(), transport(control));
+        let data = PeerClient::new(config, transport(data));
+        let cause = tokio::select! {
+            cause = self.watch(control.client, data.client, links) => cause,
+            _ = control.dispatch => "it closed the connection".into(),
+            _ = data.dispatch => "it closed the connection".into(),
+        };
+        (cause, REDIAL)
+    }
+
     /// Pings until the node fails to answer, and returns why.
-    async fn watch(&self, peer: PeerClient, links: &Links) -> String {
-        let mut expected = links.replica.index();
+    async fn watch(&self, control: PeerClient, data: PeerClient, links: &Links) -> String {
+        let mut expected = links.local.replica.index();
         loop {
-            let applied = links.replica.index();
-            let pong = match timeout(SILENCE, peer.ping(context(), links.own, links.replica.versions.in_use())).await {
-                Ok(Ok(pong)) => pong,
+            let ping = links.ping(self.node);
+            let applied = ping.applied;
+            let answer = match timeout(SILENCE, control.ping(context(), ping)).await {
+                Ok(Ok(answer)) => answer,
                 Ok(Err(error)) => return error.to_string(),
                 Err(_) => return format!("no answer in {SILENCE:?}"),
             };
-            *self.heard.lock() = (pong, pong.applied >= std::mem::replace(&mut expected, applied));
-            links.is_gone.fetch_or(pong.is_gone, Relaxed);
-            if !matches!(*self.connection.borrow(), Connection::Up(_)) {
-                tracing::info!("node {} at {} is up", self.node, self.url);
-                self.connection.send_replace(Connection::Up(peer.clone()));
+            match answer.and_then(|pong| links.take_ping(&pong).map(|()| pong)) {
+                Ok(pong) => self.take_pong(pong, expected),
+                Err(fault) => return fault.to_string(),
+            }
+            expected = applied;
+            if !self.is_connected() {
+                tracing::info!("node {} at {} is up", self.node, self.url());
+                self.connection.send_replace(Connection::Up { control: control.clone(), data: data.clone() });
             }
             sleep(PING_EVERY).await;
         }
     }
-}
 
-impl Links {
-    pub(crate) fn new(
-        own: NodeId,
-        cluster: String,
-        dialer: Dialer,
-        replica: Arc<Replica>,
-        stopping: CancellationToken,
-    ) -> Arc<Self> {
-        Arc::new(Self { own, cluster, is_gone: false.into(), dialer, replica, links: RwLock::default(), stopping })
-    }
-
-    fn link(&self, node: NodeId, url: &str, connection: Connection) -> Arc<Link> {
-        let (heard, closed) = (Mutex::new((Pong::default(), true)), self.stopping.child_token());
-        Arc::new(Link {
-            node,
-            url: url.to_owned(),
-            connection: watch::Sender::new(connection),
-            heard,
-            wake: Notify::new(),
-            closed,
-        })
-    }
-
-    /// Lets this node call itself as it calls the others.
-    pub(crate) fn add_own(&self, url: &str, client: PeerClient) {
-        self.links.write().insert(self.own, self.link(self.own, url, Connection::Up(client)));
-    }
-
-    pub(crate) fn open(self: &Arc<Self>, node: NodeId, url: &str) -> Arc<Link> {
-        if let Ok(link) = self.get(node) {
-            return link;
+    /// A node lags if it has not applied `expected`, which this one had at the ping before.
+    fn take_pong(&self, mut pong: Ping, expected: u64) {
+        if pong.health.condition == Condition::Sound && pong.applied < expected {
+            pong.health = Health::new(Condition::Lagging, "it is catching up with the log");
         }
-        let connect = || {
-            let link = self.link(node, url, Connection::Opening);
-            let (kept, links) = (Arc::clone(&link), Arc::clone(self));
-            tokio::spawn(async move {
-                kept.closed.run_until_cancelled(kept.keep_open(&links)).await;
-                kept.connection.send_replace(Connection::Down("this node has closed the connection".into()));
-            });
-            link
+        let mut heard = self.heard.lock();
+        heard.furthest = heard.furthest.max(pong.applied);
+        heard.unsound_since = match pong.health.condition {
+            Condition::Sound => None,
+            _ => heard.unsound_since.or_else(|| Some(Instant::now())),
         };
-        Arc::clone(self.links.write().entry(node).or_insert_with(connect))
-    }
-
-    pub(crate) fn get(&self, node: NodeId) -> Reply<Arc<Link>> {
-        self.links
-            .read()
-            .get(&node)
-            .cloned()
-            .ok_or_else(|| Fault::Unavailable(format!("node {node} is not known here yet")))
-    }
-
-    pub(crate) fn is(&self, node: NodeId, test: fn(&Link) -> bool) -> bool {
-        self.links.read().get(&node).is_some_and(|link| test(link))
-    }
-
-    /// Closes the links to the nodes that have left.
-    pub(crate) fn prune(&self) {
-        let mut links = self.links.write();
-        links
-            .extract_if(|node, _| *node != self.own && self.replica.is_gone(*node))
-            .for_each(|(_, link)| link.closed.cancel());
+        heard.pong = pong;
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use tropism_storage::Shards;
+use tropism_storage::{MOST_SHARDS, Shards};
 
 use crate::NodeId;
 
@@ -33,6 +33,12 @@ impl ShardMap {
     /// The shards that no node holds.
     pub(crate) fn missing(&self) -> Shards {
         Shards::ALL - self.0.values().copied().collect()
+    }
+
+    /// The shards that fewer than `copies` nodes hold.
+    pub(crate) fn scarce(&self, copies: usize) -> Shards {
+        let is_scarce = |number: &usize| self.0.values().filter(|shards| shards.has(*number)).count() < copies;
+        (0..MOST_SHARDS).filter(is_scarce).map(|number| Shards::one(number, MOST_SHARDS)).collect()
     }
 
     /// Divides `wanted` among few holders. Of equally good ones, each `turn` prefers another.

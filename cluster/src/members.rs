@@ -2,11 +2,10 @@
 
 use tropism_client::rpc::Greeting;
 use tropism_client::{ClusterStatus, Member};
-use tropism_query::Cancellation;
-use tropism_storage::{Result, Verified, Version};
+use tropism_storage::{MOST_RECEIPTS, Result, Version};
 
 use crate::Cluster;
-use crate::ledger::MOST_REMEMBERED;
+use crate::health::Condition;
 use crate::wire::Fault;
 
 impl Cluster {
@@ -21,52 +20,52 @@ impl Cluster {
         Greeting {
             cluster: Some(self.links.cluster.clone()),
             version: self.totals().0.0,
-            remembered: MOST_REMEMBERED as u64,
+            remembered: MOST_RECEIPTS as u64,
+            instance: None,
         }
-    }
-
-    /// Has every member check its store, and blocks until each has or is found to be down.
-    pub fn verify(&self, cancellation: &Cancellation) -> Vec<(u64, Result<Verified>)> {
-        let start = |node| (node, self.send(node, |peer, context| async move { peer.verify(context).await }));
-        let calls: Vec<_> = self.nodes().into_keys().map(start).collect();
-        calls.into_iter().map(|(node, call)| (node, call.wait(cancellation).map_err(Into::into))).collect()
     }
 
     /// The members as this node sees them. It needs no majority.
     pub fn status(&self) -> ClusterStatus {
-        let metrics = self.raft.metrics().borrow().clone();
-        let (nodes, count) = (self.nodes(), self.shards());
-        let (map, leaving, replicas) = {
-            let ledger = self.replica.ledger();
-            (ledger.map.clone(), ledger.leaving.clone(), ledger.replicas)
-        };
-        let heard = |node| {
-            if node == self.id {
-                self.pong(node)
-            } else {
-                self.links.get(node).map(|link| link.last_pong()).unwrap_or_default()
-            }
-        };
-        let furthest = nodes.keys().map(|node| heard(*node).applied).max().unwrap_or(0);
+        let nodes = self.nodes();
+        let voters = self.voters();
+        let staying = self.staying();
+        let count = self.shards();
+        let map = self.replica.ledger().map.clone();
+        let replicas = self.replica.ledger().replicas;
+        let furthest = nodes.keys().map(|node| self.links.last_pong(*node).applied).max().unwrap_or(0);
         let describe = |(id, url)| {
+            let pong = self.links.last_pong(id);
+            let health = self.links.health(id);
             let mut member = Member::default();
-            (member.id, member.url, member.lag, member.live_bytes) =
-                (id, url, furthest.saturating_sub(heard(id).applied), heard(id).live_bytes);
-            member.role = match metrics.membership_config.voter_ids().any(|voter| voter == id) {
-                _ if metrics.current_leader == Some(id) => "leader",
+            member.id = id;
+            member.url = url;
+            member.role = match voters.contains(&id) {
+                _ if self.leader_id() == Some(id) => "leader",
                 true => "voter",
                 false => "learner",
             }
             .into();
-            (member.up, member.leaving) = (self.links.is(id, |link| link.is_up()), leaving.contains(&id));
+            member.up = health.condition != Condition::Down;
+            member.condition = format!("{:?}", health.condition).to_lowercase();
+            member.cause = health.cause;
+            member.release = pong.release;
+            member.leaving = !staying.contains(&id);
+            member.lag = furthest.saturating_sub(pong.applied);
+            member.live_bytes = pong.live_bytes;
             member.shards = map.of(id).numbers(count).map(|number| number as u32).collect();
             member
         };
+        let is_founded = nodes.contains_key(&self.id) && replicas > 0;
+        let sound = map.only(|node| self.links.condition(node) <= Condition::Checking);
         let mut status = ClusterStatus::default();
-        (status.node, status.replicas, status.term) = (self.id, replicas as u64, metrics.current_term);
-        status.shards_moving =
-            if nodes.contains_key(&self.id) && replicas > 0 { map.distance(&self.target(&map), count) } else { count }
-                as u64;
+        status.node = self.id;
+        status.replicas = replicas as u64;
+        status.term = self.with_metrics(|metrics| metrics.current_term);
+        status.shards_moving = if is_founded { map.distance(&self.target(&map), count) } else { count } as u64;
+        status.shards_at_risk = sound.scarce(replicas.min(staying.len())).numbers(count).count() as u64;
+        status.log_bytes = self.local.log.content().bytes;
+        status.handoff_bytes = self.local.handoffs.bytes();
         status.members = nodes.clone().into_iter().map(describe).collect();
         status
     }

@@ -17,10 +17,15 @@ impl Cluster {
         self.leader().ok().map(|link| link.node)
     }
 
+    /// Whether this node reads its own store. It does not while that is damaged, or does not follow the log.
+    pub fn is_store_sound(&self) -> bool {
+        self.replica.damage.health().is_none()
+    }
+
     /// The members that are up, each with its shards.
     pub fn live_members(&self) -> Vec<(u64, Shards)> {
         let map = self.replica.ledger().map.clone();
-        let live = self.nodes().into_keys().filter(|node| self.links.is(*node, |link| link.is_up()));
+        let live = self.nodes().into_keys().filter(|node| self.links.is_up(*node));
         live.map(|node| (node, map.of(node))).collect()
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tropism_query::{Cancellation, Options, Packets, Peers};
 use tropism_storage::{Change, ForeignTerms, IdSet, Operation, Result, Shards, Snapshot, Target, TermId, Version};
 
-use crate::link::Link;
+use crate::health::Condition;
 use crate::map::ShardMap;
 use crate::stream::Incoming;
 use crate::versions::Kept;
@@ -33,34 +33,52 @@ pub(crate) struct View {
 impl Cluster {
     /// The latest version that this node has. [`Self::catch_up`] tells whether the cluster has a later one.
     pub fn read(self: &Arc<Self>) -> Result<Read> {
-        Ok(self.read_at(self.latest()?))
+        let mut read = self.read_at(self.latest()?);
+        // Its own shards are then read as any others are, from the best copy.
+        if !self.is_store_sound() {
+            read.own = Arc::new(read.own.emptied());
+        }
+        Ok(read)
+    }
+
+    /// This node's own shards, for a node that takes it to have them.
+    pub(crate) async fn held_at(&self, version: Version) -> Reply<Arc<Kept>> {
+        let kept = self.version(version).await?;
+        let stale = || Fault::Unavailable(format!("the store of node {} is waiting to be repaired", self.id));
+        (kept.snapshot.held() == kept.map.of(self.id)).then_some(kept).ok_or_else(stale)
     }
 
     pub(crate) fn read_at(self: &Arc<Self>, kept: Arc<Kept>) -> Read {
         // A merge replaces the latest snapshot by one of the same version, and the derived tables follow that one.
-        let own = Some(self.replica.store.snapshot()).filter(|latest| latest.version() == kept.version);
-        let own = own.unwrap_or_else(|| Arc::clone(&kept.snapshot));
+        let is_same =
+            |latest: &Arc<Snapshot>| latest.version() == kept.version && latest.held() == kept.snapshot.held();
+        let own = Some(self.replica.store.snapshot()).filter(is_same).unwrap_or_else(|| Arc::clone(&kept.snapshot));
         Read {
             view: Arc::new(View { cluster: Arc::clone(self), at: At::Committed(kept.version), kept, holders: None }),
             own,
         }
     }
 
-    /// The holders that are fit to be asked for `wanted`. One that lags is among them only if it has to be.
+    /// The holders to ask for `wanted`. One that is not sound is listed only for the shards that no better one has.
     pub(crate) fn live(&self, map: &ShardMap, wanted: Shards) -> Reply<ShardMap> {
-        let passing =
-            [Link::is_current, Link::is_up].into_iter().map(|test| map.only(|node| self.links.is(node, test)));
+        let mut holders: Vec<_> =
+            map.holders().map(|(node, shards)| (self.links.condition(node), node, shards)).collect();
+        holders.sort_by_key(|(condition, ..)| *condition);
+        let mut live = Vec::new();
         let mut missing = wanted;
-        for live in passing {
-            missing = live.missing() & wanted;
-            if missing.is_empty() {
-                return Ok(live);
-            }
+        for &(condition, node, shards) in holders.iter().filter(|(condition, ..)| *condition < Condition::Stale) {
+            live.push((node, if condition == Condition::Sound { shards } else { shards & missing }));
+            missing = missing - shards;
         }
-        let holders = map.holders().filter(|(_, held)| !(*held & missing).is_empty());
-        let causes: Vec<String> = holders
-            .map(|(node, _)| self.links.get(node).map_or_else(|fault| fault, |link| link.fault()).to_string())
-            .collect();
+        if missing.is_empty() {
+            return Ok(live.into_iter().collect());
+        }
+        let explain = |node: NodeId| match (self.links.condition(node), self.links.get(node)) {
+            (Condition::Down, Ok(link)) => link.fault().to_string(),
+            _ => format!("node {node} cannot serve ({})", self.links.health(node).cause),
+        };
+        let absent = holders.iter().filter(|(.., held)| !(*held & missing).is_empty());
+        let causes: Vec<String> = absent.map(|(_, node, _)| explain(*node)).collect();
         Err(Fault::Unavailable(format!(
             "shards {} have no live copy: {}",
             missing.display(self.shards()),
@@ -86,12 +104,11 @@ impl Read {
             return Ok(Arc::clone(&self.own));
         }
         options.peers = Some(self.view.clone());
+        // The derived tables are of the store, which this read may be passing over.
+        options
+            .derived
+            .take_if(|_| self.own.held().is_empty() && !self.view.kept.map.of(self.view.cluster.id).is_empty());
         self.view.complete(&self.own).map(Arc::new)
-    }
-
-    /// Fails unless every shard has a live copy.
-    pub fn check_whole(&self) -> Result<()> {
-        self.view.cover(Shards::ALL).map(drop)
     }
 }
 
@@ -144,8 +161,8 @@ impl Peers for View {
     }
 
     fn start(&self, node: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets> {
-        let job = Job::Task(task.into(), cancellation.remaining());
-        Box::new(Incoming::start(&self.cluster.runtime, self.cluster.links.get(node), self.at, job, cancellation))
+        let job = Job::Task { at: self.at, task: task.into(), time: cancellation.remaining() };
+        Box::new(Incoming::start(&self.cluster.runtime, self.cluster.links.get(node), job, cancellation))
     }
 
     fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<Change>> {

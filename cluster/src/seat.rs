@@ -1,24 +1,24 @@
 //! Whether a store stands alone or is a member of a cluster, and how it becomes one.
 
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tropism_client::Client;
-use tropism_client::rpc::{Admission, Applicant, Dialer};
-use tropism_storage::{Error, ErrorKind, Result, Store, Version};
+use tropism_client::rpc::{Admission, Applicant, Dialer, Greeting, transport};
+use tropism_storage::{Error, ErrorKind, Result, Snapshot, Store, Version};
 
+use crate::files::{self, Paths};
 use crate::ledger::Founding;
-use crate::wire::transport;
-use crate::{Cluster, Host, NodeId, PEER_PROTOCOL, Settings, files, handler};
+use crate::link::REDIAL;
+use crate::{Cluster, Host, NodeId, PEER_PROTOCOL, Recovery, Settings, handler};
 
 const SEED_WAIT: Duration = Duration::from_secs(10);
-const IDENTITY: &str = "identity.json";
-/// Holds the id that a node asked to join under, so that a second try is not a second node.
-const APPLICATION: &str = "application";
+const CLAIMED: &str = "a cluster has a member at this address, but this folder is not that member's; start this node with an \
+                       empty folder and --join URL, or remove that member and restart this node";
 
 /// A store with this file is a member.
 #[derive(Serialize, Deserialize)]
@@ -33,13 +33,16 @@ pub(crate) struct Identity {
 /// A store's place in a cluster, which is empty until it joins one or another node joins it.
 pub struct Seat {
     store: Arc<Store>,
-    folder: PathBuf,
+    paths: Paths,
     host: Arc<dyn Host>,
     settings: Settings,
     is_member: AtomicBool,
     /// The address that other nodes can reach, or why there is none.
     url: OnceLock<Result<String, String>>,
     cluster: tokio::sync::OnceCell<Arc<Cluster>>,
+    is_started: tokio::sync::Notify,
+    /// The cluster that takes this node for one of its members, though its folder is not.
+    claimed_by: OnceLock<String>,
 }
 
 fn refused(cause: impl ToString) -> Error {
@@ -63,25 +66,47 @@ async fn connect(seed: &str, dialer: &Dialer) -> Result<Client, tropism_client::
     }
 }
 
+/// Tells the node at `seed` where this member is now. That is needed only if the others have moved too.
+async fn introduce(cluster: Arc<Cluster>, seed: String) {
+    let applicant = Applicant {
+        protocol: PEER_PROTOCOL.into(),
+        node: cluster.id,
+        url: cluster.links.url.clone(),
+        shards: cluster.shards() as u64,
+        member_of: Some(cluster.links.cluster.clone()),
+    };
+    loop {
+        tokio::time::sleep(2 * REDIAL).await;
+        if cluster.nodes().get(&cluster.id).is_none_or(|listed| *listed == applicant.url) {
+            return;
+        } else if let Ok(client) = connect(&seed, &cluster.settings.dialer).await {
+            let _ = client.join(applicant.clone()).await;
+        }
+    }
+}
+
 impl Seat {
     /// It does nothing until [`Self::start`].
     pub fn new(store: Arc<Store>, host: Arc<dyn Host>, settings: Settings) -> Self {
-        let folder = store.folder().join("cluster");
-        let is_member = folder.join(IDENTITY).exists() || store.snapshot().held() != tropism_storage::Shards::ALL;
+        let paths = Paths::of(&store);
+        let is_member = paths.identity().exists() || store.snapshot().held() != tropism_storage::Shards::ALL;
         Self {
             store,
-            folder,
+            paths,
             host,
             settings,
             is_member: is_member.into(),
             url: OnceLock::new(),
             cluster: Default::default(),
+            is_started: Default::default(),
+            claimed_by: OnceLock::new(),
         }
     }
 
     /// `None` for a store that stands alone. A writer asks again once it has the store's transaction.
     pub fn cluster(&self) -> Result<Option<&Arc<Cluster>>> {
         match self.cluster.get() {
+            None if self.claimed_by.get().is_some() => Err(Error::unavailable(CLAIMED)),
             None if !self.is_member.load(SeqCst) => Ok(None),
             None if self.url.get().is_some() => Err(Error::unavailable("this node is joining a cluster")),
             None => Err(refused(
@@ -91,53 +116,95 @@ impl Seat {
         }
     }
 
-    fn io(&self) -> impl Fn(std::io::Error) -> Error {
-        |cause| ErrorKind::Io { action: format!("use {}", self.folder.display()), cause }.into()
+    /// What a client needs to know of the cluster.
+    pub fn greeting(&self) -> Greeting {
+        // A node that has lost its folder names the cluster too, so that a client passes it over and keeps its list.
+        let claimed = || Greeting { cluster: self.claimed_by.get().cloned(), ..Greeting::default() };
+        self.cluster.get().map_or_else(claimed, |cluster| cluster.greeting())
     }
 
-    fn save(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        let write = || files::replace(&self.folder.join(name), &serde_json::to_vec_pretty(value)?);
-        std::fs::create_dir_all(&self.folder).and_then(|()| write()).map_err(self.io())
+    /// How long a node that starts should hold its clients back. If its store is new because its disk was lost, the
+    /// cluster calls it within this time.
+    pub fn quiet_time(&self) -> Duration {
+        let is_new = self.store.snapshot().version() == Version::default() && !self.is_member.load(SeqCst);
+        if is_new { 2 * REDIAL } else { Duration::ZERO }
     }
 
-    fn load<T: serde::de::DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let path = self.folder.join(name);
-        let parse = |bytes: Vec<u8>| serde_json::from_slice(&bytes).map_err(|_| files::damaged(&path));
-        files::read(&path).and_then(|bytes| bytes.map(parse).transpose()).map_err(self.io())
+    /// The data of a member that is not serving, with all that its log has. `None` for any other store.
+    ///
+    /// Unless it may be `partial`, it fails if the member lacks some of the data.
+    pub fn read_stopped_member(&self, partial: bool) -> Result<Option<Snapshot>> {
+        if self.url.get().is_some() || !self.is_member.load(SeqCst) {
+            return Ok(None);
+        }
+        let recovery = Recovery::prepare(&self.store, &[])?;
+        let losses = recovery.losses();
+        if !losses.is_whole() && !partial {
+            let lacking = losses.outdated.iter().fold(losses.lost, |all, (shards, _)| all | *shards);
+            return Err(refused(format!(
+                "this member lacks shards {}, and can name {} of the cluster's {} quads; give --partial to write just \
+                 those, or put the stopped members together with `tropism recover`",
+                lacking.display(losses.shards),
+                losses.kept_quads,
+                losses.cluster_quads
+            )));
+        }
+        recovery.into_snapshot().map(Some)
+    }
+
+    fn save(&self, path: &std::path::Path, value: &impl Serialize) -> Result<()> {
+        files::save_json(&self.store.disk()?, path, value)
+    }
+
+    /// Whether this store was recovered from that cluster.
+    fn has_left(&self, cluster: &str) -> Result<bool> {
+        let former: Vec<String> = files::load_json(&self.paths.recovered())?.unwrap_or_default();
+        Ok(former.iter().any(|known| known == cluster))
     }
 
     fn url(&self) -> Result<String> {
         self.url.get().cloned().unwrap_or(Err("this node is not serving".into())).map_err(refused)
     }
 
-    async fn run(&self, identity: &Identity) -> Result<Arc<Cluster>> {
-        Ok(Cluster::start(
-            Arc::clone(&self.store),
-            &self.folder,
-            identity,
-            Arc::clone(&self.host),
-            self.settings.clone(),
-        )
-        .await?)
+    /// It is boxed, or the futures of its callers would nest deeper than the compiler allows.
+    fn run<'a>(&self, identity: &'a Identity) -> BoxFuture<'a, Result<Arc<Cluster>>> {
+        Box::pin(Cluster::start(Arc::clone(&self.store), identity, Arc::clone(&self.host), self.settings.clone()))
     }
 
     /// Takes up the store's membership, or with `join` and none yet, asks that node for one.
     pub async fn start(&self, url: Result<String, String>, join: Option<&str>) -> Result<()> {
         self.url.get_or_init(|| url);
-        let identity = match (self.load::<Identity>(IDENTITY)?, join) {
+        let mut identity = match (files::load_json::<Identity>(&self.paths.identity())?, join) {
             (Some(identity), _) => identity,
-            (None, _) if self.is_member.load(SeqCst) => return Err(self.io()(files::damaged(&self.folder))),
+            (None, _) if self.is_member.load(SeqCst) => return Err(files::damaged(&self.paths.0)),
             (None, Some(seed)) => self.apply_to(seed).await?,
             (None, None) => return Ok(()),
         };
-        if identity.url != self.url()? {
-            return Err(refused(format!(
-                "the cluster knows this node as {}; listen there, or give that as --advertise",
-                identity.url
-            )));
+        if self.has_left(&identity.cluster)? {
+            return Err(refused("the recovery of this store was interrupted; run `tropism recover` again"));
         }
+        // The other nodes learn a new address from this one's pings.
+        identity.url = self.url()?;
         self.is_member.store(true, SeqCst);
-        self.cluster.get_or_try_init(|| self.run(&identity)).await.map(drop)
+        let cluster = self.cluster.get_or_try_init(|| self.run(&identity)).await?;
+        self.is_started.notify_waiters();
+        if let Some(seed) = join {
+            tokio::spawn(
+                cluster.stopping.clone().run_until_cancelled_owned(introduce(Arc::clone(cluster), seed.to_owned())),
+            );
+        }
+        Ok(())
+    }
+
+    /// Completes, with the cause, if this node's part in Raft ends by itself.
+    pub async fn failed(&self) -> String {
+        loop {
+            let started = self.is_started.notified();
+            match self.cluster.get() {
+                Some(cluster) => return cluster.failed().await,
+                None => started.await,
+            }
+        }
     }
 
     async fn apply_to(&self, seed: &str) -> Result<Identity> {
@@ -149,25 +216,41 @@ impl Seat {
         } else if seed.trim_end_matches('/') == url {
             return Err(refused("a node cannot join itself; leave --join out on the first node"));
         }
-        let node = self.load(APPLICATION)?.unwrap_or_else(new_id);
-        self.save(APPLICATION, &node)?;
-        let applicant =
-            Applicant { protocol: PEER_PROTOCOL.into(), node, url: url.clone(), shards: snapshot.shards() as u64 };
+        let node = files::load_json(&self.paths.application())?.unwrap_or_else(new_id);
+        self.save(&self.paths.application(), &node)?;
+        let applicant = Applicant {
+            protocol: PEER_PROTOCOL.into(),
+            node,
+            url: url.clone(),
+            shards: snapshot.shards() as u64,
+            member_of: None,
+        };
         let admitted = async { connect(seed, &self.settings.dialer).await?.join(applicant).await };
         let Admission { cluster } = admitted.await.map_err(|error| refused(format!("cannot join {seed}: {error}")))?;
         let identity = Identity { cluster, node, url, founding: None };
-        self.save(IDENTITY, &identity).map(|()| identity)
+        self.save(&self.paths.identity(), &identity).map(|()| identity)
     }
 
     /// Makes another node a member. If this one stood alone, that founds the cluster.
-    pub async fn admit(self: &Arc<Self>, Applicant { protocol, node, url, shards }: Applicant) -> Result<Admission> {
+    pub async fn admit(
+        self: &Arc<Self>,
+        Applicant { protocol, node, url, shards, member_of }: Applicant,
+    ) -> Result<Admission> {
         let own = self.store.snapshot().shards() as u64;
         if protocol != PEER_PROTOCOL {
             return Err(refused(format!(
-                "it speaks {protocol} and this cluster speaks {PEER_PROTOCOL}; run the same release on every node"
+                "it speaks {protocol} and this cluster speaks {PEER_PROTOCOL}; upgrade the cluster first"
             )));
         } else if shards != own {
             return Err(refused(format!("its store has {shards} shards and this cluster has {own}")));
+        }
+        if let Some(name) = member_of {
+            let stranger = || refused("it is a member of another cluster");
+            let cluster = self.cluster.get().filter(|cluster| cluster.links.cluster == name).ok_or_else(stranger)?;
+            cluster.links.get(node)?.found_at(&url)?;
+            return Ok(Admission { cluster: name });
+        } else if self.claimed_by.get().is_some() {
+            return Err(Error::unavailable(CLAIMED));
         }
         let seat = Arc::clone(self);
         // Once begun, a founding must not end with the call that asked for it.
@@ -177,7 +260,7 @@ impl Seat {
                 seat.run(&tokio::task::spawn_blocking(move || founder.found()).await.map_err(Error::unavailable)??)
                     .await
             };
-            seat.cluster.get_or_try_init(found).await.cloned()
+            seat.cluster.get_or_try_init(found).await.cloned().inspect(|_| seat.is_started.notify_waiters())
         });
         let cluster = founded.await.map_err(Error::unavailable)??;
         cluster
@@ -188,7 +271,7 @@ impl Seat {
 
     /// Ends this store's own writes, and notes where they stopped.
     fn found(&self) -> Result<Identity> {
-        if let Some(identity) = self.load(IDENTITY)? {
+        if let Some(identity) = files::load_json(&self.paths.identity())? {
             return Ok(identity);
         }
         let (url, node, mut transaction) = (self.url()?, new_id(), self.store.begin()?);
@@ -206,9 +289,9 @@ impl Seat {
             };
             let identity =
                 Identity { cluster: format!("{:032x}", fastrand::u128(..)), node, url, founding: Some(founding) };
-            self.save(IDENTITY, &identity).map(|()| identity)
+            self.save(&self.paths.identity(), &identity).map(|()| identity)
         });
-        saved.inspect_err(|_| self.is_member.store(self.folder.join(IDENTITY).exists(), SeqCst))
+        saved.inspect_err(|_| self.is_member.store(self.paths.identity().exists(), SeqCst))
     }
 
     /// Checks what a connecting node says of itself, and returns what will serve it. The error is the reason to refuse.
@@ -217,7 +300,14 @@ impl Seat {
         cluster: &str,
         node: &str,
     ) -> Result<impl FnOnce(S) + use<S>, String> {
-        let own = Arc::clone(self.cluster.get().ok_or("it is not a member of a cluster yet")?);
+        let Some(own) = self.cluster.get().cloned() else {
+            let is_claimed =
+                !self.is_member.load(SeqCst) && !cluster.is_empty() && !self.has_left(cluster).unwrap_or(false);
+            if is_claimed && self.claimed_by.set(cluster.to_owned()).is_ok() {
+                tracing::error!("this node refuses all requests: {CLAIMED}");
+            }
+            return Err("it is not a member of a cluster".into());
+        };
         if own.links.cluster != cluster {
             return Err("it is a member of another cluster".into());
         } else if own.id.to_string() != node {

@@ -10,10 +10,12 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle as Runtime;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 use tropism_query::{CancelOnDrop, Cancellation, Packets};
 
 use crate::link::Link;
-use crate::wire::{At, Chunk, Fault, Handle, Job, Reply};
+use crate::wire::{Chunk, Fault, Handle, Job, Reply};
 
 const CHUNK_BYTES: usize = 128 << 10;
 const CHECK_EVERY: Duration = Duration::from_millis(20);
@@ -64,16 +66,10 @@ pub(crate) struct Incoming {
 }
 
 impl Incoming {
-    pub(crate) fn start(
-        runtime: &Runtime,
-        link: Reply<Arc<Link>>,
-        at: At,
-        job: Job,
-        cancellation: &Cancellation,
-    ) -> Self {
+    pub(crate) fn start(runtime: &Runtime, link: Reply<Arc<Link>>, job: Job, cancellation: &Cancellation) -> Self {
         let (own, handle) = (link.clone(), fastrand::u64(..));
         let next = Some(Pending::spawn(runtime, async move {
-            own?.call(async |peer, context| peer.start(context, handle, at, job).await).await
+            own?.call(async |peer, context| peer.start(context, handle, job).await).await
         }));
         Self {
             runtime: runtime.clone(),
@@ -120,20 +116,26 @@ impl Drop for Incoming {
 }
 
 /// The jobs that one connection has started and not yet read to their ends.
-#[derive(Default)]
 pub(crate) struct Outgoing {
     open: Mutex<HashMap<Handle, Producer>>,
+    /// Counts the jobs of all connections.
+    tasks: TaskTracker,
 }
 
 /// Dropping it cancels the job.
 struct Producer {
     chunks: mpsc::Receiver<Reply<Chunk>>,
     _cancel: CancelOnDrop,
+    _counted: TaskTrackerToken,
 }
 
 pub(crate) type Emit<'a> = &'a mut dyn FnMut(Vec<u8>) -> Reply<()>;
 
 impl Outgoing {
+    pub(crate) fn new(tasks: TaskTracker) -> Self {
+        Self { open: Mutex::default(), tasks }
+    }
+
     /// Runs `job` on a thread that may block, and returns its first chunk.
     pub(crate) async fn start(
         &self,
@@ -165,7 +167,7 @@ impl Outgoing {
             running.decrement(1);
             send(outcome.map(|()| Chunk { packets, is_last: true }))
         });
-        self.read(handle, Producer { chunks, _cancel: CancelOnDrop(cancellation) }).await
+        self.read(handle, Producer { chunks, _cancel: CancelOnDrop(cancellation), _counted: self.tasks.token() }).await
     }
 
     pub(crate) async fn next(&self, handle: Handle) -> Reply<Chunk> {

@@ -1,22 +1,31 @@
-//! The protocol between nodes. Any change to it needs a new [`PEER_PROTOCOL`].
+//! The protocol between nodes.
+//!
+//! Nodes of adjacent releases work together, so messages are MessagePack with named fields, as those of clients are. A
+//! release may add fields that have a default. It may add a method, a variant or a kind of packet too, if it raises
+//! [`REVISION`] and sends the new thing only to nodes whose pings show that revision. For a command of the log, that is
+//! every member. What a release stops sending, the next may stop answering.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
-use openraft::{BasicNode, SnapshotMeta, Vote};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
+    VoteRequest, VoteResponse,
+};
 use serde::{Deserialize, Serialize};
-use tarpc::serde_transport::Transport;
-use tarpc::tokio_serde::formats::Bincode;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tropism_storage::{Changes, ErrorKind, Shards, Tag, TermId, Verified, Version};
 
 use crate::NodeId;
+use crate::handoff::HandoffId;
+use crate::health::Health;
 use crate::ledger::Commit;
-use crate::raft::Types;
+use crate::raft::{SnapshotMeta, Types, Vote};
+use crate::rollback::Position;
 
 /// The value of the `Upgrade` header.
-pub const PEER_PROTOCOL: &str = "tropism-peer/1";
+pub const PEER_PROTOCOL: &str = "tropism-peer/2";
+/// Nodes whose revisions differ by more than one refuse each other.
+pub(crate) const REVISION: u32 = 1;
 /// The header that names the caller's cluster.
 pub const CLUSTER_HEADER: &str = "tropism-cluster";
 /// The header that names the node which the caller expects at this address.
@@ -34,6 +43,8 @@ pub(crate) enum Fault {
     Limit(String),
     Refused(String),
     Failed(String),
+    /// The node's own store is damaged. Another node may do.
+    Damaged(String),
 }
 
 /// The state that a read is of.
@@ -48,9 +59,11 @@ pub(crate) enum At {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Job {
     /// A part of a query, with the time that is left for it.
-    Task(Bytes, Option<Duration>),
+    Task { at: At, task: Bytes, time: Option<Duration> },
     /// The operations that make a copy of some shards, from nothing or from an earlier version.
-    Shards(Shards, Option<Version>),
+    Shards { version: Version, shards: Shards, since: Option<Version> },
+    /// The steps of a write that a holder of these shards has missed.
+    Handoff { id: HandoffId, shards: Shards },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -59,12 +72,51 @@ pub(crate) struct Chunk {
     pub is_last: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Pong {
+/// What a node says of itself, in a ping and in the answer to one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Ping {
+    pub node: NodeId,
+    pub url: String,
+    pub revision: u32,
+    pub release: String,
+    /// The index of the last entry that it has applied.
     pub applied: u64,
+    /// The version and the shards that its store has.
+    pub stored: Version,
+    pub held: Shards,
     pub live_bytes: u64,
-    /// Whether the caller has been removed from the cluster.
+    pub handoff_bytes: u64,
+    pub health: Health,
+    /// The versions that its queries are reading.
+    pub reading: Vec<Version>,
+    pub you: Impression,
+}
+
+impl Ping {
+    /// Refuses a node whose release is too far from this one's.
+    pub(crate) fn check_adjacent(&self) -> Reply<()> {
+        if self.revision.abs_diff(REVISION) <= 1 {
+            return Ok(());
+        }
+        Err(Fault::Refused(format!(
+            "node {} runs release {}, which does not work with {}; upgrade by one release at a time",
+            self.node,
+            self.release,
+            env!("CARGO_PKG_VERSION")
+        )))
+    }
+}
+
+/// What a node knows of the one that it speaks to.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Impression {
+    pub is_up: bool,
+    /// Whether it has been removed from the cluster.
     pub is_gone: bool,
+    /// The furthest that it has been heard to apply the log.
+    pub applied: u64,
 }
 
 /// A turn to write, and the index of the log that it follows.
@@ -95,15 +147,13 @@ pub(crate) struct Move {
 
 #[tarpc::service]
 pub(crate) trait Peer {
-    async fn append_entries(request: AppendEntriesRequest<Types>) -> Reply<AppendEntriesResponse<NodeId>>;
-    async fn vote(request: VoteRequest<NodeId>) -> Reply<VoteResponse<NodeId>>;
-    async fn install_snapshot(
-        vote: Vote<NodeId>,
-        meta: SnapshotMeta<NodeId, BasicNode>,
-        data: Bytes,
-    ) -> Reply<SnapshotResponse<NodeId>>;
-    /// Also says which versions the caller is reading.
-    async fn ping(from: NodeId, reading: Vec<Version>) -> Pong;
+    async fn append_entries(request: AppendEntriesRequest<Types>) -> Reply<AppendEntriesResponse<Types>>;
+    async fn pre_vote(request: VoteRequest<Types>) -> Reply<VoteResponse<Types>>;
+    async fn vote(request: VoteRequest<Types>) -> Reply<VoteResponse<Types>>;
+    async fn transfer_leader(request: TransferLeaderRequest<Types>) -> Reply<TransferLeaderResponse<Types>>;
+    async fn install_snapshot(vote: Vote, meta: SnapshotMeta, data: Bytes) -> Reply<SnapshotResponse<Types>>;
+    async fn ping(ping: Ping) -> Reply<Ping>;
+    async fn position() -> Reply<Position>;
 
     /// The index of the last entry in the node's log.
     async fn last_logged() -> Reply<u64>;
@@ -118,10 +168,12 @@ pub(crate) trait Peer {
     async fn admit(node: NodeId, url: String) -> Reply<()>;
     /// For the leader.
     async fn dismiss(node: NodeId) -> Reply<()>;
+    /// For the leader: records a node's new address.
+    async fn relocate(node: NodeId, url: String) -> Reply<()>;
     /// Whether the write that asked for a turn still wants it.
     async fn is_writing(attempt: u64) -> Reply<bool>;
 
-    async fn start(handle: Handle, at: At, job: Job) -> Reply<Chunk>;
+    async fn start(handle: Handle, job: Job) -> Reply<Chunk>;
     async fn next(handle: Handle) -> Reply<Chunk>;
     async fn close(handle: Handle) -> Reply<()>;
     async fn find_terms(at: At, terms: Vec<String>) -> Reply<Vec<TermId>>;
@@ -132,26 +184,22 @@ pub(crate) trait Peer {
     /// For the node's host.
     async fn note(note: Bytes) -> Reply<Bytes>;
     async fn verify() -> Reply<Verified>;
+    /// See [`tropism_storage::Snapshot::digests`].
+    async fn digests(version: Version) -> Reply<Vec<u64>>;
+    /// Answers once the node has applied this version.
+    async fn reach(version: Version) -> Reply<()>;
 
     /// Applies a list of operations to a write's draft. With `base`, it starts that draft.
     async fn step(tag: Tag, base: Option<Version>, operations: Bytes) -> Reply<Stepped>;
     /// Makes a write's draft durable.
     async fn stage(tag: Tag) -> Reply<()>;
+    /// Makes a piece of a write's steps durable, for a holder that has missed them.
+    async fn keep(id: HandoffId, offset: u64, piece: Bytes) -> Reply<()>;
     async fn discard(tag: Tag) -> Reply<()>;
     /// Copies shards while writes go on.
     async fn copy_shards(part: Move) -> Reply<()>;
     /// Brings those copies up to `version`, and makes them durable as the next.
     async fn stage_shards(id: u64, tag: Tag, version: Version) -> Reply<()>;
-}
-
-/// All nodes run one release, so their messages need not name their fields as those of clients do.
-pub(crate) fn transport<S, In, Out>(stream: S) -> Transport<S, In, Out, Bincode<In, Out>>
-where
-    S: AsyncRead + AsyncWrite,
-    In: serde::de::DeserializeOwned,
-    Out: Serialize,
-{
-    tarpc::serde_transport::new(tropism_client::rpc::frames(stream), Bincode::default())
 }
 
 impl Fault {
@@ -162,7 +210,11 @@ impl Fault {
 
 impl std::fmt::Display for Fault {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let (Self::Unavailable(cause) | Self::Limit(cause) | Self::Refused(cause) | Self::Failed(cause)) = self;
+        let (Self::Unavailable(cause)
+        | Self::Limit(cause)
+        | Self::Refused(cause)
+        | Self::Failed(cause)
+        | Self::Damaged(cause)) = self;
         f.write_str(cause)
     }
 }
@@ -171,7 +223,12 @@ impl std::error::Error for Fault {}
 
 impl From<tropism_storage::Error> for Fault {
     fn from(error: tropism_storage::Error) -> Self {
-        if error.is_unavailable() { Self::unavailable(error) } else { Self::Failed(error.to_string()) }
+        match error.kind() {
+            ErrorKind::Unavailable(_) => Self::unavailable(error),
+            ErrorKind::Damaged(_) => Self::Damaged(error.to_string()),
+            ErrorKind::InvalidOption(_) => Self::Refused(error.to_string()),
+            _ => Self::Failed(error.to_string()),
+        }
     }
 }
 

@@ -1,22 +1,27 @@
 //! A write, on the node that coordinates it.
 //!
-//! Every live holder takes each step on a draft, which gives new terms their ids, counts the changes and lets later
+//! Every sound holder takes each step on a draft, which gives new terms their ids, counts the changes and lets later
 //! steps read the earlier ones. A small write is then logged as its steps. A large one is made durable on the holders,
-//! and the log carries only the word to use it; a holder that missed it loses its shards, and is given them again.
+//! and the log carries only the word to use it. If a holder has missed it, its steps are handed off first.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashSet;
+use futures::future::join_all;
 use parking_lot::Mutex;
 use tropism_query::{Cancellation, Peers, Transact};
 use tropism_storage::{
-    Changes, ErrorKind, Feed, Intake, Operation, PackedQuads, Packet, Result, Shards, Snapshot, Tag, Target, TermId,
+    Changes, Error, ErrorKind, Feed, Intake, Operation, PackedQuads, Packet, RequestId, Result, Shards, Snapshot, Tag,
+    Target, TermId,
 };
 
-use crate::cluster::PATIENCE;
+use crate::cluster::within_patience;
+use crate::handoff::{HandoffId, KEEPERS, Recording};
+use crate::health::Condition;
+use crate::holders::Holders;
 use crate::ledger::{Body, Commit};
-use crate::map::ShardMap;
 use crate::read::View;
 use crate::stream::Pending;
 use crate::versions::Kept;
@@ -25,8 +30,11 @@ use crate::{Cluster, NodeId};
 
 /// Bounds an entry of the log, which must reach a follower within a heartbeat.
 const MOST_LOGGED_BYTES: usize = 256 << 10;
-/// A step is sent in parts of this many quads.
-const QUADS_AT_ONCE: usize = 1 << 18;
+/// A step is sent in parts of this many quads, or of about this many bytes of terms.
+const QUADS_AT_ONCE: usize = 1 << 16;
+const TERM_BYTES_AT_ONCE: usize = 1 << 20;
+/// After a large write, its caller waits up to this long for a holder that is catching up, which so gains on the writes.
+const LONGEST_THROTTLE: Duration = Duration::from_millis(250);
 
 /// The start of a write.
 pub enum Begun {
@@ -56,35 +64,38 @@ impl Drop for Attempt {
 
 impl Cluster {
     /// Blocks until it is this write's turn. Every try of one request gives the same `request`.
-    pub fn begin(self: &Arc<Self>, request: u128, cancellation: &Cancellation) -> Result<Begun> {
-        let slot = Pending::spawn(&self.runtime, Arc::clone(self).take_turn()).wait(cancellation)?;
-        if let Some(changes) = self.replica.ledger().recall(request) {
+    pub fn begin(self: &Arc<Self>, request: RequestId, cancellation: &Cancellation) -> Result<Begun> {
+        let cluster = Arc::clone(self);
+        let turn = async move {
+            cluster.patiently(async || cluster.check_log_room()).await?;
+            cluster.take_turn().await
+        };
+        let slot = Pending::spawn(&self.runtime, turn).wait(cancellation)?;
+        if let Some(changes) = self.replica.ledger().recall(request)? {
             return Ok(Begun::Done(changes));
         }
-        self.live(&slot.base.map, Shards::ALL)?;
-        let holders =
-            Holders { map: slot.base.map.only(|node| self.links.is(node, |link| link.is_up())), ..Holders::default() };
-        let (holders, logged, cancellation) = (Mutex::new(holders), Some(Vec::new()), cancellation.clone());
-        let (pending, graphs, view) = Default::default();
         Ok(Begun::Open(Box::new(Write {
+            holders: Holders::choose(self, &slot.base.map)?,
             slot,
             request,
-            cancellation,
-            holders,
-            pending,
-            logged,
+            cancellation: cancellation.clone(),
+            by_shard: Vec::new(),
+            pending: Vec::new(),
+            logged: Some(Vec::new()),
             logged_bytes: 0,
-            graphs,
-            view,
+            recording: Mutex::new(Recording::new(self.replica.store.scratch())),
+            graphs: Mutex::default(),
+            view: None,
             is_begun: false,
         })))
     }
 
     pub(crate) async fn take_turn(self: Arc<Self>) -> Reply<Slot> {
-        self.check_disk()?;
-        let (number, own) = (fastrand::u64(..), self.id);
+        let number = fastrand::u64(..);
+        let own = self.id;
         self.turns.attempts.lock().push(number);
         let attempt = Attempt(Arc::clone(&self), number);
+        self.check_disk()?;
         let turn = self
             .patiently(|| self.ask_leader(async move |peer, context| peer.begin(context, own, number).await))
             .await?;
@@ -97,21 +108,21 @@ impl Slot {
     /// A commit that changes nothing.
     pub(crate) fn blank_commit(&self) -> Commit {
         let (tag, base, body) = (self.tag, self.base.version, Body::Staged(Vec::new()));
-        Commit { tag, base, request: fastrand::u128(..), body, map: None, changes: Changes::default(), terms: None }
+        Commit { tag, base, request: 0, body, map: None, changes: Changes::default(), terms: None }
     }
 
     /// If the leader's answer is lost, the next turn shows what became of the commit.
-    pub(crate) async fn commit(mut self, commit: Commit) -> Result<()> {
-        let (cluster, tag, request) = (Arc::clone(&self.cluster), self.tag, commit.request);
+    pub(crate) async fn commit(mut self, mut commit: Commit, request: RequestId) -> Result<()> {
+        let cluster = Arc::clone(&self.cluster);
+        let tag = self.tag;
+        commit.request = request.packed();
         let sent = cluster.ask_leader(async move |peer, context| peer.end(context, tag, Some(commit)).await);
-        let outcome = tokio::time::timeout(PATIENCE, sent)
-            .await
-            .unwrap_or_else(|_| Err(Fault::unavailable("the leader did not answer")));
+        let outcome = within_patience(sent).await;
         self.is_ended = outcome.is_ok();
         drop(self);
         let Err(fault) = outcome else { return Ok(()) };
         let _later = Arc::clone(&cluster).take_turn().await.map_err(|cause| ErrorKind::InDoubt(cause.to_string()))?;
-        cluster.replica.ledger().recall(request).map(drop).ok_or_else(|| fault.into())
+        cluster.replica.ledger().recall(request)?.map(drop).ok_or_else(|| fault.into())
     }
 }
 
@@ -129,63 +140,36 @@ impl Drop for Slot {
     }
 }
 
-/// The holders that have taken every step so far, and what they last said.
-#[derive(Default)]
-struct Holders {
-    map: ShardMap,
-    by_shard: Vec<(Changes, u64)>,
-    is_large: bool,
-}
-
 struct Write {
     slot: Slot,
-    request: u128,
+    request: RequestId,
     cancellation: Cancellation,
-    holders: Mutex<Holders>,
-    /// The steps that have not been sent, and all that have, unless they are too many for the log.
+    holders: Holders,
+    /// For each shard, the quads added and removed so far, and its terms.
+    by_shard: Vec<(Changes, u64)>,
+    /// The steps that have not been sent, and all that have, unless they are too much for the log.
     pending: Vec<Operation>,
     logged: Option<Vec<Operation>>,
     logged_bytes: usize,
+    /// Any holder may fail at the last step, so every write is recorded from its first.
+    recording: Mutex<Recording>,
     /// The graphs that a bulk load has named.
     graphs: Mutex<HashSet<TermId>>,
+    /// The way to the shards that the latest snapshot lacks.
     view: Option<Arc<View>>,
     is_begun: bool,
 }
 
 impl Write {
-    /// Calls each holder. One that is lost is left out from then on, if the others have all its shards.
-    fn on_holders<T: Send + 'static>(
-        &self,
-        call: impl Fn(NodeId, Shards) -> Result<Pending<T>>,
-    ) -> Result<Vec<(Shards, T)>> {
-        self.cancellation.as_stop().check()?;
-        let map = self.holders.lock().map.clone();
-        let calls =
-            map.holders().map(|(node, shards)| Ok((node, shards, call(node, shards)?))).collect::<Result<Vec<_>>>()?;
-        let mut replies = Vec::new();
-        for (node, shards, pending) in calls {
-            match pending.wait(&self.cancellation) {
-                Ok(reply) => replies.push((shards, reply)),
-                Err(fault @ Fault::Unavailable(_)) if node != self.slot.cluster.id => {
-                    let holders = &mut self.holders.lock().map;
-                    *holders = holders.only(|other| other != node);
-                    holders.missing().is_empty().then_some(()).ok_or(fault)?;
-                }
-                Err(fault) => return Err(fault.into()),
-            }
-        }
-        Ok(replies)
-    }
-
-    /// Sends each holder the steps for its shards.
-    fn send(&self, steps: impl Fn(Shards) -> Result<Bytes>) -> Result<Vec<(Shards, Stepped)>> {
-        let (tag, base) = (self.slot.tag, (!self.is_begun).then_some(self.slot.base.version));
-        self.on_holders(|node, shards| {
-            let steps = steps(shards)?;
-            Ok(self
-                .slot
-                .cluster
-                .send(node, move |peer, context| async move { peer.step(context, tag, base, steps).await }))
+    /// Records some steps, and sends each holder the `part` of them for its shards.
+    fn send(&self, steps: &Bytes, part: impl Fn(Shards) -> Result<Bytes>) -> Result<Vec<(Shards, Stepped)>> {
+        let Slot { cluster, tag, base, .. } = &self.slot;
+        let tag = *tag;
+        let base = (!self.is_begun).then_some(base.version);
+        self.recording.lock().add(steps);
+        self.holders.call(cluster, &self.cancellation, |node, shards| {
+            let steps = if shards == Shards::ALL { steps.clone() } else { part(shards)? };
+            Ok(cluster.call(node, move |peer, context| async move { peer.step(context, tag, base, steps).await }))
         })
     }
 
@@ -201,17 +185,40 @@ impl Write {
         if let Some(logged) = &mut self.logged {
             logged.extend(steps);
         }
-        let (replies, mut ids) = (self.send(|_| Ok(packet.clone()))?, Vec::new());
-        let holders = self.holders.get_mut();
-        for (shards, Stepped { ids: own, by_shard, is_large }) in replies {
-            holders.by_shard.resize(by_shard.len(), Default::default());
-            shards.numbers(by_shard.len()).for_each(|number| holders.by_shard[number] = by_shard[number]);
-            holders.is_large |= is_large;
+        let mut ids = Vec::new();
+        for (shards, Stepped { ids: own, by_shard, is_large }) in self.send(&packet, |_| Ok(packet.clone()))? {
+            self.by_shard.resize(by_shard.len(), Default::default());
+            shards.numbers(by_shard.len()).for_each(|number| self.by_shard[number] = by_shard[number]);
+            self.logged.take_if(|_| is_large);
             ids.resize(own.len().max(ids.len()), TermId::NONE);
             ids.iter_mut().zip(own).for_each(|(id, own)| *id = own.max(*id));
         }
         self.is_begun = true;
         Ok(ids)
+    }
+
+    /// Makes a large write durable on enough disks to outlive the loss of any one.
+    fn stage(&mut self) -> Result<Body> {
+        let Slot { cluster, tag, base, .. } = &self.slot;
+        let id = HandoffId { version: base.version.next(), tag: *tag };
+        self.holders.call(cluster, &self.cancellation, |node, _| {
+            Ok(cluster.call(node, move |peer, context| async move { peer.stage(context, id.tag).await }))
+        })?;
+        let holders = self.holders.map();
+        let staged: Vec<NodeId> = holders.holders().map(|(node, _)| node).collect();
+        if holders == base.map {
+            return Ok(Body::Staged(staged));
+        }
+        // The nodes that have just staged it have shown that their disks work.
+        let others = cluster.staying().into_iter().filter(|node| !staged.contains(node) && cluster.links.is_up(*node));
+        let recording = std::mem::replace(self.recording.get_mut(), Recording::new(cluster.replica.store.scratch()));
+        let keepers = recording.hand_off(cluster, id, staged.iter().copied().chain(others), &self.cancellation);
+        let exposed = holders.scarce(2) - base.map.scarce(2);
+        if keepers.len() < KEEPERS && !exposed.is_empty() {
+            let shards = exposed.display(cluster.shards());
+            return Err(Error::unavailable(format!("no second disk can take this write's part for shards {shards}")));
+        }
+        Ok(Body::Handoff { staged, keepers })
     }
 }
 
@@ -219,27 +226,37 @@ impl Target for Write {
     fn snapshot(&mut self) -> Result<Snapshot> {
         self.flush()?;
         let Slot { cluster, tag, base, .. } = &self.slot;
-        let (at, holders) = if self.is_begun {
-            (At::Draft(*tag), Some(self.holders.lock().map.clone()))
-        } else {
-            (At::Committed(base.version), None)
+        let holders = self.holders.map();
+        // A node that is passed over reads its own shards from the others.
+        let own = match holders.of(cluster.id).is_empty() {
+            true => base.snapshot.emptied(),
+            false if self.is_begun => cluster.drafts.snapshot(*tag)?,
+            false => Snapshot::clone(&base.snapshot),
         };
-        let own = if self.is_begun && !base.snapshot.held().is_empty() {
-            cluster.drafts.snapshot(*tag)?
-        } else {
-            Snapshot::clone(&base.snapshot)
-        };
-        self.view
-            .insert(Arc::new(View { cluster: Arc::clone(cluster), kept: Arc::clone(base), at, holders }))
-            .complete(&own)
+        let view = Arc::new(View {
+            cluster: Arc::clone(cluster),
+            kept: Arc::clone(base),
+            at: if self.is_begun { At::Draft(*tag) } else { At::Committed(base.version) },
+            holders: self.is_begun.then_some(holders),
+        });
+        self.view = (own.held() != Shards::ALL).then(|| Arc::clone(&view));
+        view.complete(&own)
     }
 
     fn intern(&mut self, terms: &[&str]) -> Result<Vec<TermId>> {
-        if terms.is_empty() {
-            return Ok(Vec::new());
+        let mut ids = Vec::with_capacity(terms.len());
+        let mut part = Vec::new();
+        let mut bytes = 0;
+        for (place, term) in terms.iter().enumerate() {
+            part.push((*term).to_owned());
+            bytes += term.len();
+            if bytes >= TERM_BYTES_AT_ONCE || place + 1 == terms.len() {
+                bytes = 0;
+                self.pending.push(Operation::Intern(std::mem::take(&mut part)));
+                ids.extend(self.flush()?);
+            }
         }
-        self.pending.push(Operation::Intern(terms.iter().map(|term| (*term).to_owned()).collect()));
-        Some(self.flush()?)
+        Some(ids)
             .filter(|ids| ids.len() == terms.len())
             .ok_or_else(|| Fault::Failed("it did not number every term".into()).into())
     }
@@ -273,12 +290,16 @@ impl Target for Write {
 
     fn changes(&mut self) -> Result<Changes> {
         self.flush()?;
-        Ok(self.holders.get_mut().by_shard.iter().map(|(changes, _)| *changes).sum())
+        Ok(self.by_shard.iter().map(|(changes, _)| *changes).sum())
     }
 
     fn memory(&self) -> usize {
         self.slot.cluster.settings.memory
     }
+}
+
+fn packet(step: Operation) -> Result<Bytes> {
+    Ok(vec![step].to_packet()?.into())
 }
 
 impl Intake for Write {
@@ -287,13 +308,10 @@ impl Intake for Write {
         let places = |shards: Shards| {
             numbers.iter().enumerate().filter(move |(_, number)| shards.has(**number)).map(|(place, _)| place)
         };
-        let steps = |shards| {
-            Ok(vec![Operation::BulkIntern(places(shards).map(|place| terms[place].to_owned()).collect())]
-                .to_packet()?
-                .into())
-        };
+        let part =
+            |shards| packet(Operation::BulkIntern(places(shards).map(|place| terms[place].to_owned()).collect()));
         let mut ids = vec![TermId::NONE; terms.len()];
-        for (shards, stepped) in if terms.is_empty() { Vec::new() } else { self.send(steps)? } {
+        for (shards, stepped) in if terms.is_empty() { Vec::new() } else { self.send(&part(Shards::ALL)?, part)? } {
             places(shards).zip(stepped.ids).for_each(|(place, id)| ids[place] = id);
         }
         Ok(ids)
@@ -301,12 +319,12 @@ impl Intake for Write {
 
     fn add(&self, quads: &[[TermId; 4]]) -> Result<()> {
         self.graphs.lock().extend(quads.chunk_by(|a, b| a[3] == b[3]).map(|same| same[0][3]));
-        let steps = |shards: Shards| {
+        let part = |shards: Shards| {
             let mut own = Vec::with_capacity(quads.len());
             own.extend(quads.iter().filter(|quad| shards.owns(quad[0])));
-            Ok(vec![Operation::BulkInsert(PackedQuads::of(&own))].to_packet()?.into())
+            packet(Operation::BulkInsert(PackedQuads::of(&own)))
         };
-        self.send(steps).map(drop)
+        self.send(&packet(Operation::BulkInsert(PackedQuads::of(quads)))?, part).map(drop)
     }
 }
 
@@ -316,28 +334,38 @@ impl Transact for Write {
     }
 
     fn peers(&self) -> Option<Arc<dyn Peers>> {
-        self.view.clone().filter(|_| self.slot.base.snapshot.held() != Shards::ALL).map(|view| view as _)
+        self.view.clone().map(|view| view as _)
     }
 
     fn commit(mut self: Box<Self>) -> Result<Changes> {
-        let (changes, tag) = (self.changes()?, self.slot.tag);
-        if !self.is_begun {
+        let changes = self.changes()?;
+        let mut commit = Commit { changes, ..self.slot.blank_commit() };
+        if self.is_begun {
+            commit.terms = Some(self.by_shard.iter().map(|(_, terms)| terms).sum());
+            commit.body = match self.logged.take() {
+                Some(steps) => Body::Logged(steps.to_packet()?.into()),
+                None => self.stage()?,
+            };
+        } else if self.request.body.is_none() {
+            // A write with a key is committed even if it did nothing, or else it might do something when sent again.
             return Ok(changes);
         }
-        let terms = Some(self.holders.get_mut().by_shard.iter().map(|(_, terms)| terms).sum());
-        let mut commit = Commit { request: self.request, changes, terms, ..self.slot.blank_commit() };
-        if let Some(steps) = self.logged.take().filter(|_| !self.holders.get_mut().is_large) {
-            commit.body = Body::Logged(steps.to_packet()?.into());
-        } else {
-            self.on_holders(|node, _| {
-                Ok(self.slot.cluster.send(node, move |peer, context| async move { peer.stage(context, tag).await }))
-            })?;
-            let map = self.holders.get_mut().map.clone();
-            (commit.body, commit.map) = (Body::Staged(map.holders().map(|(node, _)| node).collect()), Some(map));
-        }
-        let (runtime, slot) = (self.slot.cluster.runtime.clone(), self.slot);
-        let outcome =
-            Pending::spawn(&runtime, async move { Ok(slot.commit(commit).await) }).wait(&Cancellation::default());
+        let Self { slot, request, .. } = *self;
+        let runtime = slot.cluster.runtime.clone();
+        let committed = async move {
+            let cluster = Arc::clone(&slot.cluster);
+            let version = slot.base.version.next();
+            let is_handed_off = matches!(commit.body, Body::Handoff { .. });
+            let missed = slot.base.map.only(|node| is_handed_off && !commit.body.is_staged_on(node));
+            let outcome = slot.commit(commit, request).await;
+            let lagging = missed.only(|node| outcome.is_ok() && cluster.links.condition(node) <= Condition::Lagging);
+            let reach =
+                |(node, _)| cluster.call(node, move |peer, context| async move { peer.reach(context, version).await });
+            let reached: Vec<_> = lagging.holders().map(reach).collect();
+            let _ = tokio::time::timeout(LONGEST_THROTTLE, join_all(reached)).await;
+            Ok(outcome)
+        };
+        let outcome = Pending::spawn(&runtime, committed).wait(&Cancellation::default());
         outcome.map_err(|cause| ErrorKind::InDoubt(cause.to_string()))?.map(|()| changes)
     }
 }

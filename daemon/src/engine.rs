@@ -1,6 +1,7 @@
 //! Runs requests against the store. Nothing here knows how they arrived.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
@@ -32,6 +33,10 @@ const READY_WITHIN: Duration = Duration::from_secs(1);
 
 pub(crate) struct Engine {
     pub seat: Arc<Seat>,
+    /// Names this process to its clients.
+    pub instance: String,
+    /// Whether a stopped member that lacks some of the data may be dumped and backed up.
+    pub allows_partial_export: AtomicBool,
     pub adaptation: Arc<Adaptation>,
     pub store: Arc<Store>,
     pub config: Config,
@@ -68,10 +73,6 @@ struct Asked {
 
 type Prepared = Result<(Format, Query), Error>;
 
-pub(crate) fn is_unavailable<T>(outcome: &Result<T, Error>) -> bool {
-    outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable)
-}
-
 impl From<Request> for Job {
     fn from(request: Request) -> Self {
         Self { request, dataset: None }
@@ -82,7 +83,7 @@ impl Engine {
     pub(crate) fn open(
         data: &Path,
         config: Config,
-        create: bool,
+        opening: StoreOptions,
         alive: oneshot::Sender<()>,
     ) -> Result<Arc<Self>, Error> {
         let unusable = |cause: std::io::Error| Error::new(ErrorKind::Invalid, cause);
@@ -94,9 +95,7 @@ impl Engine {
         let dialer = Dialer::new(config.peer_secret.as_ref().map(|secret| secret.0.as_str()), authorities.as_deref())?;
         let query_log = config.query_log.as_deref().map(QueryLog::open).transpose().map_err(unusable)?;
         let memory = usize::try_from(config.memory).unwrap_or(usize::MAX);
-        let store = Arc::new(
-            Store::open(data, &StoreOptions { memory, create, ..StoreOptions::default() }).map_err(from_storage)?,
-        );
+        let store = Arc::new(Store::open(data, &StoreOptions { memory, ..opening }).map_err(from_storage)?);
         let options = AdaptOptions {
             mode: if config.adapt { Mode::Background } else { Mode::Off },
             techniques: config.adapt_techniques.clone(),
@@ -110,7 +109,13 @@ impl Engine {
         let adaptation = Arc::new(adaptation);
         let shared = Options { memory: memory / 2, limits: config.limits, ..Options::default() };
         let worker = Arc::new(Worker { adaptation: Arc::clone(&adaptation), options: shared.clone() });
-        let settings = Settings { replicas: config.replicas, log_entries: config.log_entries, memory, dialer };
+        let settings = Settings {
+            replicas: config.replicas,
+            log_entries: config.log_entries,
+            rebuild_after: config.rebuild_after,
+            memory,
+            dialer,
+        };
         let seat = Arc::new(Seat::new(Arc::clone(&store), worker, settings));
         adaptation.follow(Membership(Arc::downgrade(&seat)));
         let shared = Options { remote: Some(Arc::new(AllowedHosts::new(config.allow_hosts.clone()))), ..shared };
@@ -119,6 +124,8 @@ impl Engine {
         let (activity, timeline) = (Activity::new(config.slow_query), Timeline::default());
         let engine = Arc::new(Self {
             seat,
+            instance: uuid::Uuid::new_v4().to_string(),
+            allows_partial_export: false.into(),
             adaptation,
             store,
             config,
@@ -241,6 +248,7 @@ impl Engine {
 
     /// This node's latest version is nearly always the cluster's, so the query starts on it while that is confirmed.
     async fn run_in_cluster(self: &Arc<Self>, asked: &Arc<Asked>, cluster: &Arc<Cluster>) -> Result<Output, Error> {
+        let retry = self.retry();
         if let Ok(read) = cluster.read() {
             let version = read.version();
             let confirmed = async {
@@ -248,15 +256,15 @@ impl Engine {
                 if latest == version { Ok(()) } else { Err(None) }
             };
             match futures::future::try_join(confirmed, self.run(asked, Source::Member(read)).map(Ok)).await {
-                Ok(((), outcome)) if !is_unavailable(&outcome) => return outcome,
+                Ok(((), outcome)) if !retry.may_help(&outcome) => return outcome,
                 Err(Some(error)) => return self.record(&asked.request, asked.started, Err(error)),
                 _ => {}
             }
         }
-        // A node that failed under the query is now known to be down, and another copy is read.
         for _ in 1..TRIES {
+            let retry = self.retry();
             let outcome = self.run(asked, self.fresh().await?).await;
-            if !is_unavailable(&outcome) {
+            if !retry.may_help(&outcome) {
                 return outcome;
             }
         }
@@ -304,19 +312,17 @@ impl Engine {
 
     /// For a report, which should reflect every acknowledged write. A node that cannot catch up soon tells what it has.
     pub(crate) async fn caught_up(&self) -> &Self {
-        let _ = self.check_ready().await;
+        let _ = tokio::time::timeout(READY_WITHIN, self.fresh()).await;
         self
     }
 
-    /// Fails, soon, unless this node can answer completely.
+    /// Fails, soon, unless this node can answer completely, and does its whole part in its cluster.
     pub(crate) async fn check_ready(&self) -> Result<(), Error> {
         let late = |_| {
             Error::new(ErrorKind::Unavailable, "this node cannot reach a majority of the voters, or is catching up")
         };
-        match tokio::time::timeout(READY_WITHIN, self.fresh()).await.map_err(late)?? {
-            Source::Member(read) => read.check_whole().map_err(from_storage),
-            Source::Alone(_) => Ok(()),
-        }
+        let Some(cluster) = self.cluster()? else { return Ok(()) };
+        tokio::time::timeout(READY_WITHIN, cluster.check_ready()).await.map_err(late)?.map_err(from_storage)
     }
 
     /// Completes when the node starts to close.

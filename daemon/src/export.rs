@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use oxrdf::Term;
 use oxrdfio::RdfFormat;
@@ -12,6 +13,7 @@ use tropism_query::{Cancellation, Format, Options, export};
 use tropism_storage::term::encode;
 use tropism_storage::{Snapshot, TermId, Verified};
 
+use crate::access::Source;
 use crate::engine::Engine;
 use crate::errors::{from_adaptation, from_query, from_storage};
 use crate::stream::Output;
@@ -59,7 +61,9 @@ impl Engine {
             Export::Backup => ("backup", "application/zstd", formats[0]),
             Export::Group(_) => ("dump", "application/jsonl", Format::Json),
         };
-        let (engine, place, source) = (Arc::clone(self), self.readers.take().await?, self.fresh().await?);
+        let engine = Arc::clone(self);
+        let place = self.readers.take().await?;
+        let source = self.source_of_export().await?;
         let mut options = Options { cancellation: Cancellation::default(), ..self.options() };
         let output = self.produce(options.cancellation.clone(), move |out| {
             let _held = (place, engine.activity.list(kind, "", &options.cancellation));
@@ -73,6 +77,17 @@ impl Engine {
             }
         });
         Ok((media_type, output.await?))
+    }
+
+    /// A member that is stopped cannot ask the others, and gives what its own folder has.
+    async fn source_of_export(self: &Arc<Self>) -> Result<Source, Error> {
+        let stopped = self.blocking(Cancellation::default(), |engine| {
+            engine.seat.read_stopped_member(engine.allows_partial_export.load(Relaxed)).map_err(from_storage)
+        });
+        match stopped.await? {
+            Some(snapshot) => Ok(Source::Alone(Arc::new(snapshot))),
+            None => self.fresh().await,
+        }
     }
 
     fn write_group(&self, id: u64, out: &mut dyn Write) -> Result<(), Error> {
@@ -95,7 +110,7 @@ impl Engine {
     }
 
     pub(crate) async fn verify(self: &Arc<Self>) -> Result<Vec<Verification>, Error> {
-        let describe = |node, Verified { quads, terms, bytes, problems }| {
+        let describe = |node, Verified { quads, terms, bytes, problems, .. }| {
             let mut found = Verification::default();
             (found.node, found.quads, found.terms, found.bytes, found.problems) = (node, quads, terms, bytes, problems);
             found

@@ -40,7 +40,8 @@ impl Membership {
 impl Fellows for Membership {
     fn latest(&self) -> Option<Basis> {
         let mut options = Options::default();
-        let snapshot = self.cluster()?.read().ok()?.open(&mut options).ok()?;
+        let snapshot =
+            self.cluster().filter(|cluster| cluster.is_store_sound())?.read().ok()?.open(&mut options).ok()?;
         Some(Basis { snapshot, peers: options.peers })
     }
 

@@ -8,6 +8,7 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tropism_client::rpc::ServiceClient;
 use tropism_client::{Client, Error};
+use tropism_storage::{DiskWatcher, StoreOptions};
 
 use crate::engine::Engine;
 use crate::http::tls::Identity;
@@ -29,17 +30,29 @@ pub struct Node {
 impl Node {
     /// Opens the store in the folder `data`.
     pub fn open(data: &Path, config: Config) -> Result<Self, Error> {
-        Self::start(data, config, false)
+        Self::start(data, config, StoreOptions { create: false, ..StoreOptions::default() })
     }
 
     /// Opens the store in the folder `data`, and creates it if there is none.
     pub fn create_or_open(data: &Path, config: Config) -> Result<Self, Error> {
-        Self::start(data, config, true)
+        Self::start(data, config, StoreOptions::default())
     }
 
-    fn start(data: &Path, config: Config, create: bool) -> Result<Self, Error> {
+    /// For Tropism's own tests of failing disks. It is no part of this crate's stable interface.
+    #[doc(hidden)]
+    pub fn create_watched(data: &Path, config: Config, watcher: DiskWatcher) -> Result<Self, Error> {
+        Self::start(data, config, StoreOptions { watcher: Some(watcher), ..StoreOptions::default() })
+    }
+
+    fn start(data: &Path, config: Config, opening: StoreOptions) -> Result<Self, Error> {
         let (alive, released) = oneshot::channel();
-        Ok(Self { engine: Engine::open(data, config, create, alive)?, released })
+        Ok(Self { engine: Engine::open(data, config, opening, alive)?, released })
+    }
+
+    /// For the CLI's `--partial`. It is no part of this crate's stable interface.
+    #[doc(hidden)]
+    pub fn allow_partial_export(&self) {
+        self.engine.allows_partial_export.store(true, std::sync::atomic::Ordering::Relaxed);
     }
 
     /// A client that reaches this node within the process.
@@ -51,6 +64,8 @@ impl Node {
 
     /// Takes up its place in a cluster, if it has one or is to join one.
     /// Then it serves HTTP and RPC until `stop` completes, and gives the requests that have begun ten seconds to finish.
+    ///
+    /// A member of a cluster first turns unready and hands over its leadership. It fails if its part in Raft ends.
     pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>) -> std::io::Result<()> {
         let (recorder, Engine { config, seat, .. }, address) =
             (telemetry::recorder(), &*self.engine, listener.local_addr()?);
@@ -77,14 +92,28 @@ impl Node {
                 recorder.inspect(|recorder| recorder.run_upkeep());
             }
         };
+        let cluster = || seat.cluster().ok().flatten();
+        let retired = async {
+            stop.await;
+            if let Some(cluster) = cluster() {
+                cluster.retire().await;
+            }
+        };
         tokio::select! {
-            () = http::port::serve(listener, identity, router, config, &drain) => {}
-            () = stop => {}
+            () = http::port::serve(listener, identity, router, config, seat.quiet_time(), &drain) => {}
+            () = retired => {}
             () = upkeep => {}
+            cause = seat.failed() => return Err(std::io::Error::other(format!("this node's part in Raft has ended: {cause}"))),
         }
         drain.begun.cancel();
         drain.connections.close();
-        let _ = tokio::time::timeout(DRAIN, drain.connections.wait()).await;
+        let drained = async {
+            drain.connections.wait().await;
+            if let Some(cluster) = cluster() {
+                cluster.finish_tasks().await;
+            }
+        };
+        let _ = tokio::time::timeout(DRAIN, drained).await;
         Ok(())
     }
 

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use tropism_client::{Error, ErrorKind};
 use tropism_query::{Cancellation, Options};
-use tropism_storage::{Operation, Version};
+use tropism_storage::{Operation, RequestId, Version};
 
-use crate::access::{Source, request_id};
+use crate::access::Source;
 use crate::engine::Engine;
 use crate::errors::from_storage;
 
@@ -32,10 +32,16 @@ pub(crate) fn run(engine: &Weak<Engine>, alive: &Receiver<()>) {
     }
 }
 
-/// A holder that misses a sweep loses its shards, and a move that meets one starts again.
+/// A move or a repair that meets a sweep starts again, and a holder that misses one has to fetch it.
 fn check_settled(engine: &Engine) -> Result<(), Error> {
     match engine.cluster()?.map(|cluster| cluster.status()).unwrap_or_default() {
-        status if status.shards_moving == 0 && status.members.iter().all(|member| member.up) => Ok(()),
+        status
+            if status.shards_moving == 0
+                && status.shards_at_risk == 0
+                && status.members.iter().all(|member| member.up) =>
+        {
+            Ok(())
+        }
         _ => Err(Error::new(ErrorKind::Unavailable, "the cluster is not settled")),
     }
 }
@@ -54,7 +60,7 @@ fn sweep(engine: &Engine) -> Result<(), Error> {
     let cancellation = Cancellation::default();
     let _listed = engine.activity.list("sweep", "", &cancellation);
     // A write may have taken a term up again meanwhile, and another node may have swept.
-    let outcome = engine.transact(request_id(None), &cancellation, |mut transaction| {
+    let outcome = engine.transact(RequestId::random(), &cancellation, |mut transaction| {
         let latest = transaction.target().snapshot().map_err(from_storage)?;
         let used = latest.used_terms().map_err(from_storage)?;
         if latest.is_worth_sweeping(&used) {

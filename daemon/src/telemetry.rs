@@ -11,7 +11,7 @@ use tropism_client::{ClusterStatus, Error, Status};
 const BUCKETS: [f64; 12] = [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 60.0];
 
 /// These are shown from the start, so that a rate can be taken of each.
-const COUNTERS: [(&str, &str); 19] = [
+const COUNTERS: [(&str, &str); 22] = [
     ("tropism_overloads_total", "Requests and connections refused because the node had its limit of them"),
     ("tropism_sweeps_total", "Times that this node has swept unused terms away"),
     ("tropism_reclaim_copied_bytes_total", "Bytes of blocks copied so that the volumes they were in could be deleted"),
@@ -24,6 +24,12 @@ const COUNTERS: [(&str, &str); 19] = [
     ("tropism_exchange_bytes_total", "Bytes of join keys and join rows sent to other nodes for queries"),
     ("tropism_term_bytes_total", "Bytes of terms fetched from other nodes"),
     ("tropism_shard_bytes_total", "Bytes of shards copied from other nodes"),
+    ("tropism_handoff_bytes_total", "Bytes of missed writes fetched from other nodes"),
+    (
+        "tropism_rebuilds_total",
+        "Times that this node, as leader, has had a dead or sick node's shards rebuilt on others",
+    ),
+    ("tropism_repairs_total", "Times that this node, as leader, has had a damaged store repaired from other copies"),
     ("tropism_commits_total", "Transactions that changed the store"),
     ("tropism_log_syncs_total", "Fsyncs of the commit log; one can serve many commits"),
     ("tropism_merges_total", "Merges of recent commits into blocks"),
@@ -79,6 +85,18 @@ pub(crate) fn render(status: &Status, adaptation: Totals, cluster: &ClusterStatu
             "tropism_shards_held",
             "Shards on this node",
             own.map_or(status.shards * u64::from(cluster.node == 0), |own| own.shards.len() as u64),
+        ),
+        ("tropism_shards_at_risk", "Shards with fewer sound live copies than they are to have", cluster.shards_at_risk),
+        ("tropism_cluster_log_bytes", "Bytes of Raft's log in memory", cluster.log_bytes),
+        (
+            "tropism_handoff_kept_bytes",
+            "Bytes of writes that this node keeps for nodes that missed them",
+            cluster.handoff_bytes,
+        ),
+        (
+            "tropism_cluster_is_sick",
+            "Whether this node is damaged, stale or stuck",
+            own.is_some_and(|own| ["damaged", "stale", "stuck"].contains(&own.condition.as_str())).into(),
         ),
         ("tropism_cluster_nodes", "Members of the cluster", cluster.members.len() as u64),
         (

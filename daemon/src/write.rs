@@ -8,10 +8,10 @@ use tropism_client::rpc::Edit;
 use tropism_client::{Changes, Error, ErrorKind};
 use tropism_query::{Cancellation, Transact, Update};
 use tropism_storage::term::encode;
-use tropism_storage::{Operation, Quad, Target, TermId};
+use tropism_storage::{Operation, Quad, RequestId, Target, TermId};
 
 use crate::access::request_id;
-use crate::engine::{Engine, Job, TRIES, is_unavailable};
+use crate::engine::{Engine, Job};
 use crate::errors::from_query;
 use crate::telemetry;
 
@@ -59,9 +59,15 @@ impl Engine {
             let _held = (place, engine.activity.list("update", &request.text, &options.cancellation));
             let update =
                 Update::parse_within(&request.text, request.base.as_deref(), &options.limits).map_err(from_query)?;
-            engine.commit(request.idempotency_key.as_deref(), &options.cancellation, |transaction| {
-                update.run_in(transaction, &options)
-            })
+            // The base is left out, because over HTTP it is the address of whichever node was asked.
+            let id = request_id(request.idempotency_key.as_deref(), |body| {
+                body.add(&request.text);
+                for graphs in options.dataset.iter().flat_map(|dataset| [&dataset.default, &dataset.named]) {
+                    body.add(graphs.len().to_string());
+                    graphs.iter().for_each(|graph| body.add(graph.as_str()));
+                }
+            });
+            engine.commit(id, &options.cancellation, |transaction| update.run_in(transaction, &options))
         });
         telemetry::measure("update", started, done.await)
     }
@@ -77,9 +83,13 @@ impl Engine {
         let done = self.blocking(cancellation.clone(), move |engine| {
             let text = format!("{} quads to remove and {} to insert", remove.len(), insert.len());
             let _held = (place, engine.activity.list("update", &text, &cancellation));
+            let id = request_id(Some(&key), |body| {
+                body.add(remove.len().to_string());
+                remove.iter().chain(&insert).flatten().for_each(|term| body.add(term));
+            });
             let [remove, insert] = [remove, insert].map(|quads| quads.iter().map(parse).collect::<Result<Vec<_>, _>>());
             let (remove, insert) = (remove?, insert?);
-            engine.commit(Some(&key), &cancellation, |mut transaction| {
+            engine.commit(id, &cancellation, |mut transaction| {
                 apply(transaction.target(), &remove, &insert)?;
                 cancellation.check()?;
                 Ok(transaction.commit()?)
@@ -88,26 +98,19 @@ impl Engine {
         telemetry::measure("update", started, done.await)
     }
 
-    /// Runs `write`, which commits, and runs it again if a node fails under it.
+    /// Runs `write`, which commits, unless it has been committed before. Either way it returns what that did.
     fn commit(
         &self,
-        key: Option<&str>,
+        id: RequestId,
         cancellation: &Cancellation,
         write: impl Fn(Box<dyn Transact + '_>) -> tropism_query::Result<tropism_storage::Changes>,
     ) -> Result<Changes, Error> {
-        let (id, mut tries) = (request_id(key), 0);
-        loop {
-            let before = tries;
-            let outcome = self.transact(id, cancellation, |transaction| {
-                tries += 1;
-                write(transaction).map_err(from_query)
-            });
-            // Getting the turn has waited as long as is worth it. A failure after that may pass.
-            if !is_unavailable(&outcome) || tries == before || tries == TRIES {
-                let (done, mut changes) = (outcome?.unwrap_or_else(|earlier| earlier), Changes::default());
-                (changes.added, changes.removed) = (done.added, done.removed);
-                return Ok(changes);
-            }
-        }
+        let outcome =
+            self.transact_with_retries(id, cancellation, |transaction| write(transaction).map_err(from_query));
+        let done = outcome?.unwrap_or_else(|earlier| earlier);
+        let mut changes = Changes::default();
+        changes.added = done.added;
+        changes.removed = done.removed;
+        Ok(changes)
     }
 }

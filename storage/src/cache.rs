@@ -1,7 +1,7 @@
 //! Decoded blocks and bitmaps, kept within a byte budget.
 
 use std::any::Any;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use lru::LruCache;
@@ -31,6 +31,8 @@ struct Stripe {
 pub(crate) struct Cache {
     stripes: [Mutex<Stripe>; STRIPES],
     stripe_budget: usize,
+    /// The part of each stripe's budget that something else uses.
+    stripe_reserved: AtomicUsize,
     tickets: AtomicU64,
     /// The bytes that have ever been put in.
     loaded: AtomicU64,
@@ -51,6 +53,7 @@ impl Cache {
         Arc::new(Self {
             stripes: std::array::from_fn(stripe),
             stripe_budget: budget / STRIPES,
+            stripe_reserved: 0.into(),
             tickets: 0.into(),
             loaded: 0.into(),
         })
@@ -96,7 +99,19 @@ impl Cache {
         if let Some((_, replaced)) = stripe.entries.put(key, (value, bytes)) {
             stripe.bytes -= replaced;
         }
-        while stripe.bytes > self.stripe_budget
+        self.evict(&mut stripe);
+    }
+
+    /// Leaves `bytes` of the budget, and at most half of it, to something else.
+    pub(crate) fn reserve(&self, bytes: usize) {
+        let each = (bytes / STRIPES).min(self.stripe_budget / 2);
+        if self.stripe_reserved.swap(each, Ordering::Relaxed) < each {
+            self.stripes.iter().for_each(|stripe| self.evict(&mut stripe.lock()));
+        }
+    }
+
+    fn evict(&self, stripe: &mut Stripe) {
+        while stripe.bytes > self.stripe_budget - self.stripe_reserved.load(Ordering::Relaxed)
             && let Some((_, (_, evicted))) = stripe.entries.pop_lru()
         {
             stripe.bytes -= evicted;

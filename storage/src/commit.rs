@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 
 use crate::directory::{Directory, resize_graphs};
 use crate::run::{Change, Row};
-use crate::{Result, Side, Snapshot, Table, TermId};
+use crate::{Receipt, Result, Side, Snapshot, Table, TermId};
 
 /// The number of a commit, and of the state that it leaves.
 #[derive(
@@ -63,7 +63,19 @@ impl Quad {
 }
 
 /// How many quads a transaction really added and removed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    rkyv::Archive,
+    rkyv::Serialize,
+    rkyv::Deserialize,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub struct Changes {
     /// Quads that were not there when they were inserted.
     pub added: u64,
@@ -90,6 +102,8 @@ pub(crate) enum Edit {
     CreateGraphs(Vec<TermId>),
     /// Forgets graphs that are empty.
     DropGraphs(Vec<TermId>),
+    /// It is a list as the others are, so that an edit keeps the size that it has in format 1.
+    Receipts(Vec<Receipt>),
 }
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -111,6 +125,7 @@ impl Edit {
             Self::Terms(terms) => terms.iter().map(|term| term_weight(term)).sum(),
             Self::Insert(quads) | Self::Remove(quads) => quads.len(),
             Self::CreateGraphs(graphs) | Self::DropGraphs(graphs) => graphs.len(),
+            Self::Receipts(_) => 0,
         }
     }
 }
@@ -137,6 +152,7 @@ impl Snapshot {
                 }
                 Edit::Insert(list) => quads.extend(list.iter().map(|quad| (*quad, true))),
                 Edit::Remove(list) => quads.extend(list.iter().map(|quad| (*quad, false))),
+                Edit::Receipts(receipts) => receipts.iter().for_each(|receipt| self.receipts.add(*receipt)),
                 Edit::CreateGraphs(graphs) => self.set_graphs(graphs, true)?,
                 Edit::DropGraphs(graphs) => {
                     self.settle(std::mem::take(&mut quads))?;

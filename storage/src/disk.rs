@@ -23,11 +23,13 @@ pub enum DiskStep {
 /// Is told of each step before it is taken. If it fails, so does the step.
 pub type DiskWatcher = Arc<dyn Fn(DiskStep, &Path) -> io::Result<()> + Send + Sync>;
 
+/// The way to a store's files.
 #[derive(Clone, Default)]
-pub(crate) struct Disk(pub Option<DiskWatcher>);
+pub struct Disk(pub(crate) Option<DiskWatcher>);
 
 impl Disk {
-    pub(crate) fn step<T>(&self, step: DiskStep, path: &Path, act: impl FnOnce() -> io::Result<T>) -> Result<T> {
+    /// Takes one step. Its error names the file.
+    pub fn step<T>(&self, step: DiskStep, path: &Path, act: impl FnOnce() -> io::Result<T>) -> Result<T> {
         let verb = match step {
             DiskStep::Write => "write",
             DiskStep::Sync => "sync",
@@ -41,7 +43,8 @@ impl Disk {
             .map_err(Error::io(verb, path))
     }
 
-    pub(crate) fn sync(&self, path: &Path) -> Result<()> {
+    /// Forces a file, or a folder's list of names, to the disk.
+    pub fn sync(&self, path: &Path) -> Result<()> {
         self.step(DiskStep::Sync, path, || File::open(path)?.sync_all())
     }
 
@@ -54,14 +57,14 @@ impl Disk {
     }
 
     /// Durably writes what is to replace a file. Nothing has changed if it fails.
-    pub(crate) fn draft(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+    pub fn draft(&self, path: &Path, bytes: &[u8]) -> Result<()> {
         let draft = draft_of(path);
         self.step(DiskStep::Write, &draft, || fs::write(&draft, bytes))?;
         self.sync(&draft)
     }
 
     /// Durably replaces a file by its draft. If it fails, a crash may leave either.
-    pub(crate) fn adopt_draft(&self, path: &Path) -> Result<()> {
+    pub fn adopt_draft(&self, path: &Path) -> Result<()> {
         self.step(DiskStep::Rename, path, || fs::rename(draft_of(path), path))?;
         self.sync(path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new(".")))
     }

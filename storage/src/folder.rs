@@ -3,12 +3,15 @@
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crate::disk::{Disk, draft_of, files_in};
 use crate::{Error, ErrorKind, Result};
 
 /// The layout described in `docs/storage-format.md`.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
+/// Each format has only added to the one before, so an earlier one is read as it is.
+const OLDEST_FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "FORMAT";
 
 const FORMAT_PREFIX: &str = "tropism store ";
@@ -18,13 +21,16 @@ const LOCK_FILE: &str = "LOCK";
 pub(crate) struct Folder {
     path: PathBuf,
     pub disk: Disk,
+    is_current_format: AtomicBool,
     _lock: File,
 }
 
 impl Folder {
     /// Writes nothing to a folder that belongs to something else, or to a later release.
     pub(crate) fn open(path: &Path, create: bool, disk: Disk) -> Result<Self> {
-        let (exists, format) = (has_known_format(path)?, path.join(FORMAT_FILE));
+        let found = known_format(path)?;
+        let exists = found.is_some();
+        let format = path.join(FORMAT_FILE);
         if !exists {
             if !create {
                 return Err(ErrorKind::Missing(path.to_owned()).into());
@@ -41,17 +47,28 @@ impl Folder {
             TryLockError::WouldBlock => ErrorKind::Locked(path.to_owned()).into(),
             TryLockError::Error(cause) => Error::io("lock", &lock_path)(cause),
         })?;
+        let is_current_format = AtomicBool::new(found == Some(FORMAT));
+        let folder = Self { path: path.to_owned(), disk, is_current_format, _lock: lock };
         if !exists {
-            disk.draft(&format, format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes())?;
-            disk.adopt_draft(&format)?;
-            disk.sync(&path.join(".."))?;
+            folder.declare_format()?;
+            folder.disk.sync(&path.join(".."))?;
         }
-        let folder = Self { path: path.to_owned(), disk, _lock: lock };
         for part in [folder.pages(), folder.log(), folder.scratch()] {
             fs::create_dir_all(&part).map_err(Error::io("create", &part))?;
         }
         folder.disk.sync(path)?;
         Ok(folder)
+    }
+
+    /// Comes before any write, so that an earlier release refuses the store and does not misread it.
+    pub(crate) fn declare_format(&self) -> Result<()> {
+        if !self.is_current_format.load(SeqCst) {
+            let file = self.path.join(FORMAT_FILE);
+            self.disk.draft(&file, format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes())?;
+            self.disk.adopt_draft(&file)?;
+            self.is_current_format.store(true, SeqCst);
+        }
+        Ok(())
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -83,15 +100,16 @@ fn bytes_in(path: &Path) -> u64 {
     }
 }
 
-fn has_known_format(path: &Path) -> Result<bool> {
+/// `None` if the folder declares no format.
+fn known_format(path: &Path) -> Result<Option<u32>> {
     let file = path.join(FORMAT_FILE);
     let text = match fs::read_to_string(&file) {
         Ok(text) => text,
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         Err(error) => return Err(Error::io("read", &file)(error)),
     };
     match text.trim().strip_prefix(FORMAT_PREFIX).and_then(|number| number.parse().ok()) {
-        Some(FORMAT) => Ok(true),
+        Some(found @ OLDEST_FORMAT..=FORMAT) => Ok(Some(found)),
         Some(found) => Err(ErrorKind::UnknownFormat { path: path.to_owned(), found, known: FORMAT }.into()),
         None => Err(ErrorKind::NotAStore(path.to_owned()).into()),
     }

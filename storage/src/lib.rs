@@ -10,7 +10,8 @@
 //! - A [`Snapshot`] is one version of everything. Snapshots share whatever did not change between them.
 //! - A [`Draft`] builds the next snapshot, by small [`Operation`]s or by a bulk load, and the `writer` of a
 //!   [`Store`] makes it durable, through `disk`.
-//! - In a cluster a store holds only some [`Shards`]. `staging` and `transfer` serve its large writes and its moves.
+//! - In a cluster a store holds only some [`Shards`]. `staging` and `transfer` serve its large writes and its moves,
+//!   `digest` the comparison of copies, and `salvage` the recovery from survivors.
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
@@ -18,6 +19,7 @@ mod cache;
 mod commit;
 mod derived;
 mod dictionary;
+mod digest;
 mod directory;
 mod disk;
 mod draft;
@@ -31,8 +33,10 @@ mod manifest;
 mod operation;
 mod packed;
 mod pages;
+mod receipts;
 mod record;
 mod run;
+mod salvage;
 mod shards;
 mod snapshot;
 mod staging;
@@ -48,7 +52,7 @@ mod writer;
 pub use commit::{Changes, Quad, Version};
 pub use derived::Derived;
 pub use dictionary::{ForeignTerms, TermReader};
-pub use disk::{DiskStep, DiskWatcher};
+pub use disk::{Disk, DiskStep, DiskWatcher};
 pub use draft::{Draft, Stop};
 pub use error::{Error, ErrorKind, Result, SyntaxError};
 pub use id_set::{IdReader, IdSet};
@@ -56,6 +60,7 @@ pub use input::{ContextLoader, Document, InputLimits, parse_format};
 pub use load::{Feed, Intake, LoadOptions, LoadProgress, LoadReport, RejectedLine, load};
 pub use operation::{Operation, Target};
 pub use packed::{PackedIds, PackedQuads, Packet};
+pub use receipts::{MOST_RECEIPTS, Receipt, RequestId};
 pub use run::{Block, Change, Cursor, Graphs, Row, Run, RunWriter, rows_of_chunks};
 pub use shards::{MOST_SHARDS, Shards};
 pub use snapshot::{Aliases, Snapshot};

@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 
+use rkyv::util::AlignedVec;
+
 use crate::dictionary::{Dictionary, ShardRecord};
 use crate::directory::Directory;
 use crate::pages::{Extent, Pages};
 use crate::record::{archive, unarchive};
 use crate::run::SlotRecord;
 use crate::table::TableRecord;
-use crate::{Result, Run, Shards, Snapshot, Table, Tag, TermId, Version};
+use crate::{Receipt, Result, Run, Shards, Snapshot, Table, Tag, TermId, Version};
 
 const ROOT: &str = "manifest";
+/// It is switched together with the manifest. Format 1 has none.
+const RECEIPTS_ROOT: &str = "receipts";
 const STAGED_ROOT: &str = "staged";
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -29,32 +33,38 @@ struct Manifest {
 pub(crate) struct Checkpoint {
     pub snapshot: Snapshot,
     pub tag: Tag,
-    pub root: Arc<Extent>,
+    pub roots: Vec<Arc<Extent>>,
 }
 
 impl Checkpoint {
     /// Makes a written snapshot the one that recovery starts from.
     pub(crate) fn save(snapshot: &Snapshot) -> Result<Self> {
-        Self::write(ROOT, snapshot, Tag::default())
+        let records = || {
+            Ok(vec![(ROOT, manifest(snapshot, Tag::default())?), (RECEIPTS_ROOT, archive(&snapshot.receipts.list())?)])
+        };
+        Ok(Self { snapshot: snapshot.clone(), tag: Tag::default(), roots: snapshot.pages.set_roots(records)? })
     }
 
     pub(crate) fn stage(snapshot: &Snapshot, tag: Tag) -> Result<Self> {
-        Self::write(STAGED_ROOT, snapshot, tag)
+        let root = snapshot.pages.set_root(STAGED_ROOT, || manifest(snapshot, tag))?;
+        Ok(Self { snapshot: snapshot.clone(), tag, roots: vec![root] })
     }
 
     pub(crate) fn unstage(pages: &Arc<Pages>) -> Result<()> {
         pages.remove_root(STAGED_ROOT)
     }
 
-    fn write(name: &str, snapshot: &Snapshot, tag: Tag) -> Result<Self> {
-        let pages = &snapshot.pages;
-        let root = pages.set_root(name, || archive(&describe(snapshot, tag).ok_or_else(|| pages.lost())?))?;
-        Ok(Self { snapshot: snapshot.clone(), tag, root })
-    }
-
     /// The committed version, and the staged one.
     pub(crate) fn load(pages: &Arc<Pages>) -> Result<(Option<Self>, Option<Self>)> {
-        Ok((Self::read(ROOT, pages)?, Self::read(STAGED_ROOT, pages)?))
+        let mut committed = Self::read(ROOT, pages)?;
+        if let Some(committed) = &mut committed
+            && let Some((bytes, root)) = pages.root(RECEIPTS_ROOT)?
+        {
+            let receipts: Vec<Receipt> = unarchive(&bytes, RECEIPTS_ROOT)?;
+            receipts.into_iter().for_each(|receipt| committed.snapshot.receipts.add(receipt));
+            committed.roots.push(root);
+        }
+        Ok((committed, Self::read(STAGED_ROOT, pages)?))
     }
 
     fn read(name: &str, pages: &Arc<Pages>) -> Result<Option<Self>> {
@@ -63,6 +73,7 @@ impl Checkpoint {
         let table = |(predicate, record)| (predicate, Arc::new(Table::adopt(pages, record)));
         let snapshot = Snapshot {
             aliases: Default::default(),
+            receipts: Default::default(),
             pages: Arc::clone(pages),
             version: manifest.version,
             quads: manifest.quads,
@@ -70,8 +81,12 @@ impl Checkpoint {
             tables: manifest.tables.into_iter().map(table).collect(),
             directories: manifest.directories.map(|record| Run::adopt(pages, record)),
         };
-        Ok(Some(Self { snapshot, tag: manifest.tag, root }))
+        Ok(Some(Self { snapshot, tag: manifest.tag, roots: vec![root] }))
     }
+}
+
+fn manifest(snapshot: &Snapshot, tag: Tag) -> Result<AlignedVec> {
+    archive(&describe(snapshot, tag).ok_or_else(|| snapshot.pages.lost())?)
 }
 
 /// `None` if one of its blocks is lost.

@@ -8,6 +8,7 @@ use rpds::RedBlackTreeMapSync;
 use crate::dictionary::Dictionary;
 use crate::directory::{self, Directory};
 use crate::pages::Pages;
+use crate::receipts::Receipts;
 use crate::{ForeignTerms, Result, Run, Shards, Side, Stop, Table, TermId, TermReader, Version};
 
 /// An unchanging view of the store. Holding one keeps its blocks on disk, and holds up no writer.
@@ -20,6 +21,8 @@ pub struct Snapshot {
     /// By predicate. No table is empty. The map is persistent, so a commit does not pay for the tables it leaves alone.
     pub(crate) tables: RedBlackTreeMapSync<TermId, Arc<Table>>,
     pub(crate) directories: [Arc<Run>; Directory::COUNT],
+    /// A cluster keeps its own, so a member's stay as they were.
+    pub(crate) receipts: Receipts,
     /// A store's own snapshots have none.
     pub aliases: Aliases,
 }
@@ -49,8 +52,19 @@ impl Snapshot {
             dictionary: Dictionary::new(pages, shards, held),
             tables: RedBlackTreeMapSync::new_sync(),
             directories: std::array::from_fn(|_| Run::empty(pages)),
+            receipts: Receipts::default(),
             aliases: Aliases::default(),
         }
+    }
+
+    /// The same view under another number.
+    pub fn numbered(self, version: Version) -> Self {
+        Self { version, ..self }
+    }
+
+    /// A view of the same store that holds no shard.
+    pub fn emptied(&self) -> Self {
+        Self::empty(&self.pages, self.shards(), Shards::NONE)
     }
 
     /// The last commit that this view includes.

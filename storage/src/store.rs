@@ -145,6 +145,17 @@ impl Store {
         self.shared.pages.folder.path()
     }
 
+    /// The way to write further files in the store's folder. It declares the present format first.
+    pub fn disk(&self) -> Result<Disk> {
+        let folder = &self.shared.pages.folder;
+        folder.declare_format().map(|()| folder.disk.clone())
+    }
+
+    /// How many reads have met a damaged block since the store was opened.
+    pub fn damaged_reads(&self) -> u64 {
+        self.shared.pages.damaged_reads.load(SeqCst)
+    }
+
     /// A folder on the store's disk for unlinked temporary files.
     pub fn scratch(&self) -> PathBuf {
         self.shared.pages.folder.scratch()
@@ -158,6 +169,11 @@ impl Store {
     /// The bytes of the store's files.
     pub fn disk_bytes(&self) -> u64 {
         self.shared.pages.folder.disk_bytes()
+    }
+
+    /// Takes `bytes` of memory from the block cache, in the place of any that were taken before.
+    pub fn reserve_memory(&self, bytes: u64) {
+        self.shared.pages.cache.reserve(usize::try_from(bytes).unwrap_or(usize::MAX));
     }
 
     /// The bytes in the block cache.

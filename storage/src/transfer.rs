@@ -32,6 +32,22 @@ impl Snapshot {
         emit(Operation::Create(self.graph_names()?))
     }
 
+    /// What a holder of `shards` is to take of a step. The parts of a bulk load are split, and other steps are whole.
+    pub fn part_of(&self, step: Operation, shards: Shards) -> Operation {
+        match step {
+            Operation::BulkIntern(mut terms) => {
+                terms.retain(|term| shards.has(self.shard_of(term)));
+                Operation::BulkIntern(terms)
+            }
+            Operation::BulkInsert(quads) => {
+                let mut quads = quads.unpack();
+                quads.retain(|quad| shards.owns(quad[0]));
+                Operation::BulkInsert(PackedQuads::of(&quads))
+            }
+            whole => whole,
+        }
+    }
+
     /// Passes on the operations that bring a copy of these shards from `old` to this version.
     pub fn catch_up(&self, old: &Self, shards: Shards, emit: Emit<'_>) -> Result<()> {
         shards.numbers(self.shards()).try_for_each(|number| self.dictionary.catch_up(&old.dictionary, number, emit))?;

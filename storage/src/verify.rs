@@ -22,6 +22,8 @@ pub struct Verified {
     pub bytes: u64,
     /// Each part that is damaged, with its first fault.
     pub problems: Vec<String>,
+    /// Whether one of those is no derived table.
+    pub is_data_damaged: bool,
 }
 
 impl Verified {
@@ -70,10 +72,7 @@ impl Add for Expected {
 impl Store {
     /// Checks every checksum and index of the latest version, while writes go on. It gives up once `is_stopped`.
     pub fn verify(&self, is_stopped: &(dyn Fn() -> bool + Sync)) -> Verified {
-        let snapshot = self.snapshot();
-        let mut found = snapshot.verify(is_stopped);
-        found.note(|| "the manifest".into(), self.shared.verify_manifest());
-        found.note(|| "the log".into(), Log::verify(&snapshot.pages.folder.log(), snapshot.version));
+        let mut found = self.verify_data(is_stopped);
         for derived in self.derived().iter().take_while(|_| !is_stopped()) {
             let halves = derived.tables.iter().flat_map(|table| &table.halves);
             let runs =
@@ -82,6 +81,16 @@ impl Store {
             found.note(|| "a derived table, which `tables drop` removes".into(), runs.chain(sets).sum());
         }
         found.problems.extend(is_stopped().then(|| "the check was stopped before its end".into()));
+        found
+    }
+
+    /// As [`Self::verify`], without the derived tables.
+    pub fn verify_data(&self, is_stopped: &(dyn Fn() -> bool + Sync)) -> Verified {
+        let snapshot = self.snapshot();
+        let mut found = snapshot.verify(is_stopped);
+        found.note(|| "the manifest".into(), self.shared.verify_manifest());
+        found.note(|| "the log".into(), Log::verify(&snapshot.pages.folder.log(), snapshot.version));
+        found.is_data_damaged = !found.problems.is_empty();
         found
     }
 }

@@ -90,8 +90,9 @@ impl Shared {
 
     /// Reads the manifest from disk, and returns its bytes.
     pub(crate) fn verify_manifest(&self) -> Result<u64> {
-        let root = Arc::clone(&self.checkpoint.lock().root);
-        self.pages.verify_roots().and_then(|()| root.read()).map(|_| root.bytes())
+        let roots = self.checkpoint.lock().roots.clone();
+        self.pages.verify_roots()?;
+        roots.iter().map(|root| root.read().map(|_| root.bytes())).sum()
     }
 
     /// Readies the store for a transaction.
@@ -100,11 +101,12 @@ impl Shared {
         if writer.weight > 2 * self.merge_threshold() {
             MutexGuard::unlocked(writer, || self.merge(self.merge_threshold()))?;
         }
+        self.pages.folder.declare_format()?;
         self.repair(writer)
     }
 
     /// Durably takes back whatever the disk has failed to confirm. Until that succeeds, nothing may follow it.
-    fn repair(&self, writer: &mut Writer) -> Result<()> {
+    pub(crate) fn repair(&self, writer: &mut Writer) -> Result<()> {
         self.pages.settle()?;
         if writer.log.file().has_failed() {
             let _syncing = self.syncing.lock();

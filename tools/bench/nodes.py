@@ -49,6 +49,10 @@ class Nodes:
         with self.processes.pop(node) as process:
             process.kill()
 
+    def stop(self, node: int) -> None:
+        with self.processes.pop(node) as process:
+            process.terminate()
+
     def is_settled(self) -> bool:
         try:
             status = json.loads(self.run("cluster", "--json"))

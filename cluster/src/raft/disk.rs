@@ -1,52 +1,77 @@
 //! Disk work for Raft, which takes any failure as final. So a write that the disk refuses is tried until it succeeds.
 
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use openraft::StorageIOError;
 use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+use tropism_storage::Result;
 
-use super::Stored;
+const RETRY: Duration = Duration::from_millis(250);
+/// A node whose disk takes longer than this over one write is passed over.
+const SLOW: Duration = Duration::from_secs(2);
 
-const RETRY: Duration = Duration::from_millis(500);
+/// Watches one sequence of writes, and tells whether it is held up.
+pub(crate) struct Trouble {
+    current: Mutex<Option<Attempt>>,
+    stopping: CancellationToken,
+}
 
-/// Why the disk refuses a write, for as long as it does.
-#[derive(Default)]
-pub(crate) struct Trouble(Mutex<Option<String>>);
-
-fn may_pass(error: &io::Error) -> bool {
-    let stored = error.get_ref().and_then(|cause| cause.downcast_ref());
-    error.raw_os_error().is_some() || stored.is_some_and(tropism_storage::Error::is_about_disk)
+/// The write that is under way.
+struct Attempt {
+    started: Instant,
+    /// Why its last try failed.
+    failure: Option<String>,
 }
 
 impl Trouble {
-    pub(crate) fn cause(&self) -> Option<String> {
-        self.0.lock().clone()
+    pub(crate) fn new(stopping: CancellationToken) -> Self {
+        Self { current: Mutex::default(), stopping }
     }
 
-    /// Runs `work` off the threads that send heartbeats. Damage stops this node's part in Raft.
-    pub(super) async fn on_disk<T: Send + 'static>(
-        &self,
-        mut work: impl FnMut() -> io::Result<T> + Send + 'static,
-    ) -> Stored<T> {
-        let error = loop {
-            match tokio::task::spawn_blocking(move || (work(), work)).await {
-                Ok((Ok(value), _)) => {
-                    self.0.lock().take().inspect(|_| tracing::info!("the disk takes the cluster's writes again"));
-                    return Ok(value);
-                }
-                Ok((Err(error), again)) if may_pass(&error) => {
-                    if self.0.lock().replace(error.to_string()).is_none() {
-                        tracing::error!("this node falls behind the cluster until its disk takes writes: {error}");
-                    }
-                    work = again;
-                    tokio::time::sleep(RETRY).await;
-                }
-                Ok((Err(error), _)) => break error,
-                Err(panic) => break panic.into(),
-            }
-        };
-        tracing::error!("this node leaves the cluster until it is restarted: {error}");
-        Err(StorageIOError::write(&error).into())
+    /// Why the present write fails, for as long as it does.
+    pub(crate) fn failure(&self) -> Option<String> {
+        self.current.lock().as_ref()?.failure.clone()
     }
+
+    /// How long the present write has taken.
+    pub(crate) fn waited(&self) -> Duration {
+        self.current.lock().as_ref().map_or(Duration::ZERO, |attempt| attempt.started.elapsed())
+    }
+
+    /// Why the present write fails, or that it is slow.
+    pub(crate) fn cause(&self) -> Option<String> {
+        self.failure()
+            .or_else(|| (self.waited() > SLOW).then(|| format!("a write to its disk has taken over {SLOW:?}")))
+    }
+
+    /// Blocks until `work` succeeds. It gives up at a failure that cannot pass, or when the node stops.
+    pub(super) fn persist<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        let started = Instant::now();
+        *self.current.lock() = Some(Attempt { started, failure: None });
+        loop {
+            let has_failed = self.failure().is_some();
+            match work() {
+                Err(error) if (error.is_about_disk() || error.is_unavailable()) && !self.stopping.is_cancelled() => {
+                    if !has_failed {
+                        tracing::error!("this node falls behind the cluster until it can write to its disk: {error}");
+                    }
+                    *self.current.lock() = Some(Attempt { started, failure: Some(error.to_string()) });
+                    std::thread::sleep(RETRY);
+                }
+                outcome => {
+                    if has_failed && outcome.is_ok() {
+                        tracing::info!("the disk takes the cluster's writes again");
+                    }
+                    *self.current.lock() = None;
+                    return outcome;
+                }
+            }
+        }
+    }
+}
+
+/// Runs `work` off the threads that send heartbeats. If it fails, Raft stops, and the process with it.
+pub(super) async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> io::Result<T> {
+    tokio::task::spawn_blocking(work).await?.map_err(io::Error::other)
 }

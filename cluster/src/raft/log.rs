@@ -1,182 +1,270 @@
-//! The Raft log: in memory, and as a file of changes that is written anew when entries are forgotten.
+//! The Raft log: in memory, and as a file of changes that is written anew once most of it is forgotten.
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
 use std::ops::RangeBounds;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use openraft::storage::{LogFlushed, RaftLogStorage};
-use openraft::{Entry, LogId, LogState, RaftLogReader, Vote};
-use parking_lot::Mutex;
+use openraft::storage::{IOFlushed, RaftLogStorage};
+use openraft::{LogState, RaftLogReader};
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tropism_storage::{Disk, DiskStep, Result};
 
-use super::disk::Trouble;
-use super::{Stored, Types};
-use crate::{NodeId, files};
+use super::disk::{Trouble, on_disk};
+use super::{Entry, LogId, Types, Vote};
+use crate::files;
 
 /// One append to a follower carries about this much at most, so that it ends within a heartbeat.
 const MOST_BYTES_SENT: u64 = 512 << 10;
+/// What an entry takes in memory beside its content.
+const ENTRY_OVERHEAD: u64 = 256;
 
 /// Each is fsynced before the next is written, so only the last can be torn.
 #[derive(Serialize, Deserialize)]
 enum Change {
-    Vote(Vote<NodeId>),
-    Append(Vec<Entry<Types>>),
+    Vote(Vote),
+    Append(Vec<Entry>),
     /// Removes the entries from this index on.
     Truncate(u64),
-    Purge(LogId<NodeId>),
+    Purge(LogId),
 }
 
+/// What the changes add up to.
 #[derive(Default)]
-struct Content {
-    vote: Option<Vote<NodeId>>,
-    purged: Option<LogId<NodeId>>,
-    entries: BTreeMap<u64, Entry<Types>>,
+pub(crate) struct LogContent {
+    pub vote: Option<Vote>,
+    purged: Option<LogId>,
+    pub entries: BTreeMap<u64, Entry>,
+    /// The memory that the entries take.
+    pub bytes: u64,
 }
 
-impl Content {
-    fn apply(&mut self, change: Change) {
-        match change {
-            Change::Vote(vote) => self.vote = Some(vote),
-            Change::Append(entries) => {
-                self.entries.extend(entries.into_iter().map(|entry| (entry.log_id.index, entry)))
-            }
-            Change::Truncate(index) => _ = self.entries.split_off(&index),
-            Change::Purge(last) => {
-                (self.purged, self.entries) = (Some(last), self.entries.split_off(&(last.index + 1)))
-            }
+fn size(entry: &Entry) -> u64 {
+    ENTRY_OVERHEAD + bincode::serialized_size(entry).unwrap_or(0)
+}
+
+impl LogContent {
+    /// Returns the length of the file's whole records too. A missing file is an empty log.
+    pub(crate) fn read(path: &Path) -> Result<(Self, u64)> {
+        let unreadable = files::failed("read", path);
+        let mut content = Self::default();
+        let mut length = 0;
+        let mut reader = match File::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok((content, length)),
+            file => BufReader::new(file.map_err(unreadable)?),
+        };
+        while let Some((change, bytes)) = files::read_record(&mut reader).map_err(unreadable)? {
+            content.apply(change);
+            length += bytes;
         }
+        // A whole record after a broken one shows that the broken one was not torn, but damaged.
+        let mut rest = Vec::new();
+        reader.seek(SeekFrom::Start(length)).and_then(|_| reader.read_to_end(&mut rest)).map_err(unreadable)?;
+        if (1..rest.len()).any(|at| !matches!(files::read_record::<Change>(&mut &rest[at..]), Ok(None))) {
+            return Err(files::damaged(path));
+        }
+        Ok((content, length))
     }
 
-    /// Replaces the file, and opens it for further changes.
-    fn rewrite(content: &Mutex<Self>, path: &Path) -> io::Result<File> {
-        let content = content.lock();
-        let changes = [
-            content.vote.map(Change::Vote),
-            content.purged.map(Change::Purge),
-            Some(Change::Append(content.entries.values().cloned().collect())),
-        ];
-        drop(content);
+    fn apply(&mut self, change: Change) {
+        let removed = match change {
+            Change::Vote(vote) => return self.vote = Some(vote),
+            Change::Append(entries) => {
+                self.bytes += entries.iter().map(size).sum::<u64>();
+                let replace = |entry: Entry| self.entries.insert(entry.log_id.index, entry);
+                entries.into_iter().filter_map(replace).map(|entry| size(&entry)).sum::<u64>()
+            }
+            Change::Truncate(index) => self.entries.split_off(&index).values().map(size).sum(),
+            Change::Purge(last) => {
+                self.purged = Some(last);
+                let kept = self.entries.split_off(&(last.index + 1));
+                std::mem::replace(&mut self.entries, kept).values().map(size).sum()
+            }
+        };
+        self.bytes -= removed;
+    }
+
+    /// The last entry, or the last that there was.
+    pub(crate) fn last(&self) -> Option<LogId> {
+        self.entries.last_key_value().map(|(_, entry)| entry.log_id).or(self.purged)
+    }
+
+    /// The index after which the log has at most so many entries and bytes.
+    pub(crate) fn tail_start(&self, entries: u64, mut bytes: u64) -> u64 {
+        let fits = |entry: &&Entry| bytes.checked_sub(size(entry)).map(|left| bytes = left).is_some();
+        let kept = self.entries.values().rev().take(entries as usize).take_while(fits).count();
+        self.last().map_or(0, |last| last.index.saturating_sub(kept as u64))
+    }
+
+    /// The changes that make it from nothing.
+    fn changes(&self) -> Vec<Change> {
+        let entries = self.entries.values().map(|entry| Change::Append(vec![entry.clone()]));
         // An empty change comes last, so that damage to the others is not taken for a tear.
-        let changes = changes.into_iter().flatten().chain([Change::Append(Vec::new())]);
-        files::replace(path, &changes.map(|change| files::record(&change)).collect::<io::Result<Vec<_>>>()?.concat())?;
-        File::options().append(true).open(path)
+        let end = Change::Append(Vec::new());
+        self.vote
+            .map(Change::Vote)
+            .into_iter()
+            .chain(self.purged.map(Change::Purge))
+            .chain(entries)
+            .chain([end])
+            .collect()
+    }
+}
+
+struct LogFile {
+    disk: Disk,
+    path: PathBuf,
+    /// Of the records that are durable.
+    length: u64,
+    /// There is none after a failure, until the file has been cut back to its length.
+    open: Option<File>,
+}
+
+impl LogFile {
+    /// Cuts off what is torn, and makes the rest durable. That takes no space, so a node starts on a full disk.
+    fn reopen(&self) -> Result<File> {
+        let file = self.disk.step(DiskStep::Write, &self.path, || {
+            let file = File::options().create(true).append(true).open(&self.path)?;
+            if file.metadata()?.len() != self.length {
+                file.set_len(self.length)?;
+            }
+            Ok(file)
+        })?;
+        self.disk.sync(&self.path)?;
+        self.path.parent().map_or(Ok(()), |folder| self.disk.sync(folder))?;
+        Ok(file)
+    }
+
+    fn append(&mut self, record: &[u8]) -> Result<()> {
+        let mut file = self.open.take().map_or_else(|| self.reopen(), Ok)?;
+        self.disk.step(DiskStep::Write, &self.path, || file.write_all(record))?;
+        self.disk.step(DiskStep::Sync, &self.path, || file.sync_data())?;
+        self.length += record.len() as u64;
+        self.open = Some(file);
+        Ok(())
+    }
+
+    /// If it fails, the file has the same content, in its old records or in the new ones.
+    fn rewrite(&mut self, changes: &[Change]) -> Result<()> {
+        let draft = self.path.with_extension("new");
+        let write = || {
+            let mut file = BufWriter::new(File::create(&draft)?);
+            changes.iter().try_for_each(|change| file.write_all(&files::record(change)?))?;
+            file.stream_position()
+        };
+        let length = self.disk.step(DiskStep::Write, &draft, write).and_then(|length| {
+            self.disk.sync(&draft)?;
+            self.disk.step(DiskStep::Rename, &self.path, || std::fs::rename(&draft, &self.path))?;
+            Ok(length)
+        });
+        self.length = length.inspect_err(|_| _ = std::fs::remove_file(&draft))?;
+        // The next append reopens the file, which makes its new name durable first.
+        self.open = None;
+        Ok(())
     }
 }
 
 #[derive(Clone)]
 pub(crate) struct Log {
-    content: Arc<Mutex<Content>>,
-    /// There is no file after a failed write, until it has been written anew.
-    file: Arc<Mutex<(Option<File>, PathBuf)>>,
+    content: Arc<Mutex<LogContent>>,
+    file: Arc<Mutex<LogFile>>,
     pub trouble: Arc<Trouble>,
     /// See [`super::Replica::saved_index`]. openraft may purge the log while it is still installing a snapshot.
     pub saved_index: Option<watch::Receiver<u64>>,
 }
 
 impl Log {
-    pub(crate) fn open(path: &Path, own: NodeId) -> io::Result<Self> {
-        let (bytes, mut content) = (files::read(path)?.unwrap_or_default(), Content::default());
-        let mut rest = &bytes[..];
-        std::iter::from_fn(|| files::take_record(&mut rest)).for_each(|change| content.apply(change));
-        if (1..rest.len()).any(|at| files::take_record::<Change>(&mut &rest[at..]).is_some()) {
-            return Err(files::damaged(path));
-        }
-        // A leader that restarts has forgotten what it committed and whose turn it was, so it must win a new term.
-        content.vote.iter_mut().filter(|vote| vote.leader_id.node_id == own).for_each(|vote| vote.committed = false);
-        let content = Arc::new(Mutex::new(content));
+    pub(crate) fn open(disk: Disk, path: &Path, stopping: CancellationToken) -> Result<Self> {
+        let (content, length) = LogContent::read(path)?;
+        let mut file = LogFile { disk, path: path.to_owned(), length, open: None };
+        file.open = Some(file.reopen()?);
         Ok(Self {
-            file: Arc::new(Mutex::new((Some(Content::rewrite(&content, path)?), path.to_owned()))),
-            content,
-            trouble: Arc::default(),
+            content: Arc::new(Mutex::new(content)),
+            file: Arc::new(Mutex::new(file)),
+            trouble: Arc::new(Trouble::new(stopping)),
             saved_index: None,
         })
     }
 
-    /// The index of the last entry on disk, or of the last that was.
-    pub(crate) fn last_index(&self) -> u64 {
-        let content = self.content.lock();
-        content.entries.last_key_value().map_or(content.purged.map_or(0, |purged| purged.index), |(index, _)| *index)
+    /// It has only what is durable.
+    pub(crate) fn content(&self) -> MutexGuard<'_, LogContent> {
+        self.content.lock()
     }
 
-    async fn write(&self, change: Change) -> Stored<()> {
-        let (Self { content, file, .. }, mut change) = (self.clone(), Some(change));
-        let write = move || {
-            let (file, path) = &mut *file.lock();
-            if let Some(purge) = change.take_if(|change| matches!(change, Change::Purge(_))) {
-                content.lock().apply(purge);
-                *file = None;
+    async fn write(&self, change: Change) -> io::Result<()> {
+        let log = self.clone();
+        let record = files::record(&change)?;
+        on_disk(move || {
+            let mut file = log.file.lock();
+            log.trouble.persist(|| file.append(&record))?;
+            let is_purge = matches!(change, Change::Purge(_));
+            log.content().apply(change);
+            if is_purge && file.length > log.content().bytes {
+                let changes = log.content().changes();
+                file.rewrite(&changes).unwrap_or_else(|error| tracing::warn!("the cluster's log stays long: {error}"));
             }
-            let mut open = file.take().map_or_else(|| Content::rewrite(&content, path), Ok)?;
-            change
-                .iter()
-                .try_for_each(|change| open.write_all(&files::record(change)?).and_then(|()| open.sync_data()))?;
-            change.take().into_iter().for_each(|change| content.lock().apply(change));
-            *file = Some(open);
             Ok(())
-        };
-        self.trouble.on_disk(write).await
+        })
+        .await
     }
 }
 
 impl RaftLogReader<Types> for Log {
-    async fn try_get_log_entries<R: RangeBounds<u64> + Send>(&mut self, range: R) -> Stored<Vec<Entry<Types>>> {
-        Ok(self.content.lock().entries.range(range).map(|(_, entry)| entry.clone()).collect())
+    async fn try_get_log_entries<R: RangeBounds<u64> + Send>(&mut self, range: R) -> io::Result<Vec<Entry>> {
+        Ok(self.content().entries.range(range).map(|(_, entry)| entry.clone()).collect())
     }
 
-    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Stored<Vec<Entry<Types>>> {
-        let (content, mut bytes) = (self.content.lock(), 0);
-        let fits = |entry: &&Entry<Types>| {
+    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
+        Ok(self.content().vote)
+    }
+
+    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        let mut bytes = 0;
+        let fits = |entry: &&Entry| {
             let before = bytes;
-            bytes += bincode::serialized_size(entry).unwrap_or(0);
+            bytes += size(entry);
             before < MOST_BYTES_SENT
         };
-        Ok(content.entries.range(start..end).map(|(_, entry)| entry).take_while(fits).cloned().collect())
+        Ok(self.content().entries.range(start..end).map(|(_, entry)| entry).take_while(fits).cloned().collect())
     }
 }
 
 impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 
-    async fn get_log_state(&mut self) -> Stored<LogState<Types>> {
-        let content = self.content.lock();
-        let last = content.entries.last_key_value().map(|(_, entry)| entry.log_id);
-        Ok(LogState { last_purged_log_id: content.purged, last_log_id: last.or(content.purged) })
+    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        let content = self.content();
+        Ok(LogState { last_purged_log_id: content.purged, last_log_id: content.last() })
     }
 
     async fn get_log_reader(&mut self) -> Self {
         self.clone()
     }
 
-    async fn save_vote(&mut self, vote: &Vote<NodeId>) -> Stored<()> {
+    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         self.write(Change::Vote(*vote)).await
     }
 
-    async fn read_vote(&mut self) -> Stored<Option<Vote<NodeId>>> {
-        Ok(self.content.lock().vote)
-    }
-
-    async fn append<I: IntoIterator<Item = Entry<Types>> + Send>(
+    async fn append<I: IntoIterator<Item = Entry> + Send>(
         &mut self,
         entries: I,
-        flushed: LogFlushed<Types>,
-    ) -> Stored<()> {
-        self.write(Change::Append(entries.into_iter().collect())).await.map(|()| flushed.log_io_completed(Ok(())))
+        flushed: IOFlushed<Types>,
+    ) -> io::Result<()> {
+        self.write(Change::Append(entries.into_iter().collect())).await.map(|()| flushed.io_completed(Ok(())))
     }
 
-    async fn truncate(&mut self, first: LogId<NodeId>) -> Stored<()> {
-        self.write(Change::Truncate(first.index)).await
+    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        self.write(Change::Truncate(last.map_or(0, |last| last.index + 1))).await
     }
 
-    async fn purge(&mut self, last: LogId<NodeId>) -> Stored<()> {
+    async fn purge(&mut self, last: LogId) -> io::Result<()> {
         if let Some(saved) = &mut self.saved_index {
-            saved
-                .wait_for(|saved| *saved >= last.index)
-                .await
-                .map_err(|error| openraft::StorageIOError::write(&error))?;
+            saved.wait_for(|saved| *saved >= last.index).await.map_err(io::Error::other)?;
         }
         self.write(Change::Purge(last)).await
     }
@@ -186,22 +274,39 @@ impl RaftLogStorage<Types> for Log {
 mod tests {
     use super::*;
 
+    fn append(index: u64) -> Change {
+        Change::Append(vec![openraft::testing::blank_ent::<Types>(1, 1, index)])
+    }
+
     #[test]
     fn a_torn_last_change_is_dropped_and_damage_before_it_is_an_error() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("log");
-        let append = |index| files::record(&Change::Append(vec![openraft::testing::blank_ent(1, 1, index)])).unwrap();
-        let (bytes, size) = ([1, 2, 3].map(append).concat(), append(1).len());
+        let bytes = [1, 2, 3].map(|index| files::record(&append(index)).unwrap()).concat();
+        let size = bytes.len() / 3;
         let open = |bytes: &[u8]| {
-            std::fs::write(&path, bytes).and_then(|()| Log::open(&path, 1)).map(|log| log.content.lock().entries.len())
+            std::fs::write(&path, bytes).unwrap();
+            Log::open(Disk::default(), &path, Default::default()).map(|log| log.content().entries.len())
         };
         for cut in (0..=bytes.len()).step_by(7) {
             assert_eq!(open(&bytes[..cut]).unwrap(), cut / size);
+            assert_eq!(path.metadata().unwrap().len() as usize, cut / size * size);
         }
         for at in 0..2 * size {
             let mut flipped = bytes.clone();
             flipped[at] ^= 1;
             assert!(open(&flipped).unwrap_err().to_string().contains("is damaged"));
         }
+    }
+
+    #[test]
+    fn the_tail_is_bounded_by_entries_and_by_bytes() {
+        let mut content = LogContent::default();
+        (1..=10).for_each(|index| content.apply(append(index)));
+        let each = content.bytes / 10;
+        assert_eq!([content.tail_start(3, u64::MAX), content.tail_start(99, 4 * each)], [7, 6]);
+        content.apply(Change::Purge(openraft::testing::log_id::<Types>(1, 1, 2)));
+        content.apply(Change::Truncate(9));
+        assert_eq!(content.bytes, 6 * each);
     }
 }

@@ -11,7 +11,9 @@ use tropism_adapt::{AdaptOptions, Technique};
 use tropism_query::Limits;
 use tropism_storage::InputLimits;
 pub(crate) use values::{Secret, switch};
-use values::{address, amount, choice, hosts, node_url, number, origins, path, secret, secrets, size, time, timeout};
+use values::{
+    address, amount, choice, delay, hosts, node_url, number, origins, path, secret, secrets, size, time, timeout,
+};
 
 use crate::roles::Role;
 
@@ -40,6 +42,7 @@ pub struct Config {
     pub(crate) advertise: Option<String>,
     pub(crate) replicas: usize,
     pub(crate) log_entries: u64,
+    pub(crate) rebuild_after: Option<Duration>,
     pub(crate) read_tokens: Vec<Secret>,
     pub(crate) write_tokens: Vec<Secret>,
     pub(crate) admin_tokens: Vec<Secret>,
@@ -84,6 +87,7 @@ impl Default for Config {
             advertise: None,
             replicas: 2,
             log_entries: 4096,
+            rebuild_after: Some(Duration::from_secs(600)),
             read_tokens: Vec::new(),
             write_tokens: Vec::new(),
             admin_tokens: Vec::new(),
@@ -116,11 +120,12 @@ const LEVELS: [(&str, Level); 4] =
 /// These have no flags, because other users of a machine can see those, and no message repeats their values.
 const SECRETS: [&str; 4] = ["read-tokens", "write-tokens", "admin-tokens", "peer-secret"];
 
-const SETTINGS: [(&str, Setter); 36] = [
+const SETTINGS: [(&str, Setter); 37] = [
     ("join", |config, text| node_url(text).map(|value| config.join = value)),
     ("advertise", |config, text| node_url(text).map(|value| config.advertise = value)),
     ("replicas", |config, text| number(text, 1..=16).map(|value| config.replicas = value as usize)),
     ("log-entries", |config, text| number(text, 16..=1 << 20).map(|value| config.log_entries = value)),
+    ("rebuild-after", |config, text| delay(text).map(|value| config.rebuild_after = value)),
     ("listen", |config, text| address(text).map(|value| config.listen = value)),
     ("memory", |config, text| size(text, LEAST_MEMORY).map(|value| config.memory = value)),
     ("timeout", |config, text| timeout(text).map(|value| config.timeout = value)),

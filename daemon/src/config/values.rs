@@ -68,6 +68,14 @@ pub(crate) fn timeout(text: &str) -> Result<Option<Duration>, String> {
     }
 }
 
+pub(crate) fn delay(text: &str) -> Result<Option<Duration>, String> {
+    match humantime::parse_duration(text) {
+        _ if text == "never" => Ok(None),
+        Ok(duration) if duration >= Duration::from_secs(1) => Ok(Some(duration)),
+        _ => Err("a time of a second or more, such as 10m, or never".into()),
+    }
+}
+
 pub(crate) fn switch(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
         "on" | "true" | "1" => Ok(true),

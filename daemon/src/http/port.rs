@@ -20,6 +20,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 use tower_http::timeout::TimeoutBody;
 use tropism_cluster::PEER_PROTOCOL;
 
@@ -47,16 +48,20 @@ struct Connection {
     /// The limit that it is past, if it is.
     limit: Option<usize>,
     patience: Duration,
+    /// Until then, only other nodes are answered.
+    opens: Instant,
 }
 
-/// Serves until the drain begins. The connections go on as its tasks.
+/// Serves until the drain begins. The connections go on as its tasks. Clients wait until `quiet_time` is over.
 pub(crate) async fn serve(
     mut listener: TcpListener,
     mut identity: Option<Identity>,
     router: Router,
     config: &Config,
+    quiet_time: Duration,
     drain: &Drain,
 ) {
+    let opens = Instant::now() + quiet_time;
     let ([places, spare], router) = (
         [config.max_connections, SPARE].map(|count| Arc::new(Semaphore::new(count))),
         TowerToHyperService::new(router),
@@ -69,7 +74,8 @@ pub(crate) async fn serve(
                 (place, Some(config.max_connections), SPARE_TIME)
             }
         };
-        let connection = Connection { router: router.clone(), place: Occupied(Arc::new(place)), limit, patience };
+        let connection =
+            Connection { router: router.clone(), place: Occupied(Arc::new(place)), limit, patience, opens };
         let (acceptor, own) = (identity.as_mut().map(Identity::current), drain.clone());
         if tune(&stream, config.client_timeout).is_ok() {
             drain.connections.spawn(async move {
@@ -117,6 +123,9 @@ impl Connection {
         let mut request = request.map(|body| Body::new(TimeoutBody::new(self.patience, body)));
         request.extensions_mut().insert(self.place);
         let is_peer = request.uri().path() == "/rpc" && header(request.headers(), UPGRADE) == PEER_PROTOCOL;
+        if !is_peer && Instant::now() < self.opens {
+            tokio::time::sleep_until(self.opens).await;
+        }
         let mut response = match self.limit.filter(|_| !is_peer && request.uri().path() != "/health") {
             Some(limit) => Refusal::from(overloaded(limit, "connections", "max-connections")).into_response(),
             None => match AssertUnwindSafe(self.router.call(request)).catch_unwind().await {
@@ -140,16 +149,22 @@ mod tests {
     #[tokio::test(flavor = "multi_thread")]
     async fn a_panic_fails_its_own_request_and_no_other() {
         let (folder, listener) = (tempfile::tempdir().unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
-        let engine =
-            crate::engine::Engine::open(folder.path(), Config::default(), true, tokio::sync::oneshot::channel().0)
-                .unwrap();
+        let engine = crate::engine::Engine::open(
+            folder.path(),
+            Config::default(),
+            Default::default(),
+            tokio::sync::oneshot::channel().0,
+        )
+        .unwrap();
         let on_thread =
             async move || engine.produce(Default::default(), |_| panic!()).await.map(drop).map_err(Refusal::from);
         let in_place = async || -> &'static str { panic!() };
         let router =
             Router::new().route("/thread", get(on_thread)).route("/in-place", get(in_place)).route("/sound", get("ok"));
         let address = listener.local_addr().unwrap();
-        tokio::spawn(async move { serve(listener, None, router, &Config::default(), &Drain::default()).await });
+        tokio::spawn(async move {
+            serve(listener, None, router, &Config::default(), Duration::ZERO, &Drain::default()).await
+        });
         let agent: ureq::Agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
         let status = |path| agent.get(format!("http://{address}/{path}")).call().unwrap().status().as_u16();
         assert_eq!(["thread", "in-place", "sound"].map(status), [500, 500, 200]);

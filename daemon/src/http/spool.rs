@@ -1,12 +1,13 @@
 //! Takes in an upload whole before the store is locked for it, so that a slow sender holds up no other writer.
 
-use std::io::{Seek, Write};
+use std::io::Write;
 
 use axum::http::StatusCode;
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use tempfile::SpooledTempFile;
 use tropism_client::{Error, ErrorKind};
+use xxhash_rust::xxh3::Xxh3;
 
 use super::Refusal;
 use crate::engine::Engine;
@@ -15,16 +16,24 @@ use crate::errors::crashed;
 /// A smaller upload never touches the disk, and a larger one is written in pieces of this size.
 const MEMORY_BYTES: usize = 1 << 20;
 
+/// One document of an upload.
+pub(super) struct Spooled {
+    pub file: SpooledTempFile,
+    /// Of its bytes.
+    pub hash: u64,
+}
+
 /// `received` counts the bytes of all parts of a request.
 pub(super) async fn spool<E: std::fmt::Display>(
     chunks: impl Stream<Item = Result<Bytes, E>>,
     engine: &Engine,
     received: &mut u64,
-) -> Result<SpooledTempFile, Refusal> {
+) -> Result<Spooled, Refusal> {
     let (mut file, mut pending) = (
         tempfile::spooled_tempfile_in(MEMORY_BYTES.saturating_sub(*received as usize), engine.store.scratch()),
         Vec::new(),
     );
+    let mut hasher = Xxh3::new();
     let mut chunks = std::pin::pin!(chunks);
     loop {
         let chunk =
@@ -40,17 +49,15 @@ pub(super) async fn spool<E: std::fmt::Display>(
         let is_end = chunk.inspect(|chunk| pending.extend_from_slice(chunk)).is_none();
         if is_end || pending.len() >= MEMORY_BYTES {
             let piece = std::mem::take(&mut pending);
-            let written = tokio::task::spawn_blocking(move || {
-                file.write_all(&piece)?;
-                if is_end { file.rewind().map(|()| file) } else { Ok(file) }
-            });
+            hasher.update(&piece);
+            let written = tokio::task::spawn_blocking(move || file.write_all(&piece).map(|()| file));
             let failed = |cause: std::io::Error| {
                 Error::new(ErrorKind::Server, format!("cannot keep the upload on disk: {cause}"))
             };
             file = written.await.map_err(|_| crashed())?.map_err(failed)?;
         }
         if is_end {
-            return Ok(file);
+            return Ok(Spooled { file, hash: hasher.digest() });
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The Graph Store Protocol, for one graph or for the whole dataset.
 
+use std::io::Seek;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -15,11 +16,11 @@ use oxrdfio::RdfFormat;
 use tropism_client::Error;
 use tropism_query::{Cancellation, Format, Options, export};
 use tropism_storage::term::encode;
-use tropism_storage::{Document, Operation, Snapshot, TermId, load, parse_format};
+use tropism_storage::{Document, ErrorKind, Operation, Snapshot, TermId, load, parse_format};
 
 use super::description::as_rdf;
 use super::request::{Parameters, accept, content_type, header, idempotency_key, own_url};
-use super::spool::spool;
+use super::spool::{Spooled, spool};
 use super::{Answer, Refusal, respond};
 use crate::access::request_id;
 use crate::engine::Engine;
@@ -36,6 +37,36 @@ enum Target {
     Dataset,
     Default,
     Named(NamedNode),
+}
+
+/// A document that has arrived whole, and can be read again if its write is tried again.
+struct Received {
+    name: String,
+    format: Option<RdfFormat>,
+    encoding: Option<String>,
+    content: Spooled,
+}
+
+impl Received {
+    fn is_graph(&self) -> bool {
+        let format = self.format.or_else(|| self.name.split('.').skip(1).filter_map(parse_format).last());
+        format.is_none_or(|format| !format.supports_datasets())
+    }
+
+    /// `base` is for a document that goes to no named graph.
+    fn open(&mut self, target: &Target, base: &NamedNode) -> tropism_storage::Result<Document<'_>> {
+        let unreadable = |cause| ErrorKind::Io { action: "read the upload".into(), cause };
+        self.content.file.rewind().map_err(unreadable)?;
+        let graph = if let Target::Named(name) = target { Some(name) } else { None };
+        Ok(Document {
+            format: self.format,
+            encoding: self.encoding.clone(),
+            base: Some(graph.unwrap_or(base).as_str().to_owned()),
+            graph: graph.cloned(),
+            triples_only: !matches!(target, Target::Dataset),
+            ..Document::new(&self.name, &mut self.content.file)
+        })
+    }
 }
 
 impl Target {
@@ -88,7 +119,7 @@ pub(super) async fn serve(
         Method::GET | Method::HEAD => read(&engine, target, &parts).await,
         Method::PUT | Method::POST => upload(&engine, target, &parts, body).await,
         Method::DELETE => {
-            let existed = write(&engine, &parts, move |transaction, _| {
+            let existed = write(&engine, &parts, &[], move |transaction, _| {
                 let graphs = target.graphs(&transaction.snapshot()?)?;
                 let existed = !graphs.is_empty();
                 transaction.apply(Operation::Drop(graphs)).map(|()| existed)
@@ -124,18 +155,24 @@ async fn read(engine: &Arc<Engine>, target: Target, parts: &Parts) -> Answer {
 }
 
 /// Runs `change` in a transaction, and commits unless the client has gone. The node's timeout is not for uploads.
-/// It returns `None` for a request that has been committed before.
+/// It returns `None` for a request that has been committed before. `hashes` are those of its documents.
 async fn write<T: Send + 'static>(
     engine: &Arc<Engine>,
     parts: &Parts,
-    change: impl FnOnce(&mut dyn tropism_storage::Target, &Options) -> tropism_storage::Result<T> + Send + 'static,
+    hashes: &[u64],
+    mut change: impl FnMut(&mut dyn tropism_storage::Target, &Options) -> tropism_storage::Result<T> + Send + 'static,
 ) -> Result<Option<T>, Error> {
     let (options, started) = (Options { cancellation: Cancellation::default(), ..engine.options() }, Instant::now());
-    let (request, text) = (request_id(idempotency_key(parts)), format!("{} {}", parts.method, parts.uri));
+    let text = format!("{} {}", parts.method, parts.uri);
+    let request = request_id(idempotency_key(parts), |body| {
+        body.add(parts.method.as_str());
+        body.add(parts.uri.path_and_query().map_or("", |target| target.as_str()));
+        hashes.iter().for_each(|hash| body.add(hash.to_le_bytes()));
+    });
     let place = engine.writers.take().await?;
     let outcome = engine.blocking(options.cancellation.clone(), move |engine| {
         let _held = (place, engine.activity.list("load", &text, &options.cancellation));
-        engine.transact(request, &options.cancellation, |mut transaction| {
+        engine.transact_with_retries(request, &options.cancellation, |mut transaction| {
             let result = change(transaction.target(), &options).map_err(from_storage)?;
             options.cancellation.check().map_err(from_query)?;
             transaction.commit().map(|_| result).map_err(from_storage)
@@ -148,24 +185,18 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
     let mut documents = receive(engine, parts, body).await?;
     let replace = parts.method == Method::PUT;
     // Triples that are posted to the store itself ask for a new graph.
-    let is_graph = |document: &Document<'_>| {
-        let format = document.format.or_else(|| document.name.split('.').skip(1).filter_map(parse_format).last());
-        format.is_none_or(|format| !format.supports_datasets())
-    };
-    let minted = (matches!(target, Target::Dataset) && !replace && documents.iter().all(is_graph)).then(|| {
-        NamedNode::new_unchecked(format!(
-            "{}/{}",
-            own_url(engine, parts).as_str().trim_end_matches('/'),
-            uuid::Uuid::new_v4()
-        ))
-    });
+    let minted =
+        (matches!(target, Target::Dataset) && !replace && documents.iter().all(Received::is_graph)).then(|| {
+            NamedNode::new_unchecked(format!(
+                "{}/{}",
+                own_url(engine, parts).as_str().trim_end_matches('/'),
+                uuid::Uuid::new_v4()
+            ))
+        });
     target = minted.clone().map_or(target, Target::Named);
-    for document in &mut documents {
-        document.graph = if let Target::Named(name) = &target { Some(name.clone()) } else { None };
-        document.base = Some(document.graph.clone().unwrap_or_else(|| own_url(engine, parts)).into_string());
-        document.triples_only = !matches!(target, Target::Dataset);
-    }
-    let created = write(engine, parts, move |transaction, options| {
+    let base = own_url(engine, parts);
+    let hashes: Vec<u64> = documents.iter().map(|document| document.content.hash).collect();
+    let created = write(engine, parts, &hashes, move |transaction, options| {
         let graphs = target.graphs(&transaction.snapshot()?)?;
         if replace {
             transaction.apply(Operation::Drop(graphs.clone()))?;
@@ -174,7 +205,8 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
             let graph = transaction.intern_one(&encode(name))?;
             transaction.apply(Operation::Create(vec![graph]))?;
         }
-        load(transaction, documents.into_iter().map(Ok), &options.for_load()).map(|_| graphs.is_empty())
+        let opened = documents.iter_mut().map(|document| document.open(&target, &base));
+        load(transaction, opened, &options.for_load()).map(|_| graphs.is_empty())
     });
     let created = created.await?;
     let status = if created == Some(true) { StatusCode::CREATED } else { StatusCode::NO_CONTENT };
@@ -182,7 +214,7 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
 }
 
 /// The body as one document, or each part of a multipart form as one.
-async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Document<'static>>, Refusal> {
+async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Received>, Refusal> {
     let (declared, mut received) = (header(&parts.headers, CONTENT_TYPE), 0);
     let Ok(boundary) = multer::parse_boundary(declared) else {
         let (media_type, encoding) = document_type(declared)?;
@@ -194,7 +226,7 @@ async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Docum
         // Any JSON is JSON-LD with no triples, which would empty the graph.
         let format = Some(parse_format(&media_type).filter(|_| media_type != "application/json").ok_or_else(unknown)?);
         let content = spool(body.into_data_stream(), engine, &mut received).await?;
-        return Ok(vec![Document { format, encoding, ..Document::new("the request", content) }]);
+        return Ok(vec![Received { name: "the request".into(), format, encoding, content }]);
     };
     let (mut form, mut documents) = (multer::Multipart::new(body.into_data_stream(), boundary), Vec::new());
     while let Some(field) =
@@ -213,11 +245,7 @@ async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Docum
             ));
         }
         let name = field.file_name().or(field.name()).unwrap_or("a part of the form").to_owned();
-        documents.push(Document {
-            format,
-            encoding,
-            ..Document::new(name, spool(field, engine, &mut received).await?)
-        });
+        documents.push(Received { name, format, encoding, content: spool(field, engine, &mut received).await? });
     }
     if documents.is_empty() { Err(Refusal::bad("the form has no file")) } else { Ok(documents) }
 }

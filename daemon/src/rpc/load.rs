@@ -13,9 +13,8 @@ use tokio::sync::{mpsc, watch};
 use tropism_client::rpc::{LoadInput, LoadKind};
 use tropism_client::{Error, ErrorKind, LoadProgress, RejectedLine};
 use tropism_query::{CancelOnDrop, Cancellation, Options};
-use tropism_storage::{Document, InputLimits, LoadOptions, Target, parse_format};
+use tropism_storage::{Document, InputLimits, LoadOptions, RequestId, Target, parse_format};
 
-use crate::access::request_id;
 use crate::admission::Place;
 use crate::engine::Engine;
 use crate::errors::{crashed, from_query, from_storage};
@@ -105,7 +104,7 @@ fn load(
         progress: Some(&shared.progress),
         ..options.for_load()
     };
-    let outcome = engine.transact(request_id(None), &options.cancellation, |mut transaction| {
+    let outcome = engine.transact(RequestId::random(), &options.cancellation, |mut transaction| {
         let read = match kind {
             LoadKind::Restore => restore(engine, inbox, transaction.target(), &settings),
             LoadKind::Strict | LoadKind::Lenient => read_documents(inbox, transaction.target(), &settings),

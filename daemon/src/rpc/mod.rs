@@ -104,7 +104,7 @@ impl Connection {
 
 impl Service for Connection {
     async fn greet(self, _: Context) -> Greeting {
-        self.0.engine.cluster().ok().flatten().map(|cluster| cluster.greeting()).unwrap_or_default()
+        Greeting { instance: Some(self.0.engine.instance.clone()), ..self.0.engine.seat.greeting() }
     }
 
     async fn ready(self, _: Context) -> Result<(), Error> {

@@ -44,7 +44,7 @@ const ROUTES: [Route; 22] = [
     ("GET", "/console/state", PLAIN, "", READERS),
     ("POST", "/console/plan", PLAIN, "ASK {}", READERS),
     ("GET", "/rpc", PLAIN, "", &[READ, WRITE, ADMIN, PEER]),
-    ("GET", "/rpc", ("upgrade", "tropism-peer/1"), "", &[PEER]),
+    ("GET", "/rpc", ("upgrade", "tropism-peer/2"), "", &[PEER]),
     ("GET", "/health", PLAIN, "", ALL),
     ("GET", "/ready", PLAIN, "", ALL),
     ("GET", "/health/../metrics", PLAIN, "", READERS),
@@ -96,7 +96,7 @@ async fn make_every_call(node: &ServiceClient) -> Vec<(&'static str, &'static [&
         };
     }
     let edit = Edit { remove: Vec::new(), insert: Vec::new(), key: String::new(), timeout: None };
-    let stranger = Applicant { protocol: "other".into(), node: 1, url: String::new(), shards: 1 };
+    let stranger = Applicant { protocol: "other".into(), node: 1, url: String::new(), shards: 1, member_of: None };
     let made = calls! {
         greet() by ALL;
         ready() by ALL;

@@ -17,8 +17,8 @@ fn a_folder_that_is_not_this_releases_store_is_refused_untouched() {
     assert!(refusal(&folder.path().join("typo"), false).starts_with("there is no store at"));
     fs::write(folder.path().join("thesis.tex"), "mine").unwrap();
     assert!(refusal(folder.path(), true).contains("is not a Tropism store"));
-    fs::write(folder.path().join("FORMAT"), "tropism store 2\n").unwrap();
-    assert!(refusal(folder.path(), true).contains("has format 2, and this release reads format 1"));
+    fs::write(folder.path().join("FORMAT"), "tropism store 3\n").unwrap();
+    assert!(refusal(folder.path(), true).contains("has format 3, and this release reads format 2"));
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
 }
 

@@ -191,6 +191,14 @@ impl Dictionary {
         require(shard.index.rows() == shard.terms, "its index has a term too many").map(|()| bytes)
     }
 
+    /// Visits the terms of a shard.
+    pub(crate) fn each_term(&self, number: usize, mut visit: impl FnMut(TermId, &str)) -> Result<()> {
+        for (first, _, place) in self.shards[number].places() {
+            place.block()?.terms(self.id(number, first), self.shards()).for_each(|(id, term)| visit(id, term));
+        }
+        Ok(())
+    }
+
     /// Numbers a new term. Returns its index row, whose value is its id, for [`Self::index`] or [`Self::index_in_bulk`].
     pub(crate) fn push(&mut self, term: &str) -> Result<Row> {
         let (number, key) = self.hash(term);

@@ -14,7 +14,7 @@ mod roots;
 mod shelves;
 mod volume;
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
@@ -54,6 +54,8 @@ pub(crate) struct Pages {
     /// Whether a switch of the roots may or may not have reached the disk.
     is_in_doubt: AtomicBool,
     pub(crate) is_closing: AtomicBool,
+    /// How many reads have met damage.
+    pub(crate) damaged_reads: AtomicU64,
     /// While the store opens, the extents that the roots lead to. Two roots may share one.
     adopted: Mutex<HashMap<Address, Weak<Extent>>>,
     pub(crate) cache: Arc<Cache>,
@@ -74,7 +76,19 @@ impl Pages {
         let (filling, is_in_doubt, is_closing, adopted) = Default::default();
         let (roots, shelves) = (Mutex::new(roots), Mutex::new(shelves));
         let (cache, hints) = (Cache::new(cache_bytes), Hints::new(cache_bytes / 64));
-        Ok(Arc::new(Self { roots, filling, shelves, is_in_doubt, is_closing, adopted, cache, hints, folder }))
+        let damaged_reads = AtomicU64::new(0);
+        Ok(Arc::new(Self {
+            roots,
+            filling,
+            shelves,
+            is_in_doubt,
+            is_closing,
+            damaged_reads,
+            adopted,
+            cache,
+            hints,
+            folder,
+        }))
     }
 
     pub(crate) fn write(self: &Arc<Self>, bytes: &[u8]) -> Result<Arc<Extent>> {
@@ -141,34 +155,47 @@ impl Pages {
     }
 
     /// Durably points the root `name` at a record. The caller holds the result until it sets that root again.
-    ///
-    /// No volume may be lost between the asking for the record's addresses and the switch, so `record` is called here.
     pub(crate) fn set_root(
         self: &Arc<Self>,
         name: &str,
         record: impl FnOnce() -> Result<AlignedVec>,
     ) -> Result<Arc<Extent>> {
+        self.set_roots(|| Ok(vec![(name, record()?)]))?.pop().ok_or_else(|| self.lost())
+    }
+
+    /// As [`Self::set_root`], for several roots in one switch.
+    ///
+    /// No volume may be lost between the asking for a record's addresses and the switch, so `records` is called here.
+    pub(crate) fn set_roots<'a>(
+        self: &Arc<Self>,
+        records: impl FnOnce() -> Result<Vec<(&'a str, AlignedVec)>>,
+    ) -> Result<Vec<Arc<Extent>>> {
         if self.shelves.lock().all.len() > MOST_VOLUMES {
             self.reclaim(MERGED_BY_WRITER).unwrap_or_else(|error| tracing::warn!("cannot merge volumes: {error}"));
         }
         let mut roots = self.roots.lock();
         let losses = self.shelves.lock().losses.0;
-        let extent = self.write(&record()?)?;
+        let mut changed = roots.clone();
+        let mut extents = Vec::new();
+        for (name, record) in records()? {
+            let extent = self.write(&record)?;
+            changed.insert(name.to_owned(), extent.address);
+            extents.push(extent);
+        }
         self.seal()?;
         if self.shelves.lock().losses.0 != losses {
             return Err(self.lost());
         }
-        self.change_roots(&mut roots, |roots| roots.insert(name.to_owned(), extent.address)).map(|()| extent)
+        self.switch(&changed)?;
+        *roots = changed;
+        Ok(extents)
     }
 
     /// Durably removes a root. The caller holds its handles until this has succeeded.
     pub(crate) fn remove_root(&self, name: &str) -> Result<()> {
-        self.change_roots(&mut self.roots.lock(), |roots| roots.remove(name))
-    }
-
-    fn change_roots(&self, roots: &mut Roots, change: impl FnOnce(&mut Roots) -> Option<Address>) -> Result<()> {
+        let mut roots = self.roots.lock();
         let mut changed = roots.clone();
-        change(&mut changed);
+        changed.remove(name);
         self.switch(&changed).map(|()| *roots = changed)
     }
 
@@ -200,14 +227,22 @@ impl Extent {
 
     pub(crate) fn read(&self) -> Result<AlignedVec> {
         let volume = self.pages.shelves.lock().volume_of(self.address).cloned();
-        volume.ok_or_else(|| self.pages.lost())?.read(self.address.pages())
+        let bytes = volume.ok_or_else(|| self.pages.lost()).and_then(|volume| volume.read(self.address.pages()));
+        bytes.map_err(|error| self.counted(error))
+    }
+
+    fn counted(&self, error: Error) -> Error {
+        if let ErrorKind::Damaged(_) = error.kind() {
+            self.pages.damaged_reads.fetch_add(1, SeqCst);
+        }
+        error
     }
 
     /// The decoded content, from the cache if it is there. `decode` returns `None` for bytes that make no sense.
     pub(crate) fn decoded<T: Weigh>(&self, decode: impl FnOnce(&[u8]) -> Option<T>) -> Result<Arc<T>> {
         self.ticket.get_or_load(|| {
             let damaged = || Error::damaged(format_args!("the block at page {} is malformed", self.address.first_page));
-            decode(&self.read()?).ok_or_else(damaged)
+            decode(&self.read()?).ok_or_else(|| self.counted(damaged()))
         })
     }
 }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 pub(crate) use node::{Serve, Settings, Target};
-pub(crate) use operation::{Archive, Bench, Dump, DumpFormat, Queries, QueriesAction};
+pub(crate) use operation::{Archive, Backup, Bench, Dump, DumpFormat, Queries, QueriesAction, Recover};
 
 /// An RDF store that adapts to its workload
 #[derive(Parser)]
@@ -56,10 +56,12 @@ pub(crate) enum Command {
     /// Write the data in an RDF syntax, or the tables as Parquet
     Dump(Dump),
     /// Save one version of the whole store to a new file, while writes go on
-    Backup(Archive),
+    Backup(Backup),
     /// Fill an empty store or cluster from a backup
     Restore(Archive),
-    /// Check every checksum and index, on every node
+    /// Make a stopped member the first node of a new cluster, after the majority is lost for good
+    Recover(Recover),
+    /// Check every checksum and index on every node, and compare the copies of each shard
     Verify(Listing),
     /// Replay a query log on any SPARQL endpoints, side by side
     Bench(Bench),

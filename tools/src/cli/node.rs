@@ -89,6 +89,9 @@ pub(crate) struct Serve {
     /// Compact a cluster's log when it has this many entries [default: 4096]
     #[arg(long, value_name = "N", env = "TROPISM_LOG_ENTRIES")]
     pub log_entries: Option<String>,
+    /// How long a node may be down or sick before its shards are rebuilt on the others, or never [default: 10m]
+    #[arg(long, value_name = "TIME", env = "TROPISM_REBUILD_AFTER")]
+    pub rebuild_after: Option<String>,
     /// What a caller with no token may do: none, read, write or admin [default: none if there are tokens, or else admin on loopback]
     #[arg(long, value_name = "ROLE", env = "TROPISM_ANONYMOUS")]
     pub anonymous: Option<String>,

@@ -37,6 +37,9 @@ pub(crate) struct Dump {
     /// A new file or folder, which appears once it is complete [default: standard output]
     #[arg(long, short, value_name = "PATH")]
     pub output: Option<PathBuf>,
+    /// From a stopped member that lacks some shards, write just the quads that it can name
+    #[arg(long, requires = "data")]
+    pub partial: bool,
     #[command(flatten)]
     pub target: Target,
 }
@@ -78,6 +81,28 @@ pub(crate) struct Archive {
     pub path: PathBuf,
     #[command(flatten)]
     pub target: Target,
+}
+
+#[derive(Args)]
+pub(crate) struct Backup {
+    #[command(flatten)]
+    pub archive: Archive,
+    /// From a stopped member that lacks some shards, write just the quads that it can name
+    #[arg(long, requires = "data")]
+    pub partial: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Recover {
+    /// The folder of the stopped member that is to get all the data
+    #[arg(long, value_name = "DIR")]
+    pub data: PathBuf,
+    /// The folder of another stopped member, or a copy of it, to take shards and commits from; may be repeated
+    #[arg(long, value_name = "DIR")]
+    pub with: Vec<PathBuf>,
+    /// Do not ask first
+    #[arg(long)]
+    pub yes: bool,
 }
 
 #[derive(Args)]

@@ -8,17 +8,17 @@ use tropism_client::{Client, Verification};
 
 use super::load::Watcher;
 use super::{Access, dump, interruptible, load, write_json};
-use crate::cli::{Archive, Listing};
+use crate::cli::{Archive, Backup, Listing};
 use crate::display::{Columns, count, printable, size, spinner};
 use crate::output::Output;
 
-pub(super) async fn backup(Archive { path, target }: Archive) -> Result<()> {
+pub(super) async fn backup(Backup { archive: Archive { path, target }, partial }: Backup) -> Result<()> {
     let output = (path != Path::new("-")).then(|| Output::new(&path)).transpose()?;
     if output.is_none() && stdout().is_terminal() {
         bail!("a backup is not text; name a file, or pipe it somewhere");
     }
     let save = async |client: &Client| interruptible(async { dump::save(client.backup().await?, output).await }).await;
-    let bytes = target.with_client(Access::Read, save).await?;
+    let bytes = target.with_client(Access::to_export(partial), save).await?;
     eprintln!("Wrote a backup of {}", size(bytes));
     Ok(())
 }

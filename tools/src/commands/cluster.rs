@@ -8,7 +8,7 @@ use tropism_client::{Client, ClusterStatus, Member};
 
 use super::{Access, write_json};
 use crate::cli::{Cluster, ClusterAction, Listing};
-use crate::display::{Columns, count, size};
+use crate::display::{Columns, count, printable, size};
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -27,7 +27,12 @@ pub(super) async fn run(Cluster { action, listing: Listing { json, target } }: C
 
 fn write_status(status: &ClusterStatus) -> Result<()> {
     let row = |member: &Member| {
-        let state = [if member.up { "up" } else { "down" }, if member.leaving { ", leaving" } else { "" }].concat();
+        let condition = match member.condition.as_str() {
+            _ if !member.up => "down",
+            "" | "sound" => "up",
+            other => other,
+        };
+        let state = [condition, if member.leaving { ", leaving" } else { "" }].concat();
         let (lag, shards) = (count(member.lag), member.shards.len().to_string());
         vec![
             member.id.to_string(),
@@ -46,7 +51,14 @@ fn write_status(status: &ClusterStatus) -> Result<()> {
     } else {
         format!("{} still to be made", status.shards_moving)
     };
-    Ok(writeln!(out, "\nCopies of each shard: {}; {balance}.", status.replicas)?)
+    writeln!(out, "\nCopies of each shard: {}; {balance}.", status.replicas)?;
+    if status.shards_at_risk > 0 {
+        writeln!(out, "{} shards have too few sound copies on live nodes.", status.shards_at_risk)?;
+    }
+    for member in status.members.iter().filter(|member| !member.cause.is_empty()) {
+        writeln!(out, "Node {} is {}: {}", member.id, member.condition, printable(&member.cause, false))?;
+    }
+    Ok(())
 }
 
 async fn remove(client: &Client, name: &str, wait: bool) -> Result<()> {
@@ -55,10 +67,11 @@ async fn remove(client: &Client, name: &str, wait: bool) -> Result<()> {
     while wait && let Some(status) = client.cluster().await? {
         // The node that is removed may never hear that it was.
         let is_done = |member: &Member| id == status.node && member.shards.is_empty();
+        let is_awaited = |member: &Member| !member.up && !member.leaving && !member.shards.is_empty();
         if status.members.iter().find(|member| member.id == id).is_none_or(is_done) {
             eprintln!("Node {id} is removed, and can be stopped");
             break;
-        } else if let Some(down) = status.members.iter().find(|member| !member.up && !member.leaving) {
+        } else if let Some(down) = status.members.iter().find(|member| is_awaited(member)) {
             bail!("the removal goes on once node {} at {} is back, or is removed too", down.id, down.url);
         }
         tokio::time::sleep(POLL).await;

@@ -14,7 +14,7 @@ use crate::display::spinner;
 use crate::output::Output;
 use crate::screen::Screen;
 
-pub(super) async fn run(Dump { format, graph, default_graph, output, target }: Dump) -> Result<()> {
+pub(super) async fn run(Dump { format, graph, default_graph, output, partial, target }: Dump) -> Result<()> {
     let named = output.as_ref().and_then(|path| DumpFormat::from_str(path.extension()?.to_str()?, true).ok());
     let format = format.or(named).unwrap_or(DumpFormat::Nquads);
     let graph =
@@ -33,7 +33,7 @@ pub(super) async fn run(Dump { format, graph, default_graph, output, target }: D
             output => save(quads, output).await.map(drop),
         }
     };
-    target.with_client(Access::Read, async |client| interruptible(write(client)).await).await
+    target.with_client(Access::to_export(partial), async |client| interruptible(write(client)).await).await
 }
 
 /// Writes to standard output if there is no other, and returns the bytes written.

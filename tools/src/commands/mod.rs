@@ -8,6 +8,7 @@ mod dump;
 mod load;
 mod parquet;
 mod queries;
+mod recover;
 mod serve;
 mod sparql;
 mod status;
@@ -42,6 +43,7 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Dump(arguments) => dump::run(arguments).await,
         Command::Backup(arguments) => backup::backup(arguments).await,
         Command::Restore(arguments) => backup::restore(arguments).await,
+        Command::Recover(arguments) => recover::run(arguments),
         Command::Verify(listing) => backup::verify(listing).await,
         Command::Bench(arguments) => bench::run(arguments),
         Command::Generate(sample) => Ok(crate::sample::generate(sample, BufWriter::new(stdout().lock()))?),
@@ -78,11 +80,20 @@ impl Settings {
     }
 }
 
-/// Whether a command may create the store that `--data` names.
+/// What a command may do with the store that `--data` names.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Access {
     Read,
+    /// Read what there is of a stopped member's data, even if that is not all.
+    ReadPart,
+    /// Create it too.
     Write,
+}
+
+impl Access {
+    fn to_export(partial: bool) -> Self {
+        if partial { Self::ReadPart } else { Self::Read }
+    }
 }
 
 impl Target {
@@ -115,6 +126,9 @@ impl Target {
         };
         let open = if access == Access::Write { Node::create_or_open } else { Node::open };
         let node = open(data, self.settings.config(&[])?)?;
+        if access == Access::ReadPart {
+            node.allow_partial_export();
+        }
         let outcome = work(&node.client()).await;
         node.close().await;
         outcome

@@ -15,6 +15,7 @@ pub(super) async fn run(arguments: Serve) -> Result<()> {
         ("advertise", &arguments.advertise),
         ("replicas", &arguments.replicas),
         ("log-entries", &arguments.log_entries),
+        ("rebuild-after", &arguments.rebuild_after),
         ("anonymous", &arguments.anonymous),
         ("host-names", &arguments.host_names),
         ("cors-origins", &arguments.cors_origins),

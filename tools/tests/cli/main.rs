@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test's helpers fail as the test would")]
 
 mod operation;
+mod recovery;
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;

@@ -1,12 +1,19 @@
 //! Clusters of real processes. That they give the right answers is for `oracle` and `w3c`.
 
+mod chaos;
+mod durability;
 mod execution;
 mod failover;
-mod faults;
+mod history;
+mod identity;
+mod keys;
 mod membership;
+mod recovery;
 mod redistribution;
+mod restarts;
+mod sickness;
 
-use tropism_client::{Document, ErrorKind};
+use tropism_client::{ClusterStatus, Document, ErrorKind};
 
 use crate::support::{Nodes, PREFIXES, eventually};
 
@@ -34,4 +41,27 @@ fn load_people(nodes: &Nodes, node: usize, range: std::ops::Range<usize>) {
         nodes.load(node, Document::named("people.trig"), people(range.clone()).as_bytes()).unwrap(),
         7 * range.len() as u64
     );
+}
+
+/// So much text that a write with it is staged, and not logged.
+fn padding() -> String {
+    "x".repeat(300_000)
+}
+
+/// N-Triples, with subjects on all shards.
+fn triples(name: &str, count: usize) -> String {
+    (0..count).map(|n| format!("<urn:{name}{}> <urn:p{}> \"text {name} {n}\" .\n", n / 4, n % 4)).collect()
+}
+
+/// Tries until it is acknowledged, which may take an election.
+fn upload(nodes: &Nodes, node: usize, name: &str, count: usize) {
+    let body = triples(name, count);
+    eventually(|| {
+        Some(nodes.post(node, "/store?default", name, &body)).filter(|answer| answer.0 != 204).map_or(Ok(()), Err)
+    });
+}
+
+/// One small write of one quad for each number. Returns how many.
+fn insert_each(nodes: &Nodes, node: usize, numbers: std::ops::Range<u64>) -> u64 {
+    numbers.map(|n| eventually(|| nodes.update(node, &format!("INSERT DATA {{ :x{n} :is {n} }}")))).count() as u64
 }

@@ -4,6 +4,7 @@ mod crashes;
 mod damage;
 mod disk;
 mod fuzz;
+mod members;
 mod processes;
 
 pub(crate) use disk::Image;

@@ -1,7 +1,8 @@
 //! A cluster of real processes on loopback.
 
-use std::io::{BufRead, BufReader};
-use std::process::{Child, Command, Stdio};
+use std::io::{BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -17,7 +18,7 @@ const EVENTUALLY: Duration = Duration::from_secs(45);
 
 pub(crate) struct Nodes {
     pub runtime: Runtime,
-    isolated: proxy::Isolated,
+    pub network: Arc<Mutex<proxy::Network>>,
     members: Mutex<Vec<Member>>,
     settings: Vec<String>,
     turn: AtomicUsize,
@@ -43,13 +44,34 @@ pub(crate) fn eventually<T, E: std::fmt::Debug>(mut attempt: impl FnMut() -> Res
     }
 }
 
+fn read_line(process: &mut Child) -> String {
+    BufReader::new(process.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap()
+}
+
+fn agent() -> ureq::Agent {
+    ureq::Agent::config_builder()
+        .http_status_as_error(false)
+        .proxy(None)
+        .timeout_global(Some(EVENTUALLY))
+        .build()
+        .into()
+}
+
+/// The status is 0 if no answer came.
+fn answer(response: Result<ureq::http::Response<ureq::Body>, ureq::Error>) -> (u16, String) {
+    let read = |mut response: ureq::http::Response<ureq::Body>| {
+        Ok((response.status().as_u16(), response.body_mut().with_config().read_to_string()?))
+    };
+    response.and_then(read).unwrap_or_else(|error| (0, error.to_string()))
+}
+
 impl Nodes {
     /// Each setting is `key=value`.
     pub(crate) fn start(count: usize, settings: &[&str]) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
-        let (settings, (isolated, members, turn)) =
+        let (settings, (network, members, turn)) =
             (settings.iter().map(|setting| setting.to_string()).collect(), Default::default());
-        let nodes = Self { runtime, isolated, members, settings, turn, folder: tempfile::tempdir().unwrap() };
+        let nodes = Self { runtime, network, members, settings, turn, folder: tempfile::tempdir().unwrap() };
         (0..count).for_each(|_| _ = nodes.add(0));
         if count > 1 {
             nodes.settle(0, count);
@@ -67,14 +89,47 @@ impl Nodes {
 
     /// Starts one more node, which joins `seed` unless it is the first.
     pub(crate) fn add(&self, seed: usize) -> usize {
-        let (listener, upstream) =
-            (self.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap(), Arc::default());
-        let (url, node) = (format!("http://{}", listener.local_addr().unwrap()), self.len());
-        self.runtime.spawn(proxy::serve(listener, Arc::clone(&upstream), Arc::clone(&self.isolated)));
-        self.members.lock().unwrap().push(Member { url, upstream, process: None, client: None });
+        let node = self.reserve();
         self.spawn(node, (node > 0).then(|| format!("join={}", self.url(seed))));
         eventually(|| self.call(node, async |client| client.cluster().await));
         node
+    }
+
+    /// Gives one more node an address, and does not start it.
+    pub(crate) fn reserve(&self) -> usize {
+        let member = self.listen();
+        let mut members = self.members.lock().unwrap();
+        members.push(member);
+        members.len() - 1
+    }
+
+    fn listen(&self) -> Member {
+        let listener = self.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let upstream = Arc::default();
+        self.runtime.spawn(proxy::serve(listener, Arc::clone(&upstream), Arc::clone(&self.network)));
+        Member { url, upstream, process: None, client: None }
+    }
+
+    /// Gives a stopped node another address.
+    pub(crate) fn relocate(&self, node: usize) {
+        let member = self.listen();
+        self.members.lock().unwrap()[node] = member;
+    }
+
+    pub(crate) fn folder(&self, node: usize) -> PathBuf {
+        self.folder.path().join(node.to_string())
+    }
+
+    /// Kills a node, and loses its disk.
+    pub(crate) fn wipe(&self, node: usize) {
+        self.kill(node);
+        std::fs::remove_dir_all(self.folder(node)).unwrap();
+    }
+
+    /// Starts a node that is not running, with `--join`.
+    pub(crate) fn rejoin(&self, node: usize, seed: usize) {
+        self.spawn(node, Some(format!("join={}", self.url(seed))));
     }
 
     pub(crate) fn restart(&self, node: usize) {
@@ -85,26 +140,50 @@ impl Nodes {
         let log =
             std::fs::File::options().create(true).append(true).open(self.folder.path().join(format!("{node}.log")));
         let mut command = Command::new(env!("CARGO_BIN_EXE_test-node"));
-        command
-            .arg(self.folder.path().join(node.to_string()))
-            .args(&self.settings)
-            .args(join)
-            .arg(format!("advertise={}", self.url(node)));
+        command.arg(self.folder(node)).args(&self.settings).args(join).arg(format!("advertise={}", self.url(node)));
         let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log.unwrap()).spawn().unwrap();
-        let address = BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        let address = read_line(&mut process);
         let member = &mut self.members.lock().unwrap()[node];
         (*member.upstream.lock().unwrap(), member.process, member.client) = (address, Some(process), None);
     }
 
     /// As `kill -9`.
     pub(crate) fn kill(&self, node: usize) {
-        let mut process = self.members.lock().unwrap()[node].process.take().unwrap();
+        let mut process = self.take_process(node);
         process.kill().and_then(|()| process.wait()).unwrap();
+    }
+
+    /// Sends SIGTERM, and waits for the node to exit.
+    pub(crate) fn stop(&self, node: usize) {
+        self.signal(node, Signal::TERM);
+        assert!(self.exit_of(node).success());
+    }
+
+    /// Waits for a node to exit by itself.
+    pub(crate) fn exit_of(&self, node: usize) -> ExitStatus {
+        let poll = || self.members.lock().unwrap()[node].process.as_mut().unwrap().try_wait().unwrap();
+        eventually(|| poll().ok_or("it is still running"));
+        self.take_process(node).wait().unwrap()
+    }
+
+    fn take_process(&self, node: usize) -> Child {
+        let member = &mut self.members.lock().unwrap()[node];
+        // Another process may get its port.
+        member.upstream.lock().unwrap().clear();
+        member.process.take().unwrap()
+    }
+
+    /// Gives a node's disk one of the faults that `test-node` knows.
+    pub(crate) fn fault(&self, node: usize, fault: &str) {
+        let mut members = self.members.lock().unwrap();
+        let process = members[node].process.as_mut().unwrap();
+        writeln!(process.stdin.as_mut().unwrap(), "{fault}").unwrap();
+        assert_eq!(read_line(process), fault);
     }
 
     /// Cuts the nodes with these ids off from all others, and reconnects the rest.
     pub(crate) fn isolate(&self, ids: &[u64]) {
-        *self.isolated.lock().unwrap() = ids.to_vec();
+        self.network.lock().unwrap().isolated = ids.to_vec();
     }
 
     pub(crate) fn signal(&self, node: usize, signal: Signal) {
@@ -129,7 +208,7 @@ impl Nodes {
         eventually(|| {
             let status = self.status(node).map_err(|error| error.to_string())?;
             let is_fit = status.members.iter().all(|member| member.up && !member.leaving && member.role != "learner");
-            if is_fit && status.members.len() == count && status.shards_moving == 0 {
+            if is_fit && status.members.len() == count && status.shards_moving == 0 && status.shards_at_risk == 0 {
                 Ok(status)
             } else {
                 Err(format!("{status:?}"))
@@ -209,9 +288,38 @@ impl Nodes {
     }
 
     pub(crate) fn get(&self, node: usize, path: &str) -> (u16, String) {
-        let agent: ureq::Agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
-        let mut response = agent.get(self.url(node) + path).call().unwrap();
-        (response.status().as_u16(), response.body_mut().read_to_string().unwrap())
+        answer(agent().get(self.url(node) + path).call())
+    }
+
+    /// Sends N-Triples to `/store`, or an update to `/sparql`. An empty `key` is none.
+    pub(crate) fn post(&self, node: usize, path: &str, key: &str, body: &str) -> (u16, String) {
+        let media_type = if path == "/sparql" { "application/sparql-update" } else { "application/n-triples" };
+        answer(agent().post(self.url(node) + path).content_type(media_type).header("idempotency-key", key).send(body))
+    }
+
+    pub(crate) fn await_ready(&self, node: usize) {
+        eventually(|| Some(self.get(node, "/ready")).filter(|(status, _)| *status != 200).map_or(Ok(()), Err));
+    }
+
+    /// Waits until what `node` sees of the cluster passes a test.
+    pub(crate) fn await_status(&self, node: usize, test: impl Fn(&ClusterStatus) -> bool) -> ClusterStatus {
+        eventually(|| match self.status(node) {
+            Ok(status) if test(&status) => Ok(status),
+            other => Err(other),
+        })
+    }
+
+    /// The first three nodes, which must be running, with the leader first.
+    pub(crate) fn by_role(&self) -> [usize; 3] {
+        let leads = |node: &usize| self.metric_of(*node, "tropism_cluster_is_leader") == 1;
+        let leader = eventually(|| (0..3).find(leads).ok_or("no leader"));
+        [0, 1, 2].map(|place| (leader + place) % 3)
+    }
+
+    /// What `verify` finds wrong, on all nodes.
+    pub(crate) fn problems(&self, node: usize) -> Vec<String> {
+        let found = self.call(node, async |client| client.verify().await).unwrap();
+        found.into_iter().flat_map(|found| found.problems).collect()
     }
 
     pub(crate) fn metric_of(&self, node: usize, name: &str) -> u64 {

@@ -6,16 +6,22 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
-/// The ids of the nodes whose traffic with all others is held up.
-pub(crate) type Isolated = Arc<Mutex<Vec<u64>>>;
+/// What is wrong with the network between the nodes.
+#[derive(Default)]
+pub(crate) struct Network {
+    /// The ids of the nodes whose traffic with all others is held up.
+    pub isolated: Vec<u64>,
+    /// How long a byte takes on each connection between two nodes.
+    pub byte_time: Duration,
+}
 
-pub(crate) async fn serve(listener: TcpListener, upstream: Arc<Mutex<String>>, isolated: Isolated) {
+pub(crate) async fn serve(listener: TcpListener, upstream: Arc<Mutex<String>>, network: Arc<Mutex<Network>>) {
     while let Ok((stream, _)) = listener.accept().await {
-        tokio::spawn(forward(stream, upstream.lock().unwrap().clone(), Arc::clone(&isolated)));
+        tokio::spawn(forward(stream, upstream.lock().unwrap().clone(), Arc::clone(&network)));
     }
 }
 
-async fn forward(mut near: TcpStream, upstream: String, isolated: Isolated) -> std::io::Result<()> {
+async fn forward(mut near: TcpStream, upstream: String, network: Arc<Mutex<Network>>) -> std::io::Result<()> {
     let (mut far, mut head) = (TcpStream::connect(upstream).await?, [0; 1024]);
     near.set_nodelay(true).and(far.set_nodelay(true))?;
     let length = near.peek(&mut head).await?;
@@ -24,11 +30,12 @@ async fn forward(mut near: TcpStream, upstream: String, isolated: Isolated) -> s
         .lines()
         .filter_map(|line| line.strip_prefix("tropism-node: ").or(line.strip_prefix("user-agent: tropism node ")));
     let ends: Vec<u64> = ends.filter_map(|id| id.parse().ok()).collect();
-    let is_cut = || isolated.lock().unwrap().iter().any(|node| ends.contains(node));
+    let is_cut = || network.lock().unwrap().isolated.iter().any(|node| ends.contains(node));
+    let byte_time = || if ends.is_empty() { Duration::ZERO } else { network.lock().unwrap().byte_time };
     let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
     tokio::select! {
-        outcome = copy(from_near, to_far, is_cut) => outcome,
-        outcome = copy(from_far, to_near, is_cut) => outcome,
+        outcome = copy(from_near, to_far, is_cut, byte_time) => outcome,
+        outcome = copy(from_far, to_near, is_cut, byte_time) => outcome,
     }
 }
 
@@ -36,6 +43,7 @@ async fn copy(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
     is_cut: impl Fn() -> bool,
+    byte_time: impl Fn() -> Duration,
 ) -> std::io::Result<()> {
     let mut buffer = vec![0; 1 << 16];
     loop {
@@ -45,6 +53,9 @@ async fn copy(
         }
         if length == 0 {
             return Ok(());
+        }
+        if !byte_time().is_zero() {
+            tokio::time::sleep(byte_time() * length as u32).await;
         }
         to.write_all(&buffer[..length]).await?;
     }

@@ -1,0 +1,176 @@
+//! All kinds of faults in a seeded order, under small and large writes.
+//!
+//! `TROPISM_CHAOS_SECONDS` makes it go on for that long, and `TROPISM_CHAOS_SEED` picks another order.
+
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use super::history::History;
+use super::*;
+use crate::faults::Image;
+
+/// One that passes.
+#[derive(Clone, Copy, Debug)]
+enum Outage {
+    Kill,
+    Stop,
+    Pause,
+    Partition,
+    /// Of the files whose paths start so.
+    FullDisk(&'static str),
+    SlowDisk,
+}
+
+/// One that takes a node's disk or its place.
+#[derive(Clone, Copy, Debug)]
+enum Change {
+    Wipe,
+    RollBack,
+    Replace,
+    Relocate,
+}
+
+const OUTAGES: [Outage; 8] = {
+    use Outage::*;
+    [Kill, Stop, Pause, Partition, FullDisk(""), FullDisk("log"), FullDisk("pages"), SlowDisk]
+};
+const CHANGES: [Change; 4] = [Change::Wipe, Change::RollBack, Change::Replace, Change::Relocate];
+
+struct Chaos<'a> {
+    nodes: &'a Nodes,
+    history: &'a History,
+    random: fastrand::Rng,
+}
+
+impl Chaos<'_> {
+    fn begin(&self, outage: Outage, node: usize, id: u64) {
+        match outage {
+            Outage::Kill => self.nodes.kill(node),
+            Outage::Stop => self.nodes.stop(node),
+            Outage::Pause => self.nodes.signal(node, Signal::STOP),
+            Outage::Partition => self.nodes.network.lock().unwrap().isolated.push(id),
+            Outage::FullDisk(part) => self.nodes.fault(node, &format!("fail {part}")),
+            Outage::SlowDisk => self.nodes.fault(node, "slow "),
+        }
+    }
+
+    fn end(&self, outage: Outage, node: usize, id: u64) {
+        match outage {
+            Outage::Kill | Outage::Stop => self.nodes.restart(node),
+            Outage::Pause => self.nodes.signal(node, Signal::CONT),
+            Outage::Partition => self.nodes.network.lock().unwrap().isolated.retain(|other| *other != id),
+            Outage::FullDisk(_) | Outage::SlowDisk => self.nodes.fault(node, "sound"),
+        }
+    }
+
+    /// Outages on a minority of the nodes, and before they end, maybe the loss of one more node's disk.
+    fn round(&mut self, outages: &[Outage], change: Option<Change>) {
+        let nodes = self.nodes;
+        let ids: Vec<u64> = (0..nodes.len()).map(|node| nodes.id(node)).collect();
+        let mut order: Vec<usize> = (0..nodes.len()).collect();
+        self.random.shuffle(&mut order);
+        // The leader is the first victim more often than chance would have it.
+        let leader = order.iter().position(|node| nodes.metric_of(*node, "tropism_cluster_is_leader") == 1);
+        order.swap(0, leader.filter(|_| self.random.bool()).unwrap_or(0));
+        let changed = order[outages.len()];
+        let witness = order[outages.len() + 1];
+        println!("{outages:?} and {change:?} on {order:?} of {ids:?}");
+
+        let old_folder = matches!(change, Some(Change::RollBack)).then(|| {
+            nodes.kill(changed);
+            let image = Image::of(&nodes.folder(changed));
+            nodes.restart(changed);
+            nodes.await_ready(changed);
+            image
+        });
+        outages.iter().zip(&order).for_each(|(outage, node)| self.begin(*outage, *node, ids[*node]));
+        std::thread::sleep(Duration::from_millis(self.random.u64(200..4000)));
+        if matches!(change, Some(Change::Wipe | Change::RollBack)) {
+            nodes.wipe(changed);
+        }
+        outages.iter().zip(&order).for_each(|(outage, node)| self.end(*outage, *node, ids[*node]));
+        if let Some(change) = change {
+            self.change(change, changed, ids[changed], witness, old_folder);
+            // No second disk is lost before the copies of the first are whole again.
+            (0..nodes.len()).for_each(|node| nodes.await_ready(node));
+            nodes.settle(witness, nodes.len());
+        }
+        self.history.advance(1);
+    }
+
+    fn change(&self, change: Change, node: usize, id: u64, witness: usize, old_folder: Option<Image>) {
+        let nodes = self.nodes;
+        let remove = || {
+            let is_gone = |status: &ClusterStatus| status.members.iter().all(|member| member.id != id);
+            eventually(|| match nodes.call(witness, async |client| client.remove_node(&id.to_string()).await) {
+                Err(error) if !nodes.status(witness).is_ok_and(|status| is_gone(&status)) => Err(error),
+                _ => Ok(()),
+            });
+            nodes.await_status(witness, is_gone);
+        };
+        match change {
+            Change::Wipe | Change::Replace => {
+                remove();
+                if let Change::Replace = change {
+                    nodes.wipe(node);
+                }
+                self.history.advance(1);
+                nodes.rejoin(node, witness);
+            }
+            Change::RollBack => {
+                std::fs::create_dir(nodes.folder(node)).unwrap();
+                old_folder.unwrap().write(&nodes.folder(node));
+                nodes.restart(node);
+            }
+            Change::Relocate => {
+                nodes.kill(node);
+                nodes.relocate(node);
+                nodes.restart(node);
+            }
+        }
+    }
+}
+
+fn variable(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().unwrap())
+}
+
+/// With no time given, it runs just the `short` rounds.
+fn run(count: usize, short: &[(&[Outage], Option<Change>)]) {
+    let seed = variable("TROPISM_CHAOS_SEED").unwrap_or(1);
+    let time = Duration::from_secs(variable("TROPISM_CHAOS_SECONDS").unwrap_or(0));
+    let nodes = Nodes::start(count, &["log-entries=64", "rebuild-after=3s"]);
+    History::record(&nodes, seed, |history| {
+        let mut chaos = Chaos { nodes: &nodes, history, random: fastrand::Rng::with_seed(seed) };
+        let started = Instant::now();
+        short.iter().for_each(|(outages, change)| chaos.round(outages, *change));
+        while started.elapsed() < time {
+            let victims = chaos.random.usize(1..=count / 2);
+            let outages: Vec<Outage> = (0..victims).map(|_| chaos.random.choice(OUTAGES).unwrap()).collect();
+            let change = chaos.random.choice(CHANGES).filter(|_| chaos.random.bool());
+            chaos.round(&outages, change);
+        }
+    });
+    assert!((0..count).all(|node| !nodes.log(node).contains("panicked")));
+}
+
+#[test]
+fn three_nodes_lose_no_write_and_give_no_stale_read() {
+    use Outage::*;
+    run(
+        3,
+        &[
+            (&[Kill], Some(Change::Wipe)),
+            (&[Pause], None),
+            (&[Partition], None),
+            (&[FullDisk("")], Some(Change::RollBack)),
+        ],
+    );
+}
+
+#[test]
+fn five_nodes_lose_no_write_and_give_no_stale_read() {
+    use Outage::*;
+    run(5, &[(&[Partition, FullDisk("log")], Some(Change::Wipe)), (&[Kill, Pause], Some(Change::Replace))]);
+}

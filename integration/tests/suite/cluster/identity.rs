@@ -1,0 +1,119 @@
+//! A node whose folder is gone, old, copied or at another address.
+
+use tropism_client::Client;
+
+use super::*;
+use crate::faults::Image;
+
+fn connect(nodes: &Nodes, urls: Vec<String>) -> Result<Client, tropism_client::Error> {
+    nodes.runtime.block_on(Client::builder(urls).connect())
+}
+
+#[test]
+fn the_first_node_with_its_disk_lost_serves_nothing_and_clients_pass_it_over() {
+    let nodes = Nodes::start(3, &[]);
+    load_people(&nodes, 0, 0..100);
+    nodes.wipe(0);
+    nodes.restart(0);
+    eventually(|| (nodes.get(0, "/ready").0 == 503).then_some(()).ok_or("it is ready"));
+    for refusal in [nodes.rows(0, COUNT).map(drop), nodes.update(0, "INSERT DATA { :a :b :c }").map(drop)] {
+        assert!(refusal.unwrap_err().to_string().contains("--join"));
+    }
+    let client = connect(&nodes, (0..3).map(|node| nodes.url(node)).collect()).unwrap();
+    for n in 0..9 {
+        nodes.runtime.block_on(client.update(format!("INSERT DATA {{ <urn:w{n}> <urn:w> 1 }}"))).unwrap();
+    }
+    assert_eq!(nodes.rows(1, COUNT).unwrap(), ["709"]);
+    nodes.kill(0);
+    nodes.rejoin(0, 1);
+    assert_eq!(eventually(|| nodes.rows(0, COUNT)), ["709"]);
+}
+
+#[test]
+fn a_client_refuses_servers_that_are_not_one_cluster() {
+    let cluster = Nodes::start(2, &[]);
+    let lone = [Nodes::start(1, &[]), Nodes::start(1, &[])];
+    for urls in [[cluster.url(0), lone[0].url(0)], [lone[0].url(0), lone[1].url(0)]] {
+        let refusal = connect(&cluster, urls.into()).map(drop).unwrap_err();
+        assert!(refusal.kind() == ErrorKind::Invalid && refusal.to_string().contains("not one cluster"), "{refusal}");
+    }
+}
+
+/// Returns a copy of a node's folder, which it takes while that node is stopped.
+fn copy_folder(nodes: &Nodes, node: usize) -> Image {
+    nodes.stop(node);
+    let image = Image::of(&nodes.folder(node));
+    nodes.restart(node);
+    nodes.await_ready(node);
+    image
+}
+
+fn put_folder(nodes: &Nodes, node: usize, image: &Image) {
+    std::fs::create_dir(nodes.folder(node)).unwrap();
+    image.write(&nodes.folder(node));
+}
+
+#[test]
+fn a_node_that_is_started_from_an_older_folder_catches_up_whether_or_not_the_log_was_cut() {
+    let nodes = Nodes::start(3, &["log-entries=40"]);
+    let mut quads = 0;
+    for writes in [5, 100] {
+        let image = copy_folder(&nodes, 2);
+        quads += insert_each(&nodes, 2, quads..quads + writes);
+        nodes.wipe(2);
+        put_folder(&nodes, 2, &image);
+        nodes.restart(2);
+        assert_eq!(eventually(|| nodes.rows(2, COUNT)), [quads.to_string()]);
+        nodes.await_ready(2);
+        nodes.settle(0, 3);
+        assert_eq!(nodes.problems(0), [""; 0]);
+    }
+}
+
+#[test]
+fn a_rolled_back_node_makes_no_majority_with_one_that_lacks_the_writes_that_it_forgot() {
+    let nodes = Nodes::start(3, &[]);
+    let [leader, behind, rolled_back] = nodes.by_role();
+    let image = copy_folder(&nodes, rolled_back);
+    nodes.fault(behind, "fail cluster/log");
+    insert_each(&nodes, rolled_back, 0..5);
+    // The node that is behind hears how far the other has got.
+    nodes.await_status(behind, |status| {
+        status.members.iter().filter(|member| member.lag == 0).count() == 2
+            && status.members.iter().any(|member| member.lag >= 5)
+    });
+    nodes.kill(leader);
+    nodes.wipe(rolled_back);
+    put_folder(&nodes, rolled_back, &image);
+    nodes.fault(behind, "sound");
+    nodes.restart(rolled_back);
+    for node in [rolled_back, behind] {
+        assert_eq!(nodes.rows(node, COUNT).unwrap_err().kind(), ErrorKind::Unavailable);
+    }
+    nodes.restart(leader);
+    assert_eq!(eventually(|| nodes.rows(rolled_back, COUNT)), ["5"]);
+}
+
+#[test]
+fn a_node_comes_back_at_another_address_but_a_copy_of_a_running_one_does_not() {
+    let nodes = Nodes::start(3, &[]);
+    load_people(&nodes, 0, 0..100);
+    nodes.kill(2);
+    let image = Image::of(&nodes.folder(2));
+    nodes.relocate(2);
+    nodes.restart(2);
+    nodes.await_ready(2);
+    let is_listed =
+        |status: &ClusterStatus| status.members.iter().any(|member| member.url == nodes.url(2) && member.up);
+    (0..3).for_each(|node| _ = nodes.await_status(node, is_listed));
+
+    let twin = nodes.reserve();
+    put_folder(&nodes, twin, &image);
+    nodes.restart(twin);
+    nodes.await_status(twin, |status| {
+        status.members.iter().filter(|member| member.cause.contains("already")).count() == 2
+    });
+    assert_eq!(nodes.get(twin, "/ready").0, 503);
+    nodes.kill(0);
+    assert_eq!(eventually(|| nodes.rows(1, COUNT)), ["700"]);
+}

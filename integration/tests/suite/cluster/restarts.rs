@@ -1,0 +1,57 @@
+//! Orderly stops, and networks that are cut or slow, none of which may cost an election.
+
+use std::time::Duration;
+
+use super::history::History;
+use super::*;
+
+#[test]
+fn a_rolling_restart_that_waits_only_for_ready_fails_no_request() {
+    let nodes = Nodes::start(3, &[]);
+    let history = History::record(&nodes, 1, |history| {
+        for node in nodes.by_role() {
+            *history.avoided.lock().unwrap() = vec![node];
+            nodes.stop(node);
+            history.advance(2);
+            nodes.restart(node);
+            nodes.await_ready(node);
+        }
+    });
+    assert_eq!(*history.failures.lock().unwrap(), [""; 0]);
+    assert!((0..3).any(|node| nodes.log(node).contains("hands its leadership over")));
+    assert_eq!(nodes.metric("tropism_shard_bytes_total"), 0);
+}
+
+#[test]
+fn a_node_that_is_told_to_stop_turns_unready_while_it_still_serves() {
+    let nodes = Nodes::start(2, &[]);
+    nodes.await_ready(1);
+    nodes.signal(1, rustix::process::Signal::TERM);
+    let (status, cause) = std::iter::repeat_with(|| nodes.get(1, "/ready")).find(|(status, _)| *status != 200).unwrap();
+    assert!(status == 503 && cause.contains("stopping"), "{status} {cause}");
+    assert!(nodes.exit_of(1).success());
+}
+
+#[test]
+fn a_follower_that_was_cut_off_does_not_depose_the_leader() {
+    let nodes = Nodes::start(3, &[]);
+    let [leader, _, follower] = nodes.by_role();
+    let term = nodes.status(leader).unwrap().term;
+    nodes.isolate(&[nodes.id(follower)]);
+    // Long enough for the follower to want several elections.
+    std::thread::sleep(Duration::from_secs(4));
+    nodes.isolate(&[]);
+    insert_each(&nodes, follower, 0..3);
+    assert_eq!(nodes.status(follower).unwrap().term, term);
+}
+
+#[test]
+fn a_large_update_on_a_slow_network_takes_no_node_down() {
+    let nodes = Nodes::start(3, &[]);
+    let term = nodes.status(0).unwrap().term;
+    // Its one term takes three seconds to send, which is longer than a ping may take.
+    nodes.network.lock().unwrap().byte_time = Duration::from_micros(1);
+    nodes.update(0, &format!("INSERT DATA {{ :long :text '{}' }}", "x".repeat(3_000_000))).unwrap();
+    assert_eq!(nodes.status(0).unwrap().term, term);
+    assert!((0..3).all(|node| !nodes.log(node).contains("is down")));
+}
