@@ -19,8 +19,8 @@ pub struct Request {
     pub union_default_graph: Option<bool>,
     /// How long it may take. The node's own timeout holds too.
     pub timeout: Option<Duration>,
-    /// A cluster commits an update only once among all the tries that have the same key. The client makes one up for
-    /// its own retries, so this is for those of the caller.
+    /// An update is committed only once among all the tries that have the same key, and another update under that key
+    /// is refused. The client makes one up for its own retries, so this is for those of the caller.
     pub idempotency_key: Option<String>,
     /// What [`Self::bind`] has bound: each variable's name, and its term as N-Triples writes it.
     pub parameters: BTreeMap<String, String>,

@@ -31,6 +31,7 @@ use crate::ledger::Command;
 use crate::link::Link;
 use crate::links::Links;
 use crate::raft::{self, Log, Machine, Network, Raft, Replica, Types};
+use crate::rollback::Progress;
 use crate::seat::Identity;
 use crate::stream::Pending;
 use crate::versions::Kept;
@@ -108,12 +109,14 @@ impl Cluster {
         let paths = Paths::of(&store);
         let replica = Replica::open(identity.node, store, paths.snapshot(), stopping.clone())?;
         let mut log = Log::open(replica.disk.clone(), &paths.log(), stopping.clone())?;
-        log.saved_index = Some(replica.saved_index.subscribe());
+        log.replica = Some(Arc::clone(&replica));
         let local = Arc::new(Local {
             replica: Arc::clone(&replica),
             log: log.clone(),
             fence: Default::default(),
             handoffs: Handoffs::open(replica.disk.clone(), paths.handoffs())?,
+            progress: Progress::open(replica.disk.clone(), paths.progress()),
+            memory: settings.memory as u64,
             is_stopping: false.into(),
         });
 
@@ -153,6 +156,8 @@ impl Cluster {
         let is_alone = members.keys().all(|node| *node == cluster.id);
         if let Some(founding) = identity.founding.filter(|_| is_alone && cluster.replica.ledger().replicas == 0) {
             let _ = cluster.raft.initialize(BTreeMap::from([(cluster.id, BasicNode::new(&identity.url))])).await;
+            let receipts = cluster.replica.store.snapshot().receipts();
+            cluster.patiently(|| cluster.propose(Command::Receipts(receipts.clone()))).await?;
             cluster.patiently(|| cluster.propose(Command::Found(founding))).await?;
         }
         stop_on_failure.disarm();

@@ -35,6 +35,11 @@ impl Paths {
         self.0.join("recovered.json")
     }
 
+    /// How far this node has seen each other node get.
+    pub(crate) fn progress(&self) -> PathBuf {
+        self.0.join("progress.json")
+    }
+
     pub(crate) fn log(&self) -> PathBuf {
         self.0.join("log")
     }

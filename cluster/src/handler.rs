@@ -122,6 +122,9 @@ impl Peer for Handler {
         request: AppendEntriesRequest<Types>,
     ) -> Reply<AppendEntriesResponse<Types>> {
         self.check_leader(&request.vote)?;
+        if !request.entries.is_empty() {
+            self.cluster.check_append_room()?;
+        }
         self.cluster.raft.append_entries(request).await.map_err(Fault::unavailable)
     }
 

@@ -10,7 +10,7 @@ use tropism_storage::{Store, Verified};
 
 use crate::handoff::Handoffs;
 use crate::raft::{Log, Replica};
-use crate::rollback::Fence;
+use crate::rollback::{Fence, Progress};
 
 /// From the best to the worst. Work goes to the best nodes that have the shards for it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -65,7 +65,9 @@ pub(crate) struct Local {
     pub replica: Arc<Replica>,
     pub log: Log,
     pub fence: Fence,
+    pub progress: Progress,
     pub handoffs: Handoffs,
+    pub memory: u64,
     pub is_stopping: AtomicBool,
 }
 

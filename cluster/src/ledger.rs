@@ -21,6 +21,8 @@ pub(crate) enum Command {
     Leave(NodeId),
     /// Every holder has the log up to this index, so any node may forget it.
     Floor(u64),
+    /// Before `Found`, the first node brings in the receipts of its own writes, oldest first.
+    Receipts(Vec<Receipt>),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -72,6 +74,7 @@ impl std::fmt::Display for Command {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Commit(commit) => write!(f, "the commit after version {}", commit.base),
+            Self::Receipts(receipts) => write!(f, "{} receipts", receipts.len()),
             small => write!(f, "{small:?}"),
         }
     }
@@ -110,7 +113,10 @@ impl Ledger {
         match (command, self.outcome(command, term)) {
             (Command::Leave(node), _) => _ = self.leaving.insert(*node),
             (Command::Floor(floor), _) => self.floor = self.floor.max(*floor),
-            (_, None) => return false,
+            (Command::Receipts(receipts), _) if self.replicas == 0 => {
+                self.recent = receipts.iter().rev().copied().collect()
+            }
+            (Command::Receipts(_), _) | (_, None) => return false,
             (&Command::Found(Founding { replicas, quads, terms, .. }), Some((version, map))) => {
                 (self.replicas, self.version, self.map, self.quads, self.terms) =
                     (replicas, version, map, quads, terms);
@@ -123,6 +129,11 @@ impl Ledger {
             }
         }
         true
+    }
+
+    /// Oldest first.
+    pub(crate) fn receipts(&self) -> Vec<Receipt> {
+        self.recent.iter().rev().copied().collect()
     }
 
     /// What a recent request did, if it was committed. It fails if its key was used for another.

@@ -11,7 +11,7 @@ use tropism_storage::{Error, Result};
 use crate::cluster::PATIENCE;
 use crate::health::Condition;
 use crate::link::{PING_EVERY, SILENCE};
-use crate::upkeep::MOST_VOTERS;
+use crate::upkeep::{FEWEST_VOTERS, MOST_VOTERS};
 use crate::{Cluster, NodeId};
 
 /// A leader that is to step down waits this long for the write that has the turn, which the change would undo.
@@ -33,7 +33,12 @@ impl Cluster {
         if !voters.contains(&self.id) && voters.len() < MOST_VOTERS {
             return Err(Error::unavailable("this node has yet to become a voter"));
         }
-        let scarce = map.scarce(self.replica.ledger().replicas.min(2));
+        // Among more than three voters, one that will never vote again makes the next stop an outage.
+        if voters.len() > FEWEST_VOTERS && voters.iter().any(|voter| self.is_displaced(*voter)) {
+            return Err(Error::unavailable("a node that has lost its folder has yet to give up its vote"));
+        }
+        let live = map.only(|node| self.links.is_up(node) && !self.is_displaced(node));
+        let scarce = live.scarce(self.replica.ledger().replicas.min(2));
         if !((self.target(&map).of(self.id) - map.of(self.id)) & scarce).is_empty() {
             return Err(Error::unavailable("this node has yet to get the second copy of some shards"));
         }
@@ -127,8 +132,9 @@ impl Cluster {
         }
     }
 
-    pub(crate) async fn stop(&self) {
+    pub(crate) async fn stop(self: &Arc<Self>) {
         self.stopping.cancel();
+        let _ = timeout(SILENCE, self.blocking(|cluster| cluster.local.progress.save())).await;
         // Raft may be waiting for the disk.
         let _ = timeout(PATIENCE, self.raft.shutdown()).await;
     }

@@ -12,18 +12,20 @@ use tarpc::context::Context;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
+use tropism_client::ErrorKind;
 use tropism_client::rpc::{context, transport};
 
 use crate::NodeId;
 use crate::health::{Condition, Health};
 use crate::links::Links;
-use crate::wire::{CLUSTER_HEADER, Fault, Impression, NODE_HEADER, PEER_PROTOCOL, PeerClient, Ping, Reply};
+use crate::wire::{CLUSTER_HEADER, Fault, NODE_HEADER, PEER_PROTOCOL, PeerClient, Ping, Reply};
 
 pub(crate) const PING_EVERY: Duration = Duration::from_millis(250);
 /// A node that takes longer to answer a ping, or to connect, is down. Every call to it then fails.
 pub(crate) const SILENCE: Duration = Duration::from_secs(2);
-/// How soon a node that does not listen is called again. One that has lost its folder learns of its cluster this way.
+/// How soon a node that is down is called again. One that has lost its folder learns of its cluster this way.
 pub(crate) const REDIAL: Duration = Duration::from_millis(100);
+/// A wrong secret is not mended as soon.
 const AFTER_REFUSAL: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
@@ -53,8 +55,6 @@ struct Address {
 struct Heard {
     /// The node's last answer to a ping.
     pong: Ping,
-    /// The furthest that it has ever said that it has applied the log.
-    furthest: u64,
     /// Since when it has been other than sound without a break.
     unsound_since: Option<Instant>,
 }
@@ -167,13 +167,13 @@ impl Link {
         self.heard.lock().unsound_since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
-    pub(crate) fn last_pong(&self) -> Ping {
-        self.heard.lock().pong.clone()
+    /// Its `memory` setting, once it has answered a ping.
+    pub(crate) fn memory(&self) -> Option<u64> {
+        Some(self.heard.lock().pong.memory).filter(|memory| *memory > 0)
     }
 
-    /// What this node tells the other about the other.
-    pub(crate) fn impression(&self) -> Impression {
-        Impression { is_up: self.is_connected(), applied: self.heard.lock().furthest, is_gone: false }
+    pub(crate) fn last_pong(&self) -> Ping {
+        self.heard.lock().pong.clone()
     }
 
     pub(crate) fn url(&self) -> String {
@@ -225,10 +225,10 @@ impl Link {
         let dial = || links.dialer.upgraded(&url, PEER_PROTOCOL, &headers);
         let (control, data) = match timeout(SILENCE, try_join(dial(), dial())).await {
             Ok(Ok(streams)) => streams,
-            Ok(Err(error)) if error.kind() == tropism_client::ErrorKind::Connection => {
-                return (error.to_string(), REDIAL);
+            Ok(Err(error)) if [ErrorKind::Unauthorized, ErrorKind::Forbidden].contains(&error.kind()) => {
+                return (error.to_string(), AFTER_REFUSAL);
             }
-            Ok(Err(error)) => return (error.to_string(), AFTER_REFUSAL),
+            Ok(Err(error)) => return (error.to_string(), REDIAL),
             Err(_) => return (format!("no answer in {SILENCE:?}"), REDIAL),
         };
         let mut config = tarpc::client::Config::default();
@@ -256,7 +256,10 @@ impl Link {
                 Err(_) => return format!("no answer in {SILENCE:?}"),
             };
             match answer.and_then(|pong| links.take_ping(&pong).map(|()| pong)) {
-                Ok(pong) => self.take_pong(pong, expected),
+                Ok(pong) => {
+                    links.local.progress.note(self.node, pong.applied);
+                    self.take_pong(pong, expected);
+                }
                 Err(fault) => return fault.to_string(),
             }
             expected = applied;
@@ -274,7 +277,6 @@ impl Link {
             pong.health = Health::new(Condition::Lagging, "it is catching up with the log");
         }
         let mut heard = self.heard.lock();
-        heard.furthest = heard.furthest.max(pong.applied);
         heard.unsound_since = match pong.health.condition {
             Condition::Sound => None,
             _ => heard.unsound_since.or_else(|| Some(Instant::now())),

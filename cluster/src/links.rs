@@ -100,7 +100,7 @@ impl Links {
     /// What this node says to another, in a ping or in its answer to one.
     pub(crate) fn ping(&self, to: NodeId) -> Ping {
         let replica = &self.local.replica;
-        let impression = self.get(to).map(|link| link.impression()).unwrap_or_default();
+        let is_up = self.get(to).is_ok_and(|link| link.is_connected());
         // These come before the health, which is then at least as new as they are.
         let applied = replica.index();
         let store = replica.store.snapshot();
@@ -114,9 +114,10 @@ impl Links {
             held: store.held(),
             live_bytes: replica.store.live_bytes(),
             handoff_bytes: self.local.handoffs.bytes(),
+            memory: self.local.memory,
             health: self.local.health(),
             reading: replica.versions.in_use(),
-            you: Impression { is_gone: replica.is_gone(to), ..impression },
+            you: Impression { is_up, is_gone: replica.is_gone(to), applied: self.local.progress.of(to) },
         }
     }
 

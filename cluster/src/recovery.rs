@@ -9,6 +9,7 @@ use tropism_storage::{
     DiskStep, Draft, ErrorKind, Operation, Packet, Result, Shards, Snapshot, Store, Target, Version,
 };
 
+use crate::NodeId;
 use crate::files::{self, Paths};
 use crate::handoff::read_steps;
 use crate::ledger::{Body, Command, Commit, Ledger};
@@ -44,7 +45,7 @@ impl Survivor {
 
     /// Follows `entries` as far as this member's shards can, and returns them then, with the ledger at the end.
     ///
-    /// It commits nothing. An entry that no leader got to commit is taken too: its write was never refused.
+    /// It commits nothing. An entry that no leader got to commit is taken too, as a new leader would take it.
     fn replay(&self, entries: &BTreeMap<u64, &Entry>, all: &[Self]) -> Result<(Snapshot, Ledger)> {
         let mut state = self.state.clone();
         let mut snapshot = Snapshot::clone(&self.store.snapshot());
@@ -78,13 +79,22 @@ impl Survivor {
                 Vec::<Operation>::from_packet(steps)?.into_iter().try_for_each(|step| draft.apply(step))?
             }
             Body::Handoff { .. } => {
+                // A node that failed to become a keeper may have a part of the file.
                 let mut files = all.iter().map(|survivor| commit.handoff().file_in(&survivor.paths.handoffs()));
-                let Some(file) = files.find(|file| file.exists()) else { return Ok(None) };
-                read_steps(&file, |step| draft.apply(base.part_of(step, base.held())))?;
+                let Some(whole) = files.find(|file| read_steps(file, |_| Ok(())).is_ok()) else { return Ok(None) };
+                read_steps(&whole, |step| draft.apply(base.part_of(step, base.held())))?;
             }
         }
         draft.snapshot().map(Some)
     }
+}
+
+/// Some shards as one survivor has them.
+struct Copy {
+    node: NodeId,
+    snapshot: Snapshot,
+    /// Whether it is in the store that is being recovered, and has been checked, so that its blocks can stay.
+    is_in_place: bool,
 }
 
 /// What a recovery keeps and loses.
@@ -104,6 +114,8 @@ pub struct Losses {
     pub outdated: Vec<(Shards, Version)>,
     /// The quads on the surviving shards that go too, because they name a term that is lost.
     pub dangling_quads: u64,
+    /// The survivors whose shards cannot be read, each with the damage.
+    pub unreadable: Vec<(u64, String)>,
     /// The members whose folders were not given, each with its address and its shards.
     pub absent: Vec<(u64, String, Shards)>,
 }
@@ -137,21 +149,27 @@ impl Recovery {
             ..Losses::default()
         };
         losses.absent = Self::absent(&all, &ledger);
-        let mut draft = Self::gather(first, &copies, &mut losses)?;
+        let mut draft = Self::gather(first, copies, &mut losses)?;
         if !losses.is_whole() {
             losses.dangling_quads = draft.make_whole()?;
         }
+        draft.remember(ledger.receipts());
         losses.kept_quads = draft.snapshot()?.quads();
         Ok(Self { first: all.swap_remove(0), draft, losses })
     }
 
     /// Each survivor's shards after the longest log and as they are on disk, the first survivor's first.
-    fn replay(all: &[Survivor]) -> Result<(Vec<Snapshot>, Ledger)> {
+    fn replay(all: &[Survivor]) -> Result<(Vec<Copy>, Ledger)> {
         // Where logs differ, the one that ends latest is right, as it is in an election.
         let mut by_end: Vec<&Survivor> = all.iter().collect();
         by_end.sort_by_key(|survivor| survivor.log.last());
-        let mut entries = BTreeMap::new();
+        let mut entries: BTreeMap<u64, &Entry> = BTreeMap::new();
         for Survivor { log, .. } in by_end {
+            // What this log has forgotten is taken from the earlier ones only if they lead up to it. If they do not, they
+            // may end in entries that the cluster replaced.
+            if log.purged.is_some_and(|purged| entries.get(&purged.index).is_none_or(|entry| entry.log_id != purged)) {
+                entries.clear();
+            }
             entries.split_off(&log.last().map_or(0, |last| last.index + 1));
             entries.extend(log.entries.iter().map(|(index, entry)| (*index, entry)));
         }
@@ -159,7 +177,10 @@ impl Recovery {
         let mut latest = Ledger::default();
         for survivor in all {
             let (snapshot, ledger) = survivor.replay(&entries, all)?;
-            copies.extend([snapshot, Snapshot::clone(&survivor.store.snapshot())]);
+            let node = survivor.identity.node;
+            let is_in_place = copies.is_empty() && !survivor.store.verify_data(&|| false).is_data_damaged;
+            copies.push(Copy { node, snapshot, is_in_place });
+            copies.push(Copy { node, snapshot: Snapshot::clone(&survivor.store.snapshot()), is_in_place: false });
             latest = if ledger.version > latest.version { ledger } else { latest };
         }
         Ok((copies, latest))
@@ -181,30 +202,39 @@ impl Recovery {
         absent.holders().map(|(node, shards)| (node, urls.remove(&node).unwrap_or_default(), shards)).collect()
     }
 
-    /// Takes each shard from the latest copy that has it.
-    fn gather(store: &Store, copies: &[Snapshot], losses: &mut Losses) -> Result<Draft> {
+    /// Takes each shard from the latest copy that has it and can be read.
+    fn gather(store: &Store, mut copies: Vec<Copy>, losses: &mut Losses) -> Result<Draft> {
         // The store of a node that never got any shard holds all of them, empty, at version 0.
-        let mut by_age: Vec<usize> =
-            (0..copies.len()).filter(|at| copies[*at].version() > Version::default()).collect();
-        by_age.sort_by_key(|at| std::cmp::Reverse(copies[*at].version()));
-        // The first survivor's blocks are kept as they are if no copy is later.
-        let keeps = by_age.first() == Some(&0);
-        let mut draft = store.draft(&if keeps { copies[0].clone() } else { copies[0].emptied() });
-        losses.lost = Shards::ALL;
-        for at in by_age {
-            let copy = &copies[at];
-            let shards = copy.held() & losses.lost;
-            losses.lost = losses.lost - shards;
-            losses.version = losses.version.max(copy.version());
-            if !shards.is_empty() && copy.version() < losses.version {
-                losses.outdated.push((shards, copy.version()));
+        copies.retain(|copy| copy.snapshot.version() > Version::default());
+        copies.sort_by_key(|copy| std::cmp::Reverse(copy.snapshot.version()));
+        losses.version = copies.first().map_or(losses.version, |copy| copy.snapshot.version().max(losses.version));
+        'attempt: loop {
+            let in_place = copies.first().filter(|copy| copy.is_in_place).map(|copy| copy.snapshot.clone());
+            let mut draft = store.draft(in_place.as_ref().unwrap_or(&store.snapshot().emptied()));
+            losses.lost = Shards::ALL;
+            losses.outdated.clear();
+            for (place, Copy { node, snapshot, .. }) in copies.iter().enumerate() {
+                let shards = snapshot.held() & losses.lost;
+                losses.lost = losses.lost - shards;
+                draft.hold(shards, true);
+                if !shards.is_empty() && snapshot.version() < losses.version {
+                    losses.outdated.push((shards, snapshot.version()));
+                }
+                if shards.is_empty() || (place == 0 && in_place.is_some()) {
+                    continue;
+                }
+                match snapshot.copy_out(shards, &mut |step| draft.apply(step)) {
+                    Err(error) if matches!(error.kind(), ErrorKind::Damaged(_)) => {
+                        let damaged = *node;
+                        losses.unreadable.push((damaged, error.to_string()));
+                        copies.retain(|copy| copy.node != damaged);
+                        continue 'attempt;
+                    }
+                    outcome => outcome?,
+                }
             }
-            draft.hold(shards, true);
-            if !shards.is_empty() && !(keeps && at == 0) {
-                copy.copy_out(shards, &mut |step| draft.apply(step))?;
-            }
+            return Ok(draft);
         }
-        Ok(draft)
     }
 
     /// What it keeps and loses.
@@ -228,7 +258,9 @@ impl Recovery {
         store.commit_draft(self.draft, self.losses.version.next())?;
         store.unstage_before(Version(u64::MAX))?;
         // The identity goes last, because a store without one must have no log either.
-        for path in [paths.handoffs(), paths.log(), paths.snapshot(), paths.application(), paths.identity()] {
+        for path in
+            [paths.handoffs(), paths.log(), paths.snapshot(), paths.progress(), paths.application(), paths.identity()]
+        {
             let remove = || if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
             if path.exists() {
                 disk.step(DiskStep::Remove, &path, remove)?;

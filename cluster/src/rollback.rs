@@ -6,14 +6,54 @@
 //! latest vote and their longest log, until it really has.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tropism_storage::{Disk, Result};
 
 use crate::raft::{LogId, Vote};
 use crate::wire::{Fault, Reply};
-use crate::{Cluster, NodeId};
+use crate::{Cluster, NodeId, files};
+
+/// For each other node, the furthest that it has said that it has applied the log.
+pub(crate) struct Progress {
+    disk: Disk,
+    path: PathBuf,
+    heard: Mutex<BTreeMap<NodeId, u64>>,
+    /// What the file has.
+    saved: Mutex<BTreeMap<NodeId, u64>>,
+}
+
+impl Progress {
+    /// An unreadable file counts as an empty one, because the next pings tell the same again.
+    pub(crate) fn open(disk: Disk, path: PathBuf) -> Self {
+        let saved: BTreeMap<NodeId, u64> = files::load_json(&path).ok().flatten().unwrap_or_default();
+        Self { disk, path, heard: Mutex::new(saved.clone()), saved: Mutex::new(saved) }
+    }
+
+    pub(crate) fn of(&self, node: NodeId) -> u64 {
+        self.heard.lock().get(&node).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn note(&self, node: NodeId, applied: u64) {
+        let mut heard = self.heard.lock();
+        let furthest = heard.entry(node).or_default();
+        *furthest = applied.max(*furthest);
+    }
+
+    /// Writes it to the disk, if it has changed, so that a rollback is noticed after this node's restart too.
+    pub(crate) fn save(&self) -> Result<()> {
+        let mut saved = self.saved.lock();
+        let heard = self.heard.lock().clone();
+        if heard != *saved {
+            files::save_json(&self.disk, &self.path, &heard)?;
+            *saved = heard;
+        }
+        Ok(())
+    }
+}
 
 /// How far a node has got in Raft.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

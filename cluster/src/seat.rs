@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tropism_client::Client;
 use tropism_client::rpc::{Admission, Applicant, Dialer, Greeting, transport};
-use tropism_storage::{Error, ErrorKind, Result, Snapshot, Store, Version};
+use tropism_storage::{Error, ErrorKind, MOST_RECEIPTS, Result, Snapshot, Store, Version};
 
 use crate::files::{self, Paths};
 use crate::ledger::Founding;
@@ -119,8 +119,11 @@ impl Seat {
     /// What a client needs to know of the cluster.
     pub fn greeting(&self) -> Greeting {
         // A node that has lost its folder names the cluster too, so that a client passes it over and keeps its list.
-        let claimed = || Greeting { cluster: self.claimed_by.get().cloned(), ..Greeting::default() };
-        self.cluster.get().map_or_else(claimed, |cluster| cluster.greeting())
+        let claimed = || {
+            let cluster = self.claimed_by.get()?.clone();
+            Some(Greeting { cluster: Some(cluster), remembered: MOST_RECEIPTS as u64, ..Greeting::default() })
+        };
+        self.cluster.get().map(|cluster| cluster.greeting()).or_else(claimed).unwrap_or_default()
     }
 
     /// How long a node that starts should hold its clients back. If its store is new because its disk was lost, the
@@ -139,7 +142,9 @@ impl Seat {
         }
         let recovery = Recovery::prepare(&self.store, &[])?;
         let losses = recovery.losses();
-        if !losses.is_whole() && !partial {
+        if let Some((_, damage)) = losses.unreadable.first() {
+            return Err(refused(damage));
+        } else if !losses.is_whole() && !partial {
             let lacking = losses.outdated.iter().fold(losses.lost, |all, (shards, _)| all | *shards);
             return Err(refused(format!(
                 "this member lacks shards {}, and can name {} of the cluster's {} quads; give --partial to write just \

@@ -87,6 +87,8 @@ pub(crate) struct Ping {
     pub held: Shards,
     pub live_bytes: u64,
     pub handoff_bytes: u64,
+    /// Its `memory` setting.
+    pub memory: u64,
     pub health: Health,
     /// The versions that its queries are reading.
     pub reading: Vec<Version>,

@@ -1,10 +1,16 @@
 //! Makes a whole store of the shards that outlived a cluster.
 
-use crate::{Draft, Operation, Quad, Result, Shards, Side, Target, TermId};
+use crate::{Draft, Operation, Quad, Receipt, Result, Shards, Side, Target, TermId};
 
 const QUADS_AT_ONCE: usize = 1 << 16;
 
 impl Draft {
+    /// Replaces its receipts by these, which come oldest first.
+    pub fn remember(&mut self, receipts: Vec<Receipt>) {
+        self.next.receipts = Default::default();
+        receipts.into_iter().for_each(|receipt| self.next.receipts.add(receipt));
+    }
+
     /// Makes it hold every shard, and removes the quads and graphs that name a term it lacks. Returns how many quads.
     ///
     /// A term lives on the shard of its hash, so a lost shard takes quads of the other shards with it. They must go

@@ -9,7 +9,7 @@ use crate::dictionary::Dictionary;
 use crate::directory::{self, Directory};
 use crate::pages::Pages;
 use crate::receipts::Receipts;
-use crate::{ForeignTerms, Result, Run, Shards, Side, Stop, Table, TermId, TermReader, Version};
+use crate::{ForeignTerms, Receipt, Result, Run, Shards, Side, Stop, Table, TermId, TermReader, Version};
 
 /// An unchanging view of the store. Holding one keeps its blocks on disk, and holds up no writer.
 #[derive(Clone)]
@@ -75,6 +75,11 @@ impl Snapshot {
     /// How many quads there are.
     pub fn quads(&self) -> u64 {
         self.quads
+    }
+
+    /// What the latest keyed writes did, oldest first.
+    pub fn receipts(&self) -> Vec<Receipt> {
+        self.receipts.list()
     }
 
     /// How many terms the dictionary holds.

@@ -11,12 +11,11 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tropism_storage::{Disk, DiskStep, Result};
 
 use super::disk::{Trouble, on_disk};
-use super::{Entry, LogId, Types, Vote};
+use super::{Entry, LogId, Replica, Types, Vote};
 use crate::files;
 
 /// One append to a follower carries about this much at most, so that it ends within a heartbeat.
@@ -38,7 +37,7 @@ enum Change {
 #[derive(Default)]
 pub(crate) struct LogContent {
     pub vote: Option<Vote>,
-    purged: Option<LogId>,
+    pub purged: Option<LogId>,
     pub entries: BTreeMap<u64, Entry>,
     /// The memory that the entries take.
     pub bytes: u64,
@@ -174,8 +173,8 @@ pub(crate) struct Log {
     content: Arc<Mutex<LogContent>>,
     file: Arc<Mutex<LogFile>>,
     pub trouble: Arc<Trouble>,
-    /// See [`super::Replica::saved_index`]. openraft may purge the log while it is still installing a snapshot.
-    pub saved_index: Option<watch::Receiver<u64>>,
+    /// What the log is applied to, which bounds what may be cut from either end.
+    pub replica: Option<Arc<Replica>>,
 }
 
 impl Log {
@@ -187,7 +186,7 @@ impl Log {
             content: Arc::new(Mutex::new(content)),
             file: Arc::new(Mutex::new(file)),
             trouble: Arc::new(Trouble::new(stopping)),
-            saved_index: None,
+            replica: None,
         })
     }
 
@@ -259,12 +258,18 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
-        self.write(Change::Truncate(last.map_or(0, |last| last.index + 1))).await
+        let end = last.map_or(0, |last| last.index + 1);
+        if let Some(replica) = &self.replica {
+            let kept: Vec<Entry> = self.content().entries.range(..end).map(|(_, entry)| entry.clone()).collect();
+            replica.check_covered_by(&kept).map_err(io::Error::other)?;
+        }
+        self.write(Change::Truncate(end)).await
     }
 
     async fn purge(&mut self, last: LogId) -> io::Result<()> {
-        if let Some(saved) = &mut self.saved_index {
-            saved.wait_for(|saved| *saved >= last.index).await.map_err(io::Error::other)?;
+        // openraft may purge the log while it is still installing a snapshot.
+        if let Some(replica) = &self.replica {
+            replica.saved_index.subscribe().wait_for(|saved| *saved >= last.index).await.map_err(io::Error::other)?;
         }
         self.write(Change::Purge(last)).await
     }

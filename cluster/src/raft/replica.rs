@@ -112,7 +112,7 @@ impl Replica {
             saved: Mutex::new(path),
             saved_index: watch::Sender::new(state.index()),
         };
-        // This writes nothing, so that a node starts on a full disk.
+        // The store is left as it is, so that a node starts on a full disk.
         replica.adopt(state);
         Ok(Arc::new(replica))
     }
@@ -142,6 +142,27 @@ impl Replica {
     pub(crate) fn is_gone(&self, node: NodeId) -> bool {
         let state = self.state();
         state.ledger.leaving.contains(&node) && state.membership.membership().get_node(&node).is_none()
+    }
+
+    /// Fails if the store has a commit that a log of just these entries lacks.
+    ///
+    /// Raft never takes a commit back, unless members were rolled back and no other could tell. This store may then be
+    /// the only one with an acknowledged write, and it must not pass for a copy of the others'.
+    pub(super) fn check_covered_by(&self, entries: &[Entry]) -> Result<()> {
+        let stored = self.store.snapshot().version();
+        let mut state = self.state().clone();
+        let applied = state.applied.map(|applied| applied.index);
+        entries.iter().filter(|entry| Some(entry.log_id.index) > applied).for_each(|entry| _ = state.apply(entry));
+        if stored <= state.ledger.version {
+            return Ok(());
+        }
+        Err(ErrorKind::InvalidOption(format!(
+            "the cluster has lost its commits after version {}, which this node has, so another member must have been \
+             started from an older folder; save them with `tropism dump --data DIR --partial`, remove this node, and \
+             join again with an empty folder",
+            state.ledger.version
+        ))
+        .into())
     }
 
     /// Makes the present state the snapshot.

@@ -12,16 +12,19 @@ use crate::Cluster;
 use crate::ledger::Command;
 use crate::wire::{Fault, Reply};
 
-/// The log may take this part of the node's memory, and no less than this many bytes.
+/// The log may take this part of the smallest member's memory, and no less than this many bytes.
 const PARTS_OF_MEMORY: u64 = 8;
 const LEAST_BYTES: u64 = 4 << 20;
 /// For a holder that is behind, the log is kept until it has this many times `log-entries`.
 const BACKLOG_FACTOR: u64 = 16;
+/// The steps of large writes are kept until they take this many times the bytes of their keeper's compressed store.
+const HANDOFF_FACTOR: u64 = 4;
 
 impl Cluster {
     /// The log is compacted at a quarter of this, copies are rebuilt at half, and writes wait at the whole.
     fn log_budget(&self) -> u64 {
-        (self.settings.memory as u64 / PARTS_OF_MEMORY).max(LEAST_BYTES)
+        let others = self.links.others().into_iter().filter_map(|link| link.memory());
+        (others.fold(self.local.memory, u64::min) / PARTS_OF_MEMORY).max(LEAST_BYTES)
     }
 
     /// Whether the log has more than so many entries or bytes after its floor.
@@ -33,7 +36,10 @@ impl Cluster {
 
     /// Whether so much is kept for the holders that are behind that it is time to do without them.
     pub(super) fn is_backlog_too_long(&self) -> bool {
-        let is_full = |node| self.links.last_pong(node).handoff_bytes > self.settings.memory as u64;
+        let is_full = |node| {
+            let keeper = self.links.last_pong(node);
+            keeper.handoff_bytes > keeper.memory.max(HANDOFF_FACTOR * keeper.live_bytes)
+        };
         self.is_log_over(BACKLOG_FACTOR * self.settings.log_entries, self.log_budget() / 2)
             || self.nodes().into_keys().any(|node| self.links.is_up(node) && is_full(node))
     }
@@ -44,6 +50,12 @@ impl Cluster {
             Fault::unavailable("the cluster's log is full, until a node that is behind has caught up or been replaced")
         };
         (self.local.log.content().bytes < self.log_budget()).then_some(()).ok_or_else(full)
+    }
+
+    /// On a follower: fails while its log is full of entries that its store has yet to take, and so cannot be purged.
+    pub(crate) fn check_append_room(&self) -> Reply<()> {
+        let committed = self.with_metrics(|metrics| metrics.local_committed.map_or(0, |committed| committed.index));
+        if committed > self.replica.index() { self.check_log_room() } else { Ok(()) }
     }
 
     /// On the leader: lets the nodes forget the older half of the log.

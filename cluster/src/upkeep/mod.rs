@@ -12,12 +12,13 @@ use tropism_storage::Result;
 
 use crate::Cluster;
 
-pub(crate) use voters::MOST_VOTERS;
+pub(crate) use voters::{FEWEST_VOTERS, MOST_VOTERS};
 
 const ROUND: Duration = Duration::from_millis(50);
 /// After a failure the pause starts at this, and doubles while the failures go on.
 const AFTER_FAILURE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
+const SAVE_PROGRESS_EVERY: Duration = Duration::from_secs(5);
 
 /// Each task has its own loop, so that one that waits holds up no other.
 pub(crate) fn start(cluster: &Arc<Cluster>) {
@@ -29,6 +30,10 @@ pub(crate) fn start(cluster: &Arc<Cluster>) {
     every_round(cluster, "catch up after a rollback", |cluster| async move {
         cluster.lift_fence().await;
         Ok(())
+    });
+    every_round(cluster, "note how far the others are", |cluster| async move {
+        sleep(SAVE_PROGRESS_EVERY).await;
+        cluster.blocking(|cluster| cluster.local.progress.save()).await
     });
     every_round(cluster, "change the voters", |cluster| async move {
         if cluster.leads() { cluster.settle_voters().await } else { Ok(()) }

@@ -15,16 +15,26 @@ impl Cluster {
         self.links.get(node).map_or(Duration::ZERO, |link| link.unsound_for())
     }
 
-    /// Whether a node has been down or sick for `rebuild-after`.
+    /// Whether another member answers at a node's address, as when a node that has lost its disk has joined anew.
+    pub(crate) fn is_displaced(&self, node: NodeId) -> bool {
+        let is_there = |node| self.links.get(node).is_ok_and(|link| link.is_connected());
+        if is_there(node) {
+            return false;
+        }
+        let nodes = self.nodes();
+        nodes.iter().any(|(other, url)| Some(url) == nodes.get(&node) && is_there(*other))
+    }
+
+    /// Whether a node has been down or sick for `rebuild-after`, or is not to be waited for at all.
     pub(super) fn is_overdue(&self, node: NodeId) -> bool {
-        self.settings.rebuild_after.is_some_and(|limit| self.unsound_for(node) >= limit)
+        self.settings.rebuild_after.is_some_and(|limit| self.unsound_for(node) >= limit) || self.is_displaced(node)
     }
 
     /// Whether a node is to hold no shards for now.
     fn is_given_up(&self, node: NodeId, map: &ShardMap) -> bool {
         let condition = self.links.condition(node);
         if map.of(node).is_empty() {
-            return !condition.follows_log();
+            return !condition.follows_log() || self.is_displaced(node);
         }
         let is_behind = !condition.follows_log() || condition == Condition::Lagging;
         self.is_overdue(node) || (is_behind && self.unsound_for(node) > SILENCE && self.is_backlog_too_long())

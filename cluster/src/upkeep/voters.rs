@@ -12,7 +12,7 @@ use crate::{Cluster, NodeId};
 
 pub(crate) const MOST_VOTERS: usize = 5;
 /// Fewer than this outlive no failure, so a dead voter keeps its vote if the others are fewer.
-const FEWEST_VOTERS: usize = 3;
+pub(crate) const FEWEST_VOTERS: usize = 3;
 
 impl Cluster {
     /// On the leader: the voters that there are to be, once the nodes for which `is_gone` holds have left.

@@ -44,6 +44,9 @@ pub(super) fn run(Recover { data, with, yes }: Recover) -> Result<()> {
 fn write_losses(losses: &Losses) -> Result<()> {
     let mut out = stdout().lock();
     writeln!(out, "The survivors know of commits up to version {}. Any later commit is lost.", losses.version)?;
+    for (node, damage) in &losses.unreadable {
+        writeln!(out, "The shards of node {node} cannot be used: {}.", printable(damage, false))?;
+    }
     if losses.is_whole() {
         writeln!(out, "No shard is lost.")?;
     }

@@ -117,3 +117,55 @@ fn a_node_comes_back_at_another_address_but_a_copy_of_a_running_one_does_not() {
     nodes.kill(0);
     assert_eq!(eventually(|| nodes.rows(1, COUNT)), ["700"]);
 }
+
+#[test]
+fn a_rollback_is_noticed_even_if_all_nodes_were_stopped() {
+    let nodes = Nodes::start(3, &[]);
+    let image = copy_folder(&nodes, 2);
+    insert_each(&nodes, 2, 0..5);
+    nodes.stop(1);
+    insert_each(&nodes, 2, 5..10);
+    nodes.kill(0);
+    nodes.wipe(2);
+    put_folder(&nodes, 2, &image);
+    (1..3).for_each(|node| nodes.restart(node));
+    assert_eq!(nodes.rows(1, COUNT).unwrap_err().kind(), ErrorKind::Unavailable);
+    nodes.restart(0);
+    assert_eq!(eventually(|| nodes.rows(2, COUNT)), ["10"]);
+}
+
+#[test]
+fn a_node_with_a_commit_that_an_unnoticed_rollback_lost_keeps_it_and_refuses_to_go_on() {
+    let nodes = Nodes::start(3, &[]);
+    nodes.stop(1);
+    // Node 1 cannot know of anything that this copy lacks.
+    let image = copy_folder(&nodes, 2);
+    insert_each(&nodes, 0, 0..1);
+    nodes.stop(0);
+    nodes.wipe(2);
+    put_folder(&nodes, 2, &image);
+    (1..3).for_each(|node| nodes.restart(node));
+    // A later term than any that node 0 has seen, so that its log loses.
+    for n in 1..4 {
+        insert_each(&nodes, 1, n..n + 1);
+        let leader = 1 + nodes.metric_of(2, "tropism_cluster_is_leader") as usize;
+        nodes.stop(leader);
+        nodes.restart(leader);
+    }
+    insert_each(&nodes, 1, 4..5);
+    nodes.restart(0);
+    assert!(!nodes.exit_of(0).success());
+    assert!(nodes.log(0).contains("the cluster has lost its commits"));
+}
+
+#[test]
+fn a_wiped_node_that_joins_again_is_ready_only_once_the_next_may_be_stopped() {
+    let nodes = Nodes::start(3, &["rebuild-after=never"]);
+    load_people(&nodes, 0, 0..100);
+    nodes.wipe(2);
+    nodes.rejoin(2, 0);
+    nodes.await_ready(2);
+    nodes.kill(1);
+    assert_eq!(eventually(|| nodes.rows(2, COUNT)), ["700"]);
+    insert_each(&nodes, 2, 0..1);
+}

@@ -45,3 +45,13 @@ fn a_lone_node_applies_a_keyed_write_once_and_refuses_another_under_its_key() {
 fn a_cluster_applies_a_keyed_write_once_and_refuses_another_under_its_key() {
     applies_each_write_once(&Nodes::start(3, &[]));
 }
+
+#[test]
+fn a_key_outlives_the_founding_of_a_cluster() {
+    let nodes = Nodes::start(1, &[]);
+    let send = |node| assert_eq!(nodes.post(node, "/sparql", "a", "INSERT DATA { [] <urn:mark> 1 }").0, 204);
+    send(0);
+    nodes.settle(nodes.add(0), 2);
+    send(1);
+    assert_eq!(nodes.rows(1, COUNT).unwrap(), ["1"]);
+}

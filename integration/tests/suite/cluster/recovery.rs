@@ -69,6 +69,11 @@ fn survivors_together_give_back_a_write_that_one_of_them_missed() {
     upload(&nodes, 0, "new", 8000);
     insert_each(&nodes, 0, 0..5);
     (0..2).for_each(|node| nodes.kill(node));
+    // As if node 2 had begun to keep the write's steps, and had failed.
+    let steps = std::fs::read_dir(nodes.folder(1).join("cluster/handoff")).unwrap().next().unwrap().unwrap();
+    let folder = nodes.folder(2).join("cluster/handoff");
+    std::fs::create_dir_all(&folder).unwrap();
+    std::fs::write(folder.join(steps.file_name()), &std::fs::read(steps.path()).unwrap()[..999]).unwrap();
     let losses = recover(&nodes, &[2, 1]);
     assert!(losses.is_whole() && losses.kept_quads == 8705 && losses.absent.len() == 1, "{losses:?}");
 
@@ -76,8 +81,22 @@ fn survivors_together_give_back_a_write_that_one_of_them_missed() {
     nodes.restart(0);
     nodes.restart(2);
     nodes.await_status(0, |status| status.members.iter().any(|member| member.cause.contains("not a member")));
+    assert_eq!(nodes.post(2, "/store?default", "new", "").0, 400, "the upload's key is forgotten");
     assert_eq!(nodes.rows(2, COUNT).unwrap(), ["8705"]);
     assert_eq!(nodes.problems(2), [""; 0]);
+}
+
+#[test]
+fn a_damaged_survivor_is_passed_over_for_a_sound_one() {
+    let nodes = Nodes::start(2, &["adapt=false"]);
+    upload(&nodes, 0, "old", 30_000);
+    nodes.await_ready(1);
+    (0..2).for_each(|node| nodes.kill(node));
+    super::sickness::flip_a_bit(&nodes, 0);
+    let losses = recover(&nodes, &[0, 1]);
+    assert!(losses.is_whole() && losses.kept_quads == 30_000 && losses.unreadable.len() == 1, "{losses:?}");
+    nodes.restart(0);
+    assert_eq!(nodes.problems(0), [""; 0]);
 }
 
 #[test]

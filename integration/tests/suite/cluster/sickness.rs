@@ -85,9 +85,15 @@ fn open(nodes: &Nodes, node: usize) -> Store {
     Store::open(&nodes.folder(node), &StoreOptions { maintain: false, ..StoreOptions::default() }).unwrap()
 }
 
-/// Flips one bit in a table of a node that is running, and restarts it.
+/// Restarts a node with a flipped bit.
 fn damage(nodes: &Nodes, node: usize) {
     nodes.stop(node);
+    flip_a_bit(nodes, node);
+    nodes.restart(node);
+}
+
+/// Damages a table of a node that is not running.
+pub(super) fn flip_a_bit(nodes: &Nodes, node: usize) {
     let volumes = fs::read_dir(nodes.folder(node).join("pages")).unwrap().map(|entry| entry.unwrap().path().join("db"));
     let files: Vec<_> = volumes.filter(|file| file.exists()).collect();
     for file in files.iter().rev() {
@@ -101,7 +107,7 @@ fn damage(nodes: &Nodes, node: usize) {
             let meets_damage =
                 |store: Store| store.snapshot().tables().any(|(_, table)| table.by(Side::Subject).block(0).is_err());
             if opened.is_ok_and(meets_damage) {
-                return nodes.restart(node);
+                return;
             }
             fs::write(file, &sound).unwrap();
         }

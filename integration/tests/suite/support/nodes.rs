@@ -20,7 +20,8 @@ pub(crate) struct Nodes {
     pub runtime: Runtime,
     pub network: Arc<Mutex<proxy::Network>>,
     members: Mutex<Vec<Member>>,
-    settings: Vec<String>,
+    /// For the nodes that start from now on.
+    pub settings: Vec<String>,
     turn: AtomicUsize,
     folder: tempfile::TempDir,
 }
