@@ -81,10 +81,8 @@ impl Cluster {
 
     /// On every node: forgets the log up to its floor.
     pub(super) async fn purge_log(&self) -> Result<()> {
-        let (floor, applied) = {
-            let state = self.replica.state();
-            (state.ledger.floor, state.index())
-        };
+        let floor = self.replica.ledger().floor;
+        let applied = self.replica.state().index();
         if floor <= self.with_metrics(|metrics| metrics.purged.map_or(0, |purged| purged.index)) {
             return Ok(());
         }

@@ -57,7 +57,9 @@ impl Cluster {
         // With one voter, a write is logged on one disk. A second copy means something only on a second voter.
         let is_counted = voters.len() > 1 || voters.contains(&node);
         let has_log = self.logged_by(node) > self.replica.ledger().floor;
-        condition.follows_log() && condition != Condition::Stopping && is_counted && has_log
+        // A node that has just joined is called before it can call.
+        let can_call = self.links.last_pong(node).you.is_up;
+        condition.follows_log() && condition != Condition::Stopping && is_counted && has_log && can_call
     }
 
     /// On the leader: balances the shards, rebuilds those of a node that is given up, and repairs damaged copies.

@@ -264,6 +264,11 @@ impl Config {
         self.timeout
     }
 
+    /// The bytes of the `memory` setting.
+    pub fn memory(&self) -> u64 {
+        self.memory
+    }
+
     /// The address to serve on.
     pub fn listen(&self) -> SocketAddr {
         self.listen

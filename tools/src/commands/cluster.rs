@@ -67,7 +67,9 @@ async fn remove(client: &Client, name: &str, wait: bool) -> Result<()> {
     while wait && let Some(status) = client.cluster().await? {
         // The node that is removed may never hear that it was.
         let is_done = |member: &Member| id == status.node && member.shards.is_empty();
-        let is_awaited = |member: &Member| !member.up && !member.leaving && !member.shards.is_empty();
+        // Shards move only while every node that is to keep some is up.
+        let has_shards = status.members.iter().any(|member| member.id == id && !member.shards.is_empty());
+        let is_awaited = |member: &Member| has_shards && !member.up && !member.leaving && !member.shards.is_empty();
         if status.members.iter().find(|member| member.id == id).is_none_or(is_done) {
             eprintln!("Node {id} is removed, and can be stopped");
             break;

@@ -7,6 +7,9 @@ use tropism_daemon::Node;
 use crate::cli::Serve;
 use crate::display::count;
 
+/// With less `memory`, the allocator's partly used huge pages would be a large share of the process.
+const LEAST_FOR_HUGE_PAGES: u64 = 256 << 20;
+
 pub(super) async fn run(arguments: Serve) -> Result<()> {
     let config = arguments.settings.config(&[
         ("listen", &arguments.listen),
@@ -35,6 +38,9 @@ pub(super) async fn run(arguments: Serve) -> Result<()> {
     config.check(address)?;
     crate::start_logging(&config);
     allow_many_files();
+    if config.memory() < LEAST_FOR_HUGE_PAGES {
+        avoid_huge_pages();
+    }
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     let node = Node::create_or_open(data, config)?;
     let (quads, stop) = (node.client().status().await?.quads, interrupted()?);
@@ -62,6 +68,11 @@ fn allow_many_files() {
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     }
+}
+
+fn avoid_huge_pages() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
 }
 
 /// Completes at Ctrl-C or SIGTERM.
