@@ -251,8 +251,13 @@ impl Cluster {
 
     pub(crate) fn leader(&self) -> Reply<Arc<Link>> {
         let leader = self.raft.server_metrics().borrow_watched().current_leader;
-        // While its log is stuck, Raft cannot hear that another node has taken over.
-        let leader = leader.filter(|leader| *leader != self.id || self.local.log.trouble.cause().is_none());
+        let is_working = |leader: &NodeId| match *leader == self.id {
+            // While its log is stuck, Raft cannot hear that another node has taken over.
+            true => self.local.log.trouble.cause().is_none(),
+            // Raft keeps a dead leader's name until a majority is there to elect another.
+            false => self.links.is_up(*leader),
+        };
+        let leader = leader.filter(is_working);
         self.links.get(leader.ok_or_else(|| {
             Fault::unavailable("the cluster has no leader: this node cannot reach a majority of the voters")
         })?)

@@ -56,6 +56,14 @@ pub(crate) struct Slot {
 /// While it lives, this node tells the leader that it still wants the turn.
 struct Attempt(Arc<Cluster>, u64);
 
+impl Attempt {
+    fn new(cluster: &Arc<Cluster>) -> Self {
+        let number = fastrand::u64(..);
+        cluster.turns.attempts.lock().push(number);
+        Self(Arc::clone(cluster), number)
+    }
+}
+
 impl Drop for Attempt {
     fn drop(&mut self) {
         self.0.turns.attempts.lock().retain(|attempt| *attempt != self.1);
@@ -91,14 +99,17 @@ impl Cluster {
     }
 
     pub(crate) async fn take_turn(self: Arc<Self>) -> Reply<Slot> {
-        let number = fastrand::u64(..);
-        let own = self.id;
-        self.turns.attempts.lock().push(number);
-        let attempt = Attempt(Arc::clone(&self), number);
         self.check_disk()?;
-        let turn = self
-            .patiently(|| self.ask_leader(async move |peer, context| peer.begin(context, own, number).await))
-            .await?;
+        // Each try is an attempt of its own. If the answer to one is lost, the leader must find that turn unwanted, or
+        // the next try would wait behind it for ever.
+        let ask = || {
+            let attempt = Attempt::new(&self);
+            let own = self.id;
+            let number = attempt.1;
+            let turn = self.ask_leader(async move |peer, context| peer.begin(context, own, number).await);
+            async move { Ok((turn.await?, attempt)) }
+        };
+        let (turn, attempt) = self.patiently(ask).await?;
         self.reach(turn.index).await?;
         Ok(Slot { base: self.latest()?, cluster: self, tag: turn.tag, is_ended: false, _attempt: attempt })
     }

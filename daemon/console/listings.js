@@ -9,7 +9,7 @@ import { localName } from "./sparql.js";
  * @typedef {Record<"kind" | "form" | "state" | "definition" | "reason", string>} Words
  * @typedef {Counts & Words & { predicates: string[], pinned: boolean, saved_seconds: number | null }} Table
  * @typedef {Record<"id" | "lag" | "live_bytes", number> & Record<"url" | "role", string>} Place
- * @typedef {Place & { up: boolean, leaving: boolean, shards: number[] }} Member
+ * @typedef {Place & { up: boolean, leaving: boolean, condition?: string, shards: number[] }} Member
  * @typedef {{ replicas: number, shards_moving: number, members: Member[] }} Cluster
  */
 
@@ -43,12 +43,16 @@ export function listTables(tables) {
 export function listNodes(status, cluster) {
   const all = [...Array(status.shards).keys()];
   const alone = { ...status, id: 0, url: location.host, role: "alone", up: true, leaving: false, lag: 0, shards: all };
-  const rows = (cluster?.members ?? [alone]).map((member) => {
+  /** @type {Member[]} */
+  const members = cluster?.members ?? [alone];
+  const rows = members.map((member) => {
     const cells = all.map((shard) => html("span", member.shards.includes(shard) ? { class: "held" } : {}));
-    const state = member.up ? member.role + (member.leaving ? ", leaving" : "") : "down";
+    const isSick = ["damaged", "stale", "stuck"].includes(member.condition ?? "");
+    const notes = [member.role, isSick && member.condition, member.leaving && "leaving"];
+    const state = member.up ? notes.filter(Boolean).join(", ") : "down";
     return [
       html("span", { title: `Node ${member.id}` }, member.url.replace(/^\w+:\/\//, "")),
-      html("span", member.up ? {} : { class: "error" }, state),
+      html("span", member.up && !isSick ? {} : { class: "error" }, state),
       count(member.lag),
       size(member.live_bytes),
       html("div", { class: "shards", title: `${member.shards.length} of ${all.length} shards` }, ...cells),

@@ -187,7 +187,18 @@ impl Engine {
         work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         let (engine, _cancel) = (Arc::clone(self), CancelOnDrop(cancellation));
-        tokio::task::spawn_blocking(move || work(&engine)).await.map_err(|_| crashed())?
+        let outcome = tokio::task::spawn_blocking(move || work(&engine)).await.map_err(|_| crashed())?;
+        outcome.map_err(|error| self.blame_closing(error))
+    }
+
+    /// A request that was cancelled because the node closes is one to send elsewhere, unlike one that was killed.
+    pub(crate) fn blame_closing(&self, error: Error) -> Error {
+        match error.kind() {
+            ErrorKind::Cancelled if *self.closing.borrow() => {
+                Error::new(ErrorKind::Unavailable, "the node is stopping")
+            }
+            _ => error,
+        }
     }
 
     /// Starts a query, and waits for the first bytes of its result or for its failure.

@@ -130,7 +130,7 @@ impl Engine {
             // Whatever failed after the request was ended, failed for that reason.
             writer.send(last.map_err(|error| writer.cancellation.check().map_or_else(from_query, |()| error)))
         });
-        let Chunk { format, bytes, is_last } = rest.receive().await?;
+        let Chunk { format, bytes, is_last } = rest.receive().await.map_err(|error| self.blame_closing(error))?;
         Ok(Output { format, first: bytes, rest: (!is_last).then_some(rest) })
     }
 }

@@ -63,5 +63,8 @@ fn upload(nodes: &Nodes, node: usize, name: &str, count: usize) {
 
 /// One small write of one quad for each number. Returns how many.
 fn insert_each(nodes: &Nodes, node: usize, numbers: std::ops::Range<u64>) -> u64 {
-    numbers.map(|n| eventually(|| nodes.update(node, &format!("INSERT DATA {{ :x{n} :is {n} }}")))).count() as u64
+    for n in numbers.clone() {
+        eventually(|| nodes.update(node, &format!("INSERT DATA {{ :x{n} :is {n} }}")));
+    }
+    numbers.end - numbers.start
 }

@@ -51,8 +51,9 @@ fn the_survivor_of_two_can_be_dumped_and_becomes_the_first_node_of_a_new_cluster
     let nodes = Nodes::start(2, &[]);
     load_people(&nodes, 0, 0..100);
     insert_each(&nodes, 0, 0..5);
-    nodes.kill(1);
     nodes.wipe(0);
+    assert!(nodes.update(1, "CLEAR ALL").unwrap_err().to_string().contains("majority"));
+    nodes.kill(1);
     assert_eq!(dump(&nodes, 1, false).unwrap().len(), 705);
     assert!(recover(&nodes, &[1]).is_whole());
     nodes.restart(1);

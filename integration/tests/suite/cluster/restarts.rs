@@ -55,3 +55,31 @@ fn a_large_update_on_a_slow_network_takes_no_node_down() {
     assert_eq!(nodes.status(0).unwrap().term, term);
     assert!((0..3).all(|node| !nodes.log(node).contains("is down")));
 }
+
+#[test]
+fn a_request_that_outlasts_the_drain_is_told_to_go_elsewhere() {
+    let nodes = Nodes::start(1, &["timeout=none"]);
+    upload(&nodes, 0, "old", 8000);
+    let endless = "INSERT { <urn:a> <urn:b> ?n } WHERE { SELECT (SUM(STRLEN(CONCAT(?x, ?y, ?z))) AS ?n) { ?a ?p ?x . ?b ?q ?y . ?c ?r ?z } }";
+    std::thread::scope(|scope| {
+        let answer = scope.spawn(|| nodes.post(0, "/sparql", "", endless));
+        eventually(|| (nodes.metric_of(0, "tropism_requests_running") > 0).then_some(()).ok_or("it has not begun"));
+        nodes.stop(0);
+        assert_eq!(answer.join().unwrap(), (503, "the node is stopping\n".into()));
+    });
+}
+
+#[test]
+fn a_write_whose_turn_was_given_and_never_heard_of_does_not_wait_behind_that_turn() {
+    let nodes = Nodes::start(3, &["timeout=15s"]);
+    let [leader, follower, _] = nodes.by_role();
+    let id = nodes.id(follower);
+    nodes.network.lock().unwrap().deaf = Some(id);
+    std::thread::scope(|scope| {
+        let write = scope.spawn(|| nodes.update(follower, "INSERT DATA { :a :b :c }"));
+        let complaint = format!("at {} is down", nodes.url(leader));
+        eventually(|| nodes.log(follower).contains(&complaint).then_some(()).ok_or("it still waits"));
+        nodes.network.lock().unwrap().deaf = None;
+        assert_eq!(write.join().unwrap().unwrap().added, 1);
+    });
+}

@@ -11,6 +11,8 @@ use tokio::net::{TcpListener, TcpStream};
 pub(crate) struct Network {
     /// The ids of the nodes whose traffic with all others is held up.
     pub isolated: Vec<u64>,
+    /// The id of a node whose calls arrive, and whose answers are held up.
+    pub deaf: Option<u64>,
     /// How long a byte takes on each connection between two nodes.
     pub byte_time: Duration,
 }
@@ -31,11 +33,12 @@ async fn forward(mut near: TcpStream, upstream: String, network: Arc<Mutex<Netwo
         .filter_map(|line| line.strip_prefix("tropism-node: ").or(line.strip_prefix("user-agent: tropism node ")));
     let ends: Vec<u64> = ends.filter_map(|id| id.parse().ok()).collect();
     let is_cut = || network.lock().unwrap().isolated.iter().any(|node| ends.contains(node));
+    let is_deaf = || network.lock().unwrap().deaf.is_some_and(|node| lines.contains(&format!("tropism node {node}")));
     let byte_time = || if ends.is_empty() { Duration::ZERO } else { network.lock().unwrap().byte_time };
     let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
     tokio::select! {
         outcome = copy(from_near, to_far, is_cut, byte_time) => outcome,
-        outcome = copy(from_far, to_near, is_cut, byte_time) => outcome,
+        outcome = copy(from_far, to_near, || is_cut() || is_deaf(), byte_time) => outcome,
     }
 }
 
