@@ -1,11 +1,12 @@
 #!/usr/bin/env python3
 """Compares the longest pause in a rolling restart of three nodes with the pause after a kill of the leader.
 
-Three clients read, write and upload throughout, through the nodes that are not being restarted. A pause is the time from
-a request's first try until it has succeeded.
+Three clients read, write and upload throughout, through the nodes that are not being restarted. A pause is the time
+from a request's first try until it has succeeded.
 """
 
 import argparse
+import functools
 import itertools
 import statistics
 import tempfile
@@ -18,7 +19,6 @@ from pathlib import Path
 
 from nodes import PATIENCE, Nodes
 
-UPLOADED = 8000
 DOWNTIME = 3.0
 OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -45,8 +45,8 @@ def write(url: str, number: int) -> bool:
     return succeeds(url + "/sparql", "application/sparql-update", f"INSERT DATA {{ <urn:w{number}> <urn:w> 1 }}")
 
 
-def upload(url: str, number: int) -> bool:
-    return succeeds(url + "/store?default", "application/n-triples", triples(f"upload{number}", UPLOADED))
+def upload(size: int, url: str, number: int) -> bool:
+    return succeeds(url + "/store?default", "application/n-triples", triples(f"upload{number}", size))
 
 
 @dataclass
@@ -120,9 +120,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path, help="the tropism binary")
     parser.add_argument("--triples", type=int, default=400_000, help="to load first")
+    parser.add_argument("--upload", type=int, default=8000, help="the triples in each upload, or 0 for no uploads")
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
-    clients = [Client("reads", read, 0.02), Client("writes", write, 0.02), Client("uploads", upload, 0.5)]
+    clients = [Client("reads", read, 0.02), Client("writes", write, 0.02)]
+    if arguments.upload:
+        clients.append(Client("uploads", functools.partial(upload, arguments.upload), 0.5))
     nodes = Nodes(arguments.binary, 3, 2)
     with tempfile.TemporaryDirectory() as folder, nodes.serving(Path(folder), ["--adapt", "off"]):
         if not succeeds(nodes.urls[0] + "/store?default", "application/n-triples", triples("base", arguments.triples)):
