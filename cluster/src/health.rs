@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tropism_storage::{Store, Verified};
+use tropism_storage::{Store, Verified, Version};
 
 use crate::handoff::Handoffs;
 use crate::raft::{Log, Replica};
@@ -107,6 +107,8 @@ struct Findings {
     damaged: Option<String>,
     /// Why the store does not follow the log.
     stale: Option<String>,
+    /// The version of the last repair. The earlier ones that queries still read are as damaged as they were.
+    repaired_at: Version,
 }
 
 impl Damage {
@@ -159,6 +161,13 @@ impl Damage {
     /// A move has rewritten the store, wholly or in part.
     pub(crate) fn note_replaced(&self) {
         let mut findings = self.findings.lock();
+        if findings.damaged.is_some() || findings.stale.is_some() {
+            findings.repaired_at = self.store.snapshot().version();
+        }
         findings.is_check_due |= findings.damaged.take().is_some();
+    }
+
+    pub(crate) fn repaired_at(&self) -> Version {
+        self.findings.lock().repaired_at
     }
 }

@@ -16,6 +16,7 @@ use tropism_storage::{Result, Shards};
 use crate::health::{Condition, Health};
 use crate::map::ShardMap;
 use crate::stream::Pending;
+use crate::versions::Kept;
 use crate::wire::{Fault, Reply};
 use crate::{Cluster, NodeId};
 
@@ -35,9 +36,10 @@ struct Answers<T> {
 }
 
 impl Holders {
-    /// The sound holders in `map`, and of the others only as many as it takes to have every shard.
-    pub(crate) fn choose(cluster: &Cluster, map: &ShardMap) -> Reply<Self> {
-        let live = cluster.live(map, Shards::ALL)?;
+    /// The sound holders of `base`, and of the others only as many as it takes to have every shard.
+    pub(crate) fn choose(cluster: &Cluster, base: &Kept) -> Reply<Self> {
+        let map = &base.map;
+        let live = cluster.live(map, base.version, Shards::ALL)?;
         Ok(Self { map: Mutex::new(map.only(|node| !live.of(node).is_empty())), started: Instant::now() })
     }
 

@@ -27,8 +27,9 @@ impl Cluster {
         if ![Condition::Sound, Condition::Checking].contains(&health.condition) {
             return Err(Error::unavailable(format!("this node is not ready: {}", health.cause)));
         }
-        let map = self.latest()?.map.clone();
-        self.live(&map, tropism_storage::Shards::ALL)?;
+        let latest = self.latest()?;
+        let map = &latest.map;
+        self.live(map, latest.version, tropism_storage::Shards::ALL)?;
         let voters = self.voters();
         if !voters.contains(&self.id) && voters.len() < MOST_VOTERS {
             return Err(Error::unavailable("this node has yet to become a voter"));
@@ -39,7 +40,7 @@ impl Cluster {
         }
         let live = map.only(|node| self.links.is_up(node) && !self.is_displaced(node));
         let scarce = live.scarce(self.replica.ledger().replicas.min(2));
-        if !((self.target(&map).of(self.id) - map.of(self.id)) & scarce).is_empty() {
+        if !((self.target(map).of(self.id) - map.of(self.id)) & scarce).is_empty() {
             return Err(Error::unavailable("this node has yet to get the second copy of some shards"));
         }
         self.check_known().await

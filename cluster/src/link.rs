@@ -14,6 +14,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tropism_client::ErrorKind;
 use tropism_client::rpc::{context, transport};
+use tropism_storage::Version;
 
 use crate::NodeId;
 use crate::health::{Condition, Health};
@@ -170,6 +171,10 @@ impl Link {
     /// Its `memory` setting, once it has answered a ping.
     pub(crate) fn memory(&self) -> Option<u64> {
         Some(self.heard.lock().pong.memory).filter(|memory| *memory > 0)
+    }
+
+    pub(crate) fn repaired_at(&self) -> Version {
+        self.heard.lock().pong.repaired_at
     }
 
     pub(crate) fn last_pong(&self) -> Ping {

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::RwLock;
 use tokio_util::sync::CancellationToken;
 use tropism_client::rpc::Dialer;
+use tropism_storage::Version;
 
 use crate::NodeId;
 use crate::health::{Condition, Health, Local};
@@ -88,6 +89,16 @@ impl Links {
         self.get(node).map_or(Condition::Down, |link| link.condition())
     }
 
+    /// A node's condition for a read of `version`, which may be from before the node was repaired.
+    pub(crate) fn condition_at(&self, node: NodeId, version: Version) -> Condition {
+        let condition = self.condition(node);
+        let repaired_at = match node == self.own {
+            true => self.local.replica.damage.repaired_at(),
+            false => self.get(node).map(|link| link.repaired_at()).unwrap_or_default(),
+        };
+        if version < repaired_at { condition.max(Condition::Damaged) } else { condition }
+    }
+
     pub(crate) fn is_up(&self, node: NodeId) -> bool {
         self.condition(node) != Condition::Down
     }
@@ -116,6 +127,7 @@ impl Links {
             handoff_bytes: self.local.handoffs.bytes(),
             memory: self.local.memory,
             health: self.local.health(),
+            repaired_at: replica.damage.repaired_at(),
             reading: replica.versions.in_use(),
             you: Impression { is_up, is_gone: replica.is_gone(to), applied: self.local.progress.of(to) },
         }

@@ -52,7 +52,7 @@ impl Cluster {
             // A node takes what it has from itself, unless its store is in doubt.
             let is_trusted = self.links.condition(node) < Condition::Checking;
             let kept = if is_trusted { shards & base.map.of(node) } else { Shards::NONE };
-            let mut sources = self.live(&base.map, shards - kept)?.cover(shards - kept, turn);
+            let mut sources = self.live(&base.map, base.version, shards - kept)?.cover(shards - kept, turn);
             sources.extend((!kept.is_empty()).then_some((node, kept)));
             parts.push((self.links.get(node)?, Move { id, base: base.version, sources }));
         }

@@ -35,7 +35,7 @@ impl Cluster {
     pub fn read(self: &Arc<Self>) -> Result<Read> {
         let mut read = self.read_at(self.latest()?);
         // Its own shards are then read as any others are, from the best copy.
-        if !self.is_store_sound() {
+        if !self.is_store_sound() || read.version() < self.replica.damage.repaired_at() {
             read.own = Arc::new(read.own.emptied());
         }
         Ok(read)
@@ -60,9 +60,9 @@ impl Cluster {
     }
 
     /// The holders to ask for `wanted`. One that is not sound is listed only for the shards that no better one has.
-    pub(crate) fn live(&self, map: &ShardMap, wanted: Shards) -> Reply<ShardMap> {
+    pub(crate) fn live(&self, map: &ShardMap, version: Version, wanted: Shards) -> Reply<ShardMap> {
         let mut holders: Vec<_> =
-            map.holders().map(|(node, shards)| (self.links.condition(node), node, shards)).collect();
+            map.holders().map(|(node, shards)| (self.links.condition_at(node, version), node, shards)).collect();
         holders.sort_by_key(|(condition, ..)| *condition);
         let mut live = Vec::new();
         let mut missing = wanted;
@@ -155,7 +155,7 @@ impl View {
 
 impl Peers for View {
     fn cover(&self, shards: Shards) -> Result<Vec<(u64, Shards)>> {
-        let live = self.cluster.live(self.holders.as_ref().unwrap_or(&self.kept.map), shards)?;
+        let live = self.cluster.live(self.holders.as_ref().unwrap_or(&self.kept.map), self.kept.version, shards)?;
         // Each node prefers the one after it, which spreads the work and keeps the others' caches warm.
         Ok(live.cover(shards, live.holders().take_while(|(node, _)| *node <= self.cluster.id).count() + 1))
     }

@@ -90,6 +90,8 @@ pub(crate) struct Ping {
     /// Its `memory` setting.
     pub memory: u64,
     pub health: Health,
+    /// Its copies of earlier versions than this are not to be trusted.
+    pub repaired_at: Version,
     /// The versions that its queries are reading.
     pub reading: Vec<Version>,
     pub you: Impression,

@@ -83,7 +83,7 @@ impl Cluster {
             return Ok(Begun::Done(changes));
         }
         Ok(Begun::Open(Box::new(Write {
-            holders: Holders::choose(self, &slot.base.map)?,
+            holders: Holders::choose(self, &slot.base)?,
             slot,
             request,
             cancellation: cancellation.clone(),

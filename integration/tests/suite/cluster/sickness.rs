@@ -132,6 +132,21 @@ fn a_read_that_meets_damage_uses_the_other_copy_and_the_store_is_repaired() {
 }
 
 #[test]
+fn a_dump_that_began_before_a_repair_does_not_turn_to_the_damaged_version_after_it() {
+    let nodes = Nodes::start(3, &["adapt=false"]);
+    upload(&nodes, 0, "old", 100_000);
+    damage(&nodes, 2);
+    nodes.await_ready(2);
+    assert!(!nodes.problems(0).is_empty());
+    let (_client, mut dump) =
+        nodes.call(2, async |client| Ok((client.clone(), client.dump(None, "application/n-quads").await?))).unwrap();
+    eventually(|| (nodes.metric("tropism_repairs_total") == 1).then_some(()).ok_or("it is not repaired"));
+    nodes.await_status(2, |status| status.members.iter().all(|member| member.condition == "sound"));
+    let chunks = std::iter::from_fn(|| nodes.runtime.block_on(dump.chunk()).unwrap());
+    assert_eq!(chunks.flatten().filter(|byte| *byte == b'\n').count(), 100_000);
+}
+
+#[test]
 fn a_damaged_node_can_be_removed_while_it_is_up() {
     let nodes = Nodes::start(3, &["adapt=false"]);
     upload(&nodes, 0, "old", 30_000);
