@@ -48,7 +48,8 @@ fn far(pattern: &Pattern, (triple, side): Place) -> Node {
 impl<'a> Layout<'a> {
     /// The ways out of `root` other than the triple `entry`.
     fn limbs(pattern: &'a Pattern, root: u32, entry: Option<usize>) -> Vec<Limb> {
-        let (mut parents, mut queue) = (vec![None; pattern.variables.len()], std::collections::VecDeque::from([root]));
+        let mut parents = vec![None; pattern.variables.len()];
+        let mut queue = std::collections::VecDeque::from([root]);
         while let Some(variable) = queue.pop_front() {
             for place in places(pattern, variable).filter(|place| Some(place.0) != entry) {
                 if let Node::Variable(next) = far(pattern, place)
@@ -65,7 +66,8 @@ impl<'a> Layout<'a> {
 
     fn below(&self, variable: u32, entry: Option<usize>, hop: usize) -> Vec<Limb> {
         let limb = |place: Place| {
-            let (end, far) = (end(self.pattern, place), far(self.pattern, place));
+            let end = end(self.pattern, place);
+            let far = far(self.pattern, place);
             let below = match far {
                 Node::Variable(next) if self.parents[next as usize] == Some(place.0) => {
                     Some(self.below(next, Some(place.0), hop + 1)).filter(|below| below.is_empty() || hop < MOST_HOPS)

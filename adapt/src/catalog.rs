@@ -83,7 +83,8 @@ impl Catalog {
 
     /// The replicas that a table reads, and those that lead to them.
     pub(crate) fn needed_by(&self, definition: &Definition) -> Vec<u64> {
-        let (aliases, mut needed) = (definition.aliases(), Vec::new());
+        let aliases = definition.aliases();
+        let mut needed = Vec::new();
         for entry in self.replicas().iter().filter(|entry| entry.alias().is_some_and(|alias| aliases.contains(&alias)))
         {
             needed.extend(self.needed_by(&entry.definition).into_iter().chain([entry.id]));

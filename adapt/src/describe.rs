@@ -205,7 +205,8 @@ impl<'a> Describer<'a> {
     }
 
     pub(crate) fn sparql(&mut self, pattern: &Pattern) -> Result<String> {
-        let (mut lines, mut lifted) = (String::new(), 0);
+        let mut lines = String::new();
+        let mut lifted = 0;
         for Triple { predicate, ends } in &pattern.triples {
             let mut node = |node: Node| match node {
                 Node::Variable(variable) => Ok(variable_name(variable)),
@@ -266,7 +267,9 @@ impl<'a> Describer<'a> {
 
     /// `holdings` are each node's replicas.
     pub(crate) fn table(&mut self, entry: &Entry, holdings: &[(u64, Vec<Holding>)]) -> Result<TableInfo> {
-        let (state, content, ledger) = (entry.state(), entry.content(), entry.ledger.lock().clone());
+        let state = entry.state();
+        let content = entry.content();
+        let ledger = entry.ledger.lock().clone();
         let rows_of = |end: End| self.snapshot.table(end.predicate).map(|table| table.rows());
         let (form, of) = match &content {
             Content::ExtVp(table) => {
@@ -315,7 +318,8 @@ impl<'a> Describer<'a> {
                 }
             }
             Content::Replica(replica) => {
-                let (run, columns) = (replica.table.by(replica.edge.hop.end.side), rows[0].len());
+                let run = replica.table.by(replica.edge.hop.end.side);
+                let columns = rows[0].len();
                 let first = (run.blocks() > 0).then(|| run.block(0)).transpose()?;
                 for row in first.iter().flat_map(|block| block.rows()).take(SAMPLE_ROWS) {
                     rows.push(
@@ -348,7 +352,8 @@ impl<'a> Describer<'a> {
 
     /// Each cell has at most `most` of its values.
     pub(crate) fn group_row(&mut self, group: &Group, row: Row, most: usize) -> Result<GroupRow> {
-        let (mut terms, mut cells) = (vec![self.term(row.value)?], Vec::new());
+        let mut terms = vec![self.term(row.value)?];
+        let mut cells = Vec::new();
         terms.extend(group.star.key.map(|_| self.term(row.key)).transpose()?);
         for cell in &group.cells {
             let mut values = Vec::new();

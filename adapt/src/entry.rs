@@ -136,7 +136,8 @@ impl Entry {
         } else if self.is_behind.load(Relaxed) {
             return None;
         }
-        let (_patching, (peers, cancellation)) = (self.patching.try_lock()?, peers.unzip());
+        let _patching = self.patching.try_lock()?;
+        let (peers, cancellation) = peers.unzip();
         let patched = self.patch(snapshot, peers, &mut Effort::of(PATCH_IN_QUERY, cancellation));
         patched.inspect_err(|_| self.is_behind.store(true, Relaxed)).ok()?
     }

@@ -37,7 +37,8 @@ impl Heat {
     }
 
     pub(crate) fn add(&mut self, seconds: f64, now: Now, half_life: Duration) {
-        let (left, since) = (self.at(now, half_life), now.queries.saturating_sub(self.last.queries) as f64);
+        let left = self.at(now, half_life);
+        let since = now.queries.saturating_sub(self.last.queries) as f64;
         let gap = match self.gap {
             _ if self.queries == 0.0 => 0.0,
             0.0 => since,

@@ -179,7 +179,8 @@ impl Adaptation {
         });
         let advisor = Arc::new(Mutex::new(Advisor::new(Arc::clone(&shared), memory.now, memory.last_id)));
         let spawn = || {
-            let (shared, advisor) = (Arc::clone(&shared), Arc::clone(&advisor));
+            let shared = Arc::clone(&shared);
+            let advisor = Arc::clone(&advisor);
             std::thread::Builder::new().name("advisor".into()).spawn(move || run_advisor(&shared, &advisor))
         };
         let thread = (shared.options.mode == Mode::Background).then(spawn).transpose()?;
@@ -286,8 +287,8 @@ impl Adaptation {
 
     /// One table, and a heading with some of its rows.
     pub fn table(&self, id: u64) -> Result<(TableInfo, Vec<Vec<String>>), Error> {
-        let (found, holdings) =
-            (self.shared.catalog.get(id).map(|entry| (entry.content(), entry)), self.holdings_of_all()?);
+        let found = self.shared.catalog.get(id).map(|entry| (entry.content(), entry));
+        let holdings = self.holdings_of_all()?;
         let mut found = self.describe(found, |describer, (content, entry)| {
             Ok((describer.table(&entry, &holdings)?, describer.sample(&content)?))
         })?;

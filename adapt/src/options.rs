@@ -68,8 +68,8 @@ pub struct AdaptOptions {
 
 impl Default for AdaptOptions {
     fn default() -> Self {
-        let (techniques, half_life) =
-            (Technique::NAMED.map(|(_, technique)| technique).into(), Duration::from_secs(300));
+        let techniques = Technique::NAMED.map(|(_, technique)| technique).into();
+        let half_life = Duration::from_secs(300);
         Self { mode: Mode::Background, techniques, budget: 256 << 20, memory: 512 << 20, half_life }
     }
 }

@@ -68,7 +68,9 @@ fn save_table(entry: &Entry, snapshot: &Snapshot) -> Option<Derived> {
             (group.keys, Derived { runs: [vec![group.rows], group.cells].concat(), ..Derived::default() })
         }
     };
-    let (definition, hits, ledger) = (entry.definition.clone(), entry.hits.load(Relaxed), entry.ledger.lock().clone());
+    let definition = entry.definition.clone();
+    let hits = entry.hits.load(Relaxed);
+    let ledger = entry.ledger.lock().clone();
     let record = SavedTable { id: entry.id, definition, version, count, hits, ledger };
     Some(Derived { description: tagged(TABLE, rkyv::to_bytes(&record))?, ..parts })
 }
@@ -105,7 +107,8 @@ fn load_table(mut saved: Derived, snapshot: Option<&Snapshot>) -> Option<Arc<Ent
 
 /// Tables that will not be `used` hold on to no version of the data.
 pub(crate) fn load(store: &Store, used: bool) -> (Vec<Arc<Entry>>, Memory) {
-    let (saved, snapshot) = (store.derived(), store.snapshot());
+    let saved = store.derived();
+    let snapshot = store.snapshot();
     let memory = saved.iter().find_map(|saved| rkyv::from_bytes::<Memory, Failure>(&untagged(MEMORY, saved)?).ok());
     let entries = saved.into_iter().filter_map(|saved| load_table(saved, used.then_some(&snapshot))).collect();
     (entries, memory.unwrap_or_default())
@@ -119,7 +122,8 @@ pub(crate) fn save(shared: &Shared, last_id: u64) -> Result<()> {
     let memory = Memory { last_id, now, shapes, history: shared.history.lock().clone() };
     let memory =
         tagged(MEMORY, rkyv::to_bytes(&memory)).map(|description| Derived { description, ..Derived::default() });
-    let (entries, snapshot) = (shared.catalog.all(), shared.store.snapshot());
+    let entries = shared.catalog.all();
+    let snapshot = shared.store.snapshot();
     shared.store.save_derived(
         entries
             .iter()

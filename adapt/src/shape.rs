@@ -55,7 +55,8 @@ impl Shape {
         }
         let mut triples = pattern.triples.clone();
         triples.sort_by_key(|triple| (triple.predicate, triple.ends.map(|end| colour_of(end, &colours)), triple.ends));
-        let (mut order, mut constants) = (Vec::new(), Vec::new());
+        let mut order = Vec::new();
+        let mut constants = Vec::new();
         for end in triples.iter_mut().flat_map(|triple| &mut triple.ends) {
             match end {
                 Node::Constant(term) => constants.push(std::mem::take(term)),
@@ -106,7 +107,8 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..2000 {
             let pattern = random_pattern(&mut random);
-            let (mut other, mut names) = (pattern.clone(), Vec::from_iter(0..pattern.variables.len()));
+            let mut other = pattern.clone();
+            let mut names = Vec::from_iter(0..pattern.variables.len());
             random.shuffle(&mut names);
             random.shuffle(&mut other.triples);
             names.iter().zip(&pattern.variables).for_each(|(name, usage)| other.variables[*name] = *usage);

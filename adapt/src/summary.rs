@@ -68,7 +68,8 @@ impl Classes {
             for (set, _, own, distance) in &mut nearest {
                 let to_founder = (*set ^ founder).count_ones();
                 if to_founder < *distance {
-                    (*own, *distance) = (class, to_founder);
+                    *own = class;
+                    *distance = to_founder;
                 }
             }
         }
@@ -89,7 +90,8 @@ impl Classes {
     }
 
     fn link(&self, table: &Arc<Table>, old: Option<&Links>) -> Result<Links> {
-        let (run, mut effort) = (table.by(Side::Subject), MOST_COMPARED);
+        let run = table.by(Side::Subject);
+        let mut effort = MOST_COMPARED;
         let changes = old.map(|old| run.changes_since(old.table.by(Side::Subject), &mut effort)).transpose()?.flatten();
         let mut counts = Box::new([[0; CLASSES]; CLASSES]);
         if let Some((old, changes)) = old.zip(changes) {
@@ -161,7 +163,8 @@ impl Summary for SummaryGraph {
     fn classes(&self, snapshot: &Snapshot, pattern: &Pattern) -> Vec<u64> {
         let linked =
             pattern.triples.iter().filter_map(|triple| Some((triple.ends, self.current(snapshot, triple.predicate)?)));
-        let (linked, mut allowed): (Vec<_>, _) = (linked.collect(), vec![u64::MAX; pattern.variables.len()]);
+        let linked: Vec<_> = linked.collect();
+        let mut allowed = vec![u64::MAX; pattern.variables.len()];
         let mut is_settled = false;
         while !std::mem::replace(&mut is_settled, true) {
             for (ends, links) in &linked {

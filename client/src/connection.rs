@@ -35,7 +35,8 @@ impl Connection {
     }
 
     pub(crate) async fn open(dialer: &Dialer, url: &str) -> Result<Self, Error> {
-        let (stream, moved) = (dialer.upgraded(url, rpc::PROTOCOL, &[]).await?, Arc::new(Mutex::new(Instant::now())));
+        let stream = dialer.upgraded(url, rpc::PROTOCOL, &[]).await?;
+        let moved = Arc::new(Mutex::new(Instant::now()));
         let note = |least: usize| {
             let moved = Arc::clone(&moved);
             move |bytes: &[u8]| {
@@ -50,8 +51,9 @@ impl Connection {
         config.max_in_flight_requests = usize::MAX;
         let client = ServiceClient::new(config, rpc::transport(stream));
         let connection = Self::over(client.client);
-        let (service, greeting, closed) =
-            (connection.service.clone(), Arc::clone(&connection.greeting), connection.closed.clone());
+        let service = connection.service.clone();
+        let greeting = Arc::clone(&connection.greeting);
+        let closed = connection.closed.clone();
         tokio::spawn(async move {
             let mut dispatch = Box::pin(client.dispatch);
             tokio::select! {
@@ -121,7 +123,8 @@ impl Open {
 impl Drop for Open {
     fn drop(&mut self) {
         if !self.has_ended {
-            let (service, handle) = (self.service.clone(), self.handle);
+            let service = self.service.clone();
+            let handle = self.handle;
             self.runtime.spawn(async move { service.close(context(), handle).await });
         }
     }

@@ -42,7 +42,8 @@ impl Load {
 
     /// Sends more of the current document, which may be compressed and may be cut anywhere.
     pub async fn write(&mut self, data: impl Into<Bytes>) -> Result<LoadProgress, Error> {
-        let (mut data, mut rejected) = (data.into(), Vec::new());
+        let mut data = data.into();
+        let mut rejected = Vec::new();
         loop {
             let mut progress = self.call(Some(LoadInput::Data(data.split_to(data.len().min(PIECE_BYTES))))).await?;
             rejected.append(&mut progress.rejected);
@@ -54,7 +55,8 @@ impl Load {
 
     /// Sends quads as they come. Those of consecutive calls form one document, and so share their blank nodes.
     pub async fn quads(&mut self, quads: impl IntoIterator<Item = impl Borrow<Quad>>) -> Result<LoadProgress, Error> {
-        let (mut quads, mut rejected) = (quads.into_iter().peekable(), Vec::new());
+        let mut quads = quads.into_iter().peekable();
+        let mut rejected = Vec::new();
         if !self.takes_quads {
             rejected = self.document(Document::named("quads.nq")).await?.rejected;
             self.takes_quads = true;

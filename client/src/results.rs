@@ -60,14 +60,17 @@ impl Response {
     /// The next bytes, or `None` once the result is complete. A call that is dropped loses none.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
         if self.pending.is_none() && !self.open.has_ended {
-            let (service, handle, asked) = (self.open.service.clone(), self.open.handle, self.asked.get_mut());
+            let service = self.open.service.clone();
+            let handle = self.open.handle;
+            let asked = self.asked.get_mut();
             let next = asked.get_or_insert_with(|| {
                 Box::pin(async move { service.next_page(context(), handle).await.map_err(broken)? })
             });
             let page = self.deadline.limit(async { Ok(next.await) }).await?;
             *asked = None;
             let page = page?;
-            (self.pending, self.open.has_ended) = (Some(page.bytes), page.is_last);
+            self.pending = Some(page.bytes);
+            self.open.has_ended = page.is_last;
         }
         Ok(self.pending.take())
     }

@@ -209,7 +209,8 @@ mod tests {
             message: &'static str,
         }
         let other = Other { novel: [1, 2], quads: 7, kind: Kind::Novel, message: "why" };
-        let (status, error): (Status, Error) = (through(&other), through(&other));
+        let status: Status = through(&other);
+        let error: Error = through(&other);
         assert_eq!((status.quads, status.terms), (7, 0));
         assert_eq!((error.kind(), error.to_string().as_str()), (ErrorKind::Server, "why"));
     }

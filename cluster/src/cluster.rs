@@ -298,7 +298,8 @@ impl Cluster {
 
     /// Waits for a version that another node has.
     pub(crate) async fn version(&self, version: Version) -> Reply<Arc<Kept>> {
-        let (versions, mut applied) = (&self.replica.versions, self.replica.applied.subscribe());
+        let versions = &self.replica.versions;
+        let mut applied = self.replica.applied.subscribe();
         if let Some(kept) = versions.get(version) {
             return Ok(kept);
         }

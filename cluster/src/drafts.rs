@@ -56,17 +56,21 @@ impl Drafts {
 impl Cluster {
     pub(crate) fn step(&self, tag: Tag, base: Option<Arc<Kept>>, operations: &[u8], stop: Stop) -> Reply<Stepped> {
         if let Some(base) = base {
-            let (draft, mut open) = (self.replica.store.draft(&base.snapshot), self.drafts.open.lock());
+            let draft = self.replica.store.draft(&base.snapshot);
+            let mut open = self.drafts.open.lock();
             if open.as_ref().is_none_or(|open| open.tag < tag) {
                 *open = Some(Arc::new(Open { tag, base, draft: Mutex::new(Some((draft, Duration::ZERO))) }));
             }
         }
-        let (open, operations) = (self.drafts.get(tag)?, Vec::<Operation>::from_packet(operations)?);
-        let (mut draft, started) = (open.draft.lock(), Instant::now());
+        let open = self.drafts.get(tag)?;
+        let operations = Vec::<Operation>::from_packet(operations)?;
+        let mut draft = open.draft.lock();
+        let started = Instant::now();
         let (draft, spent) = draft.as_mut().ok_or_else(lost)?;
         draft.stop = stop;
         let ids = operations.into_iter().try_fold(Vec::new(), |_, operation| draft.step(operation))?;
-        (draft.stop, *spent) = (Stop::default(), *spent + started.elapsed());
+        draft.stop = Stop::default();
+        *spent += started.elapsed();
         Ok(Stepped { ids, by_shard: draft.by_shard(), is_large: draft.is_large() || *spent > LONGEST_LOGGED })
     }
 

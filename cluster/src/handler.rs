@@ -29,7 +29,8 @@ pub(crate) async fn serve(
     cluster: Arc<Cluster>,
     transport: impl Transport<Response<PeerResponse>, ClientMessage<PeerRequest>> + Send + 'static,
 ) {
-    let (stopping, mut calls) = (cluster.stopping.clone(), JoinSet::new());
+    let stopping = cluster.stopping.clone();
+    let mut calls = JoinSet::new();
     let handler = Handler { streams: Arc::new(Outgoing::new(cluster.tasks.clone())), cluster };
     let answer = tarpc::server::serve(move |context, call| async move {
         let crashed = |_| Err(tarpc::ServerError::new(std::io::ErrorKind::Other, "the call met a bug".into()));

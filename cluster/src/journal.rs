@@ -49,7 +49,8 @@ impl Journal {
         while self.quads > MOST_QUADS
             && let Some(oldest) = self.commits.pop_front()
         {
-            (self.start, self.quads) = (self.start + 1, self.quads - oldest.len() - 1);
+            self.start += 1;
+            self.quads = self.quads - oldest.len() - 1;
         }
     }
 
@@ -58,7 +59,8 @@ impl Journal {
         if old == new {
             return Some(Vec::new());
         }
-        let (first, end) = (old.0.checked_sub(self.start)? as usize, new.0.checked_sub(self.start)? as usize);
+        let first = old.0.checked_sub(self.start)? as usize;
+        let end = new.0.checked_sub(self.start)? as usize;
         let commits = (first <= end && end <= self.commits.len()).then(|| self.commits.range(first..end))?;
         let own = commits.flatten().filter(|(quad, _)| quad.predicate == predicate);
         let mut rows = BTreeMap::new();

@@ -118,11 +118,16 @@ impl Ledger {
             }
             (Command::Receipts(_), _) | (_, None) => return false,
             (&Command::Found(Founding { replicas, quads, terms, .. }), Some((version, map))) => {
-                (self.replicas, self.version, self.map, self.quads, self.terms) =
-                    (replicas, version, map, quads, terms);
+                self.replicas = replicas;
+                self.version = version;
+                self.map = map;
+                self.quads = quads;
+                self.terms = terms;
             }
             (&Command::Commit(Commit { request, changes, terms, .. }), Some((version, map))) => {
-                (self.version, self.map, self.terms) = (version, map, terms.unwrap_or(self.terms));
+                self.version = version;
+                self.map = map;
+                self.terms = terms.unwrap_or(self.terms);
                 self.quads = (self.quads + changes.added).saturating_sub(changes.removed);
                 self.recent.truncate(MOST_RECEIPTS - 1);
                 self.recent.push_front(Receipt { request, changes });
@@ -154,7 +159,8 @@ mod tests {
     fn a_commit_counts_only_on_its_own_base_and_in_its_own_term() {
         let mut ledger = Ledger::default();
         let founding = Command::Found(Founding { node: 1, replicas: 2, version: Version(5), quads: 10, terms: 3 });
-        let (changes, body) = (Changes { added: 2, removed: 1 }, Body::Staged(Vec::new()));
+        let changes = Changes { added: 2, removed: 1 };
+        let body = Body::Staged(Vec::new());
         let commit = Command::Commit(Commit {
             tag: (7, 1),
             base: Version(5),

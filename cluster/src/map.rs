@@ -71,11 +71,13 @@ impl ShardMap {
         loop {
             by_load(&mut held);
             let [(least, few), .., (most, many)] = &mut held[..] else { break };
-            let (spare, is_even) = (*many - *few, many.numbers(count).count() <= few.numbers(count).count() + 1);
+            let spare = *many - *few;
+            let is_even = many.numbers(count).count() <= few.numbers(count).count() + 1;
             // A copy that has yet to be made, or that the other node has already, costs nothing to hand over.
             let is_free = |number: &usize| !self.of(*most).has(*number) || self.of(*least).has(*number);
             let Some(number) = spare.numbers(count).max_by_key(is_free).filter(|_| !is_even) else { break };
-            (*few, *many) = (*few | Shards::one(number, count), *many - Shards::one(number, count));
+            *few = *few | Shards::one(number, count);
+            *many = *many - Shards::one(number, count);
         }
         held.into_iter().collect()
     }
@@ -93,8 +95,9 @@ mod tests {
     #[test]
     fn nodes_that_come_and_go_leave_an_even_map_and_move_about_their_share() {
         for replicas in 1..=3 {
-            let (mut random, mut nodes, mut map) =
-                (fastrand::Rng::with_seed(1), vec![0], ShardMap::from_iter([(0, Shards::ALL)]));
+            let mut random = fastrand::Rng::with_seed(1);
+            let mut nodes = vec![0];
+            let mut map = ShardMap::from_iter([(0, Shards::ALL)]);
             for step in 1..60 {
                 let is_joining = nodes.len() < 2 || random.u8(..3) > 0;
                 let gone = if is_joining {
@@ -103,7 +106,8 @@ mod tests {
                 } else {
                     map.of(nodes.swap_remove(random.usize(..nodes.len()))).numbers(64).count()
                 };
-                let (next, copies) = (map.balanced(&nodes, replicas, 64), replicas.min(nodes.len()));
+                let next = map.balanced(&nodes, replicas, 64);
+                let copies = replicas.min(nodes.len());
                 let share = (64 * copies).div_ceil(nodes.len());
                 assert!(
                     (0..64).all(|number| next.holders().filter(|(_, shards)| shards.has(number)).count() == copies)

@@ -66,7 +66,8 @@ impl Cluster {
         if slot.base.map != base.map {
             return Err(Fault::unavailable("the shard map changed meanwhile").into());
         }
-        let (tag, version) = (slot.tag, slot.base.version);
+        let tag = slot.tag;
+        let version = slot.base.version;
         let staged = try_join_all(
             parts
                 .iter()

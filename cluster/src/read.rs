@@ -117,7 +117,8 @@ impl View {
     pub(crate) fn complete(self: &Arc<Self>, own: &Snapshot) -> Result<Snapshot> {
         let mut own = own.clone();
         if own.held().is_empty() {
-            let (at, mut draft) = (self.at, self.cluster.replica.store.draft(&own));
+            let at = self.at;
+            let mut draft = self.cluster.replica.store.draft(&own);
             for (node, _) in self.cover(Shards::one(0, own.shards()))? {
                 let graphs =
                     self.cluster.send(node, move |peer, context| async move { peer.graphs(context, at).await });
@@ -183,7 +184,8 @@ impl ForeignTerms for View {
             })
             .collect();
         drop(known);
-        let (new, at): (Vec<usize>, _) = ((0..terms.len()).filter(|place| ids[*place].is_none()).collect(), self.at);
+        let new: Vec<usize> = (0..terms.len()).filter(|place| ids[*place].is_none()).collect();
+        let at = self.at;
         let found = self.ask_holders(
             &new,
             |place| terms[*place].0,

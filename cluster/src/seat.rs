@@ -213,7 +213,8 @@ impl Seat {
     }
 
     async fn apply_to(&self, seed: &str) -> Result<Identity> {
-        let (snapshot, url) = (self.store.snapshot(), self.url()?);
+        let snapshot = self.store.snapshot();
+        let url = self.url()?;
         if snapshot.version() != Version::default() {
             return Err(refused(
                 "a node that joins must have a new store; to keep this one's data, let the others join it",
@@ -279,7 +280,9 @@ impl Seat {
         if let Some(identity) = files::load_json(&self.paths.identity())? {
             return Ok(identity);
         }
-        let (url, node, mut transaction) = (self.url()?, new_id(), self.store.begin()?);
+        let url = self.url()?;
+        let node = new_id();
+        let mut transaction = self.store.begin()?;
         self.is_member.store(true, SeqCst);
         // A new version tells this store from the empty ones that join.
         transaction.touch();

@@ -67,7 +67,8 @@ pub(crate) struct Incoming {
 
 impl Incoming {
     pub(crate) fn start(runtime: &Runtime, link: Reply<Arc<Link>>, job: Job, cancellation: &Cancellation) -> Self {
-        let (own, handle) = (link.clone(), fastrand::u64(..));
+        let own = link.clone();
+        let handle = fastrand::u64(..);
         let next = Some(Pending::spawn(runtime, async move {
             own?.call(async |peer, context| peer.start(context, handle, job).await).await
         }));
@@ -87,13 +88,16 @@ impl Incoming {
             && let Some(next) = self.next.take()
         {
             let Chunk { packets, is_last } = next.wait(&self.cancellation)?;
-            let (link, runtime, handle) = (self.link.clone(), &self.runtime, self.handle);
+            let link = self.link.clone();
+            let runtime = &self.runtime;
+            let handle = self.handle;
             self.next = (!is_last).then(|| {
                 Pending::spawn(runtime, async move {
                     link?.call(async |peer, context| peer.next(context, handle).await).await
                 })
             });
-            (self.arrived, self.is_open) = (packets.into_iter(), !is_last);
+            self.arrived = packets.into_iter();
+            self.is_open = !is_last;
         }
         Ok(self.arrived.next())
     }
@@ -143,7 +147,8 @@ impl Outgoing {
         cancellation: Cancellation,
         job: impl FnOnce(Emit<'_>) -> Reply<()> + Send + 'static,
     ) -> Reply<Chunk> {
-        let ((sender, chunks), runtime) = (mpsc::channel(1), Runtime::current());
+        let (sender, chunks) = mpsc::channel(1);
+        let runtime = Runtime::current();
         tokio::task::spawn_blocking(move || {
             let send = |chunk| match sender.try_send(chunk) {
                 Err(mpsc::error::TrySendError::Full(chunk)) => {
@@ -151,7 +156,9 @@ impl Outgoing {
                 }
                 outcome => outcome.is_ok(),
             };
-            let (mut packets, mut bytes, running) = (Vec::new(), 0, metrics::gauge!("tropism_tasks_running"));
+            let mut packets = Vec::new();
+            let mut bytes = 0;
+            let running = metrics::gauge!("tropism_tasks_running");
             running.increment(1);
             let outcome = job(&mut |packet| {
                 bytes += packet.len();

@@ -32,7 +32,8 @@ pub(crate) struct Versions {
 
 impl Versions {
     pub(crate) fn publish(&self, version: Version, snapshot: Arc<Snapshot>, map: ShardMap, is_swept: bool) {
-        let (mut kept, now) = (self.kept.lock(), Instant::now());
+        let mut kept = self.kept.lock();
+        let now = Instant::now();
         kept.last_entry().into_iter().for_each(|mut previous| previous.get_mut().1 = now);
         let era = kept.last_key_value().map_or(0, |(_, (previous, _))| previous.era + u64::from(is_swept));
         kept.insert(version, (Arc::new(Kept { version, snapshot, map, era }), now));

@@ -118,7 +118,9 @@ impl Cluster {
 impl Slot {
     /// A commit that changes nothing.
     pub(crate) fn blank_commit(&self) -> Commit {
-        let (tag, base, body) = (self.tag, self.base.version, Body::Staged(Vec::new()));
+        let tag = self.tag;
+        let base = self.base.version;
+        let body = Body::Staged(Vec::new());
         Commit { tag, base, request: 0, body, map: None, changes: Changes::default(), terms: None }
     }
 
@@ -140,7 +142,9 @@ impl Slot {
 impl Drop for Slot {
     fn drop(&mut self) {
         if !self.is_ended {
-            let (cluster, tag, base) = (Arc::clone(&self.cluster), self.tag, Arc::clone(&self.base));
+            let cluster = Arc::clone(&self.cluster);
+            let tag = self.tag;
+            let base = Arc::clone(&self.base);
             self.cluster.runtime.spawn(async move {
                 let _ = cluster.ask_leader(async |peer, context| peer.end(context, tag, None).await).await;
                 for link in base.map.holders().filter_map(|(node, _)| cluster.links.get(node).ok()) {

@@ -58,7 +58,9 @@ impl Activity {
     pub(crate) fn running(&self) -> Vec<Running> {
         let describe = |(id, entry): (&u64, &Entry)| {
             let mut running = Running::default();
-            (running.id, running.kind, running.text) = (*id, entry.kind.into(), entry.text.clone());
+            running.id = *id;
+            running.kind = entry.kind.into();
+            running.text = entry.text.clone();
             running.seconds = entry.started.elapsed().as_secs_f64();
             running
         };

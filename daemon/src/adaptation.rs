@@ -15,25 +15,39 @@ use crate::errors::{from_adaptation, from_query, from_storage};
 fn describe_replica(info: ReplicaInfo) -> Replica {
     let part = |NodeInfo { node, rows, bytes, hits }| {
         let mut part = ReplicaPart::default();
-        (part.node, part.rows, part.bytes, part.hits) = (node, rows, bytes, hits);
+        part.node = node;
+        part.rows = rows;
+        part.bytes = bytes;
+        part.hits = hits;
         part
     };
     let mut replica = Replica::default();
-    (replica.tree, replica.core, replica.saved_bytes) = (info.tree, info.core, info.saved_bytes);
+    replica.tree = info.tree;
+    replica.core = info.core;
+    replica.saved_bytes = info.saved_bytes;
     replica.nodes = info.nodes.into_iter().map(part).collect();
     replica
 }
 
 impl Engine {
     fn describe(&self, info: TableInfo) -> Table {
-        let (mut table, definition) = (Table::default(), info.definition);
-        (table.id, table.kind, table.form) = (info.id, definition.kind.into(), info.form.into());
-        (table.predicates, table.definition) = (definition.predicates, definition.sparql);
+        let mut table = Table::default();
+        let definition = info.definition;
+        table.id = info.id;
+        table.kind = definition.kind.into();
+        table.form = info.form.into();
+        table.predicates = definition.predicates;
+        table.definition = definition.sparql;
         table.correlation = definition.correlation.map(Into::into);
         table.state =
             [["off", "off"], ["stale", "ready"]][usize::from(self.config.adapt)][usize::from(info.is_ready)].into();
-        (table.rows, table.selectivity, table.bytes, table.hits) = (info.rows, info.selectivity, info.bytes, info.hits);
-        (table.pinned, table.saved_seconds, table.reason) = (info.is_pinned, info.saved_seconds, info.reason);
+        table.rows = info.rows;
+        table.selectivity = info.selectivity;
+        table.bytes = info.bytes;
+        table.hits = info.hits;
+        table.pinned = info.is_pinned;
+        table.saved_seconds = info.saved_seconds;
+        table.reason = info.reason;
         table.replica = info.replica.map(describe_replica);
         table
     }
@@ -43,9 +57,11 @@ impl Engine {
     }
 
     pub(crate) fn table(&self, id: u64) -> Result<TableSample, Error> {
-        let ((info, mut rows), mut sample) =
-            (self.adaptation.table(id).map_err(from_adaptation)?, TableSample::default());
-        (sample.table, sample.columns, sample.rows) = (self.describe(info), rows.remove(0), rows);
+        let (info, mut rows) = self.adaptation.table(id).map_err(from_adaptation)?;
+        let mut sample = TableSample::default();
+        sample.table = self.describe(info);
+        sample.columns = rows.remove(0);
+        sample.rows = rows;
         Ok(sample)
     }
 
@@ -83,7 +99,8 @@ impl Engine {
             .build(&asking(planned.into_iter().flat_map(|planned| planned.patterns).collect()))
             .map_err(from_adaptation)?;
         built.tables.extend(own.tables);
-        (report.tables, report.refusals) = (self.tables()?, [built.refusals, own.refusals].concat());
+        report.tables = self.tables()?;
+        report.refusals = [built.refusals, own.refusals].concat();
         report.tables.retain(|table| built.tables.contains(&table.id));
         Ok(report)
     }
@@ -91,8 +108,10 @@ impl Engine {
     pub(crate) fn workload(&self) -> Result<Vec<Shape>, Error> {
         let describe = |info: tropism_adapt::ShapeInfo| {
             let mut shape = Shape::default();
-            (shape.sparql, shape.queries, shape.seconds, shape.tables) =
-                (info.sparql, info.queries, info.seconds, info.tables);
+            shape.sparql = info.sparql;
+            shape.queries = info.queries;
+            shape.seconds = info.seconds;
+            shape.tables = info.tables;
             (shape.exchange_bytes, shape.exchange_seconds) =
                 info.exchanged.map(|cost| (cost.bytes, cost.seconds)).unzip();
             shape
@@ -105,8 +124,11 @@ impl Engine {
             let mut decision = Decision::default();
             decision.time =
                 humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(info.unix_millis)).to_string();
-            (decision.action, decision.table, decision.reason) = (info.action.into(), info.table, info.reason);
-            (decision.kind, decision.predicates) = (info.definition.kind.into(), info.definition.predicates);
+            decision.action = info.action.into();
+            decision.table = info.table;
+            decision.reason = info.reason;
+            decision.kind = info.definition.kind.into();
+            decision.predicates = info.definition.predicates;
             decision.correlation = info.definition.correlation.map(Into::into);
             decision
         };

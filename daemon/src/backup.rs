@@ -52,7 +52,8 @@ impl<W: Write> Write for Watched<W> {
 
 impl<R: Read> Read for Watched<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let (read, kept) = (self.inner.read(buffer)?, 64);
+        let read = self.inner.read(buffer)?;
+        let kept = 64;
         self.tail.extend_from_slice(&buffer[read.saturating_sub(kept)..read]);
         self.tail.drain(..self.tail.len().saturating_sub(kept));
         Ok(read)
@@ -60,7 +61,8 @@ impl<R: Read> Read for Watched<R> {
 }
 
 pub(crate) fn write(snapshot: &Snapshot, options: &Options, out: &mut dyn Write) -> tropism_query::Result<()> {
-    let (mut packed, mut reader) = (zstd::Encoder::new(out, LEVEL)?, snapshot.term_reader());
+    let mut packed = zstd::Encoder::new(out, LEVEL)?;
+    let mut reader = snapshot.term_reader();
     packed.include_checksum(true)?;
     writeln!(packed, "{START}{FORMAT}\n# version {}", snapshot.version())?;
     for graph in snapshot.graph_names()? {

@@ -119,9 +119,10 @@ impl Engine {
         let seat = Arc::new(Seat::new(Arc::clone(&store), worker, settings));
         adaptation.follow(Membership(Arc::downgrade(&seat)));
         let shared = Options { remote: Some(Arc::new(AllowedHosts::new(config.allow_hosts.clone()))), ..shared };
-        let ([readers, writers], (sweeper, swept)) =
-            (["queries", "writes"].map(|what| Places::new(config.max_queries, what)), mpsc::channel());
-        let (activity, timeline) = (Activity::new(config.slow_query), Timeline::default());
+        let [readers, writers] = ["queries", "writes"].map(|what| Places::new(config.max_queries, what));
+        let (sweeper, swept) = mpsc::channel();
+        let activity = Activity::new(config.slow_query);
+        let timeline = Timeline::default();
         let engine = Arc::new(Self {
             seat,
             instance: uuid::Uuid::new_v4().to_string(),
@@ -186,7 +187,8 @@ impl Engine {
         cancellation: Cancellation,
         work: impl FnOnce(&Self) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (engine, _cancel) = (Arc::clone(self), CancelOnDrop(cancellation));
+        let engine = Arc::clone(self);
+        let _cancel = CancelOnDrop(cancellation);
         let outcome = tokio::task::spawn_blocking(move || work(&engine)).await.map_err(|_| crashed())?;
         outcome.map_err(|error| self.blame_closing(error))
     }
@@ -206,7 +208,9 @@ impl Engine {
     /// With `in_place`, a small one runs on the caller's thread. Waking another and being woken by it would take as
     /// long as the query does.
     pub(crate) async fn query(self: &Arc<Self>, job: Job, accept: String, in_place: bool) -> Result<Output, Error> {
-        let ((request, options), started, snapshot) = (self.accept(job)?, Instant::now(), self.store.snapshot());
+        let (request, options) = self.accept(job)?;
+        let started = Instant::now();
+        let snapshot = self.store.snapshot();
         let limits = options.limits;
         let prepare = move |request: &Request| {
             let query = Query::parse_within(&request.text, request.base.as_deref(), &limits).map_err(from_query)?;
@@ -296,28 +300,32 @@ impl Engine {
     }
 
     pub(crate) async fn explain(self: &Arc<Self>, job: Job, analyze: bool) -> Result<String, Error> {
-        let ((request, mut options), place, source) =
-            (self.accept(job)?, self.readers.take().await?, self.fresh().await?);
+        let (request, mut options) = self.accept(job)?;
+        let place = self.readers.take().await?;
+        let source = self.fresh().await?;
         self.blocking(options.cancellation.clone(), move |engine| {
             let _held = (place, engine.activity.list("explain", &request.text, &options.cancellation));
-            let (query, snapshot) = (
-                Query::parse_within(&request.text, request.base.as_deref(), &options.limits),
-                source.open(&mut options)?,
-            );
+            let query = Query::parse_within(&request.text, request.base.as_deref(), &options.limits);
+            let snapshot = source.open(&mut options)?;
             query.and_then(|query| query.explain(&snapshot, &options, analyze)).map_err(from_query)
         })
         .await
     }
 
     pub(crate) fn status(&self) -> Status {
-        let (snapshot, mut status) = (self.store.snapshot(), Status::default());
+        let snapshot = self.store.snapshot();
+        let mut status = Status::default();
         let alone = (snapshot.version(), snapshot.quads(), snapshot.terms());
         (Version(status.version), status.quads, status.terms) =
             self.cluster().ok().flatten().map_or(alone, |cluster| cluster.totals());
-        (status.predicates, status.named_graphs) = (snapshot.tables().len() as u64, snapshot.named_graphs().rows());
-        (status.shards, status.derived_bytes) = (snapshot.shards() as u64, self.adaptation.totals().bytes);
-        (status.live_bytes, status.disk_bytes) = (self.store.live_bytes(), self.store.disk_bytes());
-        (status.cache_bytes, status.derived_budget) = (self.store.cache_bytes(), self.config.adapt_budget);
+        status.predicates = snapshot.tables().len() as u64;
+        status.named_graphs = snapshot.named_graphs().rows();
+        status.shards = snapshot.shards() as u64;
+        status.derived_bytes = self.adaptation.totals().bytes;
+        status.live_bytes = self.store.live_bytes();
+        status.disk_bytes = self.store.disk_bytes();
+        status.cache_bytes = self.store.cache_bytes();
+        status.derived_budget = self.config.adapt_budget;
         status
     }
 

@@ -67,7 +67,8 @@ impl Engine {
         let mut options = Options { cancellation: Cancellation::default(), ..self.options() };
         let output = self.produce(options.cancellation.clone(), move |out| {
             let _held = (place, engine.activity.list(kind, "", &options.cancellation));
-            let (snapshot, out) = (source.open(&mut options)?, out.start(format));
+            let snapshot = source.open(&mut options)?;
+            let out = out.start(format);
             match (what, format) {
                 (Export::Dump { graph, .. }, Format::Rdf(format)) => {
                     dump(&snapshot, &options, graph.as_deref(), format, out)
@@ -112,7 +113,11 @@ impl Engine {
     pub(crate) async fn verify(self: &Arc<Self>) -> Result<Vec<Verification>, Error> {
         let describe = |node, Verified { quads, terms, bytes, problems, .. }| {
             let mut found = Verification::default();
-            (found.node, found.quads, found.terms, found.bytes, found.problems) = (node, quads, terms, bytes, problems);
+            found.node = node;
+            found.quads = quads;
+            found.terms = terms;
+            found.bytes = bytes;
+            found.problems = problems;
             found
         };
         let cancellation = Cancellation::default();

@@ -67,8 +67,9 @@ impl Node {
     ///
     /// A member of a cluster first turns unready and hands over its leadership. It fails if its part in Raft ends.
     pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>) -> std::io::Result<()> {
-        let (recorder, Engine { config, seat, .. }, address) =
-            (telemetry::recorder(), &*self.engine, listener.local_addr()?);
+        let recorder = telemetry::recorder();
+        let Engine { config, seat, .. } = &*self.engine;
+        let address = listener.local_addr()?;
         config.check(address).map_err(std::io::Error::other)?;
         let identity = config
             .tls_certificate

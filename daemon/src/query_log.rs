@@ -41,7 +41,8 @@ fn count_dropped(lines: usize) {
 }
 
 fn keep_writing(path: &Path, (pending, wake): &(Mutex<Pending>, Condvar)) {
-    let (mut pending, mut is_failing) = (pending.lock(), false);
+    let mut pending = pending.lock();
+    let mut is_failing = false;
     while !pending.is_closed || !pending.lines.is_empty() {
         if !pending.is_closed {
             wake.wait_for(&mut pending, WRITE_EVERY);
@@ -61,7 +62,8 @@ impl QueryLog {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         append(path, "")
             .map_err(|error| io::Error::other(format!("cannot write the query log {}: {error}", path.display())))?;
-        let (shared, path) = (Arc::<(Mutex<Pending>, Condvar)>::default(), path.to_owned());
+        let shared = Arc::<(Mutex<Pending>, Condvar)>::default();
+        let path = path.to_owned();
         let own = Arc::clone(&shared);
         let writer = std::thread::Builder::new().name("query log".into()).spawn(move || keep_writing(&path, &own))?;
         Ok(Self { shared, writer: Some(writer) })
@@ -73,7 +75,8 @@ impl QueryLog {
         if let Some(error) = error {
             line["error"] = error.to_string().into();
         }
-        let (line, mut pending) = (format!("{line}\n"), self.shared.0.lock());
+        let line = format!("{line}\n");
+        let mut pending = self.shared.0.lock();
         if pending.lines.len() < MOST_PENDING_BYTES { pending.lines.push_str(&line) } else { count_dropped(1) }
     }
 }

@@ -50,7 +50,8 @@ impl AllowedHosts {
 
 impl Remote for AllowedHosts {
     fn fetch(&self, request: &RemoteRequest<'_>) -> Result<Fetched, String> {
-        let (started, mut query) = (Instant::now(), request.query);
+        let started = Instant::now();
+        let mut query = request.query;
         let mut url = Url::parse(request.url).map_err(|error| error.to_string())?;
         for _ in 0..=MOST_REDIRECTS {
             self.check(&url)?;

@@ -18,11 +18,13 @@ const PARTS_OF_TIME: u32 = 50;
 
 /// Ends when the sender of `alive` is dropped.
 pub(crate) fn run(engine: &Weak<Engine>, alive: &Receiver<()>) {
-    let (mut pause, mut swept) = (SHORTEST_PAUSE, Version::default());
+    let mut pause = SHORTEST_PAUSE;
+    let mut swept = Version::default();
     while alive.recv_timeout(pause) == Err(RecvTimeoutError::Timeout)
         && let Some(engine) = engine.upgrade()
     {
-        let (started, version) = (Instant::now(), engine.store.snapshot().version());
+        let started = Instant::now();
+        let version = engine.store.snapshot().version();
         match if version == swept { Ok(()) } else { sweep(&engine) } {
             Ok(()) => swept = version,
             Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Cancelled) => {}

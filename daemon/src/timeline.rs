@@ -19,7 +19,9 @@ fn now() -> u64 {
 
 impl Timeline {
     pub(crate) fn add(&self, time: Duration) {
-        let (now, time, mut seconds) = (now(), time.as_secs_f64(), self.0.lock());
+        let now = now();
+        let time = time.as_secs_f64();
+        let mut seconds = self.0.lock();
         match seconds.back_mut() {
             Some((second, count, total, longest)) if *second >= now => {
                 (*count, *total, *longest) = (*count + 1, *total + time, longest.max(time))

@@ -54,7 +54,9 @@ fn apply(target: &mut dyn Target, remove: &[Encoded], insert: &[Encoded]) -> tro
 
 impl Engine {
     pub(crate) async fn update(self: &Arc<Self>, job: Job) -> Result<Changes, Error> {
-        let ((request, options), started, place) = (self.accept(job)?, Instant::now(), self.writers.take().await?);
+        let (request, options) = self.accept(job)?;
+        let started = Instant::now();
+        let place = self.writers.take().await?;
         let done = self.blocking(options.cancellation.clone(), move |engine| {
             let _held = (place, engine.activity.list("update", &request.text, &options.cancellation));
             let update =
@@ -79,7 +81,9 @@ impl Engine {
             return Err(self.too_large());
         }
         insert.iter().flatten().try_for_each(|term| self.config.limits.check_term(term.len())).map_err(from_query)?;
-        let (cancellation, started, place) = (self.deadline(timeout), Instant::now(), self.writers.take().await?);
+        let cancellation = self.deadline(timeout);
+        let started = Instant::now();
+        let place = self.writers.take().await?;
         let done = self.blocking(cancellation.clone(), move |engine| {
             let text = format!("{} quads to remove and {} to insert", remove.len(), insert.len());
             let _held = (place, engine.activity.list("update", &text, &cancellation));
@@ -88,7 +92,8 @@ impl Engine {
                 remove.iter().chain(&insert).flatten().for_each(|term| body.add(term));
             });
             let [remove, insert] = [remove, insert].map(|quads| quads.iter().map(parse).collect::<Result<Vec<_>, _>>());
-            let (remove, insert) = (remove?, insert?);
+            let remove = remove?;
+            let insert = insert?;
             engine.commit(id, &cancellation, |mut transaction| {
                 apply(transaction.target(), &remove, &insert)?;
                 cancellation.check()?;

@@ -25,7 +25,8 @@ fn id(snapshot: &Snapshot, name: &str) -> TermId {
 fn dictionary(criterion: &mut Criterion, snapshot: &Snapshot) {
     let mut ids = Vec::from_iter(snapshot.used_terms().unwrap().iter());
     fastrand::Rng::with_seed(1).shuffle(&mut ids);
-    let (mut reader, mut group) = (snapshot.term_reader(), criterion.benchmark_group("dictionary"));
+    let mut reader = snapshot.term_reader();
+    let mut group = criterion.benchmark_group("dictionary");
     let terms = Vec::from_iter(ids.iter().map(|id| reader.get(*id).unwrap().to_owned()));
     group.throughput(Throughput::Elements(ids.len() as u64));
     group.bench_function("id to term", |bencher| {
@@ -40,7 +41,8 @@ fn intersection(criterion: &mut Criterion) {
     let mut random = fastrand::Rng::with_seed(1);
     let [dense, sparse] =
         [1 << 20, 1 << 14].map(|count| IdSet::from_iter((0..count).map(|_| TermId::from_bits(random.u64(1..1 << 22)))));
-    let (column, mut group) = (Vec::from_iter(sparse.iter()), criterion.benchmark_group("intersection"));
+    let column = Vec::from_iter(sparse.iter());
+    let mut group = criterion.benchmark_group("intersection");
     group.throughput(Throughput::Elements(sparse.len()));
     group.bench_function("two bitmaps", |bencher| bencher.iter(|| IdSet::intersection([&dense, &sparse])));
     group.bench_function("a column with a bitmap", |bencher| {
@@ -67,8 +69,8 @@ fn queries(criterion: &mut Criterion, snapshot: &Snapshot) {
 
 /// `snapshot` has no cache, so each block is read from sled, checked and decoded.
 fn blocks(criterion: &mut Criterion, snapshot: &Snapshot) {
-    let (run, mut group) =
-        (snapshot.table(id(snapshot, "knows")).unwrap().by(Side::Subject), criterion.benchmark_group("blocks"));
+    let run = snapshot.table(id(snapshot, "knows")).unwrap().by(Side::Subject);
+    let mut group = criterion.benchmark_group("blocks");
     group.throughput(Throughput::Elements(run.rows()));
     group.bench_function("decode", |bencher| {
         bencher.iter(|| (0..run.blocks()).map(|index| run.block(index).unwrap().keys().len()).sum::<usize>())
@@ -76,7 +78,8 @@ fn blocks(criterion: &mut Criterion, snapshot: &Snapshot) {
 }
 
 fn kernels(criterion: &mut Criterion) {
-    let (folder, text) = (tempfile::tempdir().unwrap(), people());
+    let folder = tempfile::tempdir().unwrap();
+    let text = people();
     let store = Store::open(folder.path(), &StoreOptions::default()).unwrap();
     let mut transaction = store.begin().unwrap();
     load(&mut transaction.draft, [Ok(Document::new("people.ttl", text.as_bytes()))].into_iter(), &Default::default())

@@ -95,8 +95,8 @@ impl<'a> Context<'a> {
         [default_graph, named_graphs]: [Scope; 2],
         base: Option<&'a Iri<String>>,
     ) -> Self {
-        let ((locals, memory, now, exchanged, waited, exceeded, has_failed), salt) =
-            (Default::default(), fastrand::u64(..));
+        let (locals, memory, now, exchanged, waited, exceeded, has_failed) = Default::default();
+        let salt = fastrand::u64(..);
         Self {
             snapshot,
             options,
@@ -116,7 +116,9 @@ impl<'a> Context<'a> {
 
     /// Takes up a query that another node has begun.
     pub(crate) fn continue_query(&mut self, constants: &[(String, TermId)], now: DateTime, salt: u64) {
-        (self.locals, self.now, self.salt) = (LocalTerms::of(constants), now.into(), salt);
+        self.locals = LocalTerms::of(constants);
+        self.now = now.into();
+        self.salt = salt;
     }
 
     /// The same instant throughout the query.

@@ -152,8 +152,8 @@ impl Query {
     /// block the hand-over to a thread that may. If there is no result, whatever the reason, [`Self::run`] is the way.
     pub fn run_if_small(&self, snapshot: &Snapshot, options: &Options, format: Format) -> Option<(Vec<u8>, Report)> {
         let time = options.cancellation.remaining().map_or(SMALL_TIME, |left| left.min(SMALL_TIME));
-        let (options, mut out) =
-            (Options { cancellation: Cancellation::after(time), remote: None, ..options.clone() }, None);
+        let options = Options { cancellation: Cancellation::after(time), remote: None, ..options.clone() };
+        let mut out = None;
         let report = self.stack.run(|| self.perform(snapshot, &options, Task::WriteIfSmall(format, &mut out))).ok()?;
         Some((out?, report))
     }
@@ -189,7 +189,8 @@ impl Query {
     }
 
     fn perform(&self, snapshot: &Snapshot, options: &Options, task: Task<'_>) -> Result<Report> {
-        let (started, extended) = (Instant::now(), options.with_replicas(snapshot));
+        let started = Instant::now();
+        let extended = options.with_replicas(snapshot);
         let context = Context::new(
             extended.as_ref().unwrap_or(snapshot),
             options,
@@ -198,7 +199,8 @@ impl Query {
         )?;
         let Lowered { node, variables, vars, template } = self.lower(&context)?;
         let mut planner = Planner::new(&context, variables);
-        let (text, base) = (&self.source.0, self.source.1.as_deref());
+        let text = &self.source.0;
+        let base = self.source.1.as_deref();
         planner.origin = options.peers.as_ref().map(|_| QueryOrigin { text, base, root: &node });
         planner.is_all_wanted = self.form() != Form::Boolean;
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
@@ -217,7 +219,8 @@ impl Query {
                 *text = plan::explain(&plan, &planner.variables, &context, analyze);
             }
         }
-        let (bytes, seconds) = (context.exchanged.load(Relaxed) as f64, context.waited.load(Relaxed) as f64 / 1e9);
+        let bytes = context.exchanged.load(Relaxed) as f64;
+        let seconds = context.waited.load(Relaxed) as f64 / 1e9;
         Ok(Report { elapsed: started.elapsed(), exchanged: Exchanged { bytes, seconds }, ..planner.report })
     }
 
@@ -232,14 +235,16 @@ impl Query {
     ) -> Result<()> {
         match (&self.algebra, format) {
             (spargebra::Query::Construct { .. }, Format::Rdf(format)) => {
-                let (mut writer, mut reader) = (GraphWriter::new(context, format, out), context.reader());
+                let mut writer = GraphWriter::new(context, format, out);
+                let mut reader = context.reader();
                 exec::run_all(plan, context, &[], &mut |batch| {
                     Ok(template.instantiate(&batch, context, &mut reader, &mut |quad| writer.triple(quad))?)
                 })?;
                 writer.finish()
             }
             (_, Format::Rdf(format)) => {
-                let (mut writer, mut matcher) = (GraphWriter::new(context, format, out), Matcher::new(context));
+                let mut writer = GraphWriter::new(context, format, out);
+                let mut matcher = Matcher::new(context);
                 let mut described = Default::default();
                 for name in named_resources(pattern_of(&self.algebra)) {
                     results::describe(

@@ -304,7 +304,8 @@ impl Updater<'_> {
         planner.is_all_wanted = true;
         let plan = planner.plan(&node, wanted, !templates[1].has_blanks)?;
 
-        let (mut lists, mut reader) = ([Vec::new(), Vec::new()], context.reader());
+        let mut lists = [Vec::new(), Vec::new()];
+        let mut reader = context.reader();
         exec::run_all(&plan, &context, &[], &mut |batch| {
             for (template, list) in templates.iter().zip(&mut lists) {
                 let mut quads = Vec::new();
@@ -317,7 +318,8 @@ impl Updater<'_> {
             Ok(())
         })?;
         let [removed, added] = lists.map(|list| concatenate(list, &context));
-        let (removed, mut added) = (removed?, added?);
+        let removed = removed?;
+        let mut added = added?;
         let mut new: Vec<&mut TermId> = added
             .iter_mut()
             .flat_map(|quad| [&mut quad.subject, &mut quad.predicate, &mut quad.object, &mut quad.graph])

@@ -142,7 +142,8 @@ impl Snapshot {
     pub(crate) fn replay(&mut self, commits: &[Arc<Commit>]) -> Result<()> {
         let Some(last) = commits.last() else { return Ok(()) };
         self.version = last.version;
-        let (mut terms, mut quads) = (Vec::new(), HashMap::default());
+        let mut terms = Vec::new();
+        let mut quads = HashMap::default();
         for edit in commits.iter().flat_map(|commit| &commit.edits) {
             match edit {
                 Edit::Terms(new) => {

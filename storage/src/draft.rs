@@ -63,8 +63,8 @@ pub struct Draft {
 
 impl Draft {
     pub(crate) fn after(base: &Snapshot, memory: usize) -> Self {
-        let (next, changes) =
-            (Snapshot { version: base.version.next(), ..base.clone() }, vec![Changes::default(); base.shards()]);
+        let next = Snapshot { version: base.version.next(), ..base.clone() };
+        let changes = vec![Changes::default(); base.shards()];
         Self {
             next,
             memory,
@@ -157,7 +157,10 @@ impl Draft {
 
     fn restore(&mut self) {
         if let Some((next, weight, changes, edits)) = self.saved.take() {
-            (self.next, self.weight, self.changes, self.bulk) = (next, weight, changes, None);
+            self.next = next;
+            self.weight = weight;
+            self.changes = changes;
+            self.bulk = None;
             self.unindexed.clear();
             self.edits.iter_mut().for_each(|list| list.truncate(edits));
         }
@@ -259,7 +262,8 @@ impl Draft {
 
     /// Removes the quads of some graphs, or adds their triples to the graph `copy`.
     fn rewrite(&mut self, graphs: &[TermId], copy: Option<TermId>) -> Result<()> {
-        let (before, mut found) = (self.snapshot()?, Vec::new());
+        let before = self.snapshot()?;
+        let mut found = Vec::new();
         for &graph in graphs {
             self.stop.check()?;
             let mut note = |predicate, row: Row| {
@@ -303,7 +307,8 @@ impl Target for Draft {
     }
 
     fn take_in(&mut self, feed: Feed<'_>) -> Result<()> {
-        let (progress, stop) = (feed.progress(), self.stop.clone());
+        let progress = feed.progress();
+        let stop = self.stop.clone();
         feed.fill(self.bulk()?, &stop)?;
         self.bulk.take().map_or(Ok(()), |bulk| bulk.finish(self, progress))
     }

@@ -141,7 +141,8 @@ impl IdSet {
 
     /// The first id and the words of the flat copy, if the set is dense enough for one.
     fn flat_extent(&self) -> Option<(u64, usize)> {
-        let (first, last) = (self.ids.min()?, self.ids.max()?);
+        let first = self.ids.min()?;
+        let last = self.ids.max()?;
         (last - first <= self.len * FLAT_BITS_PER_MEMBER).then_some((first, ((last - first) / 64 + 1) as usize))
     }
 

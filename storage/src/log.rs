@@ -83,7 +83,9 @@ impl Log {
     /// Opens the log, and returns its commits after `checkpoint`.
     pub(crate) fn recover(disk: &Disk, folder: PathBuf, checkpoint: Version) -> Result<(Self, Vec<Commit>)> {
         let files = list(&folder)?;
-        let (mut commits, mut next, mut len) = (Vec::new(), checkpoint.next(), 0);
+        let mut commits = Vec::new();
+        let mut next = checkpoint.next();
+        let mut len = 0;
         for (index, (first, path)) in files.iter().enumerate() {
             let is_ended = |next| files.get(index + 1).is_some_and(|(later, _)| *later <= next);
             if is_ended(next) {
@@ -132,18 +134,19 @@ impl Log {
 
     /// Checks the commits up to `durable`, while later ones are appended and old files removed. Returns the bytes read.
     pub(crate) fn verify(folder: &Path, durable: Version) -> Result<u64> {
-        let (files, mut total) = (list(folder)?, 0);
+        let files = list(folder)?;
+        let mut total = 0;
         for (index, (first, path)) in files.iter().enumerate() {
-            let (mut next, end) =
-                (*first, files.get(index + 1).map_or(durable.next(), |later| later.0.min(durable.next())));
+            let mut next = *first;
+            let end = files.get(index + 1).map_or(durable.next(), |later| later.0.min(durable.next()));
             let bytes = match fs::read(path) {
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
                 outcome => outcome.map_err(Error::io("read", path))?,
             };
             let mut rest = &bytes[..];
             while let Some((_, body)) = record(rest) {
-                (next, rest) =
-                    (unarchive::<Commit>(&aligned(body), "commit")?.version.next(), &rest[HEADER + body.len()..]);
+                next = unarchive::<Commit>(&aligned(body), "commit")?.version.next();
+                rest = &rest[HEADER + body.len()..];
             }
             if !rest.is_empty() && next < end {
                 return Err(Error::damaged(format_args!("commit {next} is unreadable in {}", path.display())));
@@ -168,7 +171,8 @@ impl Log {
 
     /// Writes a commit without syncing it. After a failure the log is as it was, or else its file has failed.
     pub(crate) fn append(&mut self, commit: &Commit) -> Result<()> {
-        let (body, log) = (archive(commit)?, &self.file);
+        let body = archive(commit)?;
+        let log = &self.file;
         let mut bytes = Vec::with_capacity(HEADER + body.len());
         bytes.extend((body.len() as u64).to_le_bytes());
         bytes.extend(log.durable().0.to_le_bytes());
@@ -188,7 +192,8 @@ impl Log {
     /// Starts a new file for the commits after `durable`. If that fails, the present one may be overruled, and so fails.
     pub(crate) fn rotate(&mut self, durable: Version) -> Result<()> {
         let file = LogFile::open(&self.file.disk, &self.folder, durable.next(), 0, durable);
-        (self.file, self.len) = (file.inspect_err(|error| self.file.fail(error))?, 0);
+        self.file = file.inspect_err(|error| self.file.fail(error))?;
+        self.len = 0;
         Ok(())
     }
 
@@ -262,7 +267,8 @@ mod tests {
     #[test]
     fn a_garbled_log_gives_its_first_commits_or_an_error() {
         let (folder, path, _) = three_commits([0, 1, 2]);
-        let (bytes, mut random) = (fs::read(&path).unwrap(), fastrand::Rng::with_seed(1));
+        let bytes = fs::read(&path).unwrap();
+        let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..300 {
             let garbled = crate::record::mutated(&bytes, &mut random);
             fs::write(&path, &garbled).unwrap();

@@ -85,7 +85,9 @@ impl Half {
         rows: impl Iterator<Item = Result<Row>>,
         mut added: impl FnMut(Row, bool) -> Result<()>,
     ) -> Result<Self> {
-        let (mut keys, mut inline_keys, mut previous) = (RoaringTreemap::new(), self.inline_keys, TermId::NONE);
+        let mut keys = RoaringTreemap::new();
+        let mut inline_keys = self.inline_keys;
+        let mut previous = TermId::NONE;
         let run = self.run.merge(rows, |row| {
             let first = std::mem::replace(&mut previous, row.key) != row.key;
             if first && row.key.is_in_dictionary() {
@@ -155,7 +157,8 @@ impl Table {
     pub(crate) fn written(&self, pages: &Arc<Pages>, stop: &Stop) -> Result<Self> {
         let mut table = self.clone();
         for half in &mut table.halves {
-            (half.run, half.keys) = (half.run.written_unless(stop)?, half.keys.written(pages)?);
+            half.run = half.run.written_unless(stop)?;
+            half.keys = half.keys.written(pages)?;
         }
         Ok(table)
     }

@@ -66,7 +66,8 @@ impl Snapshot {
                 quads.chunks(QUADS_AT_ONCE).try_for_each(|quads| emit(operation(quads.to_vec())))?;
             }
         }
-        let (graphs, mut dropped) = (self.graph_names()?, old.graph_names()?);
+        let graphs = self.graph_names()?;
+        let mut dropped = old.graph_names()?;
         dropped.retain(|graph| graphs.binary_search(graph).is_err());
         emit(Operation::Drop(dropped))?;
         emit(Operation::Create(graphs))

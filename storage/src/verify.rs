@@ -107,7 +107,8 @@ impl Snapshot {
             (predicate, self.verify_table(predicate, table, &mut expected), expected)
         };
         let tables = Vec::from_iter(self.tables()).into_par_iter().filter(|_| !is_stopped());
-        let (mut expected, mut is_known) = (Expected::default(), true);
+        let mut expected = Expected::default();
+        let mut is_known = true;
         for (predicate, outcome, own) in tables.map(check).collect::<Vec<_>>() {
             let name =
                 || self.term_reader().get(predicate).map_or_else(|_| format!("{predicate:?}"), |iri| format!("{iri}>"));
@@ -136,10 +137,14 @@ impl Snapshot {
     }
 
     fn verify_table(&self, predicate: TermId, table: &Table, expected: &mut Expected) -> Result<u64> {
-        let (mut bytes, mut sums, mut reader) = (0, [Sum::default(); 2], self.term_reader());
+        let mut bytes = 0;
+        let mut sums = [Sum::default(); 2];
+        let mut reader = self.term_reader();
         for (side, half) in Side::BOTH.into_iter().zip(&table.halves) {
-            let (index, mut key, mut indexed, mut graphs) =
-                (half.keys.get()?, TermId::NONE, 0, foldhash::HashSet::default());
+            let index = half.keys.get()?;
+            let mut key = TermId::NONE;
+            let mut indexed = 0;
+            let mut graphs = foldhash::HashSet::default();
             bytes += half.keys.verify()?;
             bytes += half.run.verify(|row| {
                 sums[side as usize].take(if side == Side::Subject { row } else { row.flipped() });
@@ -193,8 +198,8 @@ mod tests {
     fn each_index_that_disagrees_with_the_data_is_named() {
         let folder = tempfile::tempdir().unwrap();
         let store = Store::open(folder.path(), &StoreOptions::default()).unwrap();
-        let (mut transaction, text) =
-            (store.begin().unwrap(), "<urn:a> <urn:p> <urn:b> <urn:g> .\n<urn:b> <urn:p> <urn:b> .");
+        let mut transaction = store.begin().unwrap();
+        let text = "<urn:a> <urn:p> <urn:b> <urn:g> .\n<urn:b> <urn:p> <urn:b> .";
         let documents = [Ok(Document::new("a.nq", text.as_bytes()))];
         load(&mut transaction.draft, documents.into_iter(), &LoadOptions::default()).unwrap();
         transaction.commit().unwrap();

@@ -66,7 +66,8 @@ pub(crate) fn merge_threshold(memory: usize) -> usize {
 impl Shared {
     /// Replays the log after `checkpoint`.
     pub(crate) fn recover(checkpoint: Checkpoint, memory: usize, wake: mpsc::SyncSender<()>) -> Result<Self> {
-        let (pages, mut head) = (Arc::clone(&checkpoint.snapshot.pages), checkpoint.snapshot.clone());
+        let pages = Arc::clone(&checkpoint.snapshot.pages);
+        let mut head = checkpoint.snapshot.clone();
         let (log, commits) = Log::recover(&pages.folder.disk, pages.folder.log(), head.version)?;
         let recent: Vec<Arc<Commit>> = commits.into_iter().map(Arc::new).collect();
         head.replay(&recent)?;
@@ -132,7 +133,8 @@ impl Shared {
             }
         }
         // Even a transaction that changed nothing has read the head, and may not answer before that is durable.
-        let (log, version) = (writer.log.file(), writer.head.version);
+        let log = writer.log.file();
+        let version = writer.head.version;
         drop(writer);
         self.publish(&log, version)
     }
@@ -191,7 +193,8 @@ impl Shared {
         let merged_at = writer.head.version;
         self.publish(&writer.log.file(), merged_at)?;
         writer.log.rotate(merged_at)?;
-        let (mut merged, log) = (Snapshot::clone(&writer.head), writer.log.file());
+        let mut merged = Snapshot::clone(&writer.head);
+        let log = writer.log.file();
         MutexGuard::unlocked(&mut writer, || merged.write(&Stop::default()).and_then(|()| self.save(&merged)))?;
 
         for round in 0.. {

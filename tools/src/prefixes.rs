@@ -38,7 +38,8 @@ impl Prefixes {
         let declaration = |part: &str| {
             let (before, namespace) = part.rsplit_once('<')?;
             let mut words = before.trim_end().strip_suffix(':')?.rsplit(char::is_whitespace);
-            let (name, keyword) = (words.next()?, words.find(|word| !word.is_empty())?);
+            let name = words.next()?;
+            let keyword = words.find(|word| !word.is_empty())?;
             keyword.eq_ignore_ascii_case("prefix").then(|| (name.to_owned(), namespace.to_owned()))
         };
         let lines = query.lines().filter(|line| !line.trim_start().starts_with('#'));
@@ -69,18 +70,22 @@ impl Prefixes {
 
     /// The text with its IRIs shortened, other than those inside literals.
     pub(crate) fn shorten(&mut self, text: &str) -> String {
-        let (mut short, mut rest, mut in_literal) = (String::new(), text, false);
+        let mut short = String::new();
+        let mut rest = text;
+        let mut in_literal = false;
         while let Some(first) = rest.chars().next() {
             let iri = rest.strip_prefix('<').filter(|_| !in_literal).and_then(|rest| rest.split_once('>'));
             if let Some((name, after)) =
                 iri.filter(|(iri, _)| !iri.contains(['<', ' '])).and_then(|(iri, after)| Some((self.name(iri)?, after)))
             {
-                (short, rest) = (short + &name, after);
+                short += &name;
+                rest = after;
                 continue;
             }
             let length = rest.chars().take(if first == '\\' { 2 } else { 1 }).map(char::len_utf8).sum();
             in_literal ^= first == '"';
-            (short, rest) = (short + &rest[..length], &rest[length..]);
+            short += &rest[..length];
+            rest = &rest[length..];
         }
         short
     }

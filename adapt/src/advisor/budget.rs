@@ -32,7 +32,8 @@ impl Advisor {
 
     /// The tables of least worth that must go for `bytes` more to fit, unless that takes one that `may_go` refuses.
     pub(super) fn victims(&self, bytes: u64, may_go: impl Fn(&Entry, f64) -> bool) -> Option<Vec<Arc<Entry>>> {
-        let (catalog, mut victims) = (&self.shared.catalog, Vec::new());
+        let catalog = &self.shared.catalog;
+        let mut victims = Vec::new();
         let mut excess = (catalog.bytes() + bytes).saturating_sub(self.shared.options.budget);
         let mut rated: Vec<(f64, Arc<Entry>)> =
             catalog.all().into_iter().map(|entry| (self.worth_of(&entry), entry)).collect();
@@ -42,7 +43,8 @@ impl Advisor {
         while excess > 0 || is_crowded {
             let (_, entry) = rated.pop()?;
             if entry.bytes() > 0 || is_crowded {
-                (excess, is_crowded) = (excess.saturating_sub(entry.bytes()), false);
+                excess = excess.saturating_sub(entry.bytes());
+                is_crowded = false;
                 victims.push(entry);
             }
         }

@@ -68,7 +68,8 @@ impl Demand {
 impl Advisor {
     /// Returns whether it built anything.
     pub(super) fn build_for(&mut self, seen: &Seen) -> bool {
-        let (shared, mut wanted) = (Arc::clone(&self.shared), Vec::new());
+        let shared = Arc::clone(&self.shared);
+        let mut wanted = Vec::new();
         if seen.shapes.is_empty() {
             return false;
         }
@@ -157,7 +158,8 @@ impl Advisor {
             self.decline(&definition, "it would keep nearly every row".into(), AFTER_FAILURE);
             return None;
         }
-        let (heat, saving) = (demand.heat, demand.heat.mean_seconds() * PREDICTED_SAVING * dropped / parts as f64);
+        let heat = demand.heat;
+        let saving = demand.heat.mean_seconds() * PREDICTED_SAVING * dropped / parts as f64;
         let worth = worth(saving, heat.share(self.now), 0.0, estimate.bytes);
         let is_earned = Effort::seconds(estimate.effort) <= demand.credit;
         is_earned.then(|| Candidate { definition, estimate, heat, saving, worth, reason: demand.reason.clone() })
@@ -178,7 +180,8 @@ impl Advisor {
     }
 
     pub(super) fn compute(&self, id: u64, definition: &Definition, estimate: Estimate) -> Result<State, Stop> {
-        let (started, effort) = (Instant::now(), estimate.effort.saturating_mul(OVERRUN).max(ESTIMATE_EFFORT));
+        let started = Instant::now();
+        let effort = estimate.effort.saturating_mul(OVERRUN).max(ESTIMATE_EFFORT);
         let state = definition.build(id, &self.shared.basis(), &mut self.effort(effort))?;
         // Reading it back checks it, and spares the first queries its decoding.
         state.content.read()?;
@@ -202,7 +205,8 @@ impl Advisor {
         } else if self.victims(estimate.bytes / if estimate.is_exact { 1 } else { BEST_PACKING }, may_go).is_none() {
             return Err(self.decline(&definition, no_room(estimate.bytes), Duration::ZERO));
         }
-        let (replicas, started) = (self.shared.catalog.replicas(), Instant::now());
+        let replicas = self.shared.catalog.replicas();
+        let started = Instant::now();
         let has_free_alias = |id: &u64| replicas.iter().all(|entry| !(id - entry.id).is_multiple_of(TermId::ALIASES));
         let id = (self.last_id + 1..).find(has_free_alias).unwrap_or_default();
         let state = self.compute(id, &definition, estimate).map_err(|stop| self.give_up(&definition, &stop))?;

@@ -137,14 +137,16 @@ impl Advisor {
         self.saved_at = self.now.time;
         if self.has_unsaved_tables || self.saved_queries != self.now.queries {
             saved::save(&self.shared, self.last_id)?;
-            (self.has_unsaved_tables, self.saved_queries) = (false, self.now.queries);
+            self.has_unsaved_tables = false;
+            self.saved_queries = self.now.queries;
         }
         Ok(())
     }
 
     fn take_reports(&mut self) -> Seen {
         self.now.time = self.time_at_start + self.started.elapsed();
-        let (reports, mut seen) = (std::mem::take(&mut *self.shared.queue.lock()), Seen::default());
+        let reports = std::mem::take(&mut *self.shared.queue.lock());
+        let mut seen = Seen::default();
         self.shared.monitor.lock().now = self.now;
         reports.into_iter().for_each(|(report, sample)| self.observe(&report, sample, &mut seen));
         seen
@@ -164,7 +166,8 @@ impl Advisor {
             seconds: part * elapsed.as_secs_f64(),
             exchanged,
         }));
-        let (mut monitor, sample) = (self.shared.monitor.lock(), sample.map(Arc::new));
+        let mut monitor = self.shared.monitor.lock();
+        let sample = sample.map(Arc::new);
         monitor.now = self.now;
         let mut has_group = false;
         for entry in used.iter().filter_map(|id| self.shared.catalog.get(*id)) {

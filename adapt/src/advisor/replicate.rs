@@ -19,14 +19,16 @@ const ANNOUNCE_EVERY: Duration = Duration::from_secs(1);
 impl Advisor {
     /// Returns whether it built anything.
     pub(super) fn replicate(&mut self) -> Result<bool> {
-        let (before, seen) = (self.last_id, std::mem::take(&mut self.sightings));
+        let before = self.last_id;
+        let seen = std::mem::take(&mut self.sightings);
         let Some(roster) = self.shared.roster() else { return Ok(false) };
         if let Some(leader) = roster.leader.filter(|_| !seen.is_empty()) {
             self.shared.tell(&[leader], &Note::Seen(seen))?;
         }
         // One tree a round, so that what is seen meanwhile does not wait for the others.
         if let Some((tree, Cost { heat, exchanged })) = self.next_wanted() {
-            let (bytes, time) = (size(exchanged.bytes as u64), milliseconds(exchanged.seconds));
+            let bytes = size(exchanged.bytes as u64);
+            let time = milliseconds(exchanged.seconds);
             let reason =
                 format!("its shape exchanged {bytes} and waited {time} in each of {:.0} recent queries", heat.queries);
             // Each node that takes part in a query has a hit on each replica.
@@ -81,7 +83,8 @@ impl Advisor {
 
     /// Builds the edges that are missing, and returns the reasons why some still are.
     fn build_tree(&mut self, tree: &Tree, demand: &Demand, ledger: Ledger) -> Vec<String> {
-        let (ledger, mut refusals) = (Ledger { tree: Some((tree.pattern.clone(), tree.core)), ..ledger }, Vec::new());
+        let ledger = Ledger { tree: Some((tree.pattern.clone(), tree.core)), ..ledger };
+        let mut refusals = Vec::new();
         for route in &tree.routes {
             let snapshot = self.shared.basis().snapshot;
             let Some(candidate) =

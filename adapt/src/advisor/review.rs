@@ -62,7 +62,8 @@ impl Advisor {
         let period = Some(now.0 - start.0).filter(|period| *period >= PERIOD)?;
         review.start = Some(now);
         let mut ledger = entry.ledger.lock();
-        let (saved, upkeep) = ((now.2 - start.2) as f64 * ledger.saving, (now.3 - start.3) as f64 / 1e9);
+        let saved = (now.2 - start.2) as f64 * ledger.saving;
+        let upkeep = (now.3 - start.3) as f64 / 1e9;
         ledger.upkeep = upkeep / (now.1 - start.1).max(1) as f64;
         let idle = self.now.time.saturating_sub(ledger.heat.last.time.max(ledger.born));
         // By now its shape should have come ten times over.
@@ -76,7 +77,8 @@ impl Advisor {
         } else if review.failures >= 2 {
             Some(("queries are no faster with it".into(), AFTER_NO_GAIN))
         } else if upkeep > saved.max(NEGLIGIBLE_UPKEEP * period.as_secs_f64()) {
-            let (upkeep, saved) = (milliseconds(upkeep), milliseconds(saved));
+            let upkeep = milliseconds(upkeep);
+            let saved = milliseconds(saved);
             Some((
                 format!("in {} s, following the writes took {upkeep} and it saved {saved}", period.as_secs()),
                 AFTER_NO_GAIN,
@@ -92,8 +94,10 @@ impl Advisor {
             let mut ledger = entry.ledger.lock();
             // The hits before the first trial are credited with what it finds.
             let saving = saving.max(0.0);
-            (ledger.saving, ledger.is_measured) = (if ledger.is_measured { ledger.saving } else { saving }, true);
-            (ledger.saved, ledger.hits_counted) = (entry.saved(&ledger), entry.hits.load(Relaxed));
+            ledger.saving = if ledger.is_measured { ledger.saving } else { saving };
+            ledger.is_measured = true;
+            ledger.saved = entry.saved(&ledger);
+            ledger.hits_counted = entry.hits.load(Relaxed);
             ledger.saving = (ledger.saving + saving) / 2.0;
             review.failures = if saving > 0.0 { 0 } else { review.failures + 1 };
             review.next_trial = self.now.time + if saving > 0.0 { TRIAL_LASTS } else { PERIOD / 3 };
@@ -107,16 +111,18 @@ impl Advisor {
     /// The seconds that a table saves its latest query, unless that cannot be run again.
     fn measure(&self, entry: &Entry) -> Option<f64> {
         let sample = entry.sample.lock().take()?;
-        let (query, snapshot) =
-            (Query::parse(&sample.text, sample.base.as_deref()).ok()?, self.shared.store.snapshot());
+        let query = Query::parse(&sample.text, sample.base.as_deref()).ok()?;
+        let snapshot = self.shared.store.snapshot();
         let view = |without| -> Option<Arc<dyn DerivedTables>> {
             Some(Arc::new(View { catalog: Arc::clone(&self.shared.catalog), without, is_forced: false }))
         };
-        let (mut best, mut tables) = ([f64::INFINITY; 3], 1);
+        let mut best = [f64::INFINITY; 3];
+        let mut tables = 1;
         for (index, derived) in (0..RUNS).flat_map(|_| [view(None), view(Some(entry.id)), None].into_iter().enumerate())
         {
             self.shared.stopping.check().ok()?;
-            let (cancellation, dataset) = (Cancellation::after(LONGEST_RUN), sample.dataset.clone());
+            let cancellation = Cancellation::after(LONGEST_RUN);
+            let dataset = sample.dataset.clone();
             let options = Options {
                 derived,
                 cancellation,

@@ -40,7 +40,8 @@ impl Advisor {
     pub(crate) fn build_requested(&mut self, request: &BuildRequest) -> Result<Built, Error> {
         self.take_reports();
         let techniques = request.techniques.clone().unwrap_or_else(|| self.shared.options.techniques.clone());
-        let (snapshot, mut built) = (self.shared.basis().snapshot, Built::default());
+        let snapshot = self.shared.basis().snapshot;
+        let mut built = Built::default();
         for pattern in &request.patterns {
             self.shared.monitor.lock().observe(pattern, NOMINAL_SECONDS, &[]);
         }
@@ -90,7 +91,8 @@ impl Advisor {
     }
 
     pub(super) fn request(&self, mut heat: Heat) -> Demand {
-        (heat.last, heat.queries) = (self.now, heat.queries.max(HOT_QUERIES));
+        heat.last = self.now;
+        heat.queries = heat.queries.max(HOT_QUERIES);
         heat.seconds = heat.seconds.max(NOMINAL_SECONDS);
         Demand { heat, credit: f64::INFINITY, reason: "an operator asked for it".into() }
     }

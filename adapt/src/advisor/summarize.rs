@@ -27,7 +27,8 @@ impl Advisor {
 
     /// Links as many of the predicates as the credit allows.
     pub(super) fn link(&mut self, mut predicates: Vec<TermId>) -> Result<()> {
-        let (options, snapshot) = (&self.shared.options, self.shared.store.snapshot());
+        let options = &self.shared.options;
+        let snapshot = self.shared.store.snapshot();
         let old = self.shared.catalog.summary.load_full().filter(|summary| !summary.is_outgrown(&snapshot));
         predicates.retain(|predicate| {
             predicate.as_alias().is_none() && old.as_ref().is_none_or(|summary| !summary.has(*predicate))
@@ -56,7 +57,8 @@ impl Advisor {
     }
 
     pub(super) fn relink_summary(&self) -> Result<()> {
-        let (summary, snapshot) = (&self.shared.catalog.summary, self.shared.store.snapshot());
+        let summary = &self.shared.catalog.summary;
+        let snapshot = self.shared.store.snapshot();
         if let Some(old) = summary.load_full().filter(|old| !old.is_right_for(&snapshot)) {
             summary.store(Some(Arc::new(old.linked(&snapshot, old.predicates())?)));
         }

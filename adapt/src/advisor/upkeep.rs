@@ -27,7 +27,8 @@ impl Advisor {
         if self.now.time < self.next_upkeep {
             return Ok(());
         }
-        let (started, is_suspect) = (Instant::now(), self.shared.catalog.suspect.swap(false, Relaxed));
+        let started = Instant::now();
+        let is_suspect = self.shared.catalog.suspect.swap(false, Relaxed);
         // Each replica comes before the tables that read it.
         for entry in self.shared.catalog.all() {
             let Some(state) = entry.state() else {
@@ -73,8 +74,8 @@ impl Advisor {
 
     /// Gives a table new content on disk, if the budget has room for what it has grown by.
     fn replace(&mut self, entry: &Entry, state: State) -> bool {
-        let (growth, is_less) =
-            (state.content.bytes().saturating_sub(entry.bytes()), Self::worth_less_than(self.worth_of(entry)));
+        let growth = state.content.bytes().saturating_sub(entry.bytes());
+        let is_less = Self::worth_less_than(self.worth_of(entry));
         let needed = [self.shared.catalog.needed_by(&entry.definition), vec![entry.id]].concat();
         let fits =
             growth == 0 || self.make_room(growth, |other, worth| !needed.contains(&other.id) && is_less(other, worth));

@@ -67,7 +67,8 @@ impl HeatMap {
         self.monitor.now = Now { time: self.started.elapsed(), queries: self.monitor.now.queries + 1 };
         let shape = self.monitor.observe(pattern, *seconds, &[]);
         let record = self.monitor.record_mut(&shape)?;
-        let (weight, mean) = (NEWEST.max(1.0 / record.heat.queries), &mut record.exchanged);
+        let weight = NEWEST.max(1.0 / record.heat.queries);
+        let mean = &mut record.exchanged;
         mean.bytes += weight * (exchanged.bytes - mean.bytes);
         mean.seconds += weight * (exchanged.seconds - mean.seconds);
         (exchanged.bytes > 0.0).then_some(shape)
@@ -86,8 +87,8 @@ impl HeatMap {
         else {
             return Ok(None);
         };
-        let (pattern, cost) =
-            (record.with_lead(shape, HOT_QUERIES), Cost { heat: record.heat, exchanged: record.exchanged });
+        let pattern = record.with_lead(shape, HOT_QUERIES);
+        let cost = Cost { heat: record.heat, exchanged: record.exchanged };
         if self.trees.get(shape).is_none_or(|laid| laid.tree.pattern != pattern || laid.at.elapsed() > LAYOUT_LASTS) {
             self.trees.pop(shape);
             let coming: Vec<&Laid> = self

@@ -64,8 +64,9 @@ impl Adaptation {
             .ok_or_else(|| Error::unavailable("this node does not adapt"))?;
         match Note::from_packet(note)? {
             Note::Seen(sightings) => {
-                let (mut heat_map, snapshot, mut wanted) =
-                    (shared.heat_map.lock(), shared.store.snapshot(), Vec::new());
+                let mut heat_map = shared.heat_map.lock();
+                let snapshot = shared.store.snapshot();
+                let mut wanted = Vec::new();
                 let sightings = sightings.iter().filter(|sighting| is_well_formed(&sighting.pattern));
                 let exchanging: Vec<_> = sightings.filter_map(|sighting| heat_map.observe(sighting)).collect();
                 if let Some(share) = roster.share().filter(|_| shared.options.techniques.contains(&Technique::Replicas))
@@ -115,7 +116,9 @@ impl Adaptation {
 
     /// Has every node build the replicas for some [`tropism_query::Report::spread`] patterns now.
     pub fn redistribute(&self, request: &BuildRequest) -> Result<Built> {
-        let (shared, mut built, mut trees) = (&self.shared, Built::default(), Vec::<Tree>::new());
+        let shared = &self.shared;
+        let mut built = Built::default();
+        let mut trees = Vec::<Tree>::new();
         let is_allowed =
             request.techniques.as_ref().unwrap_or(&shared.options.techniques).contains(&Technique::Replicas);
         let Some((share, roster)) =

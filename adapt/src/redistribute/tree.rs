@@ -42,7 +42,8 @@ impl Statistics {
         let Some(table) = snapshot.table(triple.predicate) else {
             return Ok(Self { rows: 1.0, distinct: [1.0; 2], narrowed: 1.0, hub: 0.0 });
         };
-        let (scale, rows) = (1.0 / snapshot.held().share(), table.rows() as f64);
+        let scale = 1.0 / snapshot.held().share();
+        let rows = table.rows() as f64;
         let [subjects, objects] = Side::BOTH.map(|side| table.distinct(side).max(1) as f64);
         let sampled = sample(table.by(Side::Subject))?;
         let mut values: Vec<_> = sampled.iter().map(|row| row.value).collect();
@@ -96,8 +97,8 @@ impl Step {
 
 impl Layout<'_> {
     fn step(&self, triple: usize, side: Side, near: &Reached) -> Step {
-        let (Triple { predicate, ends }, Statistics { rows, distinct, narrowed, .. }) =
-            (self.pattern.triples[triple], self.statistics[triple]);
+        let Triple { predicate, ends } = self.pattern.triples[triple];
+        let Statistics { rows, distinct, narrowed, .. } = self.statistics[triple];
         let far = ends[side.other() as usize];
         let constant = if let Node::Constant(term) = far { Some(term).filter(|term| !term.is_none()) } else { None };
         let route = |constant| [&near.route[..], &[Hop { end: End { predicate, side }, constant }]].concat();
@@ -105,13 +106,15 @@ impl Layout<'_> {
         let (route, narrowed) = if is_there(&route(None)) { (route(None), 1.0) } else { (route(constant), narrowed) };
         let rows = narrowed * rows * near.terms.map_or(self.share, |terms| (terms / distinct[side as usize]).min(1.0));
         let all = distinct[side.other() as usize];
-        let (is_new, terms) = (!is_there(&route), Some(all * -(-rows / all).exp_m1()));
+        let is_new = !is_there(&route);
+        let terms = Some(all * -(-rows / all).exp_m1());
         Step { triple, far, reached: Reached { route, terms }, rows, is_new }
     }
 
     /// Grows the tree by its cheapest edge, until no triple is left within reach.
     fn grow(&self, core: u32) -> Vec<Step> {
-        let (Pattern { triples, variables, .. }, mut steps) = (self.pattern, Vec::<Step>::new());
+        let Pattern { triples, variables, .. } = self.pattern;
+        let mut steps = Vec::<Step>::new();
         let mut reached = vec![None; variables.len()];
         reached[core as usize] = Some(Reached { route: Vec::new(), terms: None });
         let vertex = |node: Node| if let Node::Variable(variable) = node { Some(variable as usize) } else { None };
@@ -161,14 +164,16 @@ impl Tree {
             pattern.triples.iter().map(|triple| Statistics::of(triple, snapshot)).collect::<Result<_>>()?;
         let layout = Layout { pattern: &pattern, statistics, share, is_built };
         let rate = |(core, usage): (u32, &Usage)| {
-            let (steps, bonus) = (layout.grow(core), if *usage == Usage::Given { ONE_NODE } else { 1.0 });
+            let steps = layout.grow(core);
+            let bonus = if *usage == Usage::Given { ONE_NODE } else { 1.0 };
             (bonus * layout.skew(core).powi(2) * steps.iter().map(Step::cost).sum::<f64>(), core, steps)
         };
         let cores = (0..).zip(&pattern.variables).filter(|(_, usage)| **usage != Usage::Private).map(rate);
         let Some((_, core, steps)) = cores.min_by(|a, b| b.2.len().cmp(&a.2.len()).then(a.0.total_cmp(&b.0))) else {
             return Ok(None);
         };
-        let (rows, mut routes) = (steps.iter().filter(|step| step.is_new).map(|step| step.rows).sum(), Vec::new());
+        let rows = steps.iter().filter(|step| step.is_new).map(|step| step.rows).sum();
+        let mut routes = Vec::new();
         for route in steps.into_iter().map(|step| step.reached.route).filter(|route| !Hop::is_base(route)) {
             routes.extend((!routes.contains(&route)).then_some(route));
         }

@@ -36,8 +36,11 @@ fn base<'a>(Correlation { reduced, by }: &Correlation, sources: &'a Sources) -> 
 
 impl ExtVp {
     pub(super) fn estimate(join: &Correlation, sources: &Sources, effort: &mut Effort) -> Result<Estimate, Stop> {
-        let (base, mut by, before) = (base(join, sources)?, walker(&join.by, sources, true)?, effort.left);
-        let (rows, terms) = (sample(base.by(join.reduced.side))?, base.distinct(join.reduced.side) as f64);
+        let base = base(join, sources)?;
+        let mut by = walker(&join.by, sources, true)?;
+        let before = effort.left;
+        let rows = sample(base.by(join.reduced.side))?;
+        let terms = base.distinct(join.reduced.side) as f64;
         let kept = rows.iter().map(|row| by.count(row.key, effort)).sum::<Result<u64, _>>()?;
         let selectivity = kept as f64 / rows.len() as f64;
         let copied = if selectivity < COPY_SELECTIVITY { 1.0 } else { 0.0 };
@@ -54,8 +57,12 @@ impl ExtVp {
         sources: &Sources,
         effort: &mut Effort,
     ) -> Result<Self, Stop> {
-        let (base, side, mut by) = (base(join, sources)?, join.reduced.side, walker(&join.by, sources, true)?);
-        let (mut cursor, mut terms, mut rows) = (base.by(side).cursor(), Vec::new(), 0);
+        let base = base(join, sources)?;
+        let side = join.reduced.side;
+        let mut by = walker(&join.by, sources, true)?;
+        let mut cursor = base.by(side).cursor();
+        let mut terms = Vec::new();
+        let mut rows = 0;
         for term in base.terms(side)?.iter() {
             effort.spend(1)?;
             if by.count(term, effort)? > 0 {
@@ -76,9 +83,12 @@ impl ExtVp {
         snapshot: &Snapshot,
         effort: &mut Effort,
     ) -> Result<(Self, u64), Stop> {
-        let (reduced, own) = (self.correlation.reduced, Branch::leaf(self.correlation.reduced));
+        let reduced = self.correlation.reduced;
+        let own = Branch::leaf(self.correlation.reduced);
         let mut walkers = [walker(&own, &changes.new, false)?, walker(&self.correlation.by, &changes.new, false)?];
-        let (mut toggled, mut staying, mut rows) = (Vec::<(TermId, bool)>::new(), Vec::new(), Vec::new());
+        let mut toggled = Vec::<(TermId, bool)>::new();
+        let mut staying = Vec::new();
+        let mut rows = Vec::new();
         for term in changes.affected([&own, &self.correlation.by], effort)? {
             let is_member = walkers[0].count(term, effort)? > 0 && walkers[1].count(term, effort)? > 0;
             if is_member && !term.is_in_dictionary() {

@@ -47,7 +47,8 @@ impl Columns {
     /// Whether the centre has every column. Only then are the thirds filled in.
     #[inline]
     fn compute(&mut self, centre: TermId, effort: &mut Effort) -> Result<bool, Stop> {
-        let (mut weight, mut cell) = (1_u64, 0);
+        let mut weight = 1_u64;
+        let mut cell = 0;
         for (holds, walker) in &mut self.walkers {
             let factor = match holds {
                 Holds::Count | Holds::Nothing => walker.count(centre, effort)?,
@@ -87,8 +88,11 @@ fn pair(star: &Star, row: Row) -> Option<(TermId, TermId)> {
 
 pub(super) fn estimate(star: &Star, sources: &Sources, effort: &mut Effort) -> Result<Estimate, Stop> {
     let Some(run) = candidates(star, sources) else { return Ok(Estimate::default()) };
-    let (mut columns, sample, before) = (Columns::new(star, sources, true)?, sample(run)?, effort.left);
-    let (mut rows, mut values) = (0.0, 0.0);
+    let mut columns = Columns::new(star, sources, true)?;
+    let sample = sample(run)?;
+    let before = effort.left;
+    let mut rows = 0.0;
+    let mut values = 0.0;
     for (key, centre) in sample.iter().filter_map(|row| pair(star, *row)) {
         // Without a key, a centre is a candidate once for each value of its first column.
         let share = if star.key.is_some() { 1.0 } else { 1.0 / run.count(key)? as f64 };
@@ -117,7 +121,10 @@ pub(super) fn build(
 ) -> Result<Group, Stop> {
     let mut columns = Columns::new(star, sources, true)?;
     let mut writers: Vec<_> = columns.thirds.iter().map(|_| snapshot.run_writer()).collect();
-    let (mut pairs, mut previous, mut last_key, mut keys) = (Vec::new(), None, TermId::NONE, 0);
+    let mut pairs = Vec::new();
+    let mut previous = None;
+    let mut last_key = TermId::NONE;
+    let mut keys = 0;
     let run = candidates(star, sources);
     for (run, index) in run.into_iter().flat_map(|run| (0..run.blocks()).map(move |index| (run, index))) {
         let block = run.block(index)?;
@@ -191,10 +198,12 @@ fn keys_of(star: &Star, centre: TermId, sources: &Sources, effort: &mut Effort) 
 
 /// Computes the affected centres again. Also returns how many rows changed in memory.
 pub(super) fn patch(group: &Group, changes: &Changes<'_>, effort: &mut Effort) -> Result<(Group, u64), Stop> {
-    let (star, key) = (&*group.star, group.star.key.map(Branch::leaf));
+    let star = &*group.star;
+    let key = group.star.key.map(Branch::leaf);
     let mut runs: Vec<Arc<Run>> = [&group.rows].into_iter().chain(&group.cells).cloned().collect();
     let mut edits: Vec<Vec<Change>> = vec![Vec::new(); runs.len()];
-    let (mut columns, mut old) = (Columns::new(star, &changes.new, false)?, Vec::new());
+    let mut columns = Columns::new(star, &changes.new, false)?;
+    let mut old = Vec::new();
     for centre in changes.affected(star.columns.iter().map(|column| &column.branch).chain(&key), effort)? {
         let mut kept = keys_of(star, centre, &changes.new, effort)?;
         if !kept.is_empty() && !columns.compute(centre, effort)? {
@@ -207,7 +216,8 @@ pub(super) fn patch(group: &Group, changes: &Changes<'_>, effort: &mut Effort) -
                 old.clear();
                 run.each_of_pair(key, centre, |row| old.push(row.graph))?;
                 old.sort_unstable();
-                let (new, before) = (if is_kept { &thirds[..] } else { &[] }, edits.len());
+                let new = if is_kept { &thirds[..] } else { &[] };
+                let before = edits.len();
                 for (these, those, present) in [(&old[..], new, false), (new, &old[..], true)] {
                     let only = these.iter().filter(|third| those.binary_search(third).is_err());
                     edits.extend(only.map(|third| Change { row: Row { key, value: centre, graph: *third }, present }));

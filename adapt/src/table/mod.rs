@@ -126,7 +126,8 @@ impl Definition {
     }
 
     pub(crate) fn build(&self, id: u64, basis: &Basis, effort: &mut Effort) -> Result<State, Stop> {
-        let (snapshot, sources) = (&basis.snapshot, self.sources(&basis.snapshot)?);
+        let snapshot = &basis.snapshot;
+        let sources = self.sources(&basis.snapshot)?;
         let content = match self {
             Self::ExtVp(join) => Content::ExtVp(ExtVp::build(join, snapshot, &sources, effort)?),
             Self::Group(star) => Content::Group(group::build(id, star, snapshot, &sources, effort)?),
@@ -229,10 +230,12 @@ fn read_table(table: &Table) -> Result<()> {
 
 /// Rows from all over a run, evenly spaced, or all of them if there are few.
 pub(crate) fn sample(run: &Run) -> Result<Vec<Row>> {
-    let (mut rows, blocks) = (Vec::new(), run.blocks().min(SAMPLED_BLOCKS));
+    let mut rows = Vec::new();
+    let blocks = run.blocks().min(SAMPLED_BLOCKS);
     for number in 0..blocks {
         let block = run.block((2 * number + 1) * run.blocks() / (2 * blocks))?;
-        let (all, wanted) = (block.values().len(), block.values().len().min(SAMPLED_ROWS / blocks));
+        let all = block.values().len();
+        let wanted = block.values().len().min(SAMPLED_ROWS / blocks);
         rows.extend((0..wanted).map(|index| block.row_at((2 * index + 1) * all / (2 * wanted))));
     }
     Ok(rows)

@@ -59,11 +59,12 @@ impl Edge {
     /// This node's shards are a fair sample of all.
     pub(super) fn estimate(&self, snapshot: &Snapshot, sources: &Sources) -> Result<Estimate, Stop> {
         let Some(own) = snapshot.table(self.hop.end.predicate) else { return Ok(Estimate::default()) };
-        let (selection, rows) =
-            (self.selection(snapshot.held(), self.frontier(sources)?), sample(own.by(Side::Subject))?);
+        let selection = self.selection(snapshot.held(), self.frontier(sources)?);
+        let rows = sample(own.by(Side::Subject))?;
         let selectivity = rows.iter().filter(|row| selection.has(**row)).count() as f64 / rows.len() as f64;
         let scale = selectivity / snapshot.held().share();
-        let (bytes, effort) = (1.5 * scale * own.stored_bytes() as f64, 4.0 * scale * own.rows() as f64);
+        let bytes = 1.5 * scale * own.stored_bytes() as f64;
+        let effort = 4.0 * scale * own.rows() as f64;
         Ok(Estimate { selectivity, bytes: bytes as u64, is_exact: false, effort: effort as u64 })
     }
 }
@@ -78,16 +79,19 @@ fn reachable<'a>(peers: Option<&'a dyn Peers>, snapshot: &Snapshot) -> Result<&'
 
 impl Replica {
     pub(super) fn build(edge: &Arc<Edge>, basis: &Basis, sources: &Sources, effort: &mut Effort) -> Result<Self, Stop> {
-        let (snapshot, keys) = (&*basis.snapshot, edge.frontier(sources)?);
-        let (peers, selection) =
-            (reachable(basis.peers(), snapshot)?, edge.selection(snapshot.held(), Arc::clone(&keys)));
+        let snapshot = &*basis.snapshot;
+        let keys = edge.frontier(sources)?;
+        let peers = reachable(basis.peers(), snapshot)?;
+        let selection = edge.selection(snapshot.held(), Arc::clone(&keys));
         let [by_subject, by_object] =
             Side::BOTH.map(|order| selection.rows(snapshot, peers, order, &effort.cancellation()));
-        let (spending, stop) = (std::cell::RefCell::new(effort), std::cell::Cell::new(None));
+        let spending = std::cell::RefCell::new(effort);
+        let stop = std::cell::Cell::new(None);
         let is_within_effort = |_: &_| spending.borrow_mut().spend(1).map_err(|cause| stop.set(Some(cause))).is_ok();
         let table = snapshot.store_table([by_subject?, by_object?].map(|rows| rows.take_while(is_within_effort)))?;
         stop.take().map_or(Ok(()), Err)?;
-        let (spare, keys) = (keys.len() + SPARE_KEYS, snapshot.store_set(&keys)?);
+        let spare = keys.len() + SPARE_KEYS;
+        let keys = snapshot.store_set(&keys)?;
         Ok(Self {
             edge: Arc::clone(edge),
             table: Arc::new(table),
@@ -112,7 +116,9 @@ impl Replica {
         peers: Option<&dyn Peers>,
         effort: &mut Effort,
     ) -> Result<(Self, u64), Stop> {
-        let (peers, Edge { hop, parent, .. }, mut replica) = (reachable(peers, snapshot)?, &*self.edge, self.clone());
+        let peers = reachable(peers, snapshot)?;
+        let Edge { hop, parent, .. } = &*self.edge;
+        let mut replica = self.clone();
         if self.held != snapshot.held() {
             return Err(Stop::Unfit("this node's shards have changed"));
         }
@@ -144,13 +150,15 @@ impl Replica {
             replica.table = Arc::new(snapshot.patch_table(&self.table, changes)?);
         }
         if patched > 0 {
-            (replica.keys, replica.since) = (snapshot.patch_set(&self.keys, &gained), snapshot.version());
+            replica.keys = snapshot.patch_set(&self.keys, &gained);
+            replica.since = snapshot.version();
         }
         Ok((replica, patched as u64))
     }
 
     pub(super) fn written(&self, snapshot: &Snapshot) -> Result<Self> {
-        let (table, keys) = (Arc::new(snapshot.written_table(&self.table)?), snapshot.written_set(&self.keys)?);
+        let table = Arc::new(snapshot.written_table(&self.table)?);
+        let keys = snapshot.written_set(&self.keys)?;
         Ok(Self { table, keys, ..self.clone() })
     }
 

@@ -62,7 +62,8 @@ pub(super) struct Changes<'a> {
 impl<'a> Changes<'a> {
     pub(super) fn between(old: &'a Sources, snapshot: &Snapshot, effort: &mut Effort) -> Result<Self, Stop> {
         let new = Sources::of(snapshot, old.0.iter().map(|(predicate, _)| *predicate).collect());
-        let (mut rows, nothing) = (Vec::new(), snapshot.run_writer().finish()?);
+        let mut rows = Vec::new();
+        let nothing = snapshot.run_writer().finish()?;
         for ((predicate, before), (_, after)) in old.0.iter().zip(&new.0) {
             if !is_same(before.as_ref(), after.as_ref()) {
                 let [before, after] =

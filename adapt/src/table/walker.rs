@@ -37,7 +37,8 @@ pub(super) struct Walker {
 
 impl Walker {
     pub(super) fn new(branch: &Branch, walk: Walk<'_>, counting: bool) -> Result<Self, Stop> {
-        let (side, table) = (branch.end.side, walk.sources.table(branch.end.predicate));
+        let side = branch.end.side;
+        let table = walk.sources.table(branch.end.predicate);
         let sole_graph = table.and_then(|table| table.by(side).sole_graph());
         let table = table.filter(|_| sole_graph.is_none_or(|graph| walk.graphs.contains(graph)));
         let mut index = None;
@@ -84,7 +85,8 @@ impl Walker {
         } else if let Some(count) = self.known.get(&term) {
             return Ok(*count);
         }
-        let (mut neighbours, mut count) = (std::mem::take(&mut self.neighbours), 0_u64);
+        let mut neighbours = std::mem::take(&mut self.neighbours);
+        let mut count = 0_u64;
         self.list_neighbours(term, &mut neighbours, effort)?;
         for &far in &neighbours {
             count = count.saturating_add(self.count_beyond(far, effort)?);

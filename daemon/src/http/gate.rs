@@ -65,8 +65,8 @@ impl Gate {
 
     fn admit(&self, request: &Request) -> Result<Caller, Refusal> {
         let headers = request.headers();
-        let (mut caller, host) =
-            (self.keys.identify(token(headers).as_deref())?, header(headers, HOST).to_ascii_lowercase());
+        let mut caller = self.keys.identify(token(headers).as_deref())?;
+        let host = header(headers, HOST).to_ascii_lowercase();
         // Another port of the same host is another origin, so an alias counts only as it is written.
         let is_near = |origin: &str| origin == host || self.aliases.iter().any(|alias| alias == origin);
         caller.is_foreign = headers.contains_key(ORIGIN)

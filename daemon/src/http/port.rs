@@ -62,10 +62,8 @@ pub(crate) async fn serve(
     drain: &Drain,
 ) {
     let opens = Instant::now() + quiet_time;
-    let ([places, spare], router) = (
-        [config.max_connections, SPARE].map(|count| Arc::new(Semaphore::new(count))),
-        TowerToHyperService::new(router),
-    );
+    let [places, spare] = [config.max_connections, SPARE].map(|count| Arc::new(Semaphore::new(count)));
+    let router = TowerToHyperService::new(router);
     while let Some((stream, _)) = drain.begun.run_until_cancelled(Listener::accept(&mut listener)).await {
         let (place, limit, patience) = match Arc::clone(&places).try_acquire_owned() {
             Ok(place) => (place, None, config.client_timeout),
@@ -76,7 +74,8 @@ pub(crate) async fn serve(
         };
         let connection =
             Connection { router: router.clone(), place: Occupied(Arc::new(place)), limit, patience, opens };
-        let (acceptor, own) = (identity.as_mut().map(Identity::current), drain.clone());
+        let acceptor = identity.as_mut().map(Identity::current);
+        let own = drain.clone();
         if tune(&stream, config.client_timeout).is_ok() {
             drain.connections.spawn(async move {
                 let Some(acceptor) = acceptor else {
@@ -148,7 +147,8 @@ mod tests {
 
     #[tokio::test(flavor = "multi_thread")]
     async fn a_panic_fails_its_own_request_and_no_other() {
-        let (folder, listener) = (tempfile::tempdir().unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let folder = tempfile::tempdir().unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let engine = crate::engine::Engine::open(
             folder.path(),
             Config::default(),

@@ -54,7 +54,8 @@ async fn read_body(engine: &Engine, parts: &Parts, body: Body, parameters: &mut 
     if !["", "identity"].contains(&header(&parts.headers, CONTENT_ENCODING)) {
         return Err(Refusal::media_type("SPARQL must be sent with no Content-Encoding"));
     }
-    let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::new());
+    let mut chunks = body.into_data_stream();
+    let mut bytes = Vec::new();
     while let Some(chunk) = chunks.next().await {
         bytes
             .extend_from_slice(&chunk.map_err(|error| Refusal::bad(format!("the request's body is broken: {error}")))?);
@@ -101,7 +102,8 @@ fn job(
     let mut request = tropism_client::Request::default();
     request.union_default_graph =
         union.map_err(|wanted| Refusal::bad(format!("`union-default-graph` must be {wanted}")))?;
-    (request.text, request.base) = (text, Some(own_url(engine, parts).into_string()));
+    request.text = text;
+    request.base = Some(own_url(engine, parts).into_string());
     request.idempotency_key = idempotency_key(parts).map(str::to_owned);
     Ok(Job { request, dataset })
 }

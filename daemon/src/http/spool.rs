@@ -29,10 +29,9 @@ pub(super) async fn spool<E: std::fmt::Display>(
     engine: &Engine,
     received: &mut u64,
 ) -> Result<Spooled, Refusal> {
-    let (mut file, mut pending) = (
-        tempfile::spooled_tempfile_in(MEMORY_BYTES.saturating_sub(*received as usize), engine.store.scratch()),
-        Vec::new(),
-    );
+    let mut file =
+        tempfile::spooled_tempfile_in(MEMORY_BYTES.saturating_sub(*received as usize), engine.store.scratch());
+    let mut pending = Vec::new();
     let mut hasher = Xxh3::new();
     let mut chunks = std::pin::pin!(chunks);
     loop {

@@ -131,7 +131,8 @@ pub(super) async fn serve(
 }
 
 async fn read(engine: &Arc<Engine>, target: Target, parts: &Parts) -> Answer {
-    let (source, mut options) = (engine.fresh().await?, engine.options());
+    let source = engine.fresh().await?;
+    let mut options = engine.options();
     let formats = if let Target::Dataset = target { &DATASET_FORMATS[..] } else { &Format::GRAPHS };
     let found = engine.blocking(Cancellation::default(), move |_| {
         let snapshot = source.open(&mut options)?;
@@ -162,7 +163,8 @@ async fn write<T: Send + 'static>(
     hashes: &[u64],
     mut change: impl FnMut(&mut dyn tropism_storage::Target, &Options) -> tropism_storage::Result<T> + Send + 'static,
 ) -> Result<Option<T>, Error> {
-    let (options, started) = (Options { cancellation: Cancellation::default(), ..engine.options() }, Instant::now());
+    let options = Options { cancellation: Cancellation::default(), ..engine.options() };
+    let started = Instant::now();
     let text = format!("{} {}", parts.method, parts.uri);
     let request = request_id(idempotency_key(parts), |body| {
         body.add(parts.method.as_str());
@@ -215,7 +217,8 @@ async fn upload(engine: &Arc<Engine>, mut target: Target, parts: &Parts, body: B
 
 /// The body as one document, or each part of a multipart form as one.
 async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Received>, Refusal> {
-    let (declared, mut received) = (header(&parts.headers, CONTENT_TYPE), 0);
+    let declared = header(&parts.headers, CONTENT_TYPE);
+    let mut received = 0;
     let Ok(boundary) = multer::parse_boundary(declared) else {
         let (media_type, encoding) = document_type(declared)?;
         let unknown = || {
@@ -228,7 +231,8 @@ async fn receive(engine: &Engine, parts: &Parts, body: Body) -> Result<Vec<Recei
         let content = spool(body.into_data_stream(), engine, &mut received).await?;
         return Ok(vec![Received { name: "the request".into(), format, encoding, content }]);
     };
-    let (mut form, mut documents) = (multer::Multipart::new(body.into_data_stream(), boundary), Vec::new());
+    let mut form = multer::Multipart::new(body.into_data_stream(), boundary);
+    let mut documents = Vec::new();
     while let Some(field) =
         form.next_field().await.map_err(|error| Refusal::bad(format!("the form is broken: {error}")))?
     {

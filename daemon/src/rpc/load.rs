@@ -42,8 +42,10 @@ struct Shared {
 
 impl Upload {
     pub(super) fn start(engine: Arc<Engine>, kind: LoadKind, place: Place) -> Self {
-        let ((inputs, received), (report, outcome)) = (mpsc::channel(PIECES_AHEAD), watch::channel(None));
-        let (shared, cancellation) = (Arc::new(Shared::default()), Cancellation::default());
+        let (inputs, received) = mpsc::channel(PIECES_AHEAD);
+        let (report, outcome) = watch::channel(None);
+        let shared = Arc::new(Shared::default());
+        let cancellation = Cancellation::default();
         let upload = Self { inputs, shared: Arc::clone(&shared), outcome, _cancel: CancelOnDrop(cancellation.clone()) };
         let inbox = Mutex::new(Inbox {
             received,
@@ -79,8 +81,8 @@ impl Upload {
         }
         let mut progress = LoadProgress::default();
         progress.added = outcome.borrow().clone().transpose()?;
-        (progress.read, progress.indexed) =
-            (self.shared.progress.read.load(Relaxed), self.shared.progress.indexed.load(Relaxed));
+        progress.read = self.shared.progress.read.load(Relaxed);
+        progress.indexed = self.shared.progress.indexed.load(Relaxed);
         progress.rejected = std::mem::take(&mut *self.shared.rejected.lock());
         Ok(progress)
     }
@@ -95,7 +97,8 @@ fn load(
 ) -> Result<u64, Error> {
     let skip = |line: tropism_storage::RejectedLine| {
         let mut rejected = RejectedLine::default();
-        (rejected.reason, rejected.text) = (line.error.to_string(), line.text);
+        rejected.reason = line.error.to_string();
+        rejected.text = line.text;
         shared.rejected.lock().push(rejected);
     };
     let settings = LoadOptions {
@@ -150,7 +153,8 @@ fn next_document(inbox: &Mutex<Inbox>) -> Result<Option<Document<'_>>, Error> {
     let graph = |iri: String| {
         NamedNode::new(&iri).map_err(|error| invalid(format!("the graph <{iri}> is not an IRI: {error}")))
     };
-    let (format, graph) = (info.format.map(format).transpose()?, info.graph.map(graph).transpose()?);
+    let format = info.format.map(format).transpose()?;
+    let graph = info.graph.map(graph).transpose()?;
     let content = Content { inbox, piece: Bytes::new() };
     Ok(Some(Document { format, graph, encoding: info.encoding, base: info.base, ..Document::new(info.name, content) }))
 }

@@ -51,7 +51,8 @@ pub(crate) async fn serve(
 ) {
     let closed = engine.closed();
     let state = Arc::new(State { engine, handles: Handles::default() });
-    let (connection, begun) = (Connection(Arc::clone(&state)), drain.begun.clone());
+    let connection = Connection(Arc::clone(&state));
+    let begun = drain.begun.clone();
     let answer = tarpc::server::serve(move |context, call: ServiceRequest| async move {
         use ServiceRequest::{Close, ContinueLoad, Greet, NextPage};
         permit::permit(caller, &call)
@@ -65,7 +66,8 @@ pub(crate) async fn serve(
             .await
             .unwrap_or_else(|_| Err(refusal(crashed())))
     });
-    let (mut calls, running) = (JoinSet::new(), TaskTracker::new());
+    let mut calls = JoinSet::new();
+    let running = TaskTracker::new();
     let accepted = BaseChannel::with_defaults(transport).execute(answer).take_until(closed).for_each(|call| {
         while calls.try_join_next().is_some() {}
         calls.spawn(running.track_future(call));

@@ -64,7 +64,8 @@ fn every_route_refuses_no_token_a_wrong_one_and_too_weak_a_role() {
     for ((method, path, header, body, allowed), token) in
         ROUTES.iter().flat_map(|route| ALL.iter().map(move |token| (*route, *token)))
     {
-        let (bearer, before) = (format!("Bearer {token}"), version());
+        let bearer = format!("Bearer {token}");
+        let before = version();
         let reply = server.send(
             method,
             path,
@@ -165,7 +166,8 @@ fn every_call_refuses_no_token_a_wrong_one_and_too_weak_a_role() {
 
 #[test]
 fn another_origin_never_writes_and_reads_as_the_setting_says() {
-    let (friend, bearer) = ("https://friend.example", format!("Bearer {ADMIN}"));
+    let friend = "https://friend.example";
+    let bearer = format!("Bearer {ADMIN}");
     for (setting, shown) in [("", ["", ""]), ("https://Friend.example/", [friend, ""]), ("*", ["*", "*"])] {
         let server = Server::node(&[("cors-origins", setting), ("admin-tokens", ADMIN)]);
         let send = |(method, path, header, body, _): Route, origin: &str| {
@@ -223,8 +225,8 @@ fn issue(folder: &Path) -> String {
 #[test]
 fn clients_and_peers_speak_tls_and_a_peer_needs_the_secret() {
     let folder = tempfile::tempdir().unwrap();
-    let (first_pem, [certificate, key]) =
-        (issue(folder.path()), ["certificate", "key"].map(|name| folder.path().join(name).display().to_string()));
+    let first_pem = issue(folder.path());
+    let [certificate, key] = ["certificate", "key"].map(|name| folder.path().join(name).display().to_string());
     let tls = [("tls-certificate", &*certificate), ("tls-key", &key), ("tls-ca", &certificate), ("replicas", "1")];
     let start = |more: &[(&str, &str)]| Server::node(&[&SECRETS[..], &tls, more].concat());
     let secure = |server: &Server| server.url.replace("http:", "https:");
@@ -233,8 +235,8 @@ fn clients_and_peers_speak_tls_and_a_peer_needs_the_secret() {
     let client = connect(secure(&first), &first_pem).unwrap();
     assert!(connect(first.url.clone(), &first_pem).err().unwrap().to_string().contains("use https"));
 
-    let (impostor, second) =
-        (start(&[("join", &secure(&first)), ("peer-secret", WRONG)]), start(&[("join", &secure(&first))]));
+    let impostor = start(&[("join", &secure(&first)), ("peer-secret", WRONG)]);
+    let second = start(&[("join", &secure(&first))]);
     assert!(connect(secure(&impostor), &first_pem).is_err());
     let other = connect(secure(&second), &first_pem).unwrap();
     eventually(|| {

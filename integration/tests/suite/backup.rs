@@ -45,7 +45,8 @@ fn back_up_under_writes(client: &Client) -> Vec<Vec<u8>> {
             "DELETE {{ ?s <urn:at> ?o }} INSERT {{ ?s <urn:at> {n} . <urn:m{n}> <urn:marks> {n} }} WHERE {{ ?s <urn:at> ?o }}"
         )
     };
-    let (is_done, (stepped, steps)) = (AtomicBool::new(false), std::sync::mpsc::channel());
+    let is_done = AtomicBool::new(false);
+    let (stepped, steps) = std::sync::mpsc::channel();
     std::thread::scope(|scope| {
         scope.spawn(|| {
             (1..1000)
@@ -68,10 +69,8 @@ fn assert_one_version(client: &Client) {
 
 #[test]
 fn a_backup_under_writes_is_one_version_and_restores_into_any_number_of_nodes() {
-    let (alone, [two, three]) = (
-        Server::node(&[]),
-        [(2, "replicas=1"), (3, "replicas=2")].map(|(count, copies)| Nodes::start(count, &[copies])),
-    );
+    let alone = Server::node(&[]);
+    let [two, three] = [(2, "replicas=1"), (3, "replicas=2")].map(|(count, copies)| Nodes::start(count, &[copies]));
     let stores = [alone.url.clone(), two.url(1), three.url(2)].map(|url| Client::connect(&url).unwrap());
     for (from, to) in [(0, 1), (1, 2), (2, 0)] {
         stores[from].update("DROP ALL").unwrap();
@@ -95,8 +94,10 @@ fn a_backup_under_writes_is_one_version_and_restores_into_any_number_of_nodes() 
 
 #[test]
 fn a_backup_that_is_cut_changed_or_foreign_restores_nothing() {
-    let (from, to) = (Server::node(&[]), Server::node(&[]));
-    let (from, to) = (from.client("").unwrap(), to.client("").unwrap());
+    let from = Server::node(&[]);
+    let to = Server::node(&[]);
+    let from = from.client("").unwrap();
+    let to = to.client("").unwrap();
     from.update(ODD).unwrap();
     let backup = bytes(from.backup().unwrap());
     let text = String::from_utf8(zstd::decode_all(&backup[..]).unwrap()).unwrap();

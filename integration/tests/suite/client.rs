@@ -61,7 +61,8 @@ fn a_load_and_a_result_of_many_pages_arrive_whole() {
 fn solutions_with_nothing_bound_still_count() {
     with_client(async |client| {
         for query in ["SELECT * { {} UNION {} }", "SELECT ?x { {} UNION {} }"] {
-            let (mut solutions, mut count) = (client.select(query).await.unwrap(), 0);
+            let mut solutions = client.select(query).await.unwrap();
+            let mut count = 0;
             while solutions.next().await.unwrap().is_some() {
                 count += 1;
             }
@@ -96,7 +97,8 @@ fn errors_keep_their_kind() {
 #[test]
 fn quads_go_in_and_out_as_the_same_terms() {
     let server = Server::node(&[]);
-    let (client, blank) = (server.client("").unwrap(), BlankNode::new("b1").unwrap());
+    let client = server.client("").unwrap();
+    let blank = BlankNode::new("b1").unwrap();
     let objects: [Term; 5] = [
         Literal::from("\"\\\n\r\t\u{0}é").into(),
         Literal::new_typed_literal("07", oxrdf::vocab::xsd::INTEGER).into(),
@@ -120,7 +122,8 @@ fn quads_go_in_and_out_as_the_same_terms() {
 #[test]
 fn a_parameter_is_one_term_whatever_it_holds() {
     let server = Server::node(&[]);
-    let (client, mut random) = (server.client("").unwrap(), fastrand::Rng::with_seed(7));
+    let client = server.client("").unwrap();
+    let mut random = fastrand::Rng::with_seed(7);
     let pieces = ["\"", "'", "\\", "\\u0022", "\n", "}", " } ; DROP ALL ; #", "$text", "?n", "<", ">", "\"\"\"", "é"];
     for n in 0..200 {
         let text =
@@ -212,8 +215,8 @@ fn calls_that_are_given_up_halfway_lose_no_page_and_leave_nothing_running() {
     let (server, watcher) = with_numbers();
     server.runtime.block_on(async {
         let client = Client::builder([&server.url]).connect().await.unwrap();
-        let (mut response, mut lines) =
-            (client.query("SELECT * { ?s ?p ?o VALUES ?n { 1 2 3 4 5 } }", "text/csv").await.unwrap(), 0);
+        let mut response = client.query("SELECT * { ?s ?p ?o VALUES ?n { 1 2 3 4 5 } }", "text/csv").await.unwrap();
+        let mut lines = 0;
         loop {
             match futures::FutureExt::now_or_never(response.chunk()).transpose().unwrap() {
                 None => tokio::time::sleep(Duration::from_millis(1)).await,
@@ -223,7 +226,8 @@ fn calls_that_are_given_up_halfway_lose_no_page_and_leave_nothing_running() {
         }
         assert_eq!(lines, 50_001);
         // Each call is sent, and its answer is never looked at.
-        let (mut query, mut load) = (Box::pin(client.query(ENDLESS, "text/csv")), Box::pin(client.load(false)));
+        let mut query = Box::pin(client.query(ENDLESS, "text/csv"));
+        let mut load = Box::pin(client.load(false));
         let mut begun = client.query(ENDLESS, "text/csv").await.unwrap();
         begun.chunk().await.unwrap();
         let _ = futures::FutureExt::now_or_never(futures::future::select(&mut query, &mut load));

@@ -66,7 +66,8 @@ fn a_failed_load_names_its_first_fault_and_leaves_nothing_behind() {
     fixture.store.merge().unwrap();
     let state =
         |fixture: &Fixture| (canonical(fixture.dump()), fixture.store.snapshot().terms(), fixture.store.live_bytes());
-    let (before, good) = (state(&fixture), random_quads(1, 10_000));
+    let before = state(&fixture);
+    let good = random_quads(1, 10_000);
     let bad = format!("{good}<urn:s> <urn:p> <urn:a b> .\n{good}nonsense\n");
     let documents = vec![Document::new("good.nq", good.as_bytes()), Document::new("bad.nq", bad.as_bytes())];
     let error = fixture.load(documents, &LoadOptions::default()).unwrap_err();
@@ -106,7 +107,8 @@ fn a_store_that_has_lost_its_log_or_its_pages_says_so() {
 /// Every later release must open this store, so it is never written anew.
 #[test]
 fn a_store_of_format_1_opens_whole() {
-    let (kept, folder) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures"), tempfile::tempdir().unwrap());
+    let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures");
+    let folder = tempfile::tempdir().unwrap();
     crate::faults::Image::of(&kept.join("format-1")).write(folder.path());
     let expected = parse_rdf(oxrdfio::RdfFormat::NQuads, "urn:base", &fs::read(kept.join("format-1.nq")).unwrap());
     let mut fixture = Fixture::open(folder, StoreOptions::default(), Default::default());

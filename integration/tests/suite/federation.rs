@@ -57,11 +57,13 @@ fn service_inherits_the_deadline() {
 fn only_listed_hosts_are_reached_even_by_a_redirect_and_never_a_file() {
     let (unlisted, requests) = counting(Router::new().fallback(any((TURTLE, "<urn:a> <urn:b> <urn:c> ."))));
     let file = tempfile::Builder::new().suffix(".ttl").tempfile().unwrap();
-    let (elsewhere, file_url) = (unlisted.url.clone(), format!("file://{}", file.path().display()));
+    let elsewhere = unlisted.url.clone();
+    let file_url = format!("file://{}", file.path().display());
     let to_file = file_url.clone();
     let router = Router::new().route("/host", any(async move || Redirect::temporary(&elsewhere)));
     let listed = Server::mock(router.route("/file", any(async move || Redirect::temporary(&to_file))));
-    let (closed, open) = (Server::node(&[]), Server::node(&[("allow-hosts", listed.host())]));
+    let closed = Server::node(&[]);
+    let open = Server::node(&[("allow-hosts", listed.host())]);
     for (node, url, cause) in [
         (&closed, format!("{}/", unlisted.url), "allow-hosts"),
         (&open, format!("{}/", unlisted.url), "allow-hosts"),

@@ -152,7 +152,8 @@ fn a_lenient_load_skips_just_the_bad_lines() {
     let text: String = (0..400).map(|n| format!("{}\n<urn:good{n}> <urn:p> \"a\\tb\" .\n", bad[n % 4])).collect();
     // The two sizes take the small path and the bulk path.
     for memory in [1 << 30, 1 << 16] {
-        let (fixture, skipped) = (Fixture::with_memory(memory), Mutex::new(Vec::new()));
+        let fixture = Fixture::with_memory(memory);
+        let skipped = Mutex::new(Vec::new());
         let note = |line: tropism_storage::RejectedLine| skipped.lock().unwrap().push((line.error.line, line.text));
         let options = LoadOptions { lenient: Some(&note), ..LoadOptions::default() };
         let report = fixture.load(vec![Document::new("a.nt", text.as_bytes())], &options).unwrap();

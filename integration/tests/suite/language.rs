@@ -25,8 +25,8 @@ fn literals_keep_their_spelling_and_their_identity() {
 
 #[test]
 fn numbers_beyond_64_bits_are_stored_compared_sorted_and_added_exactly() {
-    let (huge, next) =
-        ("123456789012345678901234567890123456789012345", "123456789012345678901234567890123456789012346");
+    let huge = "123456789012345678901234567890123456789012345";
+    let next = "123456789012345678901234567890123456789012346";
     let fixture = Fixture::of(&format!(
         ":a :n {next} . :b :n {huge} . :c :n 9223372036854775807 . :d :n 0.10000000000000000000001 ."
     ));

@@ -104,7 +104,8 @@ fn overload_gets_503_and_passes_when_the_others_leave() {
         let server = with_numbers(&[(setting, "2")]);
         let dump = || server.send("GET", "/store?default", &[], b"");
         let answering = || {
-            let (mut stream, mut status) = (send_raw(&server, &post(ENDLESS, ENDLESS.len())), [0; 12]);
+            let mut stream = send_raw(&server, &post(ENDLESS, ENDLESS.len()));
+            let mut status = [0; 12];
             stream.read_exact(&mut status).ok().filter(|()| status.ends_with(b"200")).map(|()| stream).ok_or(status)
         };
         let others = [(); 2].map(|()| eventually(answering));
@@ -131,7 +132,8 @@ fn a_client_that_stalls_loses_its_connection_its_query_and_its_turn_to_write() {
     }
     let server = with_numbers(&[("client-timeout", "500ms")]);
     let client = server.client("").unwrap();
-    let (_unread, mut trickle) = (client.query(ENDLESS, "text/csv").unwrap(), client.load(false).unwrap());
+    let _unread = client.query(ENDLESS, "text/csv").unwrap();
+    let mut trickle = client.load(false).unwrap();
     let quad = || {
         oxrdf::Quad::new(
             oxrdf::BlankNode::default(),

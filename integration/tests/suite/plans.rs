@@ -8,7 +8,9 @@ const PEOPLE: usize = 6000;
 fn people() -> Fixture {
     let person = |n: usize| {
         let author = if n.is_multiple_of(100) { format!("; :wrote :book{n}") } else { String::new() };
-        let (city, first, second) = (n % 20, (n + 1) % PEOPLE, (n * 7 + 3) % PEOPLE);
+        let city = n % 20;
+        let first = (n + 1) % PEOPLE;
+        let second = (n * 7 + 3) % PEOPLE;
         format!(
             ":p{n} :age {} ; :city :c{city} ; :knows :p{first}, :p{second} {author} . :g{n} {{ :p{n} :said {n}, 'hi' }}\n",
             n * 7919 % PEOPLE
@@ -70,7 +72,8 @@ fn a_pair_of_bound_variables_is_looked_up_by_the_one_that_changes_less() {
 fn a_large_intersection_gives_each_of_its_terms_once() {
     let subject = |n: usize| format!(":s{n} :all 1 {} .\n", [" ; :most 1", " ; :most 1", " ; :rest 1"][n % 3]);
     let others = (0..PEOPLE).map(|n| format!(":t{n} :most 1 ; :rest 1 .\n"));
-    let (fixture, text) = (Fixture::new(), (0..PEOPLE).map(subject).chain(others).collect::<String>());
+    let fixture = Fixture::new();
+    let text = (0..PEOPLE).map(subject).chain(others).collect::<String>();
     fixture.load_bytes("data.ttl", format!("{}{text}", crate::support::PREFIXES).as_bytes()).unwrap();
     for (predicate, count) in [(":most", PEOPLE / 3 * 2), (":rest", PEOPLE / 3)] {
         let query = format!("SELECT ?s {{ ?s :all [] ; {predicate} [] }}");
@@ -112,7 +115,8 @@ fn a_chain_that_is_counted_takes_the_sum_of_its_hops_and_not_their_product() {
     let known = |n: usize| std::collections::BTreeSet::from([(n + 1) % PEOPLE, (n * 7 + 3) % PEOPLE]);
     let hop = |paths: Vec<u64>, _| (0..PEOPLE).map(|n| known(n).iter().map(|other| paths[*other]).sum()).collect();
     let paths = |hops| (0..hops).fold(vec![1; PEOPLE], hop);
-    let (all, from_one) = (paths(30).iter().sum::<u64>(), paths(30)[5]);
+    let all = paths(30).iter().sum::<u64>();
+    let from_one = paths(30)[5];
     for (query, expected) in [
         (format!("SELECT (COUNT(*) AS ?n) {{ {} }}", chain(30)), all),
         (format!("SELECT (COUNT(?v30) AS ?n) {{ {} VALUES ?v0 {{ :p5 }} }}", chain(30)), from_one),

@@ -40,7 +40,8 @@ fn a_graph_that_is_replaced_over_and_over_takes_no_more_space_than_once() {
 fn a_reader_keeps_its_version_and_only_then_does_the_space_go() {
     let fixture = Fixture::with_memory(32 << 20);
     fixture.load_bytes("data.nq", graph(0, 20_000).as_bytes()).unwrap();
-    let (old, full) = (fixture.store.snapshot(), fixture.store.disk_bytes());
+    let old = fixture.store.snapshot();
+    let full = fixture.store.disk_bytes();
     fixture.update("DROP GRAPH :g ; INSERT DATA { :s7 :p :s19999 }");
     let mut transaction = fixture.store.begin().unwrap();
     let used = fixture.store.snapshot().used_terms().unwrap().to_bytes();

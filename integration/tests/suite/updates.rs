@@ -81,7 +81,8 @@ fn a_reader_keeps_its_snapshot_through_deletes_and_merges_and_never_waits_for_a_
     let fixture = Fixture::with_memory(1 << 20);
     fixture
         .update(&format!("INSERT DATA {{ {} }}", (0..5000).map(|n| format!(":s{n} :p :o{n} .")).collect::<String>()));
-    let (old, before) = (fixture.store.snapshot(), canonical(fixture.dump()));
+    let old = fixture.store.snapshot();
+    let before = canonical(fixture.dump());
     let open = fixture.store.begin().unwrap();
     assert_eq!(canonical(fixture.dump()), before);
     drop(open);

@@ -30,7 +30,8 @@ pub(crate) struct Lowering<'a> {
 
 /// The operands of a chain of one binary operator, from left to right.
 pub(super) fn operands<T>(root: &T, split: impl Fn(&T) -> Option<(&T, &T)>) -> Vec<&T> {
-    let (mut pending, mut leaves) = (vec![root], Vec::new());
+    let mut pending = vec![root];
+    let mut leaves = Vec::new();
     while let Some(next) = pending.pop() {
         match split(next) {
             Some((left, right)) => pending.extend([right, left]),
@@ -143,7 +144,8 @@ impl<'a> Lowering<'a> {
                 }))?))
             }
             GraphPattern::LeftJoin { left, right, expression } => {
-                let (left, right) = (self.boxed(left)?, self.boxed(right)?);
+                let left = self.boxed(left)?;
+                let right = self.boxed(right)?;
                 let conditions =
                     expression.as_ref().map_or(Ok(Vec::new()), |expression| self.conditions(expression))?;
                 Node::new(Pattern::Optional { left, right, conditions })
@@ -156,7 +158,8 @@ impl<'a> Lowering<'a> {
                 self.filter(inner, expr)?
             }
             GraphPattern::Extend { inner, variable, expression } => {
-                let (inner, expression) = (self.boxed(inner)?, self.expression(expression)?);
+                let inner = self.boxed(inner)?;
+                let expression = self.expression(expression)?;
                 Node::new(Pattern::Bind { inner, var: self.var(variable), expression })
             }
             GraphPattern::Values { variables, bindings } => {
@@ -196,7 +199,8 @@ impl<'a> Lowering<'a> {
     }
 
     fn basic(&mut self, triples: &[TriplePattern]) -> Result<Node> {
-        let (mut quads, mut nested) = (Vec::new(), Vec::new());
+        let mut quads = Vec::new();
+        let mut nested = Vec::new();
         for triple in triples {
             let subject = self.item(&triple.subject, &mut nested)?;
             let predicate = self.iri_item(&triple.predicate)?;
@@ -292,7 +296,8 @@ impl<'a> Lowering<'a> {
         let scope = std::mem::replace(&mut self.scope, names.zip(visible.iter().copied()).collect());
         let named = std::mem::replace(&mut self.named, visible);
         let inner = self.pattern(inner);
-        (self.scope, self.named) = (scope, named);
+        self.scope = scope;
+        self.named = named;
         inner
     }
 
@@ -301,12 +306,14 @@ impl<'a> Lowering<'a> {
         if let SparqlExpression::Variable(variable) = expression {
             return Ok((node, self.var(variable)));
         }
-        let (var, expression) = (self.hidden(), self.expression(expression)?);
+        let var = self.hidden();
+        let expression = self.expression(expression)?;
         Ok((Node::new(Pattern::Bind { inner: Box::new(node), var, expression }), var))
     }
 
     fn order(&mut self, inner: &GraphPattern, order: &[OrderExpression]) -> Result<Node> {
-        let (mut node, mut keys) = (self.pattern(inner)?, Vec::new());
+        let mut node = self.pattern(inner)?;
+        let mut keys = Vec::new();
         for key in order {
             let (OrderExpression::Asc(expression) | OrderExpression::Desc(expression)) = key;
             let var;
@@ -322,7 +329,8 @@ impl<'a> Lowering<'a> {
         keys: &[Variable],
         listed: &[(Variable, AggregateExpression)],
     ) -> Result<Node> {
-        let (mut node, mut aggregates) = (self.pattern(inner)?, Vec::new());
+        let mut node = self.pattern(inner)?;
+        let mut aggregates = Vec::new();
         for (target, aggregate) in listed {
             let (kind, argument, distinct) = match aggregate {
                 AggregateExpression::CountSolutions { distinct: false } => (AggregateKind::Count, None, None),

@@ -21,7 +21,8 @@ fn conjuncts(expression: &Sparql) -> Vec<&Sparql> {
 
 impl Expression {
     fn new(tree: Expr, exists: Vec<(Var, Node)>) -> Self {
-        let (mut mentioned, mut volatile) = (VarSet::default(), false);
+        let mut mentioned = VarSet::default();
+        let mut volatile = false;
         tree.visit(&mut |expr| match expr {
             Expr::Var(var) | Expr::Bound(var) if !exists.iter().any(|(flag, _)| flag == var) => mentioned.insert(*var),
             Expr::Call(Function::Rand | Function::Uuid | Function::StrUuid | Function::BNode, _) => volatile = true,
@@ -48,7 +49,8 @@ impl Lowering<'_> {
 
     /// A condition that only lists the terms that a variable may have becomes `VALUES`, which lookups can start from.
     pub(super) fn filter(&mut self, inner: Node, expression: &Sparql) -> Result<Node> {
-        let (mut members, mut conditions) = (Vec::new(), Vec::new());
+        let mut members = Vec::new();
+        let mut conditions = Vec::new();
         for condition in self.conditions(expression)? {
             match condition.tree.listed_terms().filter(|(var, _)| inner.certain.contains(*var)) {
                 Some((var, terms)) => {

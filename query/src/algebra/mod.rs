@@ -344,7 +344,8 @@ impl Facts {
                 self.hazards = VarSet::default();
                 if let Modifier::Group(Group { keys, aggregates, .. }) = modifier {
                     let keys = keys.iter().copied().collect();
-                    (self.certain, self.possible) = (&self.certain & &keys, &self.possible & &keys);
+                    self.certain = &self.certain & &keys;
+                    self.possible = &self.possible & &keys;
                     for aggregate in aggregates {
                         self.binds([aggregate.target], aggregate.kind == AggregateKind::Count);
                     }

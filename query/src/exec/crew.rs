@@ -53,7 +53,8 @@ struct Pace(AtomicU64, AtomicU64);
 
 impl Pace {
     fn time(&self, rows: usize, work: impl FnOnce() -> Flow) -> Flow {
-        let (started, outcome) = (Instant::now(), work());
+        let started = Instant::now();
+        let outcome = work();
         self.0.fetch_add(rows as u64, Relaxed);
         self.1.fetch_add(started.elapsed().as_nanos() as u64, Relaxed);
         outcome
@@ -94,7 +95,8 @@ impl<W: Worker> Post<'_, W> {
         // On Linux this lowers just the calling thread, so that short queries do not wait behind a long one.
         #[cfg(target_os = "linux")]
         let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 5);
-        let (mut worker, next) = ((self.hire)(), || self.jobs.lock().recv());
+        let mut worker = (self.hire)();
+        let next = || self.jobs.lock().recv();
         while let Ok((number, batches, results)) = next() {
             let mut lump = Vec::new();
             let mut out = |output| {
@@ -159,7 +161,8 @@ impl<W: Worker> Crew<'_, '_, W> {
     /// Hands the morsel out, and takes results until at most `ahead` morsels are under way.
     fn hand_out(&mut self, ahead: usize) -> Flow {
         if !self.morsel.1.is_empty() {
-            let (next, (sender, receiver)) = ((self.morsel.0 + 1, Vec::new(), 0), mpsc::sync_channel(LUMPS_AHEAD));
+            let next = (self.morsel.0 + 1, Vec::new(), 0);
+            let (sender, receiver) = mpsc::sync_channel(LUMPS_AHEAD);
             let (number, batches, _) = std::mem::replace(&mut self.morsel, next);
             let _ = self.jobs.send((number, batches, sender));
             self.results.push_back(receiver);

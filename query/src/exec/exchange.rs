@@ -52,8 +52,11 @@ impl<'a> Exchange<'a> {
 
     fn start(&self, rows: &Batch) -> Result<Vec<Call<'a>>> {
         let plan::Exchange { quads, keys, wanted, is_routed, as_set, traffic, .. } = self.plan;
-        let (subject, count) = (|row: u32| rows.item(quads[0].ends[0], row as usize), self.context.snapshot.shards());
-        let (mut distinct, mut key, mut sent) = (RowSet::new(keys.len()), Vec::new(), rows.positions());
+        let subject = |row: u32| rows.item(quads[0].ends[0], row as usize);
+        let count = self.context.snapshot.shards();
+        let mut distinct = RowSet::new(keys.len());
+        let mut key = Vec::new();
+        let mut sent = rows.positions();
         sent.retain(|row| {
             rows.read_row(keys, *row as usize, &mut key);
             let is_elsewhere =
@@ -116,7 +119,8 @@ pub(crate) struct ForeignQuads<'q> {
 
 impl ForeignQuads<'_> {
     pub(crate) fn each(self, context: &Context<'_>, visit: &mut dyn FnMut(Quad) -> Flow) -> Flow {
-        let (Self { keys, predicate, graphs, is_test }, traffic) = (self, Traffic::default());
+        let Self { keys, predicate, graphs, is_test } = self;
+        let traffic = Traffic::default();
         let shards = match keys {
             _ if context.options.peers.is_none() => return Ok(()),
             Some((Side::Subject, keys)) => {

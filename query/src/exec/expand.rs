@@ -32,7 +32,9 @@ impl<'a> Expand<'a> {
     }
 
     fn intersect(&mut self, batch: &Batch, out: Sink<'_>) -> Flow {
-        let (mut sizes, mut candidates, mut kept) = (Vec::new(), Vec::new(), Vec::new());
+        let mut sizes = Vec::new();
+        let mut candidates = Vec::new();
+        let mut kept = Vec::new();
         let mut work = 0;
         for row in 0..batch.len() {
             sizes.clear();
@@ -79,12 +81,14 @@ fn keep_common(
         return Ok(());
     }
     lookup.values(key, |values| {
-        let (mut mine, mut theirs) = (0, 0);
+        let mut mine = 0;
+        let mut theirs = 0;
         while let (Some(a), Some(b)) = (candidates.get(mine), values.get(theirs)) {
             if a == b {
                 kept.push(*a);
             }
-            (mine, theirs) = (mine + usize::from(a <= b), theirs + usize::from(b <= a));
+            mine += usize::from(a <= b);
+            theirs += usize::from(b <= a);
         }
         candidates = &candidates[mine..];
         Ok(())
@@ -126,7 +130,8 @@ impl Output<'_> {
             self.sets.iter().for_each(|constraint| constraint.set.retain(&self.values, &mut kept));
             if kept.len() < self.values.len() {
                 for (to, from) in kept.iter().enumerate() {
-                    (self.parents[to], self.values[to]) = (self.parents[*from as usize], self.values[*from as usize]);
+                    self.parents[to] = self.parents[*from as usize];
+                    self.values[to] = self.values[*from as usize];
                 }
                 self.parents.truncate(kept.len());
                 self.values.truncate(kept.len());
@@ -165,7 +170,8 @@ pub(super) struct Count<'a> {
 
 impl Operator for Count<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        let (mut kept, mut counts) = (Vec::with_capacity(batch.len()), Vec::with_capacity(batch.len()));
+        let mut kept = Vec::with_capacity(batch.len());
+        let mut counts = Vec::with_capacity(batch.len());
         let mut last = (TermId::NONE, 0);
         for row in 0..batch.len() {
             let key = batch.item(self.lookup.key, row);

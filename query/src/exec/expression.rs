@@ -75,7 +75,8 @@ fn unify(mut batch: Batch, var: Var, mut terms: Vec<TermId>, live: &VarSet) -> B
     let mut kept = batch.positions();
     if !batch.column(var).is_empty() {
         kept.retain(|row| {
-            let (term, bound) = (&mut terms[*row as usize], batch.get(var, *row as usize));
+            let term = &mut terms[*row as usize];
+            let bound = batch.get(var, *row as usize);
             if term.is_none() {
                 *term = bound;
             }

@@ -23,7 +23,8 @@ pub(super) struct Fold<'a> {
 
 impl<'a> Fold<'a> {
     pub(super) fn new(context: &'a Context<'a>, as_set: bool, live: &'a VarSet) -> Self {
-        let (memory, most_bytes) = (context.reservation(), MOST_BYTES.min(context.options.memory / PARTS_OF_MEMORY));
+        let memory = context.reservation();
+        let most_bytes = MOST_BYTES.min(context.options.memory / PARTS_OF_MEMORY);
         Self { live, as_set, vars: Vec::new(), rows: RowSet::new(0), weights: Vec::new(), memory, most_bytes }
     }
 }
@@ -33,7 +34,8 @@ impl Operator for Fold<'_> {
         let vars = Vec::from_iter(self.live.iter().filter(|var| !batch.column(*var).is_empty()));
         if vars != self.vars {
             self.finish(out)?;
-            (self.rows, self.vars) = (RowSet::new(vars.len()), vars);
+            self.rows = RowSet::new(vars.len());
+            self.vars = vars;
         }
         let numbers = self.rows.number_rows(&batch, &self.vars);
         if !self.as_set {

@@ -24,8 +24,11 @@ pub(super) struct Relation<'a> {
 
 impl<'a> Relation<'a> {
     pub(super) fn new(context: &'a Context<'a>, rows: Batch, keys: Vec<Var>) -> Result<Self> {
-        let (mut distinct_keys, mut key) = (RowSet::new(keys.len()), Vec::new());
-        let (mut firsts, mut nexts, mut memory) = (Vec::new(), vec![END; rows.len()], context.reservation());
+        let mut distinct_keys = RowSet::new(keys.len());
+        let mut key = Vec::new();
+        let mut firsts = Vec::new();
+        let mut nexts = vec![END; rows.len()];
+        let mut memory = context.reservation();
         // Backward, so that each chain keeps the rows' order.
         for row in (0..rows.len()).rev() {
             rows.read_row(&keys, row, &mut key);
@@ -56,7 +59,8 @@ impl<'a> Relation<'a> {
         std::iter::successors(Some(first), next).take_while(|at| (*at as usize) < self.rows.len()).filter(move |at| {
             exact
                 || shared.iter().all(|var| {
-                    let (left, right) = (batch.get(*var, row), self.rows.get(*var, *at as usize));
+                    let left = batch.get(*var, row);
+                    let right = self.rows.get(*var, *at as usize);
                     left == right || left.is_none() || right.is_none()
                 })
         })
@@ -64,7 +68,9 @@ impl<'a> Relation<'a> {
 
     /// Passes on the join with the rows of `batch` at `positions`. `shared` includes the keys.
     pub(super) fn join(&self, batch: &Batch, positions: &[u32], shared: &[Var], live: &VarSet, out: Sink<'_>) -> Flow {
-        let (mut lefts, mut rights, mut key) = (Vec::new(), Vec::new(), Vec::new());
+        let mut lefts = Vec::new();
+        let mut rights = Vec::new();
+        let mut key = Vec::new();
         let mut flush = |lefts: &mut Vec<u32>, rights: &mut Vec<u32>| {
             let mut joined = batch.gather(lefts, live);
             for var in live.iter().filter(|var| !self.rows.column(*var).is_empty()) {
@@ -155,7 +161,8 @@ impl Operator for Join<'_> {
         let HashJoin { seeds, shared, minus, .. } = self.plan;
         let seeds_of = |row: &u32| {
             seeds.iter().map({
-                let (batch, row) = (&batch, *row as usize);
+                let batch = &batch;
+                let row = *row as usize;
                 move |var| batch.get(*var, row)
             })
         };
@@ -170,7 +177,8 @@ impl Operator for Join<'_> {
                 relation.join(&batch, group, shared, self.live, out)?;
                 continue;
             };
-            let (mut kept, mut key) = (Vec::new(), Vec::new());
+            let mut kept = Vec::new();
+            let mut key = Vec::new();
             for &row in group {
                 kept.extend((!relation.removes(&batch, row as usize, shared, overlap, &mut key)?).then_some(row));
             }

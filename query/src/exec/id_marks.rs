@@ -62,7 +62,9 @@ mod tests {
     #[test]
     fn marks_agree_with_a_hash_set_as_they_turn_into_bits() {
         let ids: Vec<TermId> = (0..3000).map(TermId::local).chain((0..3000).filter_map(TermId::integer)).collect();
-        let (mut random, mut marks, mut model) = (fastrand::Rng::with_seed(1), IdMarks::default(), HashSet::default());
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut marks = IdMarks::default();
+        let mut model = HashSet::default();
         for _ in 0..20_000 {
             let id = if random.u8(..9) == 0 { TermId::NONE } else { *random.choice(&ids).unwrap() };
             assert_eq!(marks.insert(id), model.insert(id));

@@ -58,7 +58,8 @@ pub(crate) fn subjects_in(
     if quads > MOST_LISTED.min(otherwise) {
         return Ok(None);
     }
-    let (contents, mut pairs) = (context.snapshot.graph_contents(), Vec::new());
+    let contents = context.snapshot.graph_contents();
+    let mut pairs = Vec::new();
     for graph in graphs {
         for index in
             predicate.map_or_else(|| contents.blocks_of(graph), |predicate| contents.blocks_of_pair(graph, predicate))
@@ -131,7 +132,8 @@ impl<'a> Matcher<'a> {
         visit: &mut impl FnMut(Quad) -> Flow,
     ) -> Flow {
         let side = if ends[0].is_none() && !ends[1].is_none() { Side::Object } else { Side::Subject };
-        let (key, value) = (ends[side as usize], ends[side.other() as usize]);
+        let key = ends[side as usize];
+        let value = ends[side.other() as usize];
         if self.cursors.len() > MOST_CURSORS {
             self.cursors.clear();
         }
@@ -148,7 +150,8 @@ impl<'a> Matcher<'a> {
                 self.context.check()?;
             }
             for row in rows {
-                let (value, graph) = (block.values()[row], block.graphs().at(row));
+                let value = block.values()[row];
+                let graph = block.graphs().at(row);
                 let merged = matches!(graphs, Graphs::Merged(_));
                 if graphs.scope().contains(graph)
                     && (std::mem::replace(&mut previous, [key, value]) != [key, value] || !merged)

@@ -171,7 +171,9 @@ fn operator<'a>(step: &'a Step<'a>, context: &'a Context<'a>, seeds: Seeds<'_>) 
         Op::Union(branches) => Box::new(branch::Union(branches.iter().map(pipeline).collect())),
         Op::Optional { branch, tag } => Box::new(branch::Optional { branch: pipeline(branch), tag: *tag, live }),
         Op::Exists { branch, tag, flag, correlated } => {
-            let (tag, flag, correlated) = (*tag, *flag, *correlated);
+            let tag = *tag;
+            let flag = *flag;
+            let correlated = *correlated;
             Box::new(branch::Exists { branch: pipeline(branch), tag, flag, correlated, answer: None, live })
         }
         Op::HashJoin(join) => Box::new(hash_join::Join::new(context, join, live)),

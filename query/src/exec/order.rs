@@ -33,18 +33,23 @@ pub(super) struct Sort<'a> {
 impl<'a> Sort<'a> {
     pub(super) fn new(context: &'a Context<'a>, order: &'a Order<'a>, live: &'a VarSet) -> Self {
         let held = live.iter().chain(order.keys.iter().map(|(var, _)| *var)).collect();
-        let (reader, memory) = (context.reader(), context.reservation());
+        let reader = context.reader();
+        let memory = context.reservation();
         Self { context, order, live, held, rows: Pile::default(), cutoff: None, reader, memory }
     }
 
     /// For each row, how many smaller values the variable has.
     fn ranks(&self, var: Var) -> Result<Vec<u32>> {
-        let (rows, context, share) = (&self.rows, self.context, sort::share(self.rows.len()));
-        let (mut ranks, memory) = (vec![0; rows.len()], Mutex::new(context.reservation()));
+        let rows = &self.rows;
+        let context = self.context;
+        let share = sort::share(self.rows.len());
+        let mut ranks = vec![0; rows.len()];
+        let memory = Mutex::new(context.reservation());
         // Each core numbers the terms of its share of the rows, and then the other cores' terms join the first one's.
         let number = |distinct: &mut RowSet, numbers: &mut [u32], term: &dyn Fn(usize) -> TermId| -> Result<()> {
             for (piece, start) in numbers.chunks_mut(PIECE).zip((0..).step_by(PIECE)) {
-                let (before, terms) = (distinct.bytes(), Vec::from_iter((start..start + piece.len()).map(term)));
+                let before = distinct.bytes();
+                let terms = Vec::from_iter((start..start + piece.len()).map(term));
                 distinct.number_all(&terms, piece);
                 context.check()?;
                 memory.lock().grow(distinct.bytes() - before)?;
@@ -90,7 +95,8 @@ impl<'a> Sort<'a> {
         let mut positions = positions.unwrap_or_default();
         if let Some(wanted) = self.order.top.rows {
             if let Some(vars) = self.order.top.distinct {
-                let (mut seen, mut terms) = (RowSet::new(vars.len()), Vec::<TermId>::new());
+                let mut seen = RowSet::new(vars.len());
+                let mut terms = Vec::<TermId>::new();
                 positions.retain(|position| {
                     let (batch, row) = self.rows.locate(*position as usize);
                     batch.read_row(vars, row, &mut terms);
@@ -108,7 +114,8 @@ impl Operator for Sort<'_> {
         let (first, descending) = self.order.keys[0];
         self.reader.fetch(&batch, self.order.keys.iter().map(|(var, _)| *var))?;
         if let Some(cutoff) = &self.cutoff {
-            let (mut kept, mut previous) = (Vec::new(), None);
+            let mut kept = Vec::new();
+            let mut previous = None;
             for row in 0..batch.len() {
                 let term = batch.get(first, row);
                 if previous.is_none_or(|(known, _)| known != term) {

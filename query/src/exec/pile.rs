@@ -82,10 +82,13 @@ mod tests {
 
     #[test]
     fn rows_are_found_whatever_the_sizes_of_their_batches() {
-        let (mut random, mut pile, vars) = (fastrand::Rng::with_seed(1), Pile::default(), VarSet::from_iter([Var(1)]));
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut pile = Pile::default();
+        let vars = VarSet::from_iter([Var(1)]);
         for _ in 0..200 {
             let len = random.choice([0, 1, 7, STRIDE - 1, STRIDE, STRIDE + 1, 3 * STRIDE + 5]).unwrap();
-            let (mut batch, positions) = (Batch::with_len(len), pile.len()..pile.len() + len);
+            let mut batch = Batch::with_len(len);
+            let positions = pile.len()..pile.len() + len;
             batch.set(Var(1), positions.clone().map(TermId::local).collect());
             batch.set_weights(positions.map(|position| position as u64).collect());
             pile.push(batch, &vars);

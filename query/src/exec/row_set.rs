@@ -74,7 +74,8 @@ impl RowSet {
     /// The row's number, and whether it is new.
     #[inline]
     pub(crate) fn insert(&mut self, row: &[TermId]) -> (usize, bool) {
-        let ((hash, is_exact), next) = (self.hash(row), self.len());
+        let (hash, is_exact) = self.hash(row);
+        let next = self.len();
         let Self { width, terms, numbers, is_narrow, .. } = self;
         let is_it = |&(number, own): &(u32, u32)| {
             own == hash && (is_exact || terms[number as usize * *width..][..*width].iter().eq(row))
@@ -105,7 +106,8 @@ impl RowSet {
 
     /// Inserts what each row of a batch has for `vars`, and returns the numbers.
     pub(super) fn number_rows(&mut self, batch: &Batch, vars: &[Var]) -> Vec<u32> {
-        let (mut numbers, mut terms) = (vec![0; batch.len()], Vec::new());
+        let mut numbers = vec![0; batch.len()];
+        let mut terms = Vec::new();
         match *vars {
             [] => _ = self.insert(&[]),
             [var] if !batch.column(var).is_empty() => self.number_all(batch.column(var), &mut numbers),

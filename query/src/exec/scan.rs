@@ -138,7 +138,8 @@ impl Window {
         let near = centres.iter().take(8).position(|other| *other >= centre);
         let start = near.unwrap_or_else(|| centres.partition_point(|other| *other < centre));
         let length = centres[start..].iter().position(|other| *other != centre)?;
-        (self.rows.start, self.centre) = (self.rows.start + start, centre);
+        self.rows.start += start;
+        self.centre = centre;
         Some(self.rows.start..self.rows.start + length)
     }
 }
@@ -151,13 +152,16 @@ impl<'a> Cells<'a> {
     /// Finds the part of a cell that is in one block, and opens the window after it.
     fn search(&mut self, index: usize, key: TermId, centre: TermId) -> Result<Range<usize>> {
         let block = self.cursor.shared_block(index)?;
-        let (cell, end) = (block.rows_of_pair(key, centre), block.rows_of(key).end);
+        let cell = block.rows_of_pair(key, centre);
+        let end = block.rows_of(key).end;
         if !Arc::ptr_eq(block, &self.window.block) {
             self.window.block = Arc::clone(block);
         }
         // A cell at the start of a block may have begun in the one before, so it is not read from the window.
         let first = if cell.start == 0 { TermId::from_bits(centre.bits() + 1) } else { centre };
-        (self.window.key, self.window.centre, self.window.rows) = (key, first, cell.start..end);
+        self.window.key = key;
+        self.window.centre = first;
+        self.window.rows = cell.start..end;
         Ok(cell)
     }
 

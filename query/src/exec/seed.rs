@@ -51,7 +51,8 @@ impl Operator for Seed<'_> {
             sets => Arc::new(IdSet::intersection(sets.iter().map(|constraint| &*constraint.set))),
         });
         let mut size = if is_large(terms) && passed < FIRST_ROWS / 2 { FIRST_ROWS } else { BATCH_ROWS };
-        let (mut parents, mut column) = (Vec::<u32>::new(), Vec::<TermId>::new());
+        let mut parents = Vec::<u32>::new();
+        let mut column = Vec::<TermId>::new();
         let mut flush = |parents: &mut Vec<u32>, column: &mut Vec<TermId>| {
             let mut next = batch.gather(parents, self.live);
             next.set(self.var, std::mem::take(column));

@@ -19,7 +19,8 @@ impl<'a> Distinct<'a> {
 
 impl Operator for Distinct<'_> {
     fn push(&mut self, mut batch: Batch, out: Sink<'_>) -> Flow {
-        let (mut kept, mut terms) = (batch.positions(), Vec::new());
+        let mut kept = batch.positions();
+        let mut terms = Vec::new();
         kept.retain(|row| {
             batch.read_row(self.vars, *row as usize, &mut terms);
             self.seen.insert(&terms).1
@@ -39,11 +40,13 @@ pub(super) struct Slice<'a> {
 
 impl Operator for Slice<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        let (mut kept, mut weights) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut weights = Vec::new();
         for row in 0..batch.len() {
             let skipped = batch.weight(row).min(self.offset);
             let taken = (batch.weight(row) - skipped).min(self.limit.unwrap_or(u64::MAX));
-            (self.offset, self.limit) = (self.offset - skipped, self.limit.map(|limit| limit - taken));
+            self.offset -= skipped;
+            self.limit = self.limit.map(|limit| limit - taken);
             if taken > 0 {
                 kept.push(row as u32);
                 weights.push(taken);

@@ -41,7 +41,8 @@ impl Operator for Call<'_> {
             requests.entry((batch.item(self.service.endpoint, row), sent)).or_default().push(row as u32);
         }
         for ((endpoint, sent), rows) in requests {
-            let (mut bindings, mut terms) = (RowSet::new(sent.len()), Vec::new());
+            let mut bindings = RowSet::new(sent.len());
+            let mut terms = Vec::new();
             let mut parts: Vec<Vec<u32>> = Vec::new();
             for row in rows {
                 batch.read_row(&sent, row as usize, &mut terms);
@@ -106,8 +107,10 @@ impl Call<'_> {
             return Err(failed("it answered with a boolean".into()));
         };
 
-        let (scope, mut memory) = (fastrand::u64(..), self.context.reservation());
-        let (mut columns, mut len) = (vec![Vec::new(); self.service.vars.len()], 0);
+        let scope = fastrand::u64(..);
+        let mut memory = self.context.reservation();
+        let mut columns = vec![Vec::new(); self.service.vars.len()];
+        let mut len = 0;
         for solution in solutions {
             let solution = solution.map_err(|error| failed(error.to_string()))?;
             for ((name, _), column) in self.service.vars.iter().zip(&mut columns) {

@@ -64,7 +64,8 @@ fn into_buckets<K: Ord + Sync>(pieces: Vec<Vec<K>>, context: &Context<'_>) -> Re
     let places: Vec<Vec<u32>> = pieces.par_iter().map(place).collect::<Result<_>>()?;
     let mut sizes = vec![0; pieces.len()];
     places.iter().flatten().for_each(|place| sizes[*place as usize] += 1);
-    let (mut buckets, mut numbers) = (Vec::from_iter(sizes.into_iter().map(Vec::with_capacity)), 0..);
+    let mut buckets = Vec::from_iter(sizes.into_iter().map(Vec::with_capacity));
+    let mut numbers = 0..;
     for (piece, places) in pieces.into_iter().zip(places) {
         context.check()?;
         piece
@@ -98,7 +99,8 @@ pub(super) fn by_rank(
         }
         Ok(counts)
     };
-    let (mut starts, mut next) = (ranks.par_chunks(share).map(count).collect::<Result<Vec<_>>>()?, 0);
+    let mut starts = ranks.par_chunks(share).map(count).collect::<Result<Vec<_>>>()?;
+    let mut next = 0;
     for place in 0..=last as usize {
         starts.iter_mut().for_each(|counts| next += std::mem::replace(&mut counts[place], next));
     }

@@ -57,7 +57,9 @@ impl<'a> Evaluator<'a> {
             .copied()
             .filter(|_| vars.len() == 1 && !expression.volatile && !needed.is_empty() && deferred.is_none());
         let texts = needed.iter().map(|var| (var, String::new())).collect();
-        let (reader, memo, regexes) = (context.reader(), Vec::new(), Regexes::default());
+        let reader = context.reader();
+        let memo = Vec::new();
+        let regexes = Regexes::default();
         Self { context, tree, as_condition, reader, texts, sole, memo, rows_seen: 0, regexes, deferred }
     }
 
@@ -180,7 +182,8 @@ impl<'r> Row<'r> {
                 Value::Boolean(connect(list.iter().map(|other| Comparison::Equal.test(&needle, &value(other)?)), true)?)
             }
             Expr::Arithmetic(operator, pair) => {
-                let (a, b) = (value(&pair[0])?, value(&pair[1])?);
+                let a = value(&pair[0])?;
+                let b = value(&pair[1])?;
                 match a.as_number() {
                     Some(number) => Value::Number(number.calculate(*operator, &b.as_number()?)?),
                     None => calendar::calculate(&a, *operator, &b)?,

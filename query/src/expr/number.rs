@@ -233,7 +233,8 @@ impl Number {
 }
 
 fn divide(dividend: BigDecimal, divisor: BigDecimal) -> Option<BigDecimal> {
-    let ((dividend, above), (divisor, below)) = (dividend.into_bigint_and_scale(), divisor.into_bigint_and_scale());
+    let (dividend, above) = dividend.into_bigint_and_scale();
+    let (divisor, below) = divisor.into_bigint_and_scale();
     let scale = QUOTIENT_DIGITS.max(above);
     let shift = BigInt::from(10).pow(u32::try_from(scale - above + below).ok()?);
     (!divisor.is_zero()).then(|| BigDecimal::new(dividend * shift / divisor, scale))

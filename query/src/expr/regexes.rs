@@ -83,7 +83,9 @@ fn compile(pattern: &str, flags: &str, context: &Context<'_>) -> Option<Regex> {
 
 /// Rewrites what means something else, or nothing, to the regex crates. What only they know, such as `\b`, stays.
 fn translated(pattern: &str, flags: &str) -> Option<String> {
-    let (mut out, mut rest, mut depth) = (String::new(), pattern, 0_usize);
+    let mut out = String::new();
+    let mut rest = pattern;
+    let mut depth = 0_usize;
     while let Some(character) = rest.chars().next() {
         rest = &rest[character.len_utf8()..];
         match character {
@@ -96,7 +98,9 @@ fn translated(pattern: &str, flags: &str) -> Option<String> {
             ']' if depth > 0 => {
                 let (closed, after) =
                     rest.split_at_checked(depth - 1).filter(|(ends, _)| ends.bytes().all(|end| end == b']'))?;
-                (out, rest, depth) = (out + &"]".repeat(closed.len() + 2), after, 0);
+                out += &"]".repeat(closed.len() + 2);
+                rest = after;
+                depth = 0;
             }
             '&' | '~' | '[' if depth > 0 => out.extend(['\\', character]),
             '-' if depth > 0 && out.ends_with('-') => out.push_str(r"\-"),
@@ -136,7 +140,8 @@ pub(super) fn replacement(text: &str, flags: &str, groups: usize) -> Option<Stri
     if flags.contains('q') {
         return Some(text.replace('$', "$$"));
     }
-    let (mut out, mut characters) = (String::new(), text.chars().peekable());
+    let mut out = String::new();
+    let mut characters = text.chars().peekable();
     while let Some(character) = characters.next() {
         match character {
             '\\' => out.push_str(match characters.next()? {

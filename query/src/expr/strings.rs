@@ -63,7 +63,8 @@ pub(super) fn call<'a>(
             let flags = flags(2)?;
             let regex = regexes.get(rest.first()?.as_simple()?, flags, context)?;
             let template = replacement(rest.get(1)?.as_simple()?, flags, regex.captures_len() - 1)?;
-            let (mut result, mut copied) = (String::new(), 0);
+            let mut result = String::new();
+            let mut copied = 0;
             for captures in regex.captures_iter(&*text) {
                 let captures = found(captures, context)?;
                 result.push_str(&text[copied..captures.get(0)?.start()]);
@@ -80,7 +81,8 @@ pub(super) fn call<'a>(
 
 /// The result has a language only if every part has that one.
 pub(super) fn concat<'a>(parts: impl Iterator<Item = Option<Value<'a>>>, context: &Context<'_>) -> Option<Value<'a>> {
-    let (mut result, mut shared) = (String::new(), None);
+    let mut result = String::new();
+    let mut shared = None;
     for part in parts {
         let Value::Text(text, tag) = part? else { return None };
         check_length(result.len() + text.len(), context)?;

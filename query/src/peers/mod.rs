@@ -90,7 +90,8 @@ impl Call<'_> {
     /// Passes on all the rows of the answer.
     pub(crate) fn drain(mut self, out: Sink<'_>) -> Flow {
         loop {
-            let (asked, packet) = (Instant::now(), self.packets.next()?);
+            let asked = Instant::now();
+            let packet = self.packets.next()?;
             self.context
                 .waited
                 .fetch_add(if self.is_exchange { asked.elapsed().as_nanos() as u64 } else { 0 }, Relaxed);

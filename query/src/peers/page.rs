@@ -30,7 +30,8 @@ impl Page {
             columns.clone().flat_map(|(_, column)| column).copied().filter(|id| id.as_local().is_some()).collect();
         local.sort_unstable();
         local.dedup();
-        let (mut reader, weights) = (context.reader(), (0..batch.len()).map(|row| batch.weight(row)));
+        let mut reader = context.reader();
+        let weights = (0..batch.len()).map(|row| batch.weight(row));
         Ok(Self {
             len: batch.len() as u32,
             columns: columns.map(|(var, column)| (var, PackedIds::of(column.iter().copied()))).collect(),
@@ -43,7 +44,8 @@ impl Page {
     pub(crate) fn into_batch(self, context: &Context<'_>) -> Result<Batch> {
         check_vars(self.columns.iter().map(|(var, _)| *var))?;
         let own = self.made_up.iter().map(|(id, term)| Ok((*id, context.intern_unstored(term)?)));
-        let (own, mut batch) = (own.collect::<Result<HashMap<_, _>>>()?, Batch::with_len(self.len as usize));
+        let own = own.collect::<Result<HashMap<_, _>>>()?;
+        let mut batch = Batch::with_len(self.len as usize);
         for (var, column) in self.columns {
             let mut column =
                 Some(column.unpack()).filter(|column| column.len() == batch.len()).ok_or_else(malformed)?;

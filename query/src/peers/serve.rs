@@ -19,7 +19,8 @@ pub(super) type Out<'a> = &'a mut dyn FnMut(Vec<u8>) -> Result<()>;
 
 /// Runs what [`super::Peers::start`] was given, and writes the packets of its answer.
 pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Out<'_>) -> Result<Report> {
-    let (Task { shards, graphs, work }, started) = (Task::from_packet(task)?, Instant::now());
+    let Task { shards, graphs, work } = Task::from_packet(task)?;
+    let started = Instant::now();
     if !(shards - snapshot.held()).is_empty() {
         return Err(tropism_storage::Error::unavailable("a node was asked for a shard that it does not hold").into());
     }
@@ -39,10 +40,8 @@ pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Out<
         Work::Quads(task) => quads(task, shards, &context(None), out).map(|()| Report::default()),
         Work::Rows(task) => task.serve(snapshot, shards, out).map(|()| Report::default()),
         Work::Fragment(task) => {
-            let (query, extended) = (
-                Query::parse_within(&task.text, task.base.as_deref(), &options.limits)?,
-                options.with_replicas(snapshot),
-            );
+            let query = Query::parse_within(&task.text, task.base.as_deref(), &options.limits)?;
+            let extended = options.with_replicas(snapshot);
             let context = Context::over(extended.as_ref().unwrap_or(snapshot), options, graphs, query.base());
             query.stack().run(|| fragment(&task, &query, shards, context, out))
         }
@@ -53,7 +52,8 @@ pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Out<
 
 fn send(batch: &Batch, wanted: &[Var], context: &Context<'_>, out: Out<'_>) -> Result<()> {
     let mut page = Page::of(batch, wanted, context)?;
-    (page.exchanged, page.waited) = (context.exchanged.swap(0, Relaxed), context.waited.load(Relaxed));
+    page.exchanged = context.exchanged.swap(0, Relaxed);
+    page.waited = context.waited.load(Relaxed);
     out(page.to_packet()?)
 }
 
@@ -65,8 +65,8 @@ fn fragment(task: &Fragment, query: &Query, shards: Shards, mut context: Context
     let vars = task.top.1.iter().flatten().copied().chain(task.pin.var());
     let is_known = { vars }.all(|var| var.0 < lowered.variables.len());
     let part = lowered.node.walk().nth(task.part).filter(|_| is_known).ok_or_else(malformed)?;
-    let (mut planner, top) =
-        (Planner::new(&context, lowered.variables), Top { rows: task.top.0, distinct: task.top.1.as_deref() });
+    let mut planner = Planner::new(&context, lowered.variables);
+    let top = Top { rows: task.top.0, distinct: task.top.1.as_deref() };
     let (plan, _) = planner.share(part, task.pin, shards, top, task.as_set)?;
     let plan = planner.finish(plan, wanted.iter().copied().collect());
     exec::run_all(&plan, &context, &[], &mut |batch| Ok(send(&batch, &wanted, &context, out)?))?;
@@ -79,7 +79,8 @@ fn fragment(task: &Fragment, query: &Query, shards: Shards, mut context: Context
 fn star(task: StarTask, shards: Shards, context: &Context<'_>, out: Out<'_>) -> Result<Report> {
     let uses = task.quads.iter().flat_map(QuadPattern::vars).chain(task.wanted.iter().chain(&task.keys).copied());
     check_vars(uses.clone())?;
-    let (input, mut planner) = (task.input.into_batch(context)?, Planner::new(context, Variables::unnamed(uses)));
+    let input = task.input.into_batch(context)?;
+    let mut planner = Planner::new(context, Variables::unnamed(uses));
     let plan = planner.semi_join(&task.quads, &task.keys, input.len(), shards, task.as_set)?;
     let plan = planner.finish(plan, task.wanted.iter().copied().collect());
     exec::run_from(&plan, context, input, &mut |batch| Ok(send(&batch, &task.wanted, context, out)?))?;
@@ -87,11 +88,14 @@ fn star(task: StarTask, shards: Shards, context: &Context<'_>, out: Out<'_>) -> 
 }
 
 fn quads(task: QuadsTask, shards: Shards, context: &Context<'_>, out: Out<'_>) -> Result<()> {
-    let (scope, mut matcher, mut rows) = (Scope::from(task.graphs), Matcher::new(context), Vec::new());
+    let scope = Scope::from(task.graphs);
+    let mut matcher = Matcher::new(context);
+    let mut rows = Vec::new();
     let graphs = if task.is_merged { Graphs::Merged(&scope) } else { Graphs::Each(&scope) };
     let (side, keys) = task.keys.map_or((Side::Subject, vec![TermId::NONE]), |(side, keys)| (side, keys.unpack()));
     let mut flush = |rows: &mut Vec<[TermId; 4]>| {
-        let (mut batch, vars) = (Batch::with_len(rows.len()), [0, 1, 2, 3].map(Var));
+        let mut batch = Batch::with_len(rows.len());
+        let vars = [0, 1, 2, 3].map(Var);
         vars.iter().for_each(|var| batch.set(*var, rows.iter().map(|row| row[var.0]).collect()));
         rows.clear();
         send(&batch, &vars, context, out)

@@ -39,7 +39,8 @@ impl Printer<'_> {
             let actual = if self.analyzed { format!(", actual {}", step.rows.load(Relaxed)) } else { String::new() };
             let traffic = match &step.op {
                 Op::Gather(gather) if self.analyzed => {
-                    let (own, further) = (gather.traffic.own.load(Relaxed), gather.traffic.further.load(Relaxed));
+                    let own = gather.traffic.own.load(Relaxed);
+                    let further = gather.traffic.further.load(Relaxed);
                     format!(" [bytes: {own} gathered, {further} exchanged by the other nodes]")
                 }
                 Op::Exchange(exchange) if self.analyzed => {
@@ -190,7 +191,8 @@ impl Printer<'_> {
     }
 
     fn probe(&self, probe: &Probe, value: &str) -> String {
-        let (key, table) = (self.item(probe.key), self.table(&probe.source));
+        let key = self.item(probe.key);
+        let table = self.table(&probe.source);
         match probe.source.side {
             Side::Subject => format!("\nby subject: {key} {table} {value}"),
             Side::Object => format!("\nby object: {value} {table} {key}"),

@@ -26,23 +26,29 @@ impl Plan<'_> {
         }
         let Some((mut end, ignores_repeats)) = self.consumer(is_all_wanted) else { return };
         // The live variables that are bound, each with the most terms that it is expected to have.
-        let (mut sizes, mut has_repeats, mut at) = (Vec::<(Var, f64)>::new(), false, 0);
+        let mut sizes = Vec::<(Var, f64)>::new();
+        let mut has_repeats = false;
+        let mut at = 0;
         let last = end + MOST_FOLDS;
         while at + 1 < end && end < last {
-            let (step, later) = (&self.steps[at], &self.steps[at + 1..end]);
+            let step = &self.steps[at];
+            let later = &self.steps[at + 1..end];
             let Some(bound) = step.op.binds() else { return };
             let is_new = |var: &Var| sizes.iter().all(|(known, _)| known != var);
             let new = Vec::from_iter(bound.iter().filter(is_new));
             sizes.extend(new.into_iter().map(|var| (var, step.estimate.min(most_terms(var, &self.steps[at..end])))));
             has_repeats |= sizes.extract_if(.., |(var, _)| !step.live.contains(*var)).count() > 0;
-            let (rows, room) = (step.estimate, sizes.iter().map(|(_, size)| size.max(1.0)).product::<f64>());
+            let rows = step.estimate;
+            let room = sizes.iter().map(|(_, size)| size.max(1.0)).product::<f64>();
             // What is left of rows that are drawn at random from `room` different ones.
             let kept = -(-rows / room).exp_m1() * room / rows;
             if has_repeats && kept <= MOST_KEPT && later.iter().any(|step| step.op.looks_up()) {
                 let as_set = ignores_repeats && later.iter().all(|step| step.op.ignores_repeats());
                 let fold = Step { op: Op::Fold { as_set }, live: step.live.clone(), estimate: rows, rows: 0.into() };
                 self.steps.insert(at + 1, fold);
-                (at, end, has_repeats) = (at + 1, end + 1, false);
+                at += 1;
+                end += 1;
+                has_repeats = false;
                 self.steps[at..end].iter_mut().for_each(|step| step.estimate *= kept);
             }
             at += 1;

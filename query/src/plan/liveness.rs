@@ -27,7 +27,8 @@ impl Op<'_> {
                 gather.local.iter_mut().for_each(|plan| _ = plan.keep_only(live.clone()));
             }
             Self::Exchange(exchange) => {
-                let (after, vars) = (live.clone(), exchange.quads.iter().flat_map(QuadPattern::vars).collect());
+                let after = live.clone();
+                let vars = exchange.quads.iter().flat_map(QuadPattern::vars).collect();
                 live.extend(exchange.shared.iter().copied());
                 exchange.wanted = (&*live & &vars).iter().collect();
                 exchange.local.iter_mut().for_each(|plan| *live |= &plan.keep_only(after.clone()));

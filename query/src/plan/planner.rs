@@ -183,8 +183,8 @@ impl<'a> Planner<'a> {
 
     fn any_quad(&mut self, quad: &QuadPattern, state: &mut State<'a>) -> Result<()> {
         state.rows *= self.estimate_quad(quad, state)?;
-        let (lonely_ends, lonely_predicate) =
-            (quad.ends.iter().all(|end| self.is_lonely(*end)), self.is_lonely(quad.predicate));
+        let lonely_ends = quad.ends.iter().all(|end| self.is_lonely(*end));
+        let lonely_predicate = self.is_lonely(quad.predicate);
         state.push(Op::Match { pattern: *quad, lonely_ends, lonely_predicate });
         state.bind(quad.vars());
         self.apply_ready(state, true)
@@ -224,7 +224,8 @@ impl<'a> Planner<'a> {
     }
 
     fn union(&mut self, branches: &'a [Node], state: &mut State<'a>) -> Result<()> {
-        let (mut plans, mut rows) = (Vec::new(), 0.0);
+        let mut plans = Vec::new();
+        let mut rows = 0.0;
         for node in branches {
             let mut branch = State { at_start: state.at_start, ..state.branch() };
             self.join(node, &mut branch)?;
@@ -354,7 +355,8 @@ impl<'a> Planner<'a> {
                 (Op::Slice { offset: *offset, limit: *limit }, Top { rows, distinct: None })
             }
             Modifier::Distinct(vars) => {
-                (state.as_set, state.is_summed_up) = (true, self.is_all_wanted && top.rows.is_none());
+                state.as_set = true;
+                state.is_summed_up = self.is_all_wanted && top.rows.is_none();
                 (
                     Op::Distinct(vars),
                     if top.distinct.is_some() { Top::default() } else { Top { distinct: Some(vars), ..top } },
@@ -362,7 +364,8 @@ impl<'a> Planner<'a> {
             }
             Modifier::Order(keys) => (Op::Order(Order { keys, top }), Top::default()),
             Modifier::Group(group) => {
-                (state.as_set, state.is_summed_up) = (group.ignores_repeats(), group.ignores_order());
+                state.as_set = group.ignores_repeats();
+                state.is_summed_up = group.ignores_order();
                 (Op::Group(Cow::Borrowed(group)), Top::default())
             }
         };

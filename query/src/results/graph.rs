@@ -73,7 +73,9 @@ impl<'a> GraphWriter<'a> {
     pub(crate) fn quad(&mut self, quad: Quad) -> Result<()> {
         let misplaced = |error: oxrdf::TryFromTermError| Error::Invalid(format!("a stored quad is not RDF: {error}"));
         let mut term = |id| self.reader.view(id).map(TermView::to_term);
-        let (subject, predicate, object) = (term(quad.subject)?, term(quad.predicate)?, term(quad.object)?);
+        let subject = term(quad.subject)?;
+        let predicate = term(quad.predicate)?;
+        let object = term(quad.object)?;
         let graph = match quad.graph {
             TermId::NONE => GraphName::DefaultGraph,
             graph => NamedOrBlankNode::try_from(term(graph)?).map_err(misplaced)?.into(),

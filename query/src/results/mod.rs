@@ -125,7 +125,8 @@ pub(crate) fn write_solutions(
         let cells: Vec<_> = vars.iter().copied().zip(variables.iter().map(S::cell)).collect();
         let hire = || Encoder::<S> { context, reader: context.reader(), cells: &cells, syntax: PhantomData };
         // Until there is a piece's worth nothing is written, so that a query which fails early can be run again.
-        let (mut held, mut skipped) = (S::head(variables).into_bytes(), S::BETWEEN_ROWS.len());
+        let mut held = S::head(variables).into_bytes();
+        let mut skipped = S::BETWEEN_ROWS.len();
         in_order(context, &hire, produce, &mut |rows: Vec<u8>| {
             let rows = &rows[std::mem::take(&mut skipped)..];
             if held.len() + rows.len() < FLUSH_BYTES {
@@ -197,7 +198,8 @@ fn encode<S: Syntax>(encoder: &mut Encoder<'_, S>, batch: &Batch, out: &mut dyn 
                 buffer.extend_from_slice(open.as_bytes());
                 S::term(reader.view(term)?, buffer)?;
                 buffer.extend_from_slice(close.as_bytes());
-                (*last_term, *last_cell) = (term, start..buffer.len());
+                *last_term = term;
+                *last_cell = start..buffer.len();
             }
         }
         buffer.extend_from_slice(S::ROW[1].as_bytes());

@@ -51,7 +51,8 @@ pub(super) fn near<'a>(tokens: &[Token<'a>], index: usize, offset: isize) -> Tok
 
 pub(super) fn tokens(text: &str) -> Vec<Token<'_>> {
     let bytes = text.as_bytes();
-    let (mut tokens, mut start) = (Vec::new(), 0);
+    let mut tokens = Vec::new();
+    let mut start = 0;
     while let Some(rest) = bytes.get(start..).filter(|rest| !rest.is_empty()) {
         let (kind, length) = match rest {
             [b' ' | b'\t' | b'\r' | b'\n', ..] => (None, 1),
@@ -129,7 +130,8 @@ fn name(rest: &[u8]) -> (Kind, usize) {
     if rest.get(prefix) != Some(&b':') || rest[..prefix].ends_with(b".") {
         return (Kind::Word, run(rest, is_letter));
     }
-    let (mut at, mut end) = (prefix + 1, prefix + 1);
+    let mut at = prefix + 1;
+    let mut end = prefix + 1;
     while let Some(&byte) = rest.get(at).filter(|byte| is_inner(**byte) || b":%\\".contains(byte)) {
         at += if byte == b'\\' { 2 } else { 1 };
         if byte != b'.' {

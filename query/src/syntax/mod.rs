@@ -115,7 +115,8 @@ impl<'a> Source<'a> {
     }
 
     fn edited(&self, span: Range<usize>) -> String {
-        let (mut edited, mut copied) = (String::with_capacity(span.len()), span.start);
+        let mut edited = String::with_capacity(span.len());
+        let mut copied = span.start;
         for Edit { span, replacement } in self.edits_within(span.clone()) {
             edited.extend([&self.text[copied..span.start], replacement]);
             copied = span.end;

@@ -38,9 +38,12 @@ fn spell(name: &str, term: &str) -> Result<String> {
 /// The text with each variable that `parameters` names replaced by its term, which is given as in N-Triples.
 pub fn bind(text: &str, parameters: &BTreeMap<String, String>, most_bytes: usize) -> Result<String> {
     let terms = parameters.iter().map(|(name, term)| Ok((name.as_str(), spell(name, term)?)));
-    let (terms, tokens) = (terms.collect::<Result<BTreeMap<_, _>>>()?, lexer::tokens(text));
+    let terms = terms.collect::<Result<BTreeMap<_, _>>>()?;
+    let tokens = lexer::tokens(text);
     let mut unused: BTreeSet<&str> = terms.keys().copied().collect();
-    let (mut bound, mut copied, mut depth) = (String::new(), 0, 0_usize);
+    let mut bound = String::new();
+    let mut copied = 0;
+    let mut depth = 0_usize;
     // The depth of brackets at which a bare variable is a projection or a key, where no constant may stand.
     let mut listing: Option<(usize, bool)> = None;
     for (index, token) in tokens.iter().enumerate() {

@@ -14,7 +14,9 @@ use super::scan::Edit;
 const SERVICE: &str = "SERVICE/";
 
 pub(super) fn edits(text: &str, tokens: &[Token<'_>]) -> Vec<Edit> {
-    let (mut edits, mut prefixes, mut service_end) = (Vec::new(), HashMap::new(), 0);
+    let mut edits = Vec::new();
+    let mut prefixes = HashMap::new();
+    let mut service_end = 0;
     for (index, &token) in tokens.iter().enumerate() {
         match token.kind {
             Kind::Name => {
@@ -83,7 +85,8 @@ fn transfer(tokens: &[Token<'_>], index: usize) -> Option<Edit> {
     let (target, _) = graph(to + 1).filter(|(_, end)| near(*end).text.is_empty() || near(*end).is(";"))?;
     let name =
         |token: Token<'_>| if token.is("DEFAULT") { format!("<{MARKER}DEFAULT>") } else { spelled(token).into() };
-    let (verb, silent) = (tokens[index].text.to_ascii_uppercase(), if silent { "SILENT" } else { "" });
+    let verb = tokens[index].text.to_ascii_uppercase();
+    let silent = if silent { "SILENT" } else { "" };
     let replacement = format!("LOAD {silent} {} INTO GRAPH <{MARKER}{verb}>; LOAD {}", name(source), name(target));
     Some(Edit { span: tokens[index].start..target.span().end, replacement })
 }
@@ -92,7 +95,8 @@ fn transfer(tokens: &[Token<'_>], index: usize) -> Option<Edit> {
 /// back with the meaning that it had.
 fn service(text: &str, tokens: &[Token<'_>], prefixes: &HashMap<&str, &str>) -> Option<[Edit; 2]> {
     let mut braces = outermost(tokens).filter(|(_, token)| token.is_any(&["{", "}"]));
-    let ((first, open), (last, close)) = (braces.next()?, braces.next()?);
+    let (first, open) = braces.next()?;
+    let (last, close) = braces.next()?;
     let names = tokens[first..last].iter().filter(|token| token.kind == Kind::Name);
     let used: BTreeSet<&str> = names.filter_map(|name| name.text.split_inclusive(':').next()).collect();
     let prologue: String =

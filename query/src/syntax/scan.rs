@@ -103,7 +103,8 @@ impl<'a> Scanner<'a> {
     }
 
     fn visit(&mut self, index: usize) -> Result<()> {
-        let (token, previous) = (self.tokens[index], self.near(index, -1));
+        let token = self.tokens[index];
+        let previous = self.near(index, -1);
         self.size += usize::from(self.current.inside != Inside::Data);
         self.scan.size = self.scan.size.max(self.size);
         let limit = LEAST_TOKENS.max(TOKENS_PER_PATTERN * self.limits.patterns);
@@ -139,7 +140,9 @@ impl<'a> Scanner<'a> {
     }
 
     fn open(&mut self, index: usize) -> Result<()> {
-        let (token, previous, before) = (self.tokens[index], self.near(index, -1), self.near(index, -2));
+        let token = self.tokens[index];
+        let previous = self.near(index, -1);
+        let before = self.near(index, -2);
         let Frame { inside: parent, clause, backtracking, .. } = self.current;
         let filter_function = before.is("FILTER") && previous.is_term();
         let inside = match token.text {
@@ -186,7 +189,8 @@ impl<'a> Scanner<'a> {
     }
 
     fn word(&mut self, index: usize) {
-        let (token, next) = (self.tokens[index], self.near(index, 1));
+        let token = self.tokens[index];
+        let next = self.near(index, 1);
         let clauses = [("SELECT", Clause::Select), ("GROUP", Clause::GroupBy), ("VALUES", Clause::Values)];
         if let Some((_, clause)) = clauses.into_iter().find(|(keyword, _)| token.is(keyword)) {
             self.current.clause = clause;
@@ -203,11 +207,13 @@ impl<'a> Scanner<'a> {
     }
 
     fn variable(&mut self, index: usize) {
-        let (token, previous) = (self.tokens[index], self.near(index, -1));
+        let token = self.tokens[index];
+        let previous = self.near(index, -1);
         let is_aliased = self.tokens[index + 1..].iter().find(|next| !next.is(")")).is_some_and(|next| next.is("AS"));
         let is_tested = self.near(index, -2).is("BOUND");
         let Some(at) = self.outer.iter().rposition(|frame| frame.inside != Inside::Expression) else { return };
-        let (query, name) = (&mut self.outer[at], &token.text[1..]);
+        let query = &mut self.outer[at];
+        let name = &token.text[1..];
         // spargebra drops the alias of `GROUP BY (?a AS ?b)`, and forgets a select clause's own earlier assignments.
         let hidden = match query.clause {
             Clause::Select if previous.is("AS") => return query.assigned.push(name),
@@ -235,7 +241,8 @@ impl<'a> Scanner<'a> {
 
     /// spargebra reads the sign in `?s :p +1` as the end of the path `:p+`.
     fn plus(&mut self, index: usize) {
-        let (sign, number) = (self.tokens[index], self.near(index, 1));
+        let sign = self.tokens[index];
+        let number = self.near(index, 1);
         if number.start == sign.start + 1 && number.kind == Kind::Literal && !number.text.starts_with(['"', '\'', '@'])
         {
             let datatype = match number.text {

@@ -95,7 +95,8 @@ impl TermBlock {
             *end += u32::from_le_bytes(*length) as usize;
             Some(*end)
         });
-        let (ends, text) = (Vec::from_iter(ends), String::from_utf8(decompress(&stored.text)?).ok()?);
+        let ends = Vec::from_iter(ends);
+        let text = String::from_utf8(decompress(&stored.text)?).ok()?;
         ends.iter().all(|end| text.is_char_boundary(*end)).then_some(Self { ends, text })
     }
 }
@@ -112,7 +113,8 @@ mod tests {
 
     #[test]
     fn damaged_bytes_decode_to_nothing_or_to_a_readable_block() {
-        let (mut block, mut random) = (TermBlock::default(), fastrand::Rng::with_seed(1));
+        let mut block = TermBlock::default();
+        let mut random = fastrand::Rng::with_seed(1);
         ["<urn:é", "", "\"text", "_b"].repeat(9).iter().for_each(|term| block.push(term));
         let bytes = block.encode().unwrap();
         assert_eq!(TermBlock::decode(&bytes).unwrap().terms(TermId::from_bits(1), 1).count(), 27);

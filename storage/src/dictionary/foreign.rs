@@ -57,8 +57,10 @@ impl Dictionary {
     }
 
     pub(crate) fn page(&self, id: TermId) -> Result<Vec<u8>> {
-        let (mut reader, mut page) = (TermReader::new(self), TermBlock::default());
-        let (shard, first) = (self.shard_of(id), self.sequence_of(self.page_of(id).0));
+        let mut reader = TermReader::new(self);
+        let mut page = TermBlock::default();
+        let shard = self.shard_of(id);
+        let first = self.sequence_of(self.page_of(id).0);
         for sequence in first..self.shards[shard].next.min(first + PAGE_TERMS) {
             page.push(reader.find(self.id(shard, sequence))?.unwrap_or_default());
         }
@@ -103,7 +105,8 @@ impl Dictionary {
 
     /// The id of another node's term, if a cached page shows that this version has it.
     fn find_cached(&self, term: &str) -> Option<TermId> {
-        let (version, id) = (self.foreign.as_ref()?.version()?, self.pages.hints.guess(term)?);
+        let version = self.foreign.as_ref()?.version()?;
+        let id = self.pages.hints.guess(term)?;
         let (first, position) = self.page_of(id);
         let page = self.pages.cache.get::<CachedPage>(self.key(first))?;
         (page.1 <= version && page.0.get(position) == Some(term)).then_some(id)
@@ -111,7 +114,9 @@ impl Dictionary {
 
     /// The id of each encoded term, with one question to the other nodes for all of theirs.
     pub(crate) fn find_all(&self, terms: &[&str]) -> Result<Vec<Option<TermId>>> {
-        let (mut ids, mut places, mut asked) = (Vec::with_capacity(terms.len()), Vec::new(), Vec::new());
+        let mut ids = Vec::with_capacity(terms.len());
+        let mut places = Vec::new();
+        let mut asked = Vec::new();
         for (place, &term) in terms.iter().enumerate() {
             ids.push(TermId::inline(term));
             if ids[place].is_none() && self.holds(term) {

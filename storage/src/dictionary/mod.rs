@@ -66,7 +66,9 @@ impl Shard {
     }
 
     fn pop(&mut self) -> Option<(u64, u32)> {
-        let (first, count, _) = (self.firsts.pop()?, self.counts.pop()?, self.blocks.pop()?);
+        let first = self.firsts.pop()?;
+        let count = self.counts.pop()?;
+        let _ = self.blocks.pop()?;
         self.terms -= u64::from(count);
         Some((first, count))
     }
@@ -156,7 +158,8 @@ impl Dictionary {
     /// The shard of an id, the block in that shard and the position in that block, which may have no term there.
     #[inline]
     fn locate(&self, id: TermId) -> Option<(usize, usize, usize)> {
-        let (number, sequence) = (self.shard_of(id), self.sequence_of(id));
+        let number = self.shard_of(id);
+        let sequence = self.sequence_of(id);
         let firsts = &self.shards[number].firsts;
         let block = firsts.partition_point(|first| *first <= sequence).checked_sub(1)?;
         Some((number, block, (sequence - firsts[block]) as usize))

@@ -38,7 +38,8 @@ impl Snapshot {
 
     /// Whether [`crate::Operation::Sweep`] would free enough of this node's disk.
     pub fn is_worth_sweeping(&self, used: &IdSet) -> bool {
-        let (mut all, mut unused) = (0.0, 0.0);
+        let mut all = 0.0;
+        let mut unused = 0.0;
         for (shard, kept) in self.dictionary.shards.iter().zip(self.dictionary.count_by_block(used)) {
             for ((_, count, place), kept) in shard.places().zip(kept) {
                 let text = match place {
@@ -70,7 +71,8 @@ impl Dictionary {
     }
 
     fn sweep_shard(&self, number: usize, kept: &[u32], used: &IdSet) -> Result<Arc<Shard>> {
-        let (old, mut index) = (&self.shards[number], RunWriter::new(&self.pages));
+        let old = &self.shards[number];
+        let mut index = RunWriter::new(&self.pages);
         if old.counts == kept {
             return Ok(Arc::clone(old));
         }
@@ -81,7 +83,9 @@ impl Dictionary {
                 shard.append(first, count, place.clone());
                 continue;
             }
-            let (block, mut swept, mut start) = (place.block()?, TermBlock::default(), None);
+            let block = place.block()?;
+            let mut swept = TermBlock::default();
+            let mut start = None;
             for (id, term) in block.terms(self.id(number, first), self.shards()).filter(|(id, _)| used.contains(*id)) {
                 let position = self.sequence_of(id) - *start.get_or_insert(self.sequence_of(id));
                 (swept.len() as u64..position).for_each(|_| swept.push(""));

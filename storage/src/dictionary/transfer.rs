@@ -30,11 +30,14 @@ impl Dictionary {
         number: usize,
         emit: &mut dyn FnMut(Operation) -> Result<()>,
     ) -> Result<()> {
-        let (new, old) = (&self.shards[number], &old.shards[number]);
+        let new = &self.shards[number];
+        let old = &old.shards[number];
         if new.next - new.terms != old.next - old.terms {
             return Err(Error::unavailable("terms were swept away while the shards were copied"));
         }
-        let (mut reader, mut terms, mut bytes) = (TermReader::new(self), Vec::new(), 0);
+        let mut reader = TermReader::new(self);
+        let mut terms = Vec::new();
+        let mut bytes = 0;
         for sequence in old.next..new.next {
             let term = reader.get(self.id(number, sequence))?;
             bytes += term.len();
@@ -53,7 +56,8 @@ impl Dictionary {
         self.skip_to(first)?;
         let rows: Vec<Row> =
             block.terms(first, self.shards()).map(|(id, term)| Row::pair(self.hash(term).1, id)).collect();
-        let (number, place) = (self.shard_of(first), Place::Stored(self.pages.write(bytes)?));
+        let number = self.shard_of(first);
+        let place = Place::Stored(self.pages.write(bytes)?);
         let shard = Arc::make_mut(&mut self.shards[number]);
         shard.append(shard.next, rows.len() as u32, place);
         shard.next += block.len() as u64;
@@ -62,7 +66,8 @@ impl Dictionary {
 
     /// Makes `id` the next that its shard gives out.
     pub(crate) fn skip_to(&mut self, id: TermId) -> Result<()> {
-        let (number, sequence) = (self.shard_of(id), self.sequence_of(id));
+        let number = self.shard_of(id);
+        let sequence = self.sequence_of(id);
         if !id.is_in_dictionary() || sequence < self.shards[number].next {
             return Err(Error::damaged("received terms are out of order"));
         }

@@ -76,7 +76,8 @@ impl Read for Transcoder<'_> {
                 self.decoder.decode_to_utf8_without_replacement(&input, &mut output, self.ended);
             self.offset += read;
             if result != DecoderResult::InputEmpty {
-                let (encoding, offset) = (self.decoder.encoding().name(), self.offset);
+                let encoding = self.decoder.encoding().name();
+                let offset = self.offset;
                 let problem = format!("it is not {encoding} near byte {offset}; name its encoding with --encoding");
                 return Err(io::Error::new(io::ErrorKind::InvalidData, problem));
             }

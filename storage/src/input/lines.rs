@@ -88,7 +88,8 @@ impl Lines {
     pub(crate) fn parse(&mut self, checked: bool) -> Vec<RejectedLine> {
         self.chunk.quads.clear();
         let mut rejected = Vec::new();
-        let (mut start, mut number) = (0, self.first_line);
+        let mut start = 0;
+        let mut number = self.first_line;
         while start < self.len {
             let rest = &self.chunk.text[start..self.len];
             let length = memchr2(b'\n', b'\r', rest).unwrap_or(rest.len());
@@ -101,7 +102,8 @@ impl Lines {
                 None if length == 0 => {}
                 None => rejected.extend(self.parse_in_full(line, number).err()),
             }
-            (start, number) = (start + length + ending, number + 1);
+            start += length + ending;
+            number += 1;
         }
         rejected
     }
@@ -246,7 +248,9 @@ mod tests {
     use super::*;
 
     fn split(text: &[u8], bytes: usize) -> Vec<Lines> {
-        let (name, scope, graph) = ("test".into(), "x".into(), String::new());
+        let name = "test".into();
+        let scope = "x".into();
+        let graph = String::new();
         let origin = Arc::new(Origin {
             name,
             format: RdfFormat::NQuads,
@@ -276,14 +280,16 @@ mod tests {
         for _ in 0..20_000 {
             let mut text = random.choice(samples).unwrap().as_bytes().to_vec();
             for _ in 0..random.usize(..3) {
-                let (at, byte) = (random.usize(..text.len()), *random.choice(b"<>\"\\_:.@^- \t#a1\0\xff").unwrap());
+                let at = random.usize(..text.len());
+                let byte = *random.choice(b"<>\"\\_:.@^- \t#a1\0\xff").unwrap();
                 match random.u8(..3) {
                     0 => text[at] = byte,
                     1 => text.insert(at, byte),
                     _ => drop(text.remove(at)),
                 }
             }
-            let (mut scanned, mut oracle) = (split(&text, 1000).remove(0), split(&text, 1000).remove(0));
+            let mut scanned = split(&text, 1000).remove(0);
+            let mut oracle = split(&text, 1000).remove(0);
             assert_eq!(scanned.parse(true).is_empty(), oracle.parse_in_full(0..text.len(), 1).is_ok());
             assert_eq!(terms(&scanned.chunk), terms(&oracle.chunk), "{}", String::from_utf8_lossy(&text));
         }

@@ -56,7 +56,8 @@ pub struct Document<'a> {
 impl<'a> Document<'a> {
     /// A document with nothing known about it but its name.
     pub fn new(name: impl Into<String>, content: impl Read + Send + 'a) -> Self {
-        let (name, content) = (name.into(), Box::new(content));
+        let name = name.into();
+        let content = Box::new(content);
         Self {
             name,
             content,

@@ -43,10 +43,12 @@ struct Screened(String);
 
 impl Position {
     fn advance(&self, bytes: &[u8]) {
-        let (mut line, mut column) = (self.line.load(Relaxed), self.column.load(Relaxed));
+        let mut line = self.line.load(Relaxed);
+        let mut column = self.column.load(Relaxed);
         let last_line = memchr::memrchr(b'\n', bytes).map_or(bytes, |at| &bytes[at + 1..]);
         if last_line.len() < bytes.len() {
-            (line, column) = (line + memchr::memchr_iter(b'\n', bytes).count() as u64, 0);
+            line += memchr::memchr_iter(b'\n', bytes).count() as u64;
+            column = 0;
         }
         self.line.store(line, Relaxed);
         self.column.store(column + last_line.iter().filter(|byte| **byte & 0xc0 != 0x80).count() as u64, Relaxed);
@@ -88,7 +90,8 @@ impl<'a> Structured<'a> {
             parser = parser.with_base_iri(&base).map_err(invalid)?;
         }
         let position = Arc::new(Position::default());
-        let (screen, passed) = (Screen::of(origin.format, origin.limits), io::Cursor::default());
+        let screen = Screen::of(origin.format, origin.limits);
+        let passed = io::Cursor::default();
         let reader = Tracked { reader: BufReader::new(content), position: Arc::clone(&position), screen, passed };
         let contexts = AssertUnwindSafe(contexts);
         let parser = parser.for_reader(reader).with_document_loader(move |iri| {

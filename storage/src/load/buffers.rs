@@ -73,7 +73,8 @@ impl Buffers {
     pub(super) fn sorted(&self, side: Side, parallel: bool) -> Sorted {
         let count = self.0.iter().map(Chunk::len).sum();
         if let Some((chunks, graph)) = self.packed() {
-            let (mut words, turn) = (Vec::with_capacity(count), if side == Side::Subject { 0 } else { 32 });
+            let mut words = Vec::with_capacity(count);
+            let turn = if side == Side::Subject { 0 } else { 32 };
             chunks.iter().for_each(|chunk| words.extend(chunk.iter().map(|word| word.rotate_left(turn))));
             return Sorted::Packed(sort(words, parallel), graph);
         }

@@ -79,8 +79,11 @@ impl Builder<'_> {
     }
 
     fn half(&self, before: &Half, side: Side, predicate: TermId, stream: &Stream) -> Result<Half> {
-        let (mut listings, mut graph_sizes) = (Vec::new(), HashMap::<TermId, u64>::default());
-        let (mut member, mut rows, mut added) = (Row::default(), 0, vec![0; self.snapshot.shards()]);
+        let mut listings = Vec::new();
+        let mut graph_sizes = HashMap::<TermId, u64>::default();
+        let mut member = Row::default();
+        let mut rows = 0;
+        let mut added = vec![0; self.snapshot.shards()];
         let half = before.merge(&self.snapshot.pages, stream.sorted(side), |row, first_of_key| {
             added[self.snapshot.dictionary.shard_of(row.key)] += u64::from(side == Side::Subject);
             if first_of_key {

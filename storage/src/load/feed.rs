@@ -42,14 +42,17 @@ impl<'a> Feed<'a> {
     }
 
     fn run(self, interner: &Interner<'_>, add: Add<'_>, threads: usize) -> Result<()> {
-        let (input, failed, job) = (Mutex::new((self.next, 0_u64)), AtomicBool::new(false), self.job);
+        let input = Mutex::new((self.next, 0_u64));
+        let failed = AtomicBool::new(false);
+        let job = self.job;
         let work = || loop {
             let mut input = input.lock();
             if failed.load(Relaxed) {
                 return Ok(());
             }
             input.1 += 1;
-            let (piece, number) = (input.0(), input.1);
+            let piece = input.0();
+            let number = input.1;
             let fail = |error: Error| {
                 failed.store(true, Relaxed);
                 (number, error)

@@ -88,7 +88,8 @@ impl<'i> Interner<'i> {
         let spans: &[Span] = chunk.quads.as_flattened();
         let mut ids = vec![[TermId::NONE; 4]; chunk.quads.len()];
         let flat = ids.as_flattened_mut();
-        let (mut wanted, mut repeats) = (Vec::<Wanted>::with_capacity(spans.len()), Vec::with_capacity(spans.len()));
+        let mut wanted = Vec::<Wanted>::with_capacity(spans.len());
+        let mut repeats = Vec::with_capacity(spans.len());
         for (place, span) in spans.iter().enumerate().filter(|(_, span)| span.start < span.end) {
             let term = chunk.term(*span);
             if place >= 4 && term == chunk.term(spans[place - 4]) {

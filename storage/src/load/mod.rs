@@ -82,10 +82,14 @@ pub fn load<'d>(
 ) -> Result<LoadReport> {
     let unwatched = LoadProgress::default();
     let job = Job { options, progress: options.progress.unwrap_or(&unwatched), skipped: 0.into() };
-    let (added, read, memory) = (target.changes()?.added, job.progress.read.load(Relaxed), target.memory());
+    let added = target.changes()?.added;
+    let read = job.progress.read.load(Relaxed);
+    let memory = target.memory();
     let mut pieces =
         Pieces::new(documents.fuse(), options.contexts.clone(), options.limits, PIECE_BYTES.min(memory / 64 + 1));
-    let (mut first, mut bytes, small) = (Vec::new(), 0, SMALL_LOAD_BYTES.min(memory / 64));
+    let mut first = Vec::new();
+    let mut bytes = 0;
+    let small = SMALL_LOAD_BYTES.min(memory / 64);
     while bytes <= small
         && let Some(piece) = pieces.next()?
     {

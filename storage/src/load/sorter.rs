@@ -133,7 +133,8 @@ impl Section {
     fn write(spill: &Arc<SpillFile>, mut rows: Sorted) -> Result<Self> {
         let failed = Error::io("write a temporary file in", &spill.folder);
         let mut file = spill.file.lock();
-        let (mut offset, mut blocks) = (file.seek(SeekFrom::End(0)).map_err(failed)?, Vec::new());
+        let mut offset = file.seek(SeekFrom::End(0)).map_err(failed)?;
+        let mut blocks = Vec::new();
         loop {
             let block: Vec<Row> = rows.by_ref().take(BLOCK_ROWS).collect();
             if block.is_empty() {
@@ -177,7 +178,8 @@ impl Merged<'_> {
         if spilled.rows.len() == 0
             && let Some(block) = spilled.section.blocks.get(spilled.next)
         {
-            (spilled.rows, spilled.next) = (spilled.section.read(*block)?.into_iter(), spilled.next + 1);
+            spilled.rows = spilled.section.read(*block)?.into_iter();
+            spilled.next += 1;
         }
         Ok(spilled.rows.next())
     }

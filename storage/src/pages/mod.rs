@@ -74,8 +74,10 @@ impl Pages {
     pub(crate) fn open(folder: Folder, cache_bytes: usize) -> Result<Arc<Self>> {
         let (roots, shelves) = roots::load(&folder)?.unwrap_or_default();
         let (filling, is_in_doubt, is_closing, adopted) = Default::default();
-        let (roots, shelves) = (Mutex::new(roots), Mutex::new(shelves));
-        let (cache, hints) = (Cache::new(cache_bytes), Hints::new(cache_bytes / 64));
+        let roots = Mutex::new(roots);
+        let shelves = Mutex::new(shelves);
+        let cache = Cache::new(cache_bytes);
+        let hints = Hints::new(cache_bytes / 64);
         let damaged_reads = AtomicU64::new(0);
         Ok(Arc::new(Self {
             roots,
@@ -280,7 +282,8 @@ pub(crate) mod tests {
             kept.address
         };
         let pages = open(&folder);
-        let ((content, _root), kept) = (pages.root("main").unwrap().unwrap(), pages.adopt(kept));
+        let (content, _root) = pages.root("main").unwrap().unwrap();
+        let kept = pages.adopt(kept);
         pages.finish_opening().unwrap();
         pages.reclaim(u64::MAX).unwrap();
         assert_eq!((&content[..], &kept.read().unwrap()[..], volumes(&pages)), (&b"third"[..], &b"kept"[..], 2));

@@ -32,7 +32,8 @@ impl Pages {
         if !self.shelves.lock().all.values().any(is_unneeded) {
             return;
         }
-        let (roots, mut filling) = (self.roots.lock(), self.filling.write());
+        let roots = self.roots.lock();
+        let mut filling = self.filling.write();
         // Either of two files may be on the disk, and nothing holds what the later one leads to.
         let is_in_doubt = self.is_in_doubt.load(SeqCst);
         let unneeded: Vec<_> =
@@ -57,8 +58,8 @@ impl Pages {
     }
 
     fn fill(&self, volume: &Arc<Volume>, claimed: &mut Vec<u64>) -> Result<()> {
-        let (extents, mut shelf) =
-            (self.shelves.lock().extents_in(claimed), Shelf::new(Arc::clone(volume), Stage::Sealed));
+        let extents = self.shelves.lock().extents_in(claimed);
+        let mut shelf = Shelf::new(Arc::clone(volume), Stage::Sealed);
         for &address in &extents {
             if self.is_closing.load(SeqCst) {
                 return Ok(());

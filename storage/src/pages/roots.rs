@@ -37,8 +37,10 @@ pub(super) fn load(folder: &Folder) -> Result<Option<(Roots, Shelves)>> {
     };
     let intact = bytes.split_last_chunk().filter(|(body, sum)| crc32fast::hash(body).to_le_bytes() == **sum);
     let (body, _) = intact.ok_or_else(|| Error::damaged(format_args!("{} fails its checksum", path.display())))?;
-    let (record, mut shelves): (RootsRecord, _) = (unarchive(&aligned(body), FILE)?, Shelves::default());
-    (shelves.next_page, shelves.next_volume) = (record.next_page, record.next_volume);
+    let record: RootsRecord = unarchive(&aligned(body), FILE)?;
+    let mut shelves = Shelves::default();
+    shelves.next_page = record.next_page;
+    shelves.next_volume = record.next_volume;
     for (number, written, pages) in record.volumes {
         let pages = RoaringTreemap::deserialize_from(&pages[..]).map_err(Error::damaged)?;
         let volume = Arc::new(Volume::at(folder, number));
@@ -76,10 +78,12 @@ impl Pages {
         };
         let sealed = shelves.all.values_mut().filter(|shelf| shelf.stage != Stage::Filling);
         let volumes = sealed.map(describe).collect::<io::Result<_>>().map_err(Error::damaged)?;
-        let (next_page, next_volume, roots) = (shelves.next_page, shelves.next_volume, Vec::from_iter(roots.clone()));
+        let next_page = shelves.next_page;
+        let next_volume = shelves.next_volume;
+        let roots = Vec::from_iter(roots.clone());
         drop(shelves);
-        let (body, path) =
-            (archive(&RootsRecord { next_page, next_volume, roots, volumes })?, self.folder.pages().join(FILE));
+        let body = archive(&RootsRecord { next_page, next_volume, roots, volumes })?;
+        let path = self.folder.pages().join(FILE);
         self.folder.disk.draft(&path, &[&body[..], &crc32fast::hash(&body).to_le_bytes()].concat())?;
         let outcome = self.folder.disk.adopt_draft(&path);
         self.is_in_doubt.store(outcome.is_err(), SeqCst);

@@ -110,7 +110,9 @@ impl Shelves {
     pub(super) fn claim(&mut self, most: u64) -> Vec<u64> {
         let mut sealed: Vec<&mut Shelf> = self.all.values_mut().filter(|shelf| shelf.stage == Stage::Sealed).collect();
         sealed.sort_by_key(|shelf| shelf.live);
-        let (mut smaller, mut fitting, mut merged) = (0, 0, 0);
+        let mut smaller = 0;
+        let mut fitting = 0;
+        let mut merged = 0;
         for shelf in &sealed {
             if smaller + shelf.live > most {
                 break;

@@ -53,7 +53,8 @@ impl Block {
     }
 
     pub(super) fn from_rows(rows: &[Row]) -> Self {
-        let (mut keys, mut starts) = (Vec::new(), Vec::new());
+        let mut keys = Vec::new();
+        let mut starts = Vec::new();
         for (index, row) in rows.iter().enumerate() {
             if keys.last() != Some(&row.key) {
                 keys.push(row.key);
@@ -152,15 +153,22 @@ impl Block {
 /// Starts where the key would be if the keys were evenly spread, as hashes are and ids nearly. A plain binary search
 /// would wait for memory at almost every step.
 fn search(keys: &[TermId], key: TermId) -> Option<usize> {
-    let (first, last) = (keys.first()?.bits(), keys.last()?.bits());
+    let first = keys.first()?.bits();
+    let last = keys.last()?.bits();
     let share = key.bits().checked_sub(first).filter(|_| key.bits() <= last)? as f64 / (last - first).max(1) as f64;
     let guess = ((share * keys.len() as f64) as usize).min(keys.len() - 1);
-    let (mut start, mut end, mut step) = (guess, guess + 1, 8);
+    let mut start = guess;
+    let mut end = guess + 1;
+    let mut step = 8;
     while keys[start] > key {
-        (end, start, step) = (start, start.saturating_sub(step), step * 4);
+        end = start;
+        start = start.saturating_sub(step);
+        step *= 4;
     }
     while keys[end - 1] < key {
-        (start, end, step) = (end, (end + step).min(keys.len()), step * 4);
+        start = end;
+        end = (end + step).min(keys.len());
+        step *= 4;
     }
     keys[start..end].binary_search(&key).ok().map(|index| start + index)
 }

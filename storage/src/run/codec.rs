@@ -34,7 +34,8 @@ struct Column {
 
 impl Column {
     fn pack(numbers: &[u64]) -> Self {
-        let (first, least) = (numbers.first().copied().unwrap_or(0), numbers.iter().min().copied().unwrap_or(0));
+        let first = numbers.first().copied().unwrap_or(0);
+        let least = numbers.iter().min().copied().unwrap_or(0);
         let offsets = pack_frames(numbers.iter().map(|number| number - least));
         let mut column = Self { base: least, len: numbers.len() as u16, differences: false, frames: offsets };
         if !column.frames.is_empty() {
@@ -73,7 +74,8 @@ fn pack_frames(numbers: impl Iterator<Item = u64>) -> Vec<u8> {
 
 impl ArchivedColumn {
     fn unpack(&self) -> Option<Vec<u64>> {
-        let (base, len) = (self.base.to_native(), usize::from(self.len.to_native()));
+        let base = self.base.to_native();
+        let len = usize::from(self.len.to_native());
         if self.frames.is_empty() {
             return Some(vec![base; len]);
         }
@@ -122,8 +124,11 @@ pub(crate) fn encode(rows: &[Row]) -> Result<rkyv::util::AlignedVec> {
 /// `bytes` are aligned for rkyv. Returns `None` if they are not a block.
 pub(crate) fn decode(bytes: &[u8]) -> Option<Block> {
     let stored = rkyv::access::<ArchivedStoredBlock, rkyv::rancor::Failure>(bytes).ok()?;
-    let (keys, counts, firsts) = (stored.keys.unpack()?, stored.counts.unpack()?, stored.firsts.unpack()?);
-    let (gaps, graphs) = (stored.gaps.unpack()?, stored.graphs.unpack()?);
+    let keys = stored.keys.unpack()?;
+    let counts = stored.counts.unpack()?;
+    let firsts = stored.firsts.unpack()?;
+    let gaps = stored.gaps.unpack()?;
+    let graphs = stored.graphs.unpack()?;
     let consistent = counts.len() == keys.len()
         && firsts.len() == keys.len()
         && graphs.len() == keys.len() + gaps.len()
@@ -132,7 +137,8 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Block> {
     if !consistent {
         return None;
     }
-    let (mut starts, mut values) = (Vec::with_capacity(keys.len() + 1), Vec::with_capacity(graphs.len()));
+    let mut starts = Vec::with_capacity(keys.len() + 1);
+    let mut values = Vec::with_capacity(graphs.len());
     let mut gaps = &gaps[..];
     for (count, mut value) in counts.into_iter().zip(firsts) {
         starts.push(values.len() as u16);

@@ -40,7 +40,8 @@ impl Cursor {
     /// As [`Run::blocks_of`].
     #[inline]
     pub fn blocks_of(&mut self, key: TermId) -> Range<usize> {
-        let (lasts, current) = (&self.run.last_keys, self.current);
+        let lasts = &self.run.last_keys;
+        let current = self.current;
         if lasts.get(current).is_some_and(|last| key < *last) && (current == 0 || lasts[current - 1] < key) {
             return current..current + 1;
         }

@@ -14,8 +14,10 @@ impl Run {
     ///
     /// `effort` goes down by the rows that had to be compared. If it would not suffice, the answer is `None`.
     pub fn changes_since(&self, old: &Self, effort: &mut u64) -> Result<Option<Vec<Change>>> {
-        let (mut olds, mut news) = (old.slots.iter().peekable(), self.slots.iter().peekable());
-        let (mut changes, mut rewritten) = (Vec::new(), Vec::new());
+        let mut olds = old.slots.iter().peekable();
+        let mut news = self.slots.iter().peekable();
+        let mut changes = Vec::new();
+        let mut rewritten = Vec::new();
         loop {
             let order = match (olds.peek(), news.peek()) {
                 (None, None) => break,

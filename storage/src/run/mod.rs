@@ -192,7 +192,8 @@ impl Run {
 
     /// As [`Self::for_each`], but it reads from disk and checks the order and the bounds. Returns the bytes read.
     pub(crate) fn verify(&self, mut visit: impl FnMut(Row) -> Result<()>) -> Result<u64> {
-        let (mut total, mut previous) = (0, None);
+        let mut total = 0;
+        let mut previous = None;
         for slot in &self.slots {
             let (rows, bytes) = slot.reread()?;
             require(rows.len() == slot.rows as usize, "a block is not of its recorded size")?;
@@ -214,8 +215,10 @@ impl Run {
         }
         let blank = self.slots.is_empty().then(|| Arc::new(Slot::blank(&self.pages, changes[0].row)));
         let old = if blank.is_some() { blank.as_slice() } else { &self.slots };
-        let (mut slots, mut effective) = (Vec::with_capacity(old.len()), Vec::new());
-        let (mut rest, mut next) = (&changes[..], 0);
+        let mut slots = Vec::with_capacity(old.len());
+        let mut effective = Vec::new();
+        let mut rest = &changes[..];
+        let mut next = 0;
         while let Some(change) = rest.first() {
             // A row belongs to the first slot that does not end before it, or else to the last.
             let index = old.partition_point(|slot| slot.last < change.row).min(old.len() - 1);
@@ -223,7 +226,8 @@ impl Run {
             let (own, later) = rest.split_at(rest.partition_point(|change| is_last || change.row <= old[index].last));
             slots.extend_from_slice(&old[next..index]);
             old[index].apply(&self.pages, own, &mut effective, &mut slots)?;
-            (rest, next) = (later, index + 1);
+            rest = later;
+            next = index + 1;
         }
         slots.extend_from_slice(&old[next..]);
         *changes = effective;

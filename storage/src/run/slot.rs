@@ -50,7 +50,8 @@ pub(crate) struct SlotRecord {
 impl Slot {
     /// `rows` are sorted and not empty.
     fn over(pages: &Pages, rows: &[Row], base: Base) -> Self {
-        let (first, last) = (rows[0], rows[rows.len() - 1]);
+        let first = rows[0];
+        let last = rows[rows.len() - 1];
         let graph = rows.iter().all(|row| row.graph == first.graph).then_some(first.graph);
         Self { first, last, rows: rows.len() as u32, graph, base, patch: Vec::new(), ticket: pages.cache.ticket() }
     }

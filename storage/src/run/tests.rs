@@ -39,9 +39,11 @@ fn a_run_behaves_as_a_sorted_set_under_patches_bulk_merges_and_writes() {
     for seed in 0..6 {
         let mut random = fastrand::Rng::with_seed(seed);
         let graphs = 1 + seed % 3;
-        let (mut run, mut model) = (Run::empty(&pages), BTreeSet::<Row>::new());
+        let mut run = Run::empty(&pages);
+        let mut model = BTreeSet::<Row>::new();
         for _ in 0..30 {
-            let (old, old_model) = (Arc::clone(&run), model.clone());
+            let old = Arc::clone(&run);
+            let old_model = model.clone();
             let size = random.choice([1, 30, 700, 6000]).unwrap();
             let mut rows: Vec<_> = (0..size).map(|_| random_row(&mut random, graphs)).collect();
             rows.sort();

@@ -66,7 +66,8 @@ impl TermId {
 
     /// Appends the encoded term of an inline id, and returns false for any other id.
     pub(crate) fn write_inline(self, out: &mut String) -> bool {
-        let (kind, payload) = (self.bits() >> KIND_SHIFT, self.bits() & PAYLOAD);
+        let kind = self.bits() >> KIND_SHIFT;
+        let payload = self.bits() & PAYLOAD;
         let datatype = match kind {
             INTEGER => "integer\0",
             DECIMAL => "decimal\0",
@@ -116,7 +117,8 @@ fn decimal(value: &str) -> Option<TermId> {
 }
 
 fn write_decimal(payload: u64, out: &mut String) {
-    let (mantissa, scale) = ((payload >> 4) as i64 - MANTISSA_BIAS, (payload & 15) as usize);
+    let mantissa = (payload >> 4) as i64 - MANTISSA_BIAS;
+    let scale = (payload & 15) as usize;
     let sign = if mantissa < 0 { "-" } else { "" };
     let _ = write!(out, "{sign}{:01$}", mantissa.unsigned_abs(), scale + 1);
     if scale > 0 {
@@ -178,7 +180,8 @@ fn write_calendar(payload: u64, kind: u64, out: &mut String) {
         0 => {}
         1 => out.push('Z'),
         zone => {
-            let (sign, quarters) = (if zone % 2 == 1 { '-' } else { '+' }, (zone - 2) / 2);
+            let sign = if zone % 2 == 1 { '-' } else { '+' };
+            let quarters = (zone - 2) / 2;
             let _ = write!(out, "{sign}{:02}:{:02}", quarters / 4, quarters % 4 * 15);
         }
     }

@@ -26,7 +26,8 @@ pub(super) async fn backup(Backup { archive: Archive { path, target }, partial }
 pub(super) async fn restore(Archive { path, target }: Archive) -> Result<()> {
     let mut reader = load::open(&path)?;
     let send = async |client: &Client| {
-        let (mut watcher, mut restore) = (Watcher::new(std::slice::from_ref(&path), None)?, client.restore().await?);
+        let mut watcher = Watcher::new(std::slice::from_ref(&path), None)?;
+        let mut restore = client.restore().await?;
         watcher.send(&path, &mut reader, &mut restore).await?;
         watcher.commit(restore).await
     };

@@ -33,7 +33,8 @@ fn write_status(status: &ClusterStatus) -> Result<()> {
             other => other,
         };
         let state = [condition, if member.leaving { ", leaving" } else { "" }].concat();
-        let (lag, shards) = (count(member.lag), member.shards.len().to_string());
+        let lag = count(member.lag);
+        let shards = member.shards.len().to_string();
         vec![
             member.id.to_string(),
             member.url.clone(),
@@ -44,7 +45,8 @@ fn write_status(status: &ClusterStatus) -> Result<()> {
             size(member.live_bytes),
         ]
     };
-    let (mut out, rows) = (stdout().lock(), Vec::from_iter(status.members.iter().map(row)));
+    let mut out = stdout().lock();
+    let rows = Vec::from_iter(status.members.iter().map(row));
     Columns::start(&mut out, &["id", "url", "role", "state", "lag", "shards", "size"], &rows)?;
     let balance = if status.shards_moving == 0 {
         "balanced".into()

@@ -32,7 +32,8 @@ pub(super) async fn run(Demo { sample, listen, keep_serving }: Demo) -> Result<(
     config.set("adapt", "off")?;
     let plain = Node::create_or_open(&folder.path().join("plain"), config)?;
 
-    let ((stop, stopped), interrupt) = (oneshot::channel::<()>(), interrupted()?);
+    let (stop, stopped) = oneshot::channel::<()>();
+    let interrupt = interrupted()?;
     let show = async {
         let _stop = stop;
         let tour = async {
@@ -57,7 +58,8 @@ pub(super) async fn run(Demo { sample, listen, keep_serving }: Demo) -> Result<(
 async fn replay(clients: [&Client; 2], sample: Sample, url: &str) -> Result<()> {
     let mut graph = Vec::new();
     sample::generate(sample, &mut graph)?;
-    let (graph, started) = (bytes::Bytes::from(graph), Instant::now());
+    let graph = bytes::Bytes::from(graph);
+    let started = Instant::now();
     let added = load(clients[0], graph.clone()).await?;
     writeln!(
         stdout(),

@@ -21,7 +21,8 @@ pub(super) async fn run(Dump { format, graph, default_graph, output, partial, ta
         graph.map(|iri| NamedNode::new_unchecked(iri).into()).or(default_graph.then_some(GraphName::DefaultGraph));
     let output = output.as_deref().map(Output::new).transpose()?;
     let write = async |client: &Client| {
-        let (is_whole, quads) = (graph.is_none(), client.dump(graph, format.accept()).await?);
+        let is_whole = graph.is_none();
+        let quads = client.dump(graph, format.accept()).await?;
         match output {
             Some(output) if format == DumpFormat::Parquet => {
                 parquet::write_predicates(quads, &output.draft()).await?;

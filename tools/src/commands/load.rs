@@ -21,7 +21,8 @@ const RDF_EXTENSIONS: [&str; 10] = ["nt", "nq", "ttl", "n3", "trig", "rdf", "rdf
 const COMPRESSED_EXTENSIONS: [&str; 6] = ["gz", "gzip", "bz2", "xz", "zst", "zstd"];
 
 pub(super) async fn run(arguments: Load) -> Result<()> {
-    let (mut files, mut passed_over) = (Vec::new(), Vec::new());
+    let mut files = Vec::new();
+    let mut passed_over = Vec::new();
     for input in &arguments.inputs {
         let found = files.len();
         collect(input, &mut files, &mut passed_over, &mut HashSet::new())?;
@@ -84,13 +85,15 @@ async fn send(client: &Client, files: &[PathBuf], arguments: &Load) -> Result<()
         let is_piped = path == Path::new("-");
         let mut document = Document::named(if is_piped { "standard input".into() } else { path.display().to_string() });
         document.base = arguments.base.clone().or_else(|| file_url(path).filter(|_| !is_piped));
-        (document.format, document.graph) = (arguments.format.clone(), arguments.graph.clone());
+        document.format = arguments.format.clone();
+        document.graph = arguments.graph.clone();
         document.encoding = arguments.encoding.clone();
         watcher.note(load.document(document).await?)?;
         watcher.send(path, &mut open(path)?, &mut load).await?;
     }
     let added = watcher.commit(load).await?;
-    let (mut out, seconds) = (io::stdout(), started.elapsed().as_secs_f64());
+    let mut out = io::stdout();
+    let seconds = started.elapsed().as_secs_f64();
     writeln!(out, "Added {} quads from {} statements in {seconds:.1} s", count(added), count(watcher.read))?;
     if watcher.skipped > 0 {
         writeln!(

@@ -34,7 +34,9 @@ pub(super) async fn run(arguments: Serve) -> Result<()> {
         ("max-queries", &arguments.max_queries),
         ("client-timeout", &arguments.client_timeout),
     ])?;
-    let (address, scheme, data) = (config.listen(), config.scheme(), &arguments.data);
+    let address = config.listen();
+    let scheme = config.scheme();
+    let data = &arguments.data;
     config.check(address)?;
     crate::start_logging(&config);
     allow_many_files();
@@ -43,7 +45,8 @@ pub(super) async fn run(arguments: Serve) -> Result<()> {
     }
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     let node = Node::create_or_open(data, config)?;
-    let (quads, stop) = (node.client().status().await?.quads, interrupted()?);
+    let quads = node.client().status().await?.quads;
+    let stop = interrupted()?;
     tracing::info!(
         "serving {} quads from {} at {scheme}://{}/sparql",
         count(quads),
@@ -80,7 +83,8 @@ pub(super) fn interrupted() -> Result<impl Future<Output = ()>> {
     #[cfg(unix)]
     {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut terminate = signal(SignalKind::terminate())?;
         Ok(async move {
             tokio::select! {
                 _ = interrupt.recv() => {}

@@ -74,7 +74,8 @@ async fn write_table(mut solutions: Solutions, prefixes: &Prefixes, out: &mut im
     {
         first.push(cells(solution));
     }
-    let (columns, mut rows) = (Columns::start(out, &heading, &first)?, first.len() as u64);
+    let columns = Columns::start(out, &heading, &first)?;
+    let mut rows = first.len() as u64;
     while let Some(solution) = solutions.next().await? {
         columns.row(out, &cells(solution))?;
         rows += 1;

@@ -45,7 +45,8 @@ async fn each<F: Future<Output = Result<(), tropism_client::Error>>>(
 
 fn label(kind: &str, correlation: Option<&str>, predicates: &[String]) -> String {
     let mut names = predicates.iter().take(MOST_NAMED).map(|iri| local_name(iri));
-    let (first, rest) = (names.next().unwrap_or_default(), names.collect::<Vec<_>>().join(" "));
+    let first = names.next().unwrap_or_default();
+    let rest = names.collect::<Vec<_>>().join(" ");
     let more = Some(predicates.len().saturating_sub(MOST_NAMED))
         .filter(|more| *more > 0)
         .map_or(String::new(), |more| format!(" +{more}"));
@@ -127,12 +128,14 @@ fn write_history(decisions: &[Decision]) -> io::Result<()> {
 async fn build(client: &Client, Build { text, file, log, techniques, pin }: Build, json: bool) -> Result<()> {
     let logged = log.as_deref().map(read_log).transpose()?;
     let mut request = BuildRequest::default();
-    (request.techniques, request.pin) = (techniques, pin);
+    request.techniques = techniques;
+    request.pin = pin;
     request.queries = match &logged {
         Some(logged) => logged.iter().map(|query| Request::from(&query.text)).collect(),
         None => vec![sparql::request(text, file.as_deref(), None)?],
     };
-    let (asked, bar) = (request.queries.len(), spinner("Building", "{elapsed}"));
+    let asked = request.queries.len();
+    let bar = spinner("Building", "{elapsed}");
     let report = client.build_tables(request).await?;
     drop(bar);
     for (position, reason) in &report.skipped {
@@ -160,7 +163,8 @@ pub(super) async fn workload(Workload { limit, listing: Listing { json, target }
     if json {
         return write_json(&shapes);
     }
-    let (mut prefixes, mut text) = (Prefixes::default(), String::new());
+    let mut prefixes = Prefixes::default();
+    let mut text = String::new();
     for shape in &shapes {
         let tables: Vec<String> = shape.tables.iter().map(u64::to_string).collect();
         let tables = match shape.exchange_bytes.zip(shape.exchange_seconds) {
@@ -170,7 +174,8 @@ pub(super) async fn workload(Workload { limit, listing: Listing { json, target }
             None if tables.is_empty() => "no derived table".into(),
             None => format!("tables {}", tables.join(", ")),
         };
-        let (each, sparql) = (time(shape.seconds / shape.queries), prefixes.shorten(&shape.sparql));
+        let each = time(shape.seconds / shape.queries);
+        let sparql = prefixes.shorten(&shape.sparql);
         text += &format!("\n# heat {:.1}, {each} a query, {tables}\n{sparql}\n", shape.queries);
     }
     write!(stdout(), "{}", printable(&(prefixes.declarations() + &text), true))?;

@@ -37,7 +37,8 @@ fn a_dump_in_each_syntax_and_a_backup_come_back_as_the_same_data() {
         ("ttl", "--default-graph"),
         ("rdf", "--default-graph"),
     ] {
-        let (file, from) = (format!("out.{name}"), &["--data", "db", part][..3 - usize::from(part.is_empty())]);
+        let file = format!("out.{name}");
+        let from = &["--data", "db", part][..3 - usize::from(part.is_empty())];
         succeed(here, &[&["dump", "--output", &file], from].concat());
         succeed(here, &["load", "--data", name, &file]);
         assert_eq!(sorted_dump(here, &["--data", name]), sorted_dump(here, from));
@@ -114,7 +115,8 @@ fn sigterm_lets_begun_results_end_and_the_node_exit_cleanly() {
     let mut readers = [Box::new(by_rpc.0.stdout.take().unwrap()) as Box<dyn Read>, Box::new(by_http)]
         .map(|reader| BufReader::new(reader).lines());
     readers.iter_mut().for_each(|lines| assert_eq!(lines.next().unwrap().unwrap(), "s,p,o"));
-    let (all, running) = (quads(here, ["--server", &url]), succeed(here, &["queries", "--server", &url]));
+    let all = quads(here, ["--server", &url]);
+    let running = succeed(here, &["queries", "--server", &url]);
     assert!(running.contains(query), "{running}");
     signal(&node, Signal::TERM);
     assert_eq!(readers.map(|lines| lines.map(|line| line.map(|_| 1).unwrap()).sum::<u64>()), [all; 2]);
@@ -123,7 +125,8 @@ fn sigterm_lets_begun_results_end_and_the_node_exit_cleanly() {
 
 #[test]
 fn the_logs_hold_the_queries_and_no_secret_and_bench_replays_them() {
-    let (folder, token) = (tempfile::tempdir().unwrap(), "a-token-of-an-admin");
+    let folder = tempfile::tempdir().unwrap();
+    let token = "a-token-of-an-admin";
     let here = folder.path();
     std::fs::write(
         here.join("node.toml"),

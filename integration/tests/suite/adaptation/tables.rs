@@ -108,8 +108,8 @@ fn the_summary_graph_proves_what_no_pair_of_predicates_shows() {
         .collect();
     let mut fixture = Fixture::of(&(staff + ":hall :seats 9 . :lab :benches 3 ."));
     let adaptation = fixture.adapt(ROOMY, "summary");
-    let (empty, narrow) =
-        ("ASK { ?s :teaches ?c . ?c :in ?r . ?r :benches ?n }", "SELECT ?c { ?c :in ?r , ?q . ?r :benches ?n }");
+    let empty = "ASK { ?s :teaches ?c . ?c :in ?r . ?r :benches ?n }";
+    let narrow = "SELECT ?c { ?c :in ?r , ?q . ?r :benches ?n }";
     assert!(fixture.work(empty) > 0);
     [empty, empty, narrow].iter().for_each(|query| fixture.repeat(&adaptation, query, 3));
     assert_eq!(fixture.explain(empty, false), "Empty  [rows: estimated 0]\n  by the summary graph\n");
@@ -140,7 +140,8 @@ fn a_count_through_groups_folds_its_rows_as_it_does_without_them() {
     let mut fixture = people();
     let query = "SELECT (COUNT(*) AS ?n) (COUNT(DISTINCT ?mail) AS ?d) {
         ?a :city :c0 ; :knows ?b . ?b :knows ?c . ?c :knows ?e . ?e :knows ?f . ?f :mail ?mail }";
-    let (rows, work) = (fixture.rows(query), fixture.work(query));
+    let rows = fixture.rows(query);
+    let work = fixture.work(query);
     let adaptation = fixture.adapt(ROOMY, "groups");
     fixture.repeat(&adaptation, query, 5);
     assert_eq!(adaptation.tables().unwrap().len(), 5);

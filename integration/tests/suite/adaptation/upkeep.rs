@@ -7,7 +7,8 @@ use super::*;
 #[test]
 fn the_first_query_after_a_write_patches_its_tables_and_an_older_one_passes_them_over() {
     let mut fixture = people();
-    let (old, adaptation) = (fixture.store.snapshot(), fixture.adapt(ROOMY, ALL));
+    let old = fixture.store.snapshot();
+    let adaptation = fixture.adapt(ROOMY, ALL);
     [JOIN, STAR].iter().for_each(|query| fixture.repeat(&adaptation, query, 3));
     fixture.update("INSERT DATA { :p14 :job :cook, :smith } ; DELETE DATA { :p0 :mail 'a0' . :p20 :job :job20 }");
     for (query, names, rows) in [(JOIN, "knows job", 500), (STAR, "city job mail knows", 100)] {

@@ -19,7 +19,8 @@ fn no_call_fails_and_no_write_applies_twice_while_each_node_dies_or_hangs() {
         .patience(Duration::from_secs(40))
         .connect_blocking()
         .unwrap();
-    let (written, is_done) = (AtomicU64::new(0), AtomicBool::new(false));
+    let written = AtomicU64::new(0);
+    let is_done = AtomicBool::new(false);
     let marks = || {
         let count = client.select(MARKS).unwrap().next().unwrap().unwrap();
         if let oxrdf::Term::Literal(count) = &count["n"] { count.value().parse::<u64>().unwrap() } else { panic!() }

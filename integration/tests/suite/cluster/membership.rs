@@ -10,7 +10,8 @@ const JOBS: &str = "SELECT ?name { :p7 :knows ?b . ?b :job 3 ; :name ?name }";
 
 #[test]
 fn a_store_grows_into_a_cluster_and_shrinks_again_while_it_is_read_and_written() {
-    let (nodes, is_done) = (Nodes::start(1, &[]), AtomicBool::new(false));
+    let nodes = Nodes::start(1, &[]);
+    let is_done = AtomicBool::new(false);
     load_people(&nodes, 0, 0..3000);
     let written = std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
@@ -71,7 +72,8 @@ fn a_stranger_is_refused_and_told_why() {
             .contains("upgrade the cluster first")
     );
 
-    let (data, mut config) = (tempfile::tempdir().unwrap(), tropism_daemon::Config::default());
+    let data = tempfile::tempdir().unwrap();
+    let mut config = tropism_daemon::Config::default();
     config.set("join", &nodes.url(0)).unwrap();
     let refusal = nodes.runtime.block_on(async {
         let node = tropism_daemon::Node::create_or_open(data.path(), config).unwrap();

@@ -45,7 +45,8 @@ struct Watch {
 
 impl Watch {
     fn power_loss(&mut self) -> Image {
-        let (random, kept) = (&mut self.random, [0.0, 0.5, 0.9]);
+        let random = &mut self.random;
+        let kept = [0.0, 0.5, 0.9];
         let share = random.choice(kept).unwrap();
         self.disk.image(&self.root, Some(&mut || random.f64() < share))
     }
@@ -143,13 +144,14 @@ impl Scene {
     /// Also returns what the store holds if it succeeds.
     fn act(&mut self, action: Action) -> (Model, Outcome) {
         self.turn += 1;
-        let (turn, mut after) = (self.turn, self.model.clone());
+        let turn = self.turn;
+        let mut after = self.model.clone();
         let mut add = |lines: Vec<String>| {
             after.extend(lines.iter().cloned());
             lines.join("\n")
         };
-        let (fixture, small) =
-            (&mut self.fixture, || (0..9).map(|n| format!("<urn:s{n}> <urn:p{turn}> \"{turn} {n:0>90}\" .")).collect());
+        let fixture = &mut self.fixture;
+        let small = || (0..9).map(|n| format!("<urn:s{n}> <urn:p{turn}> \"{turn} {n:0>90}\" .")).collect();
         let outcome = match action {
             Action::Commit => {
                 fixture.try_update(&format!("INSERT DATA {{ {} }}", add(small()))).map(drop).map_err(Box::from)

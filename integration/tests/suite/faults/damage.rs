@@ -20,9 +20,11 @@ fn a_flipped_or_cut_file_gives_the_right_answer_or_an_error_that_verify_finds_to
     let answer = |fixture: &Fixture, query| {
         fixture.write(&format!("PREFIX : <urn:> {query}"), None, tropism_query::Format::Tsv).map(|(bytes, _)| bytes)
     };
-    let (expected, mut failed) = (QUERIES.map(|query| answer(&fixture, query).unwrap()), 0);
+    let expected = QUERIES.map(|query| answer(&fixture, query).unwrap());
+    let mut failed = 0;
     for seed in seeds(40) {
-        let (mut image, folder) = (Image::of(fixture.folder.path()), tempfile::tempdir().unwrap());
+        let mut image = Image::of(fixture.folder.path());
+        let folder = tempfile::tempdir().unwrap();
         let mut files: Vec<_> = image
             .0
             .iter_mut()

@@ -89,10 +89,12 @@ impl Disk {
 
     /// With `luck` it is what a power loss leaves: each name and sector that is not durable is kept if that says so.
     pub(super) fn image(&mut self, root: &Path, mut luck: Option<&mut dyn FnMut() -> bool>) -> Image {
-        let (mut image, mut folders) = (Image::default(), vec![root.to_owned()]);
+        let mut image = Image::default();
+        let mut folders = vec![root.to_owned()];
         let mut is_kept = move || luck.as_mut().is_none_or(|luck| luck());
         while let Some(folder) = folders.pop() {
-            let (now, durable) = (self.list(&folder), self.durable_folders.get(&folder).cloned().unwrap_or_default());
+            let now = self.list(&folder);
+            let durable = self.durable_folders.get(&folder).cloned().unwrap_or_default();
             for path in BTreeSet::from_iter(now.keys().chain(durable.keys())) {
                 let Some(&entry) = (if is_kept() { &now } else { &durable }).get(path) else { continue };
                 folders.extend(entry.is_none().then(|| path.clone()));

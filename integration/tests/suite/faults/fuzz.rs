@@ -15,7 +15,8 @@ use crate::support::{Fixture, Nodes, PREFIXES, seeds};
 fn mutated(bytes: &[u8], random: &mut fastrand::Rng) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
     for _ in 0..random.usize(1..4) {
-        let (at, other) = (random.usize(..bytes.len()), bytes[random.usize(..bytes.len())]);
+        let at = random.usize(..bytes.len());
+        let other = bytes[random.usize(..bytes.len())];
         bytes[at] = [bytes[at] ^ 1 << random.u8(..8), bytes[at].wrapping_add(1), other, 0, 255][random.usize(..5)];
     }
     bytes
@@ -51,7 +52,8 @@ impl Peers for Garbler {
     }
 
     fn start(&self, _: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets> {
-        let (options, mut packets) = (Options { cancellation: cancellation.clone(), ..Options::default() }, Vec::new());
+        let options = Options { cancellation: cancellation.clone(), ..Options::default() };
+        let mut packets = Vec::new();
         let outcome = serve_task(&self.garble(task), &self.0, &options, &mut |packet| {
             packets.push(Ok(self.garble(packet)));
             Ok(())
@@ -91,7 +93,8 @@ impl ForeignTerms for Garbler {
 
 #[test]
 fn garbled_tasks_rows_and_terms_between_nodes_cause_no_panic() {
-    let (full, empty) = (data(), Fixture::new());
+    let full = data();
+    let empty = Fixture::new();
     empty.store.commit_nothing_held(Version(1)).unwrap();
     let queries = [
         "SELECT * { ?a :p ?b . ?b :q ?c FILTER(?c != 3) } ORDER BY ?c LIMIT 9",
@@ -117,7 +120,9 @@ fn garbled_tasks_rows_and_terms_between_nodes_cause_no_panic() {
 
 #[test]
 fn garbled_steps_of_a_write_cause_no_panic() {
-    let (full, empty, mut packets) = (data(), Fixture::new(), Vec::new());
+    let full = data();
+    let empty = Fixture::new();
+    let mut packets = Vec::new();
     let mut keep = |operation: Operation| operation.to_packet().map(|packet| packets.push(packet));
     full.store.snapshot().copy_out(Shards::ALL, &mut keep).unwrap();
     full.store.snapshot().catch_up(&empty.store.snapshot(), Shards::ALL, &mut keep).unwrap();
@@ -136,8 +141,8 @@ fn garbled_steps_of_a_write_cause_no_panic() {
 /// The frames that a client sends for some calls.
 async fn frames() -> Vec<Vec<u8>> {
     let (near, mut far) = tokio::io::duplex(1 << 16);
-    let (client, context) =
-        (ServiceClient::new(Default::default(), transport(near)).spawn(), tarpc::context::current());
+    let client = ServiceClient::new(Default::default(), transport(near)).spawn();
+    let context = tarpc::context::current();
     let request = || {
         tropism_client::Request::from("SELECT * { ?s ?p $o }")
             .bind("o", oxrdf::Literal::from(1))
@@ -170,7 +175,9 @@ async fn frames() -> Vec<Vec<u8>> {
 #[test]
 fn garbled_calls_cause_no_panic() {
     let nodes = Nodes::start(1, &[]);
-    let (frames, url, mut answered) = (nodes.runtime.block_on(frames()), nodes.url(0), 0);
+    let frames = nodes.runtime.block_on(frames());
+    let url = nodes.url(0);
+    let mut answered = 0;
     for seed in seeds(700) {
         let frame = mutated(&frames[seed as usize % frames.len()], &mut fastrand::Rng::with_seed(seed));
         answered += nodes.runtime.block_on(async {

@@ -25,10 +25,13 @@ fn write(nodes: &Nodes, writer: usize, done: u64) -> u64 {
 
 #[test]
 fn a_node_that_is_killed_under_writers_has_each_acknowledged_write_and_no_part_of_another() {
-    let (nodes, mut random, mut steps) = (Nodes::start(1, &["memory=16MiB"]), fastrand::Rng::with_seed(1), [0; 3]);
+    let nodes = Nodes::start(1, &["memory=16MiB"]);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut steps = [0; 3];
     for round in seeds(10) {
         let acknowledged = std::thread::scope(|scope| {
-            let (nodes, steps) = (&nodes, steps);
+            let nodes = &nodes;
+            let steps = steps;
             let writers = [0, 1, 2].map(|writer| scope.spawn(move || write(nodes, writer, steps[writer])));
             std::thread::sleep(Duration::from_millis(random.u64(..250) * if round < 10 { 4 } else { 1 }));
             nodes.kill(0);

@@ -40,7 +40,8 @@ impl Run {
                 self.techniques[self.generator.random.usize(..self.techniques.len())],
             );
         }
-        let (plan, report) = (self.pair.fixture.explain(&text, false), self.pair.compare(&text, seed));
+        let plan = self.pair.fixture.explain(&text, false);
+        let report = self.pair.compare(&text, seed);
         *tally.entry(("summary", !self.patched.is_empty())).or_default() += usize::from(plan.contains("summary graph"));
         if let Some(report) = report {
             for table in report.used.iter().map(|id| adaptation.table(*id).unwrap().0) {

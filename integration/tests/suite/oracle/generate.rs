@@ -59,8 +59,8 @@ impl Generator {
 
     /// `:p0` links resources in the default graph alone, and `:p1` is rare. Each takes the engine down other paths.
     pub(super) fn quad(&mut self) -> String {
-        let (subject, predicate) =
-            (self.node(), self.pick(&[":p0", ":p0", ":p0", ":p1", ":p2", ":p2", ":p2", ":p3", ":p3", ":p3"]));
+        let subject = self.node();
+        let predicate = self.pick(&[":p0", ":p0", ":p0", ":p1", ":p2", ":p2", ":p2", ":p3", ":p3", ":p3"]);
         let object = if predicate == ":p3" { self.term() } else { self.node() };
         match self.random.u8(..2) {
             0 if predicate != ":p0" => format!("GRAPH {} {{ {subject} {predicate} {object} }}", self.pick(&GRAPHS)),
@@ -182,15 +182,18 @@ impl Generator {
     }
 
     fn select_from(&mut self, pattern: &str) -> String {
-        let (var, other, distinct) = (self.var(), self.var(), self.pick(&["", "DISTINCT"]));
+        let var = self.var();
+        let other = self.var();
+        let distinct = self.pick(&["", "DISTINCT"]);
         // Where terms of different kinds sort is partly left open, so what is sorted is their text.
         let key = format!("COALESCE(CONCAT(STR({var}), LANG({var})), STR({var}), \"\")");
         match self.random.u8(..8) {
             0..=2 => format!("SELECT {distinct} * {pattern}"),
             3 => format!("SELECT {distinct} {var} {pattern}"),
             4 => {
-                let (direction, limit, offset) =
-                    (self.pick(&["ASC", "DESC"]), self.random.u8(..5), self.random.u8(..3));
+                let direction = self.pick(&["ASC", "DESC"]);
+                let limit = self.random.u8(..5);
+                let offset = self.random.u8(..3);
                 let name = self.fresh();
                 format!(
                     "SELECT {distinct} ({key} AS {name}) {pattern} ORDER BY {direction}({name}) LIMIT {limit} OFFSET {offset}"
@@ -204,7 +207,8 @@ impl Generator {
                     5 => format!("{}(STR({other}))", self.pick(&["MIN", "MAX"])),
                     _ => format!("STRLEN(GROUP_CONCAT({distinct} STR({other})))"),
                 };
-                let (name, having) = (self.fresh(), self.pick(&["", "", "HAVING(COUNT(*) > 1)"]));
+                let name = self.fresh();
+                let having = self.pick(&["", "", "HAVING(COUNT(*) > 1)"]);
                 match choice {
                     5 => format!("SELECT ({aggregate} AS {name}) {pattern}"),
                     _ => format!("SELECT {var} ({aggregate} AS {name}) {pattern} GROUP BY {var} {having}"),

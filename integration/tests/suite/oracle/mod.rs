@@ -51,7 +51,8 @@ impl Pair {
             spargebra::term::GraphName::NamedNode(node) => GraphName::from(node.clone()),
             spargebra::term::GraphName::DefaultGraph => GraphName::DefaultGraph,
         };
-        let (mut removed, mut added) = (Vec::new(), Vec::new());
+        let mut removed = Vec::new();
+        let mut added = Vec::new();
         match update.operations.into_iter().next().unwrap() {
             GraphUpdateOperation::InsertData { data } => {
                 added.extend(
@@ -92,7 +93,8 @@ impl Pair {
                 .flat_map(|quad| [quad, oxrdf::TripleRef::from(quad).in_graph(oxrdf::GraphNameRef::DefaultGraph)])
                 .collect()
         };
-        let (oracle, merged) = (self.oracle(), self.fixture.options.union_default_graph.then(merged));
+        let oracle = self.oracle();
+        let merged = self.fixture.options.union_default_graph.then(merged);
         let expected = match oracle.prepare(&query).execute(merged.as_ref().unwrap_or(&self.model)).unwrap() {
             QueryResults::Solutions(rows) => Answer::of_solutions(rows.map(Result::unwrap)),
             QueryResults::Boolean(value) => Answer::Boolean(value),
@@ -102,12 +104,14 @@ impl Pair {
         };
         let (actual, report) = self.fixture.try_query(text).unwrap_or_else(|error| panic!("{error}\n{text}"));
         let is_ordered = text.rsplit('}').next().unwrap().contains("ORDER BY");
-        let (actual, expected) = (actual.fingerprint(is_ordered), expected.fingerprint(is_ordered));
+        let actual = actual.fingerprint(is_ordered);
+        let expected = expected.fingerprint(is_ordered);
         if actual != expected {
             let only = |these: &[String], those: &[String]| {
                 these.iter().filter(|line| !those.contains(line)).take(5).cloned().collect::<Vec<_>>()
             };
-            let (extra, missing) = (only(&actual, &expected), only(&expected, &actual));
+            let extra = only(&actual, &expected);
+            let missing = only(&expected, &actual);
             panic!("seed {seed}: {text}\nextra {extra:#?}\nmissing {missing:#?}\n{}", self.fixture.explain(text, true));
         }
         (!expected.is_empty()).then_some(report)
@@ -116,7 +120,8 @@ impl Pair {
 
 #[test]
 fn every_operator_agrees_with_spareval_between_updates_merges_and_restarts() {
-    let (mut asked, mut answered) = (0, 0);
+    let mut asked = 0;
+    let mut answered = 0;
     for seed in seeds(24) {
         let mut generator = Generator::new(seed, 5);
         let mut pair = Pair::new(&mut generator, 40, Fixture::with_memory(1 << 20));
@@ -141,7 +146,9 @@ fn every_operator_agrees_with_spareval_between_updates_merges_and_restarts() {
 #[test]
 fn every_operator_agrees_with_spareval_on_a_cluster() {
     for (nodes, replicas) in [(3, "replicas=2"), (4, "replicas=1")] {
-        let (mut fixture, mut asked, mut answered) = (Fixture::in_cluster(nodes, &[replicas]), 0, 0);
+        let mut fixture = Fixture::in_cluster(nodes, &[replicas]);
+        let mut asked = 0;
+        let mut answered = 0;
         for seed in seeds(8) {
             fixture.update("DROP ALL");
             let mut generator = Generator::new(seed + 1000 * nodes as u64, 5 + seed as u32 % 3);

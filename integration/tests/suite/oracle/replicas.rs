@@ -41,10 +41,8 @@ impl Run {
     /// Builds for one instance of a template, perhaps narrowed to its constants, and asks for it and for others.
     fn episode(&mut self, stage: &'static str) {
         let number = self.generator.random.usize(..self.templates.len());
-        let (first, labels) = (
-            self.generator.instance(&self.templates[number]),
-            [stage, if number < CYCLES.len() { "cycle" } else { "tree" }],
-        );
+        let first = self.generator.instance(&self.templates[number]);
+        let labels = [stage, if number < CYCLES.len() { "cycle" } else { "tree" }];
         let times = if self.generator.random.bool() { 5 } else { 1 };
         let techniques = ["replicas", "replicas,groups", "replicas,extvp,hops"][self.generator.random.usize(..3)];
         self.nodes().build(self.nodes().any(), &first, times, techniques);
@@ -59,7 +57,8 @@ impl Run {
             self.ask(&other, &labels);
         }
         self.pair.fixture.options.union_default_graph = false;
-        let (query, node) = (self.generator.query(), self.nodes().any());
+        let query = self.generator.query();
+        let node = self.nodes().any();
         self.ask(&query, &[]);
         if let Some(table) =
             self.generator.random.choice(self.nodes().tables(node)).filter(|_| self.generator.random.u8(..4) == 0)
@@ -84,7 +83,8 @@ impl Run {
 fn replicas_agree_with_spareval_between_writes_evictions_a_death_and_a_rebalance() {
     let mut tally = BTreeMap::new();
     for seed in seeds(2) {
-        let (copies, budget) = (1 + seed % 2, 12 << 10);
+        let copies = 1 + seed % 2;
+        let budget = 12 << 10;
         let fixture = Fixture::in_cluster(3, &[&format!("replicas={copies}"), &format!("adapt-budget={budget}")]);
         let mut generator = Generator::new(seed, 12 + 6 * (seed % 3) as u32);
         let cycle = |triples: &[&str]| Template {

@@ -55,7 +55,8 @@ impl Generator {
 
     /// Often it is not quite the template, so that a table covers it in part or just fails to.
     pub(super) fn instance(&mut self, template: &Template) -> String {
-        let (mut triples, mut frame) = (template.triples.clone(), template.frame.clone());
+        let mut triples = template.triples.clone();
+        let mut frame = template.frame.clone();
         let at = self.random.usize(..triples.len());
         match self.random.u8(..10) {
             0 => triples.push(self.edge(&mut 2)),
@@ -76,7 +77,8 @@ impl Pair {
     pub(super) fn write(&mut self, generator: &mut Generator, size: usize) {
         let count = generator.random.usize(1..=size);
         let quads: String = (0..count).map(|_| generator.quad() + "\n").collect();
-        let (node, predicate) = (generator.random.u8(..10), generator.random.u8(..4));
+        let node = generator.random.u8(..10);
+        let predicate = generator.random.u8(..4);
         match generator.random.u8(..6) {
             0 => self.update(&format!(
                 "DELETE {{ ?s :p{predicate} ?o }} WHERE {{ ?s :p{predicate} ?o FILTER(STRENDS(STR(?s), '{node}')) }}"

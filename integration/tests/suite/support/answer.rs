@@ -64,7 +64,8 @@ impl Answer {
         }
         let mut graph = Dataset::new();
         for (position, (row, count)) in counted.into_values().enumerate() {
-            let (node, mark) = (BlankNode::default(), Literal::from(if ordered { position as u64 } else { count }));
+            let node = BlankNode::default();
+            let mark = Literal::from(if ordered { position as u64 } else { count });
             for (name, term) in row.iter().map(|(name, term)| (name.as_str(), term.clone())).chain([("", mark.into())])
             {
                 graph.insert(&Quad::new(

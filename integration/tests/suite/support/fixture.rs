@@ -104,7 +104,8 @@ impl Fixture {
 
     fn request(&self, text: &str, base: Option<&str>) -> Request {
         let mut request = Request::from(text);
-        (request.base, request.union_default_graph) = (base.map(str::to_owned), Some(self.options.union_default_graph));
+        request.base = base.map(str::to_owned);
+        request.union_default_graph = Some(self.options.union_default_graph);
         request
     }
 
@@ -112,10 +113,12 @@ impl Fixture {
     pub(crate) fn add(&self, name: &str, base: Option<&str>, graph: Option<&str>, bytes: &[u8]) {
         if let Some(nodes) = &self.nodes {
             let mut document = tropism_client::Document::named(name);
-            (document.base, document.graph) = (base.map(str::to_owned), graph.map(str::to_owned));
+            document.base = base.map(str::to_owned);
+            document.graph = graph.map(str::to_owned);
             nodes.load(nodes.any(), document, bytes).unwrap();
         } else {
-            let (base, graph) = (base.map(str::to_owned), graph.map(oxrdf::NamedNode::new_unchecked));
+            let base = base.map(str::to_owned);
+            let graph = graph.map(oxrdf::NamedNode::new_unchecked);
             self.load(vec![Document { base, graph, ..Document::new(name, bytes) }], &LoadOptions::default()).unwrap();
         }
     }

@@ -70,8 +70,8 @@ impl Nodes {
     /// Each setting is `key=value`.
     pub(crate) fn start(count: usize, settings: &[&str]) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
-        let (settings, (network, members, turn)) =
-            (settings.iter().map(|setting| setting.to_string()).collect(), Default::default());
+        let settings = settings.iter().map(|setting| setting.to_string()).collect();
+        let (network, members, turn) = Default::default();
         let nodes = Self { runtime, network, members, settings, turn, folder: tempfile::tempdir().unwrap() };
         (0..count).for_each(|_| _ = nodes.add(0));
         if count > 1 {
@@ -145,7 +145,9 @@ impl Nodes {
         let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log.unwrap()).spawn().unwrap();
         let address = read_line(&mut process);
         let member = &mut self.members.lock().unwrap()[node];
-        (*member.upstream.lock().unwrap(), member.process, member.client) = (address, Some(process), None);
+        *member.upstream.lock().unwrap() = address;
+        member.process = Some(process);
+        member.client = None;
     }
 
     /// As `kill -9`.
@@ -226,7 +228,8 @@ impl Nodes {
     }
 
     pub(crate) fn call<T>(&self, node: usize, call: impl AsyncFnOnce(Client) -> Result<T, Error>) -> Result<T, Error> {
-        let (url, known) = (self.url(node), self.members.lock().unwrap()[node].client.clone());
+        let url = self.url(node);
+        let known = self.members.lock().unwrap()[node].client.clone();
         let client = known.map_or_else(
             || self.runtime.block_on(Client::builder([url]).connections(1).patience(Duration::ZERO).connect()),
             Ok,
@@ -250,14 +253,15 @@ impl Nodes {
     /// Asks for the tables of a query that has come so many times.
     pub(crate) fn build(&self, node: usize, text: &str, times: usize, techniques: &str) -> BuildReport {
         let mut request = BuildRequest::default();
-        (request.queries, request.techniques) =
-            (vec![format!("{PREFIXES}{text}").into(); times], Some(techniques.into()));
+        request.queries = vec![format!("{PREFIXES}{text}").into(); times];
+        request.techniques = Some(techniques.into());
         self.call(node, async |client| client.build_tables(request).await).unwrap()
     }
 
     pub(crate) fn bytes(&self, node: usize, request: Request, accept: &str) -> Result<Vec<u8>, Error> {
         self.call(node, async |client| {
-            let (mut response, mut bytes) = (client.query(request, accept).await?, Vec::new());
+            let mut response = client.query(request, accept).await?;
+            let mut bytes = Vec::new();
             while let Some(chunk) = response.chunk().await? {
                 bytes.extend(chunk);
             }

@@ -24,7 +24,8 @@ pub(crate) async fn serve(listener: TcpListener, upstream: Arc<Mutex<String>>, n
 }
 
 async fn forward(mut near: TcpStream, upstream: String, network: Arc<Mutex<Network>>) -> std::io::Result<()> {
-    let (mut far, mut head) = (TcpStream::connect(upstream).await?, [0; 1024]);
+    let mut far = TcpStream::connect(upstream).await?;
+    let mut head = [0; 1024];
     near.set_nodelay(true).and(far.set_nodelay(true))?;
     let length = near.peek(&mut head).await?;
     let lines = String::from_utf8_lossy(&head[..length]).into_owned();
@@ -35,7 +36,8 @@ async fn forward(mut near: TcpStream, upstream: String, network: Arc<Mutex<Netwo
     let is_cut = || network.lock().unwrap().isolated.iter().any(|node| ends.contains(node));
     let is_deaf = || network.lock().unwrap().deaf.is_some_and(|node| lines.contains(&format!("tropism node {node}")));
     let byte_time = || if ends.is_empty() { Duration::ZERO } else { network.lock().unwrap().byte_time };
-    let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
+    let (from_near, to_near) = near.split();
+    let (from_far, to_far) = far.split();
     tokio::select! {
         outcome = copy(from_near, to_far, is_cut, byte_time) => outcome,
         outcome = copy(from_far, to_near, || is_cut() || is_deaf(), byte_time) => outcome,

@@ -43,7 +43,8 @@ impl Server {
     }
 
     pub(crate) fn node(settings: &[(&str, &str)]) -> Self {
-        let ((server, listener), folder) = (Self::listen(), tempfile::tempdir().unwrap());
+        let (server, listener) = Self::listen();
+        let folder = tempfile::tempdir().unwrap();
         let mut config = Config::default();
         settings.iter().for_each(|(key, value)| config.set(key, value).unwrap());
         let node = Node::create_or_open(folder.path(), config).unwrap();

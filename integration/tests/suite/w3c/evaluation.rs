@@ -33,8 +33,8 @@ struct Endpoints(HashMap<String, Fixture>, Weak<Self>);
 impl Remote for Endpoints {
     fn fetch(&self, request: &RemoteRequest<'_>) -> Result<Fetched, String> {
         let (fixture, text) = self.0.get(request.url).zip(request.query).ok_or("there is no such endpoint")?;
-        let (options, mut body) =
-            (Options { remote: Some(self.1.upgrade().unwrap()), ..Options::default() }, Vec::new());
+        let options = Options { remote: Some(self.1.upgrade().unwrap()), ..Options::default() };
+        let mut body = Vec::new();
         let query = Query::parse(text, None).unwrap();
         query.run(&fixture.store.snapshot(), &options, Format::Json, &mut body).map_err(|error| error.to_string())?;
         Ok(Fetched {
@@ -46,8 +46,10 @@ impl Remote for Endpoints {
 }
 
 pub(super) fn query(test: Item<'_>, suites: &Suites, fixture: &mut Fixture) {
-    let (action, result) = (test.one("mf:action"), test.one("mf:result").text());
-    let (iri, mut files) = (action.one("qt:query").text(), files(action, "qt"));
+    let action = test.one("mf:action");
+    let result = test.one("mf:result").text();
+    let iri = action.one("qt:query").text();
+    let mut files = files(action, "qt");
     let text = suites.text(iri);
     // A query's own FROM clauses name files too.
     let declared = SparqlParser::new()
@@ -133,7 +135,8 @@ fn result_set(graph: &Graph) -> Answer {
 }
 
 pub(super) fn update(test: Item<'_>, suites: &Suites, fixture: &Fixture) {
-    let (action, mut expected) = (test.one("mf:action"), Dataset::new());
+    let action = test.one("mf:action");
+    let mut expected = Dataset::new();
     files(action, "ut").iter().for_each(|(file, graph)| load(fixture, suites, file, *graph));
     let iri = action.one("ut:request").text();
     fixture.update_with_base(&suites.text(iri), Some(iri)).unwrap();

@@ -45,9 +45,13 @@ fn run_all(title: &str, fixture: fn() -> Fixture, is_wanted: impl Fn(Item<'_>) -
     let Some(root) = std::env::var_os("TROPISM_W3C") else {
         return say(format!("{title} skipped: set TROPISM_W3C to a checkout of w3c/rdf-tests"));
     };
-    let (suites, mut fixture, server) =
-        (Suites(root.into()), fixture(), Server::node(&[("host-names", "www.example")]));
-    let (mut passed, mut skipped, mut deprecated, mut failed) = (0, 0, 0, Vec::new());
+    let suites = Suites(root.into());
+    let mut fixture = fixture();
+    let server = Server::node(&[("host-names", "www.example")]);
+    let mut passed = 0;
+    let mut skipped = 0;
+    let mut deprecated = 0;
+    let mut failed = Vec::new();
     for manifest in suites.manifests() {
         let graph = suites.graph(&manifest);
         for test in Item::objects(&graph, "mf:entries").into_iter().flat_map(Item::list).filter(|test| is_wanted(*test))
@@ -96,7 +100,8 @@ fn run(test: Item<'_>, suites: &Suites, fixture: &mut Fixture, server: &Server) 
 /// Loads the document both ways: through the log, and in bulk after a long comment has made the load large.
 fn rdf_syntax(test: Item<'_>, kind: &str, suites: &Suites, fixture: &Fixture) {
     let iri = test.one("mf:action").text();
-    let (content, padding) = (suites.read(iri), [&b"#"[..], &[b' '; 600 << 10], b"\n"].concat());
+    let content = suites.read(iri);
+    let padding = [&b"#"[..], &[b' '; 600 << 10], b"\n"].concat();
     for padding in
         [&[], &padding[..]].into_iter().take(if iri.ends_with(".nt") || iri.ends_with(".nq") { 2 } else { 1 })
     {

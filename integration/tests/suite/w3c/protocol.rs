@@ -25,7 +25,8 @@ pub(super) fn exchange(test: Item<'_>, suites: &Suites, server: &Server) {
         );
         assert_eq!(reply.status, 201);
     }
-    let (connection, mut location) = (test.one("mf:action"), String::new());
+    let connection = test.one("mf:action");
+    let mut location = String::new();
     for request in connection.one("ht:requests").list() {
         // The suites leave it to the runner to put the endpoint's own paths in.
         let adapt =

@@ -71,7 +71,8 @@ impl Graph {
                 let groups =
                     tables.groups(context.snapshot, self.end(anchor), &mut |star| self.fit(star, anchor).is_some());
                 placed.extend(groups.into_iter().filter_map(|group| {
-                    let (key, fit) = (group.star.key.map(|_| anchor), self.fit(&group.star, anchor)?);
+                    let key = group.star.key.map(|_| anchor);
+                    let fit = self.fit(&group.star, anchor)?;
                     Some(Placed { group, centre, key, fit })
                 }));
             }
@@ -197,7 +198,8 @@ impl<'a> Chain<'a> {
         let Group { id, rows, cells, keys, .. } = &placed.group;
         let centre = graph.vertices[placed.centre].var;
         let key = placed.key.map_or(Item::Var(centre), |place| graph.far_item(place));
-        let (whole, counted) = (!self.has_key(graph, &placed), self.countable(graph, &placed));
+        let whole = !self.has_key(graph, &placed);
+        let counted = self.countable(graph, &placed);
         let fanout = match key {
             Item::Term(term) => rows.count(term)? as f64,
             Item::Var(_) => rows.rows() as f64 / if whole { 1.0 } else { (*keys).max(1) as f64 },
@@ -250,7 +252,9 @@ impl<'a> Chain<'a> {
             (0..self.bound.len()).filter(|vertex| self.bound[*vertex]).partition(is_needed);
         let room = needed.into_iter().map(|vertex| graph.most_terms(vertex).max(1) as f64).product();
         let Some((unfolded, cost)) = fold(self.rows, unfolded, room).filter(|_| !dead.is_empty()) else { return false };
-        (self.unfolded, self.cost, self.is_reduced) = (Some(unfolded), self.cost + cost, false);
+        self.unfolded = Some(unfolded);
+        self.cost += cost;
+        self.is_reduced = false;
         true
     }
 

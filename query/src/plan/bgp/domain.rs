@@ -76,7 +76,8 @@ impl Planner<'_> {
                     let source = Source { derived: Some((id, correlation)), ..edge.source(reduced.1) };
                     // The same probes on fewer rows are never dearer.
                     if let Some(copy) = copy.filter(|copy| copy.rows() < edge.table.rows()) {
-                        (edge.table, edge.derived) = (copy, source.derived.clone());
+                        edge.table = copy;
+                        edge.derived = source.derived.clone();
                     }
                     own.push(DomainSet { is_more, ..DomainSet::of_table(terms, source, covers) });
                 }
@@ -116,7 +117,8 @@ impl Planner<'_> {
             size = size
                 .min(IdSet::estimate_intersection(&sets.iter().map(|set| &*set.constraint.set).collect::<Vec<_>>()));
         }
-        (graph.vertices[index].domain, graph.vertices[index].size) = (sets, size);
+        graph.vertices[index].domain = sets;
+        graph.vertices[index].size = size;
         Ok(())
     }
 

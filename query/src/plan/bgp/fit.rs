@@ -91,7 +91,8 @@ impl Graph {
     /// `anchor` is where the star's [`Star::anchor`] would be.
     pub(super) fn fit(&self, star: &Star, anchor: Place) -> Option<Fit> {
         let centre = self.edges[anchor.0].vertices[anchor.1 as usize]?;
-        let (graphs, places) = (Some(star.graphs), &self.vertices[centre].places);
+        let graphs = Some(star.graphs);
+        let places = &self.vertices[centre].places;
         let key = star.key.map(|_| anchor.0);
         if self.edges[anchor.0].graphs != graphs {
             return None;

@@ -142,7 +142,8 @@ impl<'a> Planner<'a> {
             return Ok(None);
         }
         let mut after = state.branch();
-        (after.rows, after.pending) = (chain.rows, state.pending.clone());
+        after.rows = chain.rows;
+        after.pending = state.pending.clone();
         after.bind(graph.vertices.iter().zip(&chain.bound).filter(|(_, bound)| **bound).map(|(vertex, _)| vertex.var));
         self.graph_of(&rest, &after)?
             .map_or(Ok(Layout::Empty(Origin::Query)), |graph| self.lay_out(graph, hints, &after, chain.unfolded))
@@ -170,7 +171,8 @@ impl<'a> Planner<'a> {
                 // A key that stays the same for many rows keeps its block in the processor's cache.
                 let is_object_steadier = edge.ends[1].var().is_some() && edge.ends[0].var() == state.latest;
                 let from = if is_object_steadier { Side::Object } else { Side::Subject };
-                let (probe, value) = (graph.probe(Link { edge: index, from }), edge.ends[from.other() as usize]);
+                let probe = graph.probe(Link { edge: index, from });
+                let value = edge.ends[from.other() as usize];
                 self.add(Op::Check { probe, value }, state);
             }
         }

@@ -102,7 +102,10 @@ impl Graph {
     /// The cheaper way to bind `vertex` after `rows` rows, and its cost.
     fn bind(&self, index: usize, rows: f64, bound: &[bool]) -> Option<(Binding, f64)> {
         let vertex = &self.vertices[index];
-        let (mut after, mut probes, mut narrowest, mut links) = (rows * vertex.size, 0.0, f64::INFINITY, 0.0);
+        let mut after = rows * vertex.size;
+        let mut probes = 0.0;
+        let mut narrowest = f64::INFINITY;
+        let mut links = 0.0;
         for link in self.links(index, |other| bound[other]) {
             let terms = self.edges[link.edge].table.distinct(link.from.other()) as f64;
             let from_constant = self.edges[link.edge].vertices[link.from as usize].is_none();
@@ -113,7 +116,8 @@ impl Graph {
             links += 1.0;
         }
         // An estimate below one row must not make what follows look free.
-        let (before, sets) = (rows.max(1.0), vertex.domain.len() as f64);
+        let before = rows.max(1.0);
+        let sets = vertex.domain.len() as f64;
         let seed = vertex.domain.first().map(|smallest| {
             smallest.constraint.set.len() as f64 * INTERSECT * (sets - 1.0) + before * vertex.size * (ROW + probes)
         });
@@ -155,11 +159,13 @@ impl Graph {
             steps.sort_by(|a, b| a.2.total_cmp(&b.2));
             let mut seen = HashMap::default();
             for (parent, binding, cost) in steps {
-                let (mut bound, partial) = (level[parent].0.clone(), &level[parent].1);
+                let mut bound = level[parent].0.clone();
+                let partial = &level[parent].1;
                 bound[binding.vertex] = true;
                 seen.entry(bound).or_insert_with_key(|bound: &Vec<bool>| {
                     let kept = if self.vertices[binding.vertex].filtered { FILTER_SELECTIVITY } else { 1.0 };
-                    let (rows, room) = (binding.rows * kept, if folds { self.room(bound) } else { f64::INFINITY });
+                    let rows = binding.rows * kept;
+                    let room = if folds { self.room(bound) } else { f64::INFINITY };
                     let (unfolded, folding) = fold(rows, partial.unfolded, room).unwrap_or((partial.unfolded, 0.0));
                     let bindings = [&partial.bindings[..], &[binding]].concat();
                     Partial { bindings, rows, unfolded, cost: cost + folding }

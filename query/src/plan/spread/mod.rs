@@ -103,14 +103,19 @@ impl<'a> Planner<'a> {
                 return Ok(false);
             }
         }
-        let (pin, snapshot, held) = (core.item, self.context.snapshot, self.context.snapshot.held());
+        let pin = core.item;
+        let snapshot = self.context.snapshot;
+        let held = self.context.snapshot.held();
         let shards = pin.term().map_or(Shards::ALL, |term| Shards::one(term.bits() as usize, snapshot.shards()));
         let Some(position) = origin.root.walk().position(|other| std::ptr::eq(other, part)) else { return Ok(false) };
         let local = (!(shards & held).is_empty())
             .then(|| self.share(part, pin, shards & held, top, state.as_set))
             .transpose()?;
-        let (terms, now, salt) = (self.context.constants(), self.context.now().to_be_bytes(), self.context.salt);
-        let (text, base) = (origin.text.to_owned(), origin.base.map(str::to_owned));
+        let terms = self.context.constants();
+        let now = self.context.now().to_be_bytes();
+        let salt = self.context.salt;
+        let text = origin.text.to_owned();
+        let base = origin.base.map(str::to_owned);
         let top = (top.rows, top.distinct.map(<[Var]>::to_vec));
         let fragment = Fragment {
             text,
@@ -145,7 +150,8 @@ impl<'a> Planner<'a> {
         as_set: bool,
     ) -> Result<(Plan<'a>, f64)> {
         let mut state = State::start(as_set);
-        (state.pin, state.reach) = (Some(self.pin(pin, shards)), Reach::of(pin));
+        state.pin = Some(self.pin(pin, shards));
+        state.reach = Reach::of(pin);
         let Pattern::Modified { inner, modifier } = &part.pattern else {
             return self.join(part, &mut state).map(|()| (state.plan, state.rows));
         };
@@ -195,9 +201,11 @@ impl<'a> Planner<'a> {
 
     /// Joins the members a star at a time, the one that makes the least traffic next.
     pub(super) fn spread(&mut self, members: &'a [Node], state: &mut State<'a>) -> Result<()> {
-        let (mut quads, mut others) = (quads_of(members), Vec::from_iter(members.iter().filter(|node| !is_quad(node))));
+        let mut quads = quads_of(members);
+        let mut others = Vec::from_iter(members.iter().filter(|node| !is_quad(node)));
         let covered = self.take_covered(&mut quads, state);
-        let (mut stars, mut pinned) = (Stars::of(&quads, self.context)?, None);
+        let mut stars = Stars::of(&quads, self.context)?;
+        let mut pinned = None;
         if let Some(pin) = state.pin.as_mut().filter(|pin| !pin.is_begun) {
             pin.is_begun = true;
             pinned = stars.position(pin.item).filter(|_| covered.is_empty());
@@ -237,21 +245,25 @@ impl<'a> Planner<'a> {
     }
 
     fn star(&mut self, quads: Vec<QuadPattern>, fanout: f64, state: &mut State<'a>) -> Result<()> {
-        let (subject, held) = (quads[0].ends[0], self.context.snapshot.held());
+        let subject = quads[0].ends[0];
+        let held = self.context.snapshot.held();
         if state.pin.is_some_and(|pin| pin.item == subject)
             || subject.term().is_some_and(|term| held.owns(term) || !term.is_in_dictionary())
         {
             return self.local(&quads, state);
         }
         let vars: VarSet = quads.iter().flat_map(QuadPattern::vars).collect();
-        let (keys, shared) = ((&vars & &state.certain).iter().collect(), (&vars & &state.possible).iter().collect());
-        let (is_routed, mut local) = (subject.var().is_none_or(|var| state.certain.contains(var)), None);
+        let keys = (&vars & &state.certain).iter().collect();
+        let shared = (&vars & &state.possible).iter().collect();
+        let is_routed = subject.var().is_none_or(|var| state.certain.contains(var));
+        let mut local = None;
         if subject.var().is_some() && !held.is_empty() {
             let mut branch = state.branch();
             self.local(&quads, &mut branch)?;
             local = Some(branch.plan);
         }
-        let (as_set, (wanted, carried, traffic)) = (state.as_set, Default::default());
+        let as_set = state.as_set;
+        let (wanted, carried, traffic) = Default::default();
         state.rows *= fanout;
         state.push(Op::Exchange(Box::new(Exchange {
             local,

@@ -27,7 +27,8 @@ impl Reach {
         quads: &[QuadPattern],
         has_replica: impl Fn(&[Hop]) -> bool,
     ) -> Vec<Option<Vec<Hop>>> {
-        let (mut routes, mut next) = (vec![None; quads.len()], 0);
+        let mut routes = vec![None; quads.len()];
+        let mut next = 0;
         while let Some((near, mut route)) = self.0.get(next).cloned() {
             next += 1;
             for (quad, covering) in quads.iter().zip(&mut routes) {

@@ -107,7 +107,8 @@ impl<'a> Planner<'a> {
         if routes.iter().flatten().all(|route| Hop::is_base(route)) {
             return Vec::new();
         }
-        let (mut covered, mut used) = (Vec::new(), Vec::new());
+        let mut covered = Vec::new();
+        let mut used = Vec::new();
         for (quad, route) in quads.iter().zip(&routes).filter_map(|(quad, route)| Some((quad, route.as_ref()?))) {
             let predicate = match replica(route) {
                 Some((_, alias)) => Item::Term(alias),

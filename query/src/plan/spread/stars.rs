@@ -41,7 +41,8 @@ struct Statistics {
 
 impl Statistics {
     fn of(quad: &QuadPattern, context: &Context<'_>) -> Result<Self> {
-        let (snapshot, object) = (context.snapshot, quad.ends[1].term());
+        let snapshot = context.snapshot;
+        let object = quad.ends[1].term();
         let scale = 1.0 / snapshot.held().share();
         let Some(table) = quad.predicate.term().and_then(|predicate| snapshot.table(predicate)) else {
             let rows = match quad.predicate {
@@ -52,8 +53,8 @@ impl Statistics {
             let subjects = if quad.predicate.var().is_some() { (rows / NEIGHBOURS).max(1.0) } else { rows };
             return Ok(Self { rows, distinct: [subjects; 2], matching: object.map(|_| NEIGHBOURS.min(subjects)) });
         };
-        let (rows, [subjects, objects]) =
-            (table.rows() as f64, Side::BOTH.map(|side| table.distinct(side).max(1) as f64));
+        let rows = table.rows() as f64;
+        let [subjects, objects] = Side::BOTH.map(|side| table.distinct(side).max(1) as f64);
         // Other nodes have new objects only as far as objects are rare.
         let distinct = [scale * subjects, objects * (1.0 + (scale - 1.0) * objects / rows)];
         let matching = object.map(|term| table.by(Side::Object).count(term)).transpose()?;
@@ -63,7 +64,9 @@ impl Statistics {
 
 impl Star {
     fn of(quads: Vec<QuadPattern>, context: &Context<'_>) -> Result<Self> {
-        let (mut subjects, mut per_subject, mut domains) = (f64::INFINITY, 1.0, Vec::new());
+        let mut subjects = f64::INFINITY;
+        let mut per_subject = 1.0;
+        let mut domains = Vec::new();
         for quad in &quads {
             let Statistics { rows, distinct, matching } = Statistics::of(quad, context)?;
             subjects = subjects.min(distinct[0]);
@@ -138,13 +141,18 @@ impl Stars {
     /// The subject to pin the rows to, and the rows of its star.
     pub(super) fn best_start(&self) -> Option<(Item, f64)> {
         let total = |first: usize| {
-            let (mut stars, mut bound, pin) = (self.clone(), VarSet::default(), Some(self.waiting[first].subject()));
-            let (mut next, mut rows, mut traffic) = (Some(first), 1.0, 0.0);
+            let mut stars = self.clone();
+            let mut bound = VarSet::default();
+            let pin = Some(self.waiting[first].subject());
+            let mut next = Some(first);
+            let mut rows = 1.0;
+            let mut traffic = 0.0;
             while let Some(index) = next {
                 traffic += rows * stars.traffic(&stars.waiting[index], &bound, pin);
                 let (quads, fanout) = stars.take(index, &bound);
                 bound.extend(quads.iter().flat_map(QuadPattern::vars));
-                (rows, next) = (rows * fanout, stars.cheapest(&bound, pin).map(|(index, _)| index));
+                rows *= fanout;
+                next = stars.cheapest(&bound, pin).map(|(index, _)| index);
             }
             traffic
         };

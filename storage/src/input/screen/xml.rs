@@ -68,7 +68,8 @@ impl XmlScreen {
             } else {
                 self.extend_markup(byte, out);
             }
-            (self.entities.read, self.stretch) = (self.entities.read + 1, self.stretch + 1);
+            self.entities.read += 1;
+            self.stretch += 1;
             let times = self.limits.entity_expansion;
             if self.entities.expanded > FREE_EXPANSION.saturating_add(times.saturating_mul(self.entities.read)) {
                 return Err((
@@ -146,7 +147,9 @@ impl XmlScreen {
         let Some((start, end)) = value.filter(|_| self.markup.starts_with(b"<!ENTITY")) else {
             return out.extend_from_slice(&self.markup);
         };
-        let (head, value, before) = (&self.markup[..start], &self.markup[start + 1..end], self.entities.expanded);
+        let head = &self.markup[..start];
+        let value = &self.markup[start + 1..end];
+        let before = self.entities.expanded;
         out.extend(head.iter().chain(b"\""));
         for &byte in value {
             self.entities.see(byte);
@@ -179,7 +182,8 @@ mod tests {
     fn a_text_is_complete_only_outside_its_root_element() {
         let prolog = "<?xml version='1.0'?><!DOCTYPE a [ <!-- don't --> <!ENTITY e '<b>'> ]>";
         let root = "<a x='/>' y=\"'>\"><b/><!-- </a> --><![CDATA[</a>]]><?pi </a> ?>1 > 0<c></c ></a>";
-        let (mut screen, mut out) = (XmlScreen::default(), Vec::new());
+        let mut screen = XmlScreen::default();
+        let mut out = Vec::new();
         screen.pass(prolog.as_bytes(), &mut out).unwrap();
         for (index, byte) in root.bytes().enumerate() {
             assert_eq!(screen.is_complete(), index == 0, "before byte {index}");

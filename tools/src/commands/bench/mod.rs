@@ -69,7 +69,8 @@ impl<'a> Tally<'a> {
 
     /// Without `elapsed`, its queries ran one after another.
     fn into_score(self, elapsed: Option<f64>) -> Score {
-        let (mut all, mut by_name) = (Vec::new(), BTreeMap::<String, Vec<f64>>::new());
+        let mut all = Vec::new();
+        let mut by_name = BTreeMap::<String, Vec<f64>>::new();
         for (query, seconds) in self.times {
             by_name
                 .entry(query.name.clone().unwrap_or_else(|| format!("line {}", query.line)))
@@ -125,7 +126,9 @@ fn replay<'a>(queries: &'a [Logged], rounds: usize, endpoints: &[Endpoint], tall
 
 /// Has some clients ask the queries, in one random order, until the time is up. Returns the seconds that it took.
 fn load<'a>(queries: &'a [Logged], clients: u16, arguments: &Bench, endpoint: &Endpoint, tally: &mut Tally<'a>) -> f64 {
-    let (mut order, next, started) = (Vec::from_iter(queries), AtomicUsize::new(0), Instant::now());
+    let mut order = Vec::from_iter(queries);
+    let next = AtomicUsize::new(0);
+    let started = Instant::now();
     fastrand::Rng::with_seed(0).shuffle(&mut order);
     let client = || {
         let turns = std::iter::repeat_with(|| order[next.fetch_add(1, Relaxed) % order.len()]);
@@ -144,7 +147,8 @@ fn load<'a>(queries: &'a [Logged], clients: u16, arguments: &Bench, endpoint: &E
 }
 
 pub(super) fn run(arguments: Bench) -> Result<()> {
-    let (queries, mut token) = (read_log(&arguments.log)?, variable("TROPISM_TOKEN"));
+    let queries = read_log(&arguments.log)?;
+    let mut token = variable("TROPISM_TOKEN");
     if queries.is_empty() {
         bail!("{} has no query", arguments.log.display());
     }
@@ -153,14 +157,16 @@ pub(super) fn run(arguments: Bench) -> Result<()> {
         .iter()
         .map(|text| Endpoint::new(text, token.take(), &arguments))
         .collect::<Result<Vec<_>>>()?;
-    let (bar, timeout) = (spinner("Replaying", "{wide_bar} {pos}/{len}"), arguments.timeout.as_secs_f64());
+    let bar = spinner("Replaying", "{wide_bar} {pos}/{len}");
+    let timeout = arguments.timeout.as_secs_f64();
     let start = |endpoint: &Endpoint| Tally {
         score: Score { name: endpoint.name.clone(), ..Score::default() },
         times: Vec::new(),
         timeout,
         bar: &bar,
     };
-    let (mut tallies, mut scores) = (Vec::from_iter(endpoints.iter().map(start)), Vec::new());
+    let mut tallies = Vec::from_iter(endpoints.iter().map(start));
+    let mut scores = Vec::new();
     if let Some(clients) = arguments.clients {
         bar.set_length(endpoints.len() as u64);
         for (endpoint, mut tally) in endpoints.iter().zip(tallies) {

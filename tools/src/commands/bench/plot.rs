@@ -19,8 +19,10 @@ fn text(svg: &mut String, (x, y): (f64, f64), anchor: &str, colour: &str, words:
 /// A line for each template of the first endpoint, with a dot for each endpoint on a logarithmic scale.
 pub(super) fn plot(scores: &[Score]) -> String {
     let powers = || scores.iter().flat_map(|score| score.templates.values()).map(|seconds| seconds.log10());
-    let (least, most) = (powers().fold(f64::MAX, f64::min).floor(), powers().fold(f64::MIN, f64::max).floor() + 1.0);
-    let (x, names) = (|power: f64| LEFT + (power - least) / (most - least) * WIDTH, scores[0].templates.keys());
+    let least = powers().fold(f64::MAX, f64::min).floor();
+    let most = powers().fold(f64::MIN, f64::max).floor() + 1.0;
+    let x = |power: f64| LEFT + (power - least) / (most - least) * WIDTH;
+    let names = scores[0].templates.keys();
     let bottom = TOP + LINE * names.len() as f64;
     let frame =
         format!(r#"viewBox="0 0 {} {}" font-family="sans-serif" font-size="12""#, LEFT + WIDTH + 40.0, bottom + 30.0);

@@ -93,10 +93,8 @@ impl ParquetFile {
             Kind::Number => format!("required int64 {name};"),
         };
         let schema = format!("message rows {{ {} }}", self.columns.iter().map(field).collect::<String>());
-        let (schema, properties) = (
-            parquet::schema::parser::parse_message_type(&schema)?,
-            WriterProperties::builder().set_compression(Compression::SNAPPY),
-        );
+        let schema = parquet::schema::parser::parse_message_type(&schema)?;
+        let properties = WriterProperties::builder().set_compression(Compression::SNAPPY);
         Ok(SerializedFileWriter::new(Appender(self.path.clone()), Arc::new(schema), Arc::new(properties.build()))?)
     }
 
@@ -107,8 +105,10 @@ impl ParquetFile {
             let mut group = writer.next_row_group()?;
             for column in &mut self.columns {
                 let Some(mut out) = group.next_column()? else { break };
-                let (texts, numbers) = (std::mem::take(&mut column.texts), std::mem::take(&mut column.numbers));
-                let (defined, repeated) = (std::mem::take(&mut column.defined), std::mem::take(&mut column.repeated));
+                let texts = std::mem::take(&mut column.texts);
+                let numbers = std::mem::take(&mut column.numbers);
+                let defined = std::mem::take(&mut column.defined);
+                let repeated = std::mem::take(&mut column.repeated);
                 match column.kind {
                     Kind::Number => out.typed::<Int64Type>().write_batch(&numbers, None, None),
                     kind => out.typed::<ByteArrayType>().write_batch(

@@ -56,9 +56,11 @@ fn make_room(files: &mut HashMap<NamedNode, ParquetFile>) -> Result<usize> {
 
 /// `quads` is a dump in N-Quads.
 pub(super) async fn write_predicates(mut quads: Response, folder: &Path) -> Result<()> {
-    let (folder, bar) = (folder.join("predicates"), spinner("Writing", "{human_pos} quads"));
+    let folder = folder.join("predicates");
+    let bar = spinner("Writing", "{human_pos} quads");
     std::fs::create_dir_all(&folder)?;
-    let (mut files, mut buffered) = (HashMap::<NamedNode, ParquetFile>::new(), 0);
+    let mut files = HashMap::<NamedNode, ParquetFile>::new();
+    let mut buffered = 0;
     let mut parser = oxttl::NQuadsParser::new().lenient().low_level();
     while !parser.is_end() {
         match quads.chunk().await? {
@@ -91,7 +93,8 @@ pub(super) async fn write_predicates(mut quads: Response, folder: &Path) -> Resu
 }
 
 pub(super) async fn write_groups(client: &Client, folder: &Path) -> Result<()> {
-    let (folder, bar) = (folder.join("groups"), spinner("Writing", "{human_pos} groups"));
+    let folder = folder.join("groups");
+    let bar = spinner("Writing", "{human_pos} groups");
     std::fs::create_dir_all(&folder)?;
     for group in client.tables().await?.into_iter().filter(|table| table.kind == "group" && table.rows > 0) {
         let path = folder.join(format!("{}.parquet", group.id));
@@ -103,7 +106,9 @@ pub(super) async fn write_groups(client: &Client, folder: &Path) -> Result<()> {
 }
 
 async fn write_group(mut rows: Response, path: &Path) -> Result<()> {
-    let (mut text, mut names, mut file) = (Vec::new(), Vec::<Value>::new(), None);
+    let mut text = Vec::new();
+    let mut names = Vec::<Value>::new();
+    let mut file = None;
     while let Some(chunk) = rows.chunk().await? {
         text.extend_from_slice(&chunk);
         let rest = text.split_off(text.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1));
