@@ -3,10 +3,14 @@
 //! A request flows one way through the modules:
 //!
 //! 1. `syntax` scans the text, works around spargebra's gaps and parses it.
-//! 2. `algebra` numbers the variables, resolves constants to ids and notes what each pattern binds.
+//! 2. `lower` numbers the variables and resolves constants to ids. The outcome is the logical plan, of `algebra`.
 //! 3. `plan` orders the work by cost into a pipeline of steps.
-//! 4. `exec` pushes batches of id columns through one operator per step; `expr` evaluates expressions for them.
+//! 4. `exec` pushes batches of id columns (`rows`) through one operator per step; `expr` evaluates expressions for them.
 //! 5. `results` decodes the ids and writes the response.
+//!
+//! `query` and `update` drive those stages, and `serve` does for the tasks of other nodes. The stages share a
+//! `context`, which holds the request's `options`, its `terms` and its `memory`. A module imports only the stages
+//! before it, and the leaves: `error`, `cancellation`, `limits`, `scope` and `value`.
 //!
 //! Derived tables, other endpoints and the other nodes of a cluster are reached through the traits
 //! [`DerivedTables`], [`Remote`] and [`Peers`].
@@ -14,30 +18,45 @@
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
 mod algebra;
+mod cancellation;
 mod context;
 mod derived;
 mod error;
 mod exec;
+mod export;
 mod expr;
+mod limits;
+mod lower;
+mod memory;
 mod options;
 mod peers;
 mod plan;
 mod query;
 mod remote;
 mod results;
+mod rows;
+mod scope;
+mod serve;
 mod syntax;
 mod terms;
 mod update;
+mod value;
 
+pub use cancellation::{CancelOnDrop, Cancellation};
 pub use derived::{
     Branch, Column, Correlation, DerivedTables, End, Exchanged, GraphScope, Group, Holds, Hop, Node, Pattern,
     Reduction, Report, Star, Summary, Triple, Usage,
 };
 pub use error::{Error, Result};
-pub use options::{CancelOnDrop, Cancellation, Dataset, Limits, Options};
-pub use peers::{Keys, Packets, Peers, Selection, serve_task};
-pub use query::{Form, Query, export};
+pub use export::export;
+pub use limits::Limits;
+pub use options::{Dataset, Options};
+pub use peers::selection::SelectedKeys as Keys; // RENAME
+pub use peers::selection::{SelectedKeys, Selection};
+pub use peers::{Packets, Peers};
+pub use query::{Form, Query};
 pub use remote::{Fetched, Remote, RemoteRequest};
-pub use results::Format;
-pub use syntax::bind;
+pub use results::format::Format;
+pub use serve::serve_task;
+pub use syntax::parameters::bind;
 pub use update::{Transact, Update};

@@ -1,14 +1,21 @@
 //! What a caller decides about one request.
 
+use std::io::Read;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicUsize;
 
 use oxrdf::NamedNode;
-use tropism_storage::{InputLimits, LoadOptions, Snapshot, Stop};
+use tropism_storage::{ContextLoader, LoadOptions, Snapshot};
 
-use crate::remote::context_loader;
-use crate::{DerivedTables, Error, Peers, Remote, Result};
+use crate::cancellation::Cancellation;
+use crate::derived::DerivedTables;
+use crate::error::{Error, Result};
+use crate::limits::Limits;
+use crate::peers::Peers;
+use crate::remote::{Fetched, Remote, RemoteRequest};
+
+/// The most that is read of a JSON-LD context.
+const CONTEXT_BYTES: u64 = 16 << 20;
 
 /// How to run one query or update.
 #[derive(Clone)]
@@ -53,7 +60,29 @@ impl Default for Options {
 impl Options {
     /// How to load documents within these limits, and with this way to other hosts.
     pub fn for_load(&self) -> LoadOptions<'static> {
-        LoadOptions { contexts: Some(context_loader(self)), limits: self.limits.input, ..LoadOptions::default() }
+        LoadOptions { contexts: Some(self.context_loader()), limits: self.limits.input, ..LoadOptions::default() }
+    }
+
+    /// Fetches from another host, for `SERVICE` and `LOAD`. With a `query` the request is a POST.
+    pub(crate) fn fetch(&self, url: &str, accept: &str, query: Option<&str>) -> Result<Fetched> {
+        let failed = |problem| Error::Remote { url: url.to_owned(), problem };
+        let Some(remote) = &self.remote else { return Err(failed("remote access is not enabled".to_owned())) };
+        remote.fetch(&RemoteRequest { url, accept, query, timeout: self.cancellation.remaining() }).map_err(failed)
+    }
+
+    /// Lets the loader fetch JSON-LD contexts under this request's rules and deadline.
+    fn context_loader(&self) -> ContextLoader {
+        let options = self.clone();
+        Arc::new(move |url| {
+            let fetched = options.fetch(url, "application/ld+json, application/json;q=0.9", None);
+            let body = fetched.map_err(|error| error.to_string())?.body;
+            // One byte more than the limit tells a context that is too large from one that just fits.
+            let mut content = Vec::new();
+            match body.take(CONTEXT_BYTES + 1).read_to_end(&mut content).map_err(|error| error.to_string())? as u64 {
+                ..=CONTEXT_BYTES => Ok(content),
+                _ => Err(format!("the context is larger than the limit of {} MiB", CONTEXT_BYTES >> 20)),
+            }
+        })
     }
 
     /// See [`DerivedTables::with_replicas`].
@@ -68,37 +97,6 @@ impl Options {
     }
 }
 
-/// How large the parts of a request may be. Each refusal names the setting of a node that moves the limit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
-    /// The levels of nested brackets.
-    pub nesting: usize,
-    /// The patterns in one operation. Planning takes time that grows with the square of their number.
-    pub patterns: u64,
-    /// The bytes of a compiled regular expression.
-    pub regex_bytes: usize,
-    /// For documents, and for the terms that a request stores or computes.
-    pub input: InputLimits,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { nesting: 256, patterns: 10_000, regex_bytes: 8 << 20, input: InputLimits::default() }
-    }
-}
-
-impl Limits {
-    /// Fails if a term of this length is too long.
-    pub fn check_term(&self, bytes: usize) -> Result<()> {
-        match bytes <= self.input.term_bytes {
-            true => Ok(()),
-            false => {
-                Err(Error::TooLarge { what: "bytes in a term (max-term-size)", limit: self.input.term_bytes as u64 })
-            }
-        }
-    }
-}
-
 /// The graphs that a request reads.
 #[derive(Clone, Debug, Default)]
 pub struct Dataset {
@@ -106,62 +104,4 @@ pub struct Dataset {
     pub default: Vec<NamedNode>,
     /// The graphs that `GRAPH` ranges over.
     pub named: Vec<NamedNode>,
-}
-
-/// A deadline, and a switch that all clones share.
-#[derive(Clone, Debug, Default)]
-pub struct Cancellation {
-    deadline: Option<(Instant, Duration)>,
-    cancelled: Arc<AtomicBool>,
-}
-
-impl Cancellation {
-    /// Ends the request `timeout` from now.
-    pub fn after(timeout: Duration) -> Self {
-        Self { deadline: Instant::now().checked_add(timeout).map(|at| (at, timeout)), cancelled: Arc::default() }
-    }
-
-    /// Ends the request now.
-    pub fn cancel(&self) {
-        self.cancelled.store(true, Ordering::Relaxed);
-    }
-
-    /// The same deadline with a switch of its own, for another try.
-    pub fn renewed(&self) -> Self {
-        Self { deadline: self.deadline, cancelled: Arc::default() }
-    }
-
-    /// Ends the request when the result is dropped.
-    pub fn on_drop(&self) -> CancelOnDrop {
-        CancelOnDrop(self.clone())
-    }
-
-    /// The same, for a write's long steps.
-    pub fn as_stop(&self) -> Stop {
-        let own = self.clone();
-        Stop::when(move || own.check().is_err())
-    }
-
-    /// The time until the deadline, if there is one.
-    pub fn remaining(&self) -> Option<Duration> {
-        self.deadline.map(|(at, _)| at.saturating_duration_since(Instant::now()))
-    }
-
-    /// Fails once the request should end.
-    pub fn check(&self) -> Result<()> {
-        match self.deadline {
-            _ if self.cancelled.load(Ordering::Relaxed) => Err(Error::Cancelled),
-            Some((at, timeout)) if Instant::now() >= at => Err(Error::Timeout(timeout)),
-            _ => Ok(()),
-        }
-    }
-}
-
-/// See [`Cancellation::on_drop`].
-pub struct CancelOnDrop(pub Cancellation);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        self.0.cancel();
-    }
 }

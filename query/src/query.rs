@@ -5,20 +5,29 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use oxrdf::{NamedNode, Variable};
-use oxrdfio::RdfFormat;
 use spargebra::algebra::{Expression, GraphPattern};
 use spargebra::term::{GraphNamePattern, QuadPattern, TriplePattern};
+use tropism_storage::Snapshot;
 use tropism_storage::term::encode;
-use tropism_storage::{Snapshot, TermId};
 
-use crate::algebra::{Lowering, Node, Var, VarSet, Variables, in_scope};
-use crate::context::{Context, Scope};
-use crate::exec::{self, Graphs, Halt, Matcher, settled};
+use crate::algebra::{LogicalNode, Var, VarSet, Variables};
+use crate::cancellation::Cancellation;
+use crate::context::Context;
+use crate::derived::{Exchanged, Report};
+use crate::error::{Error, Result};
+use crate::exec;
+use crate::exec::access::quad_scanner::QuadScanner;
+use crate::limits::Limits;
+use crate::lower::{Lowering, in_scope};
+use crate::options::Options;
 use crate::plan::{self, Plan, Planner, QueryOrigin};
-use crate::results::template::Template;
-use crate::results::{self, GraphWriter};
-use crate::syntax::{self, ParsedQuery, Stack};
-use crate::{Cancellation, Error, Exchanged, Format, Limits, Options, Report, Result};
+use crate::results::format::Format;
+use crate::results::graph::{GraphWriter, describe};
+use crate::results::solutions::{write_boolean, write_solutions};
+use crate::results::template::QuadTemplate;
+use crate::rows::flow::Halt;
+use crate::syntax::stack::Stack;
+use crate::syntax::{self, ParsedQuery};
 
 /// The most [`Plan::work`] that is likely to be over within a millisecond or two.
 const SMALL_WORK: f64 = 200_000.0;
@@ -55,15 +64,15 @@ pub struct Query {
 
 /// A query in the engine's own terms.
 pub(crate) struct Lowered {
-    pub node: Node,
+    pub node: LogicalNode,
     pub variables: Variables,
     /// The projected variables.
     vars: Vec<Var>,
-    template: Template,
+    template: QuadTemplate,
 }
 
 /// What to do with a plan.
-enum Task<'t> {
+enum PlanUse<'t> {
     Write(Format, &'t mut dyn Write),
     /// Writes nothing unless the plan is small.
     WriteIfSmall(Format, &'t mut Option<Vec<u8>>),
@@ -75,12 +84,12 @@ enum Task<'t> {
 }
 
 /// Notes whether anything has been written. Until then, a query that meets a damaged derived table can start again.
-struct Watched<'a> {
+struct TrackedWriter<'a> {
     out: &'a mut dyn Write,
     is_begun: bool,
 }
 
-impl Write for Watched<'_> {
+impl Write for TrackedWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
         self.is_begun = true;
         self.out.write(bytes)
@@ -140,8 +149,8 @@ impl Query {
                 format.media_type()
             )));
         }
-        let mut out = Watched { out, is_begun: false };
-        let outcome = self.stack.run(|| self.perform(snapshot, options, Task::Write(format, &mut out)));
+        let mut out = TrackedWriter { out, is_begun: false };
+        let outcome = self.stack.run(|| self.perform(snapshot, options, PlanUse::Write(format, &mut out)));
         match options.blames_derived(&outcome) && !out.is_begun {
             true => self.run(snapshot, &Options { derived: None, ..options.clone() }, format, out.out),
             false => outcome,
@@ -154,19 +163,21 @@ impl Query {
         let time = options.cancellation.remaining().map_or(SMALL_TIME, |left| left.min(SMALL_TIME));
         let options = Options { cancellation: Cancellation::after(time), remote: None, ..options.clone() };
         let mut out = None;
-        let report = self.stack.run(|| self.perform(snapshot, &options, Task::WriteIfSmall(format, &mut out))).ok()?;
+        let report =
+            self.stack.run(|| self.perform(snapshot, &options, PlanUse::WriteIfSmall(format, &mut out))).ok()?;
         Some((out?, report))
     }
 
     /// Plans the query and does not run it.
     pub fn plan(&self, snapshot: &Snapshot, options: &Options) -> Result<Report> {
-        self.stack.run(|| self.perform(snapshot, options, Task::Nothing))
+        self.stack.run(|| self.perform(snapshot, options, PlanUse::Nothing))
     }
 
     /// The plan as text. With `analyze` the query is run, and each step shows the rows that it really made.
     pub fn explain(&self, snapshot: &Snapshot, options: &Options, analyze: bool) -> Result<String> {
         let mut text = String::new();
-        let report = self.stack.run(|| self.perform(snapshot, options, Task::Explain { analyze, text: &mut text }))?;
+        let report =
+            self.stack.run(|| self.perform(snapshot, options, PlanUse::Explain { analyze, text: &mut text }))?;
         Ok(if analyze {
             format!("{text}Planned and run in {:.3} ms\n", report.elapsed.as_secs_f64() * 1e3)
         } else {
@@ -180,15 +191,15 @@ impl Query {
         let vars: Vec<Var> = self.variables.iter().map(|variable| lowering.var(variable)).collect();
         let template = match &self.algebra {
             spargebra::Query::Construct { template, .. } => {
-                Template::new(template.iter().map(in_default_graph), &mut lowering)?
+                QuadTemplate::new(template.iter().map(in_default_graph), &mut lowering)?
             }
-            _ => Template::default(),
+            _ => QuadTemplate::default(),
         };
         let node = lowering.pattern(pattern_of(&self.algebra))?;
         Ok(Lowered { node, variables: lowering.variables, vars, template })
     }
 
-    fn perform(&self, snapshot: &Snapshot, options: &Options, task: Task<'_>) -> Result<Report> {
+    fn perform(&self, snapshot: &Snapshot, options: &Options, task: PlanUse<'_>) -> Result<Report> {
         let started = Instant::now();
         let extended = options.with_replicas(snapshot);
         let context = Context::new(
@@ -207,12 +218,12 @@ impl Query {
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
         let solutions = if planner.is_all_wanted { f64::INFINITY } else { 1.0 };
         match task {
-            Task::WriteIfSmall(format, out) if plan.work(solutions, vars.len()) <= SMALL_WORK => {
+            PlanUse::WriteIfSmall(format, out) if plan.work(solutions, vars.len()) <= SMALL_WORK => {
                 self.write(&plan, &context, &vars, &template, format, out.insert(Vec::new()))?;
             }
-            Task::WriteIfSmall(..) | Task::Nothing => {}
-            Task::Write(format, out) => self.write(&plan, &context, &vars, &template, format, out)?,
-            Task::Explain { analyze, text } => {
+            PlanUse::WriteIfSmall(..) | PlanUse::Nothing => {}
+            PlanUse::Write(format, out) => self.write(&plan, &context, &vars, &template, format, out)?,
+            PlanUse::Explain { analyze, text } => {
                 if analyze {
                     self.write(&plan, &context, &vars, &template, self.form().formats()[0], &mut std::io::sink())?;
                 }
@@ -229,7 +240,7 @@ impl Query {
         plan: &'a Plan<'a>,
         context: &'a Context<'a>,
         vars: &[Var],
-        template: &Template,
+        template: &QuadTemplate,
         format: Format,
         out: &mut dyn Write,
     ) -> Result<()> {
@@ -237,45 +248,38 @@ impl Query {
             (spargebra::Query::Construct { .. }, Format::Rdf(format)) => {
                 let mut writer = GraphWriter::new(context, format, out);
                 let mut reader = context.reader();
-                exec::run_all(plan, context, &[], &mut |batch| {
+                exec::run_all(plan, context, &mut |batch| {
                     Ok(template.instantiate(&batch, context, &mut reader, &mut |quad| writer.triple(quad))?)
                 })?;
                 writer.finish()
             }
             (_, Format::Rdf(format)) => {
                 let mut writer = GraphWriter::new(context, format, out);
-                let mut matcher = Matcher::new(context);
+                let mut scanner = QuadScanner::new(context);
                 let mut described = Default::default();
                 for name in named_resources(pattern_of(&self.algebra)) {
-                    results::describe(
-                        context.intern(&encode(name))?,
-                        context,
-                        &mut matcher,
-                        &mut described,
-                        &mut writer,
-                    )?;
+                    describe(context.intern(&encode(name))?, context, &mut scanner, &mut described, &mut writer)?;
                 }
-                exec::run(plan, context, &[], &mut |batch| {
+                exec::run(plan, context, &mut |batch| {
                     let mut resources = vars.iter().flat_map(|var| batch.column(*var));
-                    Ok(resources.try_for_each(|term| {
-                        results::describe(*term, context, &mut matcher, &mut described, &mut writer)
-                    })?)
+                    Ok(resources
+                        .try_for_each(|term| describe(*term, context, &mut scanner, &mut described, &mut writer))?)
                 })?;
                 writer.finish()
             }
             (spargebra::Query::Ask { .. }, _) => {
                 let mut found = false;
-                exec::run(plan, context, &[], &mut |_| {
+                exec::run(plan, context, &mut |_| {
                     found = true;
                     Err(Halt::Enough)
                 })?;
-                results::write_boolean(format, found, out)
+                write_boolean(format, found, out)
             }
-            _ => results::write_solutions(
+            _ => write_solutions(
                 context,
                 format,
                 (&self.variables, vars),
-                &|sink| exec::run_all(plan, context, &[], sink),
+                &|sink| exec::run_all(plan, context, sink),
                 out,
             ),
         }
@@ -313,29 +317,4 @@ fn named_resources(mut pattern: &GraphPattern) -> Vec<&NamedNode> {
 fn in_default_graph(triple: &TriplePattern) -> QuadPattern {
     let TriplePattern { subject, predicate, object } = triple.clone();
     QuadPattern { subject, predicate, object, graph_name: GraphNamePattern::DefaultGraph }
-}
-
-/// Writes one graph as triples, with [`TermId::NONE`] for the default graph, or without `graph` every quad.
-pub fn export(
-    snapshot: &Snapshot,
-    options: &Options,
-    graph: Option<TermId>,
-    format: RdfFormat,
-    out: &mut dyn Write,
-) -> Result<()> {
-    let context = Context::new(snapshot, options, None, None)?;
-    let mut writer = GraphWriter::new(&context, format, out);
-    let scope = graph.map_or(Scope::All, Scope::One);
-    settled(Matcher::new(&context).each_everywhere(
-        TermId::NONE,
-        TermId::NONE,
-        Graphs::Each(&scope),
-        &mut |mut quad| {
-            if graph.is_some() {
-                quad.graph = TermId::NONE;
-            }
-            Ok(writer.quad(quad)?)
-        },
-    ))?;
-    writer.finish()
 }

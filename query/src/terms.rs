@@ -7,12 +7,14 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 use parking_lot::Mutex;
-use tropism_storage::{TermId, TermReader, TermView};
+use tropism_storage::{Snapshot, TermId, TermReader, TermView};
 
-use crate::Result;
 use crate::algebra::Var;
-use crate::context::Context;
-use crate::exec::Batch;
+use crate::error::Result;
+use crate::memory::MemoryAccount;
+use crate::rows::batch::Batch;
+use crate::value::Value;
+use crate::value::sort_key::SortKey;
 
 /// A map entry and an `Arc` header.
 const BYTES_PER_TERM: usize = 64;
@@ -21,69 +23,61 @@ const BYTES_PER_TERM: usize = 64;
 #[derive(Default)]
 pub(crate) struct LocalTerms(Mutex<IndexMap<Arc<str>, TermId, foldhash::fast::RandomState>>);
 
-impl LocalTerms {
-    pub(crate) fn of(terms: &[(String, TermId)]) -> Self {
-        Self(Mutex::new(terms.iter().map(|(term, id)| (term.as_str().into(), *id)).collect()))
-    }
+/// An encoded term with the id that a query has for it.
+#[derive(Clone, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+pub(crate) struct KnownTerm {
+    term: String,
+    id: TermId,
 }
 
-impl Context<'_> {
-    /// The id of an encoded term.
-    pub(crate) fn intern(&self, term: &str) -> Result<TermId> {
-        self.intern_with(term, || self.snapshot.id_of(term))
+impl LocalTerms {
+    pub(crate) fn of(terms: &[KnownTerm]) -> Self {
+        Self(Mutex::new(terms.iter().map(|known| (known.term.as_str().into(), known.id)).collect()))
     }
 
-    /// The id of an encoded term that the store is known to lack.
-    pub(crate) fn intern_unstored(&self, term: &str) -> Result<TermId> {
-        self.intern_with(term, || Ok(None))
+    pub(crate) fn to_vec(&self) -> Vec<KnownTerm> {
+        self.0.lock().iter().map(|(term, id)| KnownTerm { term: term.to_string(), id: *id }).collect()
     }
 
-    /// As [`Self::intern`], with one question to the other nodes for all of the terms.
-    pub(crate) fn intern_all(&self, terms: &[String]) -> Result<Vec<TermId>> {
-        let known = self.locals.0.lock();
-        let new: Vec<&str> = terms.iter().map(String::as_str).filter(|term| !known.contains_key(*term)).collect();
-        drop(known);
-        new.iter()
-            .zip(self.snapshot.ids_of(&new)?)
-            .try_for_each(|(term, id)| self.intern_with(term, || Ok(id)).map(drop))?;
-        terms.iter().map(|term| self.intern(term)).collect()
+    /// Those of `terms` that have not been looked up yet.
+    pub(crate) fn unknown<'t>(&self, terms: &'t [String]) -> Vec<&'t str> {
+        let known = self.0.lock();
+        terms.iter().map(String::as_str).filter(|term| !known.contains_key(*term)).collect()
     }
 
-    fn intern_with(
+    /// The id of an encoded term. `stored` gives the store's id for it, and is asked only the first time.
+    pub(crate) fn intern(
         &self,
         term: &str,
+        memory: &MemoryAccount<'_>,
         stored: impl FnOnce() -> tropism_storage::Result<Option<TermId>>,
     ) -> Result<TermId> {
         if let Some(id) = TermId::inline(term) {
             return Ok(id);
         }
-        let mut terms = self.locals.0.lock();
+        // The lock is held to the end, so that two threads cannot give one term two ids.
+        let mut terms = self.0.lock();
         if let Some(id) = terms.get(term) {
             return Ok(*id);
         }
-        self.charge(term.len() + BYTES_PER_TERM)?;
+        memory.charge(term.len() + BYTES_PER_TERM)?;
         let id = stored()?.unwrap_or(TermId::local(terms.len()));
         terms.insert(term.into(), id);
         Ok(id)
     }
-
-    /// The terms that have been looked up so far, for [`LocalTerms::of`].
-    pub(crate) fn constants(&self) -> Vec<(String, TermId)> {
-        self.locals.0.lock().iter().map(|(term, id)| (term.to_string(), *id)).collect()
-    }
-
-    pub(crate) fn reader(&self) -> Reader<'_> {
-        Reader { stored: self.snapshot.term_reader(), locals: &self.locals, held: None }
-    }
 }
 
-pub(crate) struct Reader<'a> {
+pub(crate) struct TermDecoder<'a> {
     stored: TermReader<'a>,
     locals: &'a LocalTerms,
     held: Option<Arc<str>>,
 }
 
-impl Reader<'_> {
+impl<'a> TermDecoder<'a> {
+    pub(crate) fn new(snapshot: &'a Snapshot, locals: &'a LocalTerms) -> Self {
+        Self { stored: snapshot.term_reader(), locals, held: None }
+    }
+
     /// The encoded term of any id but [`TermId::NONE`].
     #[inline]
     pub(crate) fn get(&mut self, id: TermId) -> Result<&str> {
@@ -91,6 +85,15 @@ impl Reader<'_> {
             Some(term) => Ok(self.held.insert(term)),
             None => Ok(self.stored.get(id)?),
         }
+    }
+
+    /// Where a term comes in the order of `ORDER BY`.
+    pub(crate) fn sort_key(&mut self, id: TermId) -> Result<SortKey<'_>> {
+        Ok(match Value::of_id(id) {
+            Some(value) => SortKey::of(value),
+            None if id.is_none() => SortKey::Unbound,
+            None => SortKey::of(Value::of(self.get(id)?)),
+        })
     }
 
     /// See [`TermReader::fetch`].

@@ -15,13 +15,18 @@ use tropism_storage::{
     Changes, Document, Operation as Step, Quad, Store, Target, TermId, Transaction, load, parse_format,
 };
 
-use crate::algebra::Lowering;
 use crate::context::Context;
+use crate::error::{Error, Result};
 use crate::exec;
+use crate::limits::Limits;
+use crate::lower::Lowering;
+use crate::options::Options;
+use crate::peers::Peers;
 use crate::plan::Planner;
-use crate::results::template::Template;
-use crate::syntax::{self, MARKER, Stack};
-use crate::{Error, Limits, Options, Peers, Result, remote};
+use crate::results::template::QuadTemplate;
+use crate::syntax;
+use crate::syntax::edit::MARKER;
+use crate::syntax::stack::Stack;
 
 const RDF_TYPES: &str =
     "application/n-triples, text/turtle, application/rdf+xml;q=0.9, application/ld+json;q=0.8, */*;q=0.1";
@@ -263,7 +268,7 @@ impl Updater<'_> {
         let failed = |problem: String| Error::Remote { url: source.as_str().to_owned(), problem };
         let options = self.options;
         let attempt = |target: &mut dyn Target| {
-            let mut fetched = remote::fetch(options, source.as_str(), RDF_TYPES, None)?;
+            let mut fetched = options.fetch(source.as_str(), RDF_TYPES, None)?;
             // Servers send RDF files as text/plain or as bytes, and then the address tells the format.
             let format = parse_format(&fetched.media_type).filter(|_| !fetched.media_type.starts_with("text/plain"));
             let graph = if let GraphName::NamedNode(node) = destination { Some(node.clone()) } else { None };
@@ -295,8 +300,8 @@ impl Updater<'_> {
         let context = Context::new(&snapshot, &options, using, base)?;
         let mut lowering = Lowering::new(&context);
         let templates = [
-            Template::new(delete.iter().map(widen), &mut lowering)?,
-            Template::new(insert.iter().cloned(), &mut lowering)?,
+            QuadTemplate::new(delete.iter().map(widen), &mut lowering)?,
+            QuadTemplate::new(insert.iter().cloned(), &mut lowering)?,
         ];
         let node = lowering.pattern(pattern)?;
         let wanted = &templates[0].vars | &templates[1].vars;
@@ -306,12 +311,12 @@ impl Updater<'_> {
 
         let mut lists = [Vec::new(), Vec::new()];
         let mut reader = context.reader();
-        exec::run_all(&plan, &context, &[], &mut |batch| {
+        exec::run_all(&plan, &context, &mut |batch| {
             for (template, list) in templates.iter().zip(&mut lists) {
                 let mut quads = Vec::new();
                 template.instantiate(&batch, &context, &mut reader, &mut |quad| {
                     quads.push(quad);
-                    context.charge(size_of::<Quad>())
+                    context.memory.charge(size_of::<Quad>())
                 })?;
                 list.push(quads);
             }

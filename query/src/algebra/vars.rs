@@ -149,7 +149,7 @@ impl Variables {
     }
 
     /// Whether the query mentions the variable just once, so that only the number of its values can matter.
-    pub(crate) fn is_lonely(&self, var: Var) -> bool {
+    pub(crate) fn is_used_once(&self, var: Var) -> bool {
         self.uses[var.0] == 1
     }
 }

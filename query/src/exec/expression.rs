@@ -2,29 +2,31 @@
 
 use tropism_storage::TermId;
 
-use super::{Batch, Flow, Operator, Sink};
+use super::operator::Operator;
 use crate::algebra::{Expression, Var, VarSet};
 use crate::context::Context;
-use crate::expr::Evaluator;
+use crate::expr::evaluator::Evaluator;
+use crate::rows::batch::{Batch, Sink};
+use crate::rows::flow::Flow;
 
 /// A volatile expression gets each solution in a row of its own.
 fn rows_for(volatile: bool, batch: Batch, visit: Sink<'_>) -> Flow {
     if volatile { batch.unfold(visit) } else { visit(batch) }
 }
 
-pub(super) struct Filter<'a> {
+pub(crate) struct FilterExec<'a> {
     evaluator: Evaluator<'a>,
     volatile: bool,
     live: &'a VarSet,
 }
 
-impl<'a> Filter<'a> {
-    pub(super) fn new(context: &'a Context<'a>, expression: &'a Expression, live: &'a VarSet) -> Self {
+impl<'a> FilterExec<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, expression: &'a Expression, live: &'a VarSet) -> Self {
         Self { evaluator: Evaluator::new(context, expression, true), volatile: expression.volatile, live }
     }
 }
 
-impl Operator for Filter<'_> {
+impl Operator for FilterExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         rows_for(self.volatile, batch, &mut |batch| {
             let outcomes = (0..).zip(self.evaluator.evaluate(&batch)?);
@@ -35,20 +37,20 @@ impl Operator for Filter<'_> {
     }
 }
 
-pub(super) struct Bind<'a> {
+pub(crate) struct BindExec<'a> {
     var: Var,
     evaluator: Evaluator<'a>,
     volatile: bool,
     live: &'a VarSet,
 }
 
-impl<'a> Bind<'a> {
-    pub(super) fn new(context: &'a Context<'a>, var: Var, expression: &'a Expression, live: &'a VarSet) -> Self {
+impl<'a> BindExec<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, var: Var, expression: &'a Expression, live: &'a VarSet) -> Self {
         Self { var, evaluator: Evaluator::new(context, expression, false), volatile: expression.volatile, live }
     }
 }
 
-impl Operator for Bind<'_> {
+impl Operator for BindExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         rows_for(self.volatile, batch, &mut |batch| {
             let terms = self.evaluator.evaluate(&batch)?;
@@ -57,13 +59,13 @@ impl Operator for Bind<'_> {
     }
 }
 
-pub(super) struct Copy<'a> {
+pub(crate) struct CopyExec<'a> {
     pub from: Var,
     pub to: Var,
     pub live: &'a VarSet,
 }
 
-impl Operator for Copy<'_> {
+impl Operator for CopyExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let terms = (0..batch.len()).map(|row| batch.get(self.from, row)).collect();
         out(unify(batch, self.to, terms, self.live))

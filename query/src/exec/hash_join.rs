@@ -2,16 +2,20 @@
 
 use tropism_storage::TermId;
 
-use super::{BATCH_ROWS, Batch, Flow, Operator, RowSet, Sink};
-use crate::Result;
+use super::operator::{Operator, Parameter, RunPlan};
 use crate::algebra::{Var, VarSet};
-use crate::context::{Context, Reservation};
+use crate::context::Context;
+use crate::error::Result;
+use crate::memory::Reservation;
 use crate::plan::{HashJoin, Right};
+use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
+use crate::rows::flow::Flow;
+use crate::rows::row_set::RowSet;
 
 const END: u32 = u32::MAX;
 
 /// Rows, indexed by variables that all of them bind.
-pub(super) struct Relation<'a> {
+pub(crate) struct JoinTable<'a> {
     context: &'a Context<'a>,
     rows: Batch,
     keys: Vec<Var>,
@@ -22,13 +26,13 @@ pub(super) struct Relation<'a> {
     _memory: Reservation<'a>,
 }
 
-impl<'a> Relation<'a> {
-    pub(super) fn new(context: &'a Context<'a>, rows: Batch, keys: Vec<Var>) -> Result<Self> {
+impl<'a> JoinTable<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, rows: Batch, keys: Vec<Var>) -> Result<Self> {
         let mut distinct_keys = RowSet::new(keys.len());
         let mut key = Vec::new();
         let mut firsts = Vec::new();
         let mut nexts = vec![END; rows.len()];
-        let mut memory = context.reservation();
+        let mut memory = context.memory.reservation();
         // Backward, so that each chain keeps the rows' order.
         for row in (0..rows.len()).rev() {
             rows.read_row(&keys, row, &mut key);
@@ -67,7 +71,7 @@ impl<'a> Relation<'a> {
     }
 
     /// Passes on the join with the rows of `batch` at `positions`. `shared` includes the keys.
-    pub(super) fn join(&self, batch: &Batch, positions: &[u32], shared: &[Var], live: &VarSet, out: Sink<'_>) -> Flow {
+    pub(crate) fn join(&self, batch: &Batch, positions: &[u32], shared: &[Var], live: &VarSet, out: Sink<'_>) -> Flow {
         let mut lefts = Vec::new();
         let mut rights = Vec::new();
         let mut key = Vec::new();
@@ -121,20 +125,21 @@ impl<'a> Relation<'a> {
     }
 }
 
-pub(super) struct Join<'a> {
+pub(crate) struct HashJoinExec<'a> {
     context: &'a Context<'a>,
     plan: &'a HashJoin<'a>,
+    run_plan: RunPlan,
     /// The right side, and the terms of the seed variables that it was computed for.
-    built: Option<(Vec<TermId>, Relation<'a>)>,
+    built: Option<(Vec<TermId>, JoinTable<'a>)>,
     live: &'a VarSet,
 }
 
-impl<'a> Join<'a> {
-    pub(super) fn new(context: &'a Context<'a>, plan: &'a HashJoin<'a>, live: &'a VarSet) -> Self {
-        Self { context, plan, built: None, live }
+impl<'a> HashJoinExec<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, plan: &'a HashJoin<'a>, run_plan: RunPlan, live: &'a VarSet) -> Self {
+        Self { context, plan, run_plan, built: None, live }
     }
 
-    fn build(&self, seeds: &[TermId]) -> Result<Relation<'a>> {
+    fn build(&self, parameters: &[TermId]) -> Result<JoinTable<'a>> {
         let mut rows = Batch::default();
         match &self.plan.right {
             Right::Values(values) => {
@@ -144,32 +149,33 @@ impl<'a> Join<'a> {
                 }
             }
             Right::Plan(plan) => {
-                let seeds: Vec<_> = self.plan.seeds.iter().copied().zip(seeds.iter().copied()).collect();
-                let mut memory = self.context.reservation();
-                super::run_all(plan, self.context, &seeds, &mut |batch| {
+                let parameters: Vec<_> =
+                    self.plan.seeds.iter().zip(parameters).map(|(&var, &term)| Parameter { var, term }).collect();
+                let mut memory = self.context.memory.reservation();
+                (self.run_plan)(plan, self.context, &parameters, &mut |batch| {
                     rows.append(&batch, &self.plan.vars);
                     Ok(memory.resize(rows.bytes() + 8 * rows.len())?)
                 })?;
             }
         }
-        Relation::new(self.context, rows, self.plan.keys.clone())
+        JoinTable::new(self.context, rows, self.plan.keys.clone())
     }
 }
 
-impl Operator for Join<'_> {
+impl Operator for HashJoinExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        let HashJoin { seeds, shared, minus, .. } = self.plan;
-        let seeds_of = |row: &u32| {
-            seeds.iter().map({
+        let HashJoin { seeds: parameters, shared, minus, .. } = self.plan;
+        let parameters_of = |row: &u32| {
+            parameters.iter().map({
                 let batch = &batch;
                 let row = *row as usize;
                 move |var| batch.get(*var, row)
             })
         };
         let mut positions = batch.positions();
-        positions.sort_by(|a, b| seeds_of(a).cmp(seeds_of(b)));
-        for group in positions.chunk_by(|a, b| seeds_of(a).eq(seeds_of(b))) {
-            let terms: Vec<TermId> = seeds_of(&group[0]).collect();
+        positions.sort_by(|a, b| parameters_of(a).cmp(parameters_of(b)));
+        for group in positions.chunk_by(|a, b| parameters_of(a).eq(parameters_of(b))) {
+            let terms: Vec<TermId> = parameters_of(&group[0]).collect();
             let built = self.built.take().filter(|(known, _)| *known == terms);
             let built = built.map_or_else(|| self.build(&terms).map(|relation| (terms, relation)), Ok)?;
             let (_, relation) = self.built.insert(built);

@@ -8,25 +8,28 @@ use sparesults::{QueryResultsFormat, QueryResultsParser, ReaderQueryResultsParse
 use tropism_storage::term::encode;
 use tropism_storage::{TermId, TermView};
 
-use super::hash_join::Relation;
-use super::{Batch, Flow, Operator, RowSet, Sink};
-use crate::algebra::{Service, Var, VarSet};
+use super::hash_join::JoinTable;
+use super::operator::Operator;
+use crate::algebra::{ServicePattern, ServiceVar, Var, VarSet};
 use crate::context::Context;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
+use crate::rows::batch::{Batch, Sink};
+use crate::rows::flow::Flow;
+use crate::rows::row_set::RowSet;
 
 /// Endpoints limit the size of a query.
 const BINDINGS_PER_REQUEST: usize = 256;
 const ACCEPT: &str = "application/sparql-results+json, application/sparql-results+xml;q=0.9";
 
-pub(super) struct Call<'a> {
+pub(crate) struct ServiceExec<'a> {
     pub context: &'a Context<'a>,
-    pub service: &'a Service,
+    pub service: &'a ServicePattern,
     pub live: &'a VarSet,
 }
 
-impl Operator for Call<'_> {
+impl Operator for ServiceExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        let vars: Vec<Var> = self.service.vars.iter().map(|(_, var)| *var).collect();
+        let vars: Vec<Var> = self.service.vars().collect();
         // Rows share a request if they go to the same endpoint and send the same variables. A blank node cannot be sent.
         let mut requests = BTreeMap::<(TermId, Vec<Var>), Vec<u32>>::new();
         let mut reader = self.context.reader();
@@ -38,7 +41,7 @@ impl Operator for Call<'_> {
                         .then_some(var),
                 );
             }
-            requests.entry((batch.item(self.service.endpoint, row), sent)).or_default().push(row as u32);
+            requests.entry((batch.resolve(self.service.endpoint, row), sent)).or_default().push(row as u32);
         }
         for ((endpoint, sent), rows) in requests {
             let mut bindings = RowSet::new(sent.len());
@@ -56,7 +59,7 @@ impl Operator for Call<'_> {
                     Ok(answer) => {
                         let is_key = |var: &&Var| !answer.column(**var).contains(&TermId::NONE);
                         let keys = sent.iter().filter(is_key).copied().collect();
-                        Relation::new(self.context, answer, keys)?.join(&batch, rows, &vars, self.live, out)?;
+                        JoinTable::new(self.context, answer, keys)?.join(&batch, rows, &vars, self.live, out)?;
                     }
                     Err(Error::Remote { .. }) if self.service.silent => out(batch.gather(rows, self.live))?,
                     // A fetch that ran out of time reports the query's own deadline.
@@ -68,12 +71,13 @@ impl Operator for Call<'_> {
     }
 }
 
-impl Call<'_> {
+impl ServiceExec<'_> {
     fn query<'r>(&self, sent: &[Var], bindings: impl Iterator<Item = &'r [TermId]>) -> Result<String> {
         let mut text = format!("{}SELECT * WHERE {{", self.service.prologue);
         if !sent.is_empty() {
-            let names = self.service.vars.iter().filter(|(_, var)| sent.contains(var));
-            let _ = write!(text, " VALUES ({} ) {{", names.map(|(name, _)| format!(" ?{name}")).collect::<String>());
+            let names = self.service.columns.iter().filter(|column| sent.contains(&column.var));
+            let _ =
+                write!(text, " VALUES ({} ) {{", names.map(|column| format!(" ?{}", column.name)).collect::<String>());
             let mut reader = self.context.reader();
             for row in bindings {
                 let terms = row.iter().map(|term| Ok(reader.view(*term)?.to_term().to_string()));
@@ -96,7 +100,7 @@ impl Call<'_> {
             }
         };
         let failed = |problem: String| Error::Remote { url: url.to_owned(), problem };
-        let fetched = crate::remote::fetch(self.context.options, url, ACCEPT, Some(query))?;
+        let fetched = self.context.options.fetch(url, ACCEPT, Some(query))?;
         let format = QueryResultsFormat::from_media_type(&fetched.media_type);
         let format = format
             .ok_or_else(|| failed(format!("it answered with {:?}, not with SPARQL results", fetched.media_type)))?;
@@ -108,12 +112,12 @@ impl Call<'_> {
         };
 
         let scope = fastrand::u64(..);
-        let mut memory = self.context.reservation();
-        let mut columns = vec![Vec::new(); self.service.vars.len()];
+        let mut memory = self.context.memory.reservation();
+        let mut columns = vec![Vec::new(); self.service.columns.len()];
         let mut len = 0;
         for solution in solutions {
             let solution = solution.map_err(|error| failed(error.to_string()))?;
-            for ((name, _), column) in self.service.vars.iter().zip(&mut columns) {
+            for (ServiceVar { name, .. }, column) in self.service.columns.iter().zip(&mut columns) {
                 let term = solution.get(name.as_str()).map(|term| match term {
                     Term::BlankNode(node) => encode(&BlankNode::new_unchecked(format!("b{scope:x}_{}", node.as_str()))),
                     _ => encode(term),
@@ -125,7 +129,9 @@ impl Call<'_> {
             memory.resize(len * (columns.len() + 1) * size_of::<TermId>())?;
         }
         let mut answer = Batch::with_len(len);
-        self.service.vars.iter().zip(columns).for_each(|((_, var), column)| answer.set(*var, column));
+        for (var, column) in self.service.vars().zip(columns) {
+            answer.set(var, column);
+        }
         Ok(answer)
     }
 }

@@ -3,13 +3,17 @@
 use spargebra::algebra::Function;
 use tropism_storage::TermId;
 
+use super::functions;
 use super::regexes::Regexes;
-use super::{Comparison, Expr, Value, calendar, functions, strings};
-use crate::Result;
-use crate::algebra::{Expression, Var, VarSet};
+use super::strings;
+use crate::algebra::{Expr, Expression, Var, VarSet};
 use crate::context::Context;
-use crate::exec::Batch;
-use crate::terms::Reader;
+use crate::error::Result;
+use crate::rows::batch::Batch;
+use crate::terms::TermDecoder;
+use crate::value::Value;
+use crate::value::calendar;
+use crate::value::compare::Comparison;
 
 /// The size of the table of recent results. It is made once an evaluator has seen this many rows.
 const MEMO: usize = 4096;
@@ -23,7 +27,7 @@ pub(crate) struct Evaluator<'a> {
     tree: &'a Expr,
     /// Whether the result is the expression's effective boolean value.
     as_condition: bool,
-    reader: Reader<'a>,
+    reader: TermDecoder<'a>,
     /// The variables whose terms are needed, each with the current row's encoded term.
     texts: Vec<(Var, String)>,
     /// The variable that alone decides the result, if there is one.
@@ -36,7 +40,7 @@ pub(crate) struct Evaluator<'a> {
     deferred: Option<(Vec<usize>, Vec<String>)>,
 }
 
-struct Row<'r> {
+struct RowEvaluator<'r> {
     context: &'r Context<'r>,
     batch: &'r Batch,
     index: usize,
@@ -105,7 +109,7 @@ impl<'a> Evaluator<'a> {
                 }
             }
         }
-        let row = Row { context: self.context, batch, index, texts: &self.texts };
+        let row = RowEvaluator { context: self.context, batch, index, texts: &self.texts };
         if self.as_condition {
             return Ok(row.truth(self.tree, &mut self.regexes).map_or(TermId::NONE, TermId::boolean));
         }
@@ -114,7 +118,7 @@ impl<'a> Evaluator<'a> {
         }
         match (row.value(self.tree, &mut self.regexes), &mut self.deferred) {
             (None, _) => {}
-            (Some(value), None) => return value.id(self.context),
+            (Some(value), None) => return self.context.intern_value(&value),
             (Some(value), Some((rows, terms))) => {
                 rows.push(index);
                 terms.push(value.encoded());
@@ -145,7 +149,7 @@ fn connect(outcomes: impl Iterator<Item = Option<bool>>, decisive: bool) -> Opti
     result
 }
 
-impl<'r> Row<'r> {
+impl<'r> RowEvaluator<'r> {
     /// The id of a variable or a constant.
     fn id(&self, expr: &Expr) -> Option<TermId> {
         match expr {

@@ -7,10 +7,12 @@ use oxsdatatypes::DateTime;
 use spargebra::algebra::Function;
 use tropism_storage::TermView;
 
-use super::compare::Meaning;
 use super::regexes::Regexes;
-use super::{Number, Value, strings};
+use super::strings;
 use crate::context::Context;
+use crate::value::Value;
+use crate::value::compare::Meaning;
+use crate::value::number::Number;
 
 /// Applies a function to the values of its arguments. `solution` tells one row from the query's others.
 pub(super) fn call<'a>(

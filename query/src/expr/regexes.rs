@@ -3,8 +3,8 @@
 use fancy_regex::{CompileError, ParseError, Regex, RegexBuilder};
 use foldhash::HashMap;
 
-use crate::Error;
 use crate::context::Context;
+use crate::error::Error;
 
 /// Patterns that come from the data could otherwise fill the memory.
 const MOST_CACHED: usize = 64;

@@ -8,9 +8,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sha2::Digest;
 use spargebra::algebra::Function;
 
-use super::Value;
 use super::regexes::{Regexes, found, replacement};
 use crate::context::Context;
+use crate::value::Value;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 

@@ -3,14 +3,13 @@
 use foldhash::HashMap;
 use tropism_storage::{PackedIds, TermId};
 
-use super::task::{check_vars, malformed};
-use crate::Result;
 use crate::algebra::Var;
-use crate::context::Context;
-use crate::exec::Batch;
+use crate::error::{Error, Result};
+use crate::rows::batch::Batch;
+use crate::terms::TermDecoder;
 
 #[derive(Default, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct Page {
+pub(crate) struct RowPage {
     len: u32,
     columns: Vec<(Var, PackedIds)>,
     /// Empty if all are 1.
@@ -23,14 +22,14 @@ pub(crate) struct Page {
     pub waited: u64,
 }
 
-impl Page {
-    pub(crate) fn of(batch: &Batch, vars: &[Var], context: &Context<'_>) -> Result<Self> {
+impl RowPage {
+    pub(crate) fn of(batch: &Batch, vars: &[Var], mut reader: TermDecoder<'_>) -> Result<Self> {
         let columns = vars.iter().map(|var| (*var, batch.column(*var))).filter(|(_, column)| !column.is_empty());
         let mut local: Vec<TermId> =
             columns.clone().flat_map(|(_, column)| column).copied().filter(|id| id.as_local().is_some()).collect();
         local.sort_unstable();
         local.dedup();
-        let mut reader = context.reader();
+
         let weights = (0..batch.len()).map(|row| batch.weight(row));
         Ok(Self {
             len: batch.len() as u32,
@@ -41,9 +40,9 @@ impl Page {
         })
     }
 
-    pub(crate) fn into_batch(self, context: &Context<'_>) -> Result<Batch> {
+    pub(crate) fn into_batch(self, intern: impl Fn(&str) -> Result<TermId>) -> Result<Batch> {
         check_vars(self.columns.iter().map(|(var, _)| *var))?;
-        let own = self.made_up.iter().map(|(id, term)| Ok((*id, context.intern_unstored(term)?)));
+        let own = self.made_up.iter().map(|(id, term)| Ok((*id, intern(term)?)));
         let own = own.collect::<Result<HashMap<_, _>>>()?;
         let mut batch = Batch::with_len(self.len as usize);
         for (var, column) in self.columns {
@@ -60,4 +59,15 @@ impl Page {
         batch.set_weights(self.weights);
         Ok(batch)
     }
+}
+
+/// More than the longest query can have.
+const MOST_VARS: usize = 1 << 20;
+
+pub(crate) fn malformed() -> Error {
+    Error::Peer("another node sent a message that makes no sense".into())
+}
+
+pub(crate) fn check_vars(mut vars: impl Iterator<Item = Var>) -> Result<()> {
+    if vars.all(|var| var.0 < MOST_VARS) { Ok(()) } else { Err(malformed()) }
 }

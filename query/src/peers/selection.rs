@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use tropism_storage::{Error, IdSet, PackedIds, Packet, Result, Row, Shards, Side, Snapshot, TermId, rows_of_chunks};
 
-use super::serve::Out;
-use super::task::{Graphs, Task, Work, malformed};
-use crate::{Cancellation, Hop, Packets, Peers};
+use super::page::malformed;
+use super::task::{PeerTask, PeerWork, RowsTask, SentKeys, SentScope};
+use super::{PacketSink, Packets, Peers};
+use crate::cancellation::Cancellation;
+use crate::derived::Hop;
 
 /// With fewer keys than this for each block, only their blocks are read.
 const KEYS_PER_BLOCK: u64 = 4;
 
 /// The terms that a selected row may have at its near end.
 #[derive(Clone)]
-pub enum Keys {
+pub enum SelectedKeys {
     /// Those on some shards.
     Owned(Shards),
     /// Those of a set.
@@ -28,27 +30,12 @@ pub struct Selection {
     /// The predicate, its near end, and perhaps the term at its other end.
     pub hop: Hop,
     /// The terms at the near end.
-    pub keys: Keys,
-}
-
-/// A [`Selection`] on its way to a holder. Each packet of the answer is three columns of rows in `order`.
-#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-pub(crate) struct RowsTask {
-    hop: Hop,
-    keys: SentKeys,
-    order: Side,
-}
-
-#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-enum SentKeys {
-    Owned(Shards),
-    Listed(Vec<u8>),
-    ListedOrInline(Vec<u8>),
+    pub keys: SelectedKeys,
 }
 
 type Chunks<'a> = Box<dyn Iterator<Item = Result<Vec<Row>>> + 'a>;
 
-impl Keys {
+impl SelectedKeys {
     #[inline]
     fn has(&self, term: TermId) -> bool {
         match self {
@@ -80,8 +67,9 @@ impl Selection {
     ) -> Result<impl Iterator<Item = Result<Row>> + use<'a>> {
         let mut sources = vec![self.chunks(snapshot, snapshot.held(), order)];
         for (node, shards) in peers.cover(self.shards(snapshot.shards()) - snapshot.held())? {
-            let work = Work::Rows(RowsTask { hop: self.hop, keys: self.keys_for(shards), order });
-            let task = Task { shards, graphs: [Graphs::All, Graphs::AllNamed], work }.to_packet()?;
+            let work = PeerWork::Rows(RowsTask { hop: self.hop, keys: self.keys_for(shards), order });
+            let task = PeerTask { shards, default_graph: SentScope::All, named_graphs: SentScope::AllNamed, work }
+                .to_packet()?;
             metrics::counter!("tropism_replica_bytes_total").increment(task.len() as u64);
             sources.push(received(peers.start(node, task, cancellation)));
         }
@@ -92,7 +80,7 @@ impl Selection {
     /// The shards that can have its rows, of `count` in all.
     fn shards(&self, count: usize) -> Shards {
         match &self.keys {
-            Keys::Listed(terms) if self.hop.end.side == Side::Subject && terms.len() < 1024 => {
+            SelectedKeys::Listed(terms) if self.hop.end.side == Side::Subject && terms.len() < 1024 => {
                 terms.iter().map(|term| Shards::one(term.bits() as usize, count)).collect()
             }
             _ => Shards::ALL,
@@ -105,9 +93,9 @@ impl Selection {
             Side::Object => terms.to_bytes(),
         };
         match &self.keys {
-            Keys::Owned(shards) => SentKeys::Owned(*shards),
-            Keys::Listed(terms) => SentKeys::Listed(bytes(terms)),
-            Keys::ListedOrInline(terms) => SentKeys::ListedOrInline(bytes(terms)),
+            SelectedKeys::Owned(shards) => SentKeys::Owned(*shards),
+            SelectedKeys::Listed(terms) => SentKeys::Listed(bytes(terms)),
+            SelectedKeys::ListedOrInline(terms) => SentKeys::ListedOrInline(bytes(terms)),
         }
     }
 
@@ -118,7 +106,7 @@ impl Selection {
         };
         let mut blocks: Vec<usize> = match (&self.keys, self.hop.constant) {
             (_, Some(only)) if order != self.hop.end.side => run.blocks_of(only).collect(),
-            (Keys::Listed(terms), _)
+            (SelectedKeys::Listed(terms), _)
                 if order == self.hop.end.side && terms.len() < KEYS_PER_BLOCK * run.blocks() as u64 =>
             {
                 terms.iter().flat_map(|term| run.blocks_of(term)).collect()
@@ -132,12 +120,12 @@ impl Selection {
 }
 
 impl RowsTask {
-    pub(super) fn serve(self, snapshot: &Snapshot, shards: Shards, out: Out<'_>) -> crate::Result<()> {
+    pub(crate) fn serve(self, snapshot: &Snapshot, shards: Shards, out: PacketSink<'_>) -> crate::error::Result<()> {
         let set = |bytes: Vec<u8>| IdSet::from_bytes(&bytes).map(Arc::new).ok_or_else(malformed);
         let keys = match self.keys {
-            SentKeys::Owned(shards) => Keys::Owned(shards),
-            SentKeys::Listed(bytes) => Keys::Listed(set(bytes)?),
-            SentKeys::ListedOrInline(bytes) => Keys::ListedOrInline(set(bytes)?),
+            SentKeys::Owned(shards) => SelectedKeys::Owned(shards),
+            SentKeys::Listed(bytes) => SelectedKeys::Listed(set(bytes)?),
+            SentKeys::ListedOrInline(bytes) => SelectedKeys::ListedOrInline(set(bytes)?),
         };
         for rows in (Selection { hop: self.hop, keys }).chunks(snapshot, shards, self.order) {
             if let rows @ [_, ..] = &rows?[..] {
@@ -151,7 +139,7 @@ impl RowsTask {
 }
 
 fn received(mut packets: Box<dyn Packets>) -> Chunks<'static> {
-    let unpack = |packet: crate::Result<Vec<u8>>| {
+    let unpack = |packet: crate::error::Result<Vec<u8>>| {
         let [keys, values, graphs] =
             <[PackedIds; 3]>::from_packet(&packet.map_err(Error::unavailable)?)?.map(|ids| ids.unpack());
         let rows: Vec<Row> =

@@ -3,26 +3,23 @@
 use rkyv::{Archive, Deserialize, Serialize};
 use tropism_storage::{PackedIds, Shards, Side, TermId};
 
-use super::Page;
-use super::selection::RowsTask;
-use crate::algebra::{Item, QuadPattern, Var};
-use crate::context::Scope;
-use crate::{Error, Result};
-
-/// More than the longest query can have.
-const MOST_VARS: usize = 1 << 20;
+use super::page::RowPage;
+use crate::algebra::{QuadPattern, Var, VarOrTerm};
+use crate::derived::Hop;
+use crate::scope::Scope;
+use crate::terms::KnownTerm;
 
 #[derive(Archive, Serialize, Deserialize)]
-pub(super) struct Task {
+pub(crate) struct PeerTask {
     /// The shards to read, all of which the receiver holds.
     pub shards: Shards,
-    /// The default graph and the named graphs.
-    pub graphs: [Graphs; 2],
-    pub work: Work,
+    pub default_graph: SentScope,
+    pub named_graphs: SentScope,
+    pub work: PeerWork,
 }
 
 #[derive(Archive, Serialize, Deserialize)]
-pub(crate) enum Work {
+pub(crate) enum PeerWork {
     Fragment(Fragment),
     Star(StarTask),
     Quads(QuadsTask),
@@ -35,16 +32,23 @@ pub(crate) struct Fragment {
     pub text: String,
     pub base: Option<String>,
     /// The query's constants with their ids, its `NOW()`, and its salt.
-    pub terms: Vec<(String, TermId)>,
+    pub terms: Vec<KnownTerm>,
     pub now: [u8; 18],
     pub salt: u64,
     /// The part's position in a walk of the algebra. If it is a modifier, the receiver does its share of that.
     pub part: usize,
-    pub pin: Item,
-    /// How much of the modifier's sequence is wanted, as [`crate::plan::Top`] says.
-    pub top: (Option<u64>, Option<Vec<Var>>),
+    pub pin: VarOrTerm,
+    pub top: TopK,
     pub wanted: Vec<Var>,
     pub as_set: bool,
+}
+
+/// How much of a modifier's sequence is wanted.
+#[derive(Clone, Archive, Serialize, Deserialize)]
+pub(crate) struct TopK {
+    pub rows: Option<u64>,
+    /// If given, `rows` counts the rows that differ in these variables.
+    pub distinct: Option<Vec<Var>>,
 }
 
 /// A semi-join: the matches of patterns on one subject that agree with some row of `input`.
@@ -52,7 +56,7 @@ pub(crate) struct Fragment {
 pub(crate) struct StarTask {
     pub quads: Vec<QuadPattern>,
     pub keys: Vec<Var>,
-    pub input: Page,
+    pub input: RowPage,
     pub wanted: Vec<Var>,
     pub as_set: bool,
 }
@@ -64,7 +68,7 @@ pub(crate) struct QuadsTask {
     pub keys: Option<(Side, PackedIds)>,
     /// [`TermId::NONE`] for any.
     pub predicate: TermId,
-    pub graphs: Graphs,
+    pub graphs: SentScope,
     pub is_merged: bool,
     /// Whether one quad is enough.
     pub is_test: bool,
@@ -72,14 +76,14 @@ pub(crate) struct QuadsTask {
 
 /// A [`Scope`].
 #[derive(Archive, Serialize, Deserialize)]
-pub(crate) enum Graphs {
+pub(crate) enum SentScope {
     One(TermId),
     Listed(Vec<TermId>),
     AllNamed,
     All,
 }
 
-impl From<&Scope> for Graphs {
+impl From<&Scope> for SentScope {
     fn from(scope: &Scope) -> Self {
         match scope {
             Scope::One(graph) => Self::One(*graph),
@@ -90,21 +94,28 @@ impl From<&Scope> for Graphs {
     }
 }
 
-impl From<Graphs> for Scope {
-    fn from(graphs: Graphs) -> Self {
+impl From<SentScope> for Scope {
+    fn from(graphs: SentScope) -> Self {
         match graphs {
-            Graphs::One(graph) => Self::One(graph),
-            Graphs::Listed(graphs) => Self::Listed(graphs.into_iter().collect()),
-            Graphs::AllNamed => Self::AllNamed,
-            Graphs::All => Self::All,
+            SentScope::One(graph) => Self::One(graph),
+            SentScope::Listed(graphs) => Self::Listed(graphs.into_iter().collect()),
+            SentScope::AllNamed => Self::AllNamed,
+            SentScope::All => Self::All,
         }
     }
 }
 
-pub(super) fn malformed() -> Error {
-    Error::Peer("another node sent a message that makes no sense".into())
+/// A [`super::selection::Selection`] on its way to a holder. Each packet of the answer is three columns of rows in `order`.
+#[derive(Archive, Serialize, Deserialize)]
+pub(crate) struct RowsTask {
+    pub hop: Hop,
+    pub keys: SentKeys,
+    pub order: Side,
 }
 
-pub(super) fn check_vars(mut vars: impl Iterator<Item = Var>) -> Result<()> {
-    if vars.all(|var| var.0 < MOST_VARS) { Ok(()) } else { Err(malformed()) }
+#[derive(Archive, Serialize, Deserialize)]
+pub(crate) enum SentKeys {
+    Owned(Shards),
+    Listed(Vec<u8>),
+    ListedOrInline(Vec<u8>),
 }

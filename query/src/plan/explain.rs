@@ -8,14 +8,15 @@ use oxrdf::Term;
 use tropism_storage::{Side, TermId};
 
 use super::{Constraint, GroupRead, HashJoin, Op, Origin, Plan, Probe, Right, Source};
-use crate::algebra::{Aggregate, AggregateKind, Item, Path, QuadPattern, Var, Variables};
+use crate::algebra::{Aggregate, AggregateKind, Expr, Path, QuadPattern, Var, VarOrTerm, Variables};
 use crate::context::Context;
-use crate::expr::{Comparison, Expr, Operator};
-use crate::terms::Reader;
+use crate::terms::TermDecoder;
+use crate::value::compare::Comparison;
+use crate::value::number::ArithmeticOp;
 
 struct Printer<'a> {
     variables: &'a Variables,
-    reader: RefCell<Reader<'a>>,
+    reader: RefCell<TermDecoder<'a>>,
     analyzed: bool,
 }
 
@@ -69,7 +70,7 @@ impl Printer<'_> {
         let vars = |vars: &[Var]| list(vars, " ", |var| self.var(*var));
         let sets = |sets: &[Constraint]| list(sets, "", |set| format!("\nin {}", self.constraint(set)));
         let graph =
-            |graph: Option<Item>| graph.map_or(String::new(), |graph| format!(" in graph {}", self.item(graph)));
+            |graph: Option<VarOrTerm>| graph.map_or(String::new(), |graph| format!(" in graph {}", self.item(graph)));
         let quad = |quad: &QuadPattern| {
             list([quad.ends[0], quad.predicate, quad.ends[1]], " ", |item| self.item(item)) + &graph(quad.graph)
         };
@@ -81,7 +82,9 @@ impl Printer<'_> {
                 let counts = if *weighted { ", with its counts" } else { "" };
                 format!("Scan {}{counts}{}", self.var(read.centre), self.group_read(read, read.key))
             }
-            Op::Cells { read, var } => format!("Cells {}{}", self.var(*var), self.group_read(read, Item::Var(*var))),
+            Op::Cells { read, var } => {
+                format!("Cells {}{}", self.var(*var), self.group_read(read, VarOrTerm::Var(*var)))
+            }
             Op::Seed { var, sets: all } => format!("Seed {}{}", self.var(*var), sets(all)),
             Op::Member { var, sets: all } => format!("Member {}{}", self.var(*var), sets(all)),
             Op::Expand { var, probes, sets: all } => {
@@ -140,7 +143,7 @@ impl Printer<'_> {
             }
             Op::Order(order) => {
                 let keys =
-                    list(order.keys, ", ", |(var, down)| self.var(*var) + if *down { " descending" } else { "" });
+                    list(order.keys, ", ", |key| self.var(key.var) + if key.descending { " descending" } else { "" });
                 order.top.rows.map_or(format!("Sort by {keys}"), |rows| format!("Top {rows} by {keys}"))
             }
             Op::Distinct(all) => format!("Distinct {}", vars(all)),
@@ -166,10 +169,10 @@ impl Printer<'_> {
             .unwrap_or(format!("{id:?}"))
     }
 
-    fn item(&self, item: Item) -> String {
+    fn item(&self, item: VarOrTerm) -> String {
         match item {
-            Item::Var(var) => self.var(var),
-            Item::Term(term) => self.term(term),
+            VarOrTerm::Var(var) => self.var(var),
+            VarOrTerm::Term(term) => self.term(term),
         }
     }
 
@@ -183,7 +186,7 @@ impl Printer<'_> {
         )
     }
 
-    fn group_read(&self, GroupRead { id, centre, end, .. }: &GroupRead, other: Item) -> String {
+    fn group_read(&self, GroupRead { id, centre, end, .. }: &GroupRead, other: VarOrTerm) -> String {
         let Some(end) = end else { return format!("\nof group {id}") };
         let mut ends = [self.var(*centre), self.item(other)];
         ends.rotate_left(end.side as usize);
@@ -268,10 +271,10 @@ impl Printer<'_> {
             Expr::Compare(Comparison::Greater, _) => infix(">"),
             Expr::Compare(Comparison::GreaterOrEqual, _) => infix(">="),
             Expr::In(..) => call("IN"),
-            Expr::Arithmetic(Operator::Add, _) => infix("+"),
-            Expr::Arithmetic(Operator::Subtract, _) => infix("-"),
-            Expr::Arithmetic(Operator::Multiply, _) => infix("*"),
-            Expr::Arithmetic(Operator::Divide, _) => infix("/"),
+            Expr::Arithmetic(ArithmeticOp::Add, _) => infix("+"),
+            Expr::Arithmetic(ArithmeticOp::Subtract, _) => infix("-"),
+            Expr::Arithmetic(ArithmeticOp::Multiply, _) => infix("*"),
+            Expr::Arithmetic(ArithmeticOp::Divide, _) => infix("/"),
             Expr::Sign { negative, .. } => call(if *negative { "-" } else { "+" }),
             Expr::If(_) => call("IF"),
             Expr::Coalesce(_) => call("COALESCE"),

@@ -4,7 +4,7 @@
 //! weight, they go through the later steps once. A count over a chain then takes the sum of its hops, not their product.
 
 use super::{HashJoin, Op, Plan, Right, Step};
-use crate::algebra::{Item, Var, VarSet};
+use crate::algebra::{Var, VarOrTerm, VarSet};
 
 /// A fold must be expected to leave at most this share of the rows.
 pub(super) const MOST_KEPT: f64 = 0.5;
@@ -91,7 +91,7 @@ fn most_terms(var: Var, steps: &[Step<'_>]) -> f64 {
             let values = probes.iter().map(|probe| probe.table.distinct(probe.source.side.other()));
             values.chain(sets.iter().map(|set| set.set.len())).min()
         }
-        Op::Scan { read, .. } if read.key == Item::Var(var) => Some(read.keys),
+        Op::Scan { read, .. } if read.key == VarOrTerm::Var(var) => Some(read.keys),
         Op::Scan { read, .. } if read.centre == var => Some(read.most_centres),
         _ => None,
     };
@@ -113,7 +113,7 @@ impl Op<'_> {
             Self::Scan { read, .. } => read.key.var().into_iter().chain([read.centre]).collect(),
             Self::Match { pattern, .. } => pattern.vars().collect(),
             Self::NamedGraph(graph) => graph.var().into_iter().collect(),
-            Self::Path { pattern, .. } => pattern.ends.into_iter().filter_map(Item::var).collect(),
+            Self::Path { pattern, .. } => pattern.ends.into_iter().filter_map(VarOrTerm::var).collect(),
             Self::HashJoin(join) => join.vars.clone(),
             Self::Exchange(exchange) => exchange.wanted.iter().copied().collect(),
             _ => return None,

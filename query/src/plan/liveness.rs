@@ -1,7 +1,7 @@
 //! Which columns each step must pass on.
 
 use super::{Op, Plan, Right};
-use crate::algebra::{Item, QuadPattern, VarSet};
+use crate::algebra::{QuadPattern, VarOrTerm, VarSet};
 
 impl Plan<'_> {
     /// Sets every step's live variables, given those wanted at the end. Returns those needed at the start.
@@ -35,14 +35,14 @@ impl Op<'_> {
                 exchange.carried = live.clone();
             }
             Self::Expand { probes, .. } => live.extend(probes.iter().filter_map(|probe| probe.key.var())),
-            Self::Check { probe, value } => live.extend([probe.key, *value].into_iter().filter_map(Item::var)),
+            Self::Check { probe, value } => live.extend([probe.key, *value].into_iter().filter_map(VarOrTerm::var)),
             Self::Count(probe) => live.extend(probe.key.var()),
             Self::Scan { read, .. } => live.extend(read.key.var()),
             Self::Cells { read, .. } => live.extend(read.key.var().into_iter().chain([read.centre])),
             Self::Match { pattern, .. } => live.extend(pattern.vars()),
             Self::NamedGraph(graph) => live.extend(graph.var()),
             Self::Path { pattern, .. } => {
-                live.extend(pattern.ends.into_iter().chain(pattern.graph).filter_map(Item::var))
+                live.extend(pattern.ends.into_iter().chain(pattern.graph).filter_map(VarOrTerm::var))
             }
             Self::Filter(expression) => *live |= &expression.tree.vars(),
             Self::Bind { var, expression } => live.extend(expression.tree.vars().iter().chain([*var])),
@@ -64,9 +64,7 @@ impl Op<'_> {
                 }
                 live.extend(join.shared.iter().chain(&join.seeds).copied());
             }
-            Self::Service(service) => {
-                live.extend(service.vars.iter().map(|(_, var)| *var).chain(service.endpoint.var()))
-            }
+            Self::Service(service) => live.extend(service.vars().chain(service.endpoint.var())),
             Self::Group(group) => {
                 *live = group.keys.iter().copied().collect();
                 for aggregate in &group.aggregates {
@@ -79,7 +77,7 @@ impl Op<'_> {
                     );
                 }
             }
-            Self::Order(order) => live.extend(order.keys.iter().map(|(var, _)| *var)),
+            Self::Order(order) => live.extend(order.keys.iter().map(|key| key.var)),
             Self::Distinct(vars) => live.extend(vars.iter().copied()),
         }
     }

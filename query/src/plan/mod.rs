@@ -24,9 +24,12 @@ pub(crate) use planner::Planner;
 pub(crate) use spread::Origin as QueryOrigin;
 use tropism_storage::{IdSet, Run, Shards, Side, Table, TermId};
 
-use crate::algebra::{Expression, Group, Item, PathPattern, QuadPattern, Service, Values, Var, VarSet};
-use crate::context::Scope;
-use crate::peers::{Fragment, Traffic};
+use crate::algebra::{
+    Expression, GroupBy, OrderKey, PathPattern, QuadPattern, ServicePattern, Values, Var, VarOrTerm, VarSet,
+};
+use crate::peers::Traffic;
+use crate::peers::task::Fragment;
+use crate::scope::Scope;
 use crate::{Correlation, End};
 
 #[derive(Default)]
@@ -79,7 +82,7 @@ pub(crate) enum Op<'a> {
     /// Keeps the rows for which the probe finds `value`.
     Check {
         probe: Probe,
-        value: Item,
+        value: VarOrTerm,
     },
     /// Multiplies each row's weight by the number of values that the probe finds.
     Count(Probe),
@@ -101,7 +104,7 @@ pub(crate) enum Op<'a> {
         lonely_ends: bool,
         lonely_predicate: bool,
     },
-    NamedGraph(Item),
+    NamedGraph(VarOrTerm),
     /// An end is `given` if the query names its term, so that a path of no steps matches it even outside the graph.
     Path {
         pattern: &'a PathPattern,
@@ -132,7 +135,7 @@ pub(crate) enum Op<'a> {
         correlated: bool,
     },
     HashJoin(HashJoin<'a>),
-    Service(&'a Service),
+    Service(&'a ServicePattern),
     Gather(Box<Gather<'a>>),
     Exchange(Box<Exchange<'a>>),
     /// Keeps the rows whose `var` is on one of `shards`.
@@ -144,7 +147,7 @@ pub(crate) enum Op<'a> {
     Fold {
         as_set: bool,
     },
-    Group(Cow<'a, Group>),
+    Group(Cow<'a, GroupBy>),
     Order(Order<'a>),
     Distinct(&'a [Var]),
     Slice {
@@ -176,7 +179,7 @@ pub(crate) enum Origin {
 pub(crate) struct GroupRead {
     pub id: u64,
     pub run: Arc<Run>,
-    pub key: Item,
+    pub key: VarOrTerm,
     pub centre: Var,
     /// How many different keys the group has, and at most how many centres.
     pub keys: u64,
@@ -189,7 +192,7 @@ pub(crate) struct GroupRead {
 #[derive(Clone)]
 pub(crate) struct Probe {
     pub table: Arc<Table>,
-    pub key: Item,
+    pub key: VarOrTerm,
     /// `None` if all the table's rows are in one graph, and that one is to be read.
     pub scope: Option<Scope>,
     pub source: Source,
@@ -249,8 +252,7 @@ pub(crate) enum Right<'a> {
 }
 
 pub(crate) struct Order<'a> {
-    /// Each key, and whether it descends.
-    pub keys: &'a [(Var, bool)],
+    pub keys: &'a [OrderKey],
     pub top: Top<'a>,
 }
 

@@ -8,9 +8,11 @@ use tropism_storage::IdSet;
 use super::spread::Origin;
 use super::state::State;
 use super::{HashJoin, Op, Order, Plan, Right, Top};
-use crate::algebra::{Expression, Item, Modifier, Node, Pattern, QuadPattern, Values, Var, VarSet, Variables};
+use crate::algebra::{
+    ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, QuadPattern, Values, Var, VarOrTerm, VarSet,
+    Variables,
+};
 use crate::context::Context;
-use crate::expr::Expr;
 use crate::{Report, Result};
 
 /// The share of rows that a filter is taken to keep.
@@ -30,7 +32,7 @@ pub(crate) struct Planner<'a> {
 #[derive(Clone, Copy)]
 pub(super) enum Member<'a> {
     Quad(QuadPattern),
-    Other(&'a Node),
+    Other(&'a LogicalNode),
 }
 
 impl<'a> Planner<'a> {
@@ -39,7 +41,7 @@ impl<'a> Planner<'a> {
     }
 
     /// A plan for the variables `wanted` of the solutions of `node`. With `as_set`, repeats may be left out.
-    pub(crate) fn plan(&mut self, node: &'a Node, wanted: VarSet, as_set: bool) -> Result<Plan<'a>> {
+    pub(crate) fn plan(&mut self, node: &'a LogicalNode, wanted: VarSet, as_set: bool) -> Result<Plan<'a>> {
         let mut state = State::start(as_set);
         self.join(node, &mut state)?;
         Ok(self.finish(state.plan, wanted))
@@ -54,31 +56,31 @@ impl<'a> Planner<'a> {
     }
 
     /// Adds the steps that join the rows so far with the solutions of `node`.
-    pub(super) fn join(&mut self, node: &'a Node, state: &mut State<'a>) -> Result<()> {
+    pub(super) fn join(&mut self, node: &'a LogicalNode, state: &mut State<'a>) -> Result<()> {
         self.context.check()?;
         if !state.can_feed(node) {
             self.hash_join(node, state, None)?;
             return self.apply_ready(state, true);
-        } else if !matches!(node.pattern, Pattern::Modified { .. }) && self.scatter(node, Top::default(), state)? {
+        } else if !matches!(node.op, LogicalOp::Modified { .. }) && self.scatter(node, Top::default(), state)? {
             return self.apply_ready(state, true);
         }
-        match &node.pattern {
-            Pattern::Quad(_) => self.all_of(std::slice::from_ref(node), state)?,
-            Pattern::Join(members) => self.all_of(members, state)?,
-            Pattern::Path(pattern) => {
+        match &node.op {
+            LogicalOp::Quad(_) => self.all_of(std::slice::from_ref(node), state)?,
+            LogicalOp::Join(members) => self.all_of(members, state)?,
+            LogicalOp::Path(pattern) => {
                 state.settle_graph();
                 state.rows *= self.estimate(node, state)?;
                 let given = pattern.ends.map(|end| end.var().is_none_or(|var| state.fixed.contains(var)));
                 state.push(Op::Path { pattern, given });
             }
-            Pattern::NamedGraph(graph) => state.push(Op::NamedGraph(*graph)),
-            Pattern::Values(values) => self.values(node, values, state)?,
-            Pattern::Service(service) => state.push(Op::Service(service)),
-            Pattern::Union(branches) => self.union(branches, state)?,
-            Pattern::Optional { left, right, conditions } => self.optional(left, right, conditions, state)?,
-            Pattern::Minus { left, right } => self.minus(left, right, state)?,
-            Pattern::Filter { inner, conditions } => self.filter(inner, conditions, state)?,
-            Pattern::Bind { inner, var, expression } => {
+            LogicalOp::NamedGraph(graph) => state.push(Op::NamedGraph(*graph)),
+            LogicalOp::Values(values) => self.values(node, values, state)?,
+            LogicalOp::Service(service) => state.push(Op::Service(service)),
+            LogicalOp::Union(branches) => self.union(branches, state)?,
+            LogicalOp::Optional { left, right, conditions } => self.optional(left, right, conditions, state)?,
+            LogicalOp::Minus { left, right } => self.minus(left, right, state)?,
+            LogicalOp::Filter { inner, conditions } => self.filter(inner, conditions, state)?,
+            LogicalOp::Bind { inner, var, expression } => {
                 self.counting_repeats(expression.volatile, state, |planner, state| planner.join(inner, state))?;
                 self.tests(expression, state)?;
                 if let Expr::Constant(term, _) = expression.tree {
@@ -86,8 +88,8 @@ impl<'a> Planner<'a> {
                 }
                 state.push(Op::Bind { var: *var, expression });
             }
-            Pattern::Graph { inner, name, active } => self.graph(inner, *name, *active, state)?,
-            Pattern::Modified { .. } => {
+            LogicalOp::Graph { inner, name, active } => self.graph(inner, *name, *active, state)?,
+            LogicalOp::Modified { .. } => {
                 state.settle_graph();
                 match state.at_start {
                     true => self.modified(node, Top::default(), state)?,
@@ -113,9 +115,9 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    fn all_of(&mut self, members: &'a [Node], state: &mut State<'a>) -> Result<()> {
-        let member = |node: &'a Node| {
-            if let Pattern::Quad(quad) = node.pattern { Member::Quad(quad) } else { Member::Other(node) }
+    fn all_of(&mut self, members: &'a [LogicalNode], state: &mut State<'a>) -> Result<()> {
+        let member = |node: &'a LogicalNode| {
+            if let LogicalOp::Quad(quad) = node.op { Member::Quad(quad) } else { Member::Other(node) }
         };
         match self.context.options.peers {
             Some(_) => self.spread(members, state),
@@ -173,24 +175,24 @@ impl<'a> Planner<'a> {
             && quad.graph.is_none_or(|graph| graph.term().is_some())
             && (quad.ends[0] != quad.ends[1] || quad.ends[0].term().is_some())
             && quad.vars().all(is_settled)
-            && !quad.ends.iter().all(|end| self.is_lonely(*end));
+            && !quad.ends.iter().all(|end| self.is_used_once(*end));
         is_edge.then_some(quad)
     }
 
-    pub(super) fn is_lonely(&self, item: Item) -> bool {
-        item.var().is_some_and(|var| self.variables.is_lonely(var))
+    pub(super) fn is_used_once(&self, item: VarOrTerm) -> bool {
+        item.var().is_some_and(|var| self.variables.is_used_once(var))
     }
 
     fn any_quad(&mut self, quad: &QuadPattern, state: &mut State<'a>) -> Result<()> {
         state.rows *= self.estimate_quad(quad, state)?;
-        let lonely_ends = quad.ends.iter().all(|end| self.is_lonely(*end));
-        let lonely_predicate = self.is_lonely(quad.predicate);
+        let lonely_ends = quad.ends.iter().all(|end| self.is_used_once(*end));
+        let lonely_predicate = self.is_used_once(quad.predicate);
         state.push(Op::Match { pattern: *quad, lonely_ends, lonely_predicate });
         state.bind(quad.vars());
         self.apply_ready(state, true)
     }
 
-    fn values(&mut self, node: &'a Node, values: &'a Values, state: &mut State<'a>) -> Result<()> {
+    fn values(&mut self, node: &'a LogicalNode, values: &'a Values, state: &mut State<'a>) -> Result<()> {
         state.rows *= self.estimate(node, state)?;
         if let [row] = &values.rows[..] {
             state
@@ -201,7 +203,7 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    fn hash_join(&mut self, node: &'a Node, state: &mut State<'a>, minus: Option<Vec<Var>>) -> Result<()> {
+    fn hash_join(&mut self, node: &'a LogicalNode, state: &mut State<'a>, minus: Option<Vec<Var>>) -> Result<()> {
         state.settle_graph();
         let seeds = &(&state.fixed & &state.possible) & &node.mentioned;
         let mut inner = State {
@@ -223,7 +225,7 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    fn union(&mut self, branches: &'a [Node], state: &mut State<'a>) -> Result<()> {
+    fn union(&mut self, branches: &'a [LogicalNode], state: &mut State<'a>) -> Result<()> {
         let mut plans = Vec::new();
         let mut rows = 0.0;
         for node in branches {
@@ -241,8 +243,8 @@ impl<'a> Planner<'a> {
 
     fn optional(
         &mut self,
-        left: &'a Node,
-        right: &'a Node,
+        left: &'a LogicalNode,
+        right: &'a LogicalNode,
         conditions: &'a [Expression],
         state: &mut State<'a>,
     ) -> Result<()> {
@@ -256,7 +258,7 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    fn minus(&mut self, left: &'a Node, right: &'a Node, state: &mut State<'a>) -> Result<()> {
+    fn minus(&mut self, left: &'a LogicalNode, right: &'a LogicalNode, state: &mut State<'a>) -> Result<()> {
         self.join(left, state)?;
         state.settle_graph();
         let constants = &state.fixed & &state.certain;
@@ -272,7 +274,7 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    fn filter(&mut self, inner: &'a Node, conditions: &'a [Expression], state: &mut State<'a>) -> Result<()> {
+    fn filter(&mut self, inner: &'a LogicalNode, conditions: &'a [Expression], state: &mut State<'a>) -> Result<()> {
         self.with_conditions(conditions, &inner.possible, state, |planner, state| planner.join(inner, state))
     }
 
@@ -314,7 +316,7 @@ impl<'a> Planner<'a> {
 
     /// Adds the steps that leave the outcome of each `EXISTS` in its variable.
     fn tests(&mut self, expression: &'a Expression, state: &mut State<'a>) -> Result<()> {
-        for (flag, node) in &expression.exists {
+        for ExistsTest { flag, node } in &expression.exists {
             state.settle_graph();
             let mut branch = State { fixed: &state.fixed | &state.possible, as_set: true, ..state.branch() };
             self.join(node, &mut branch)?;
@@ -329,7 +331,7 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    fn graph(&mut self, inner: &'a Node, name: Var, active: Var, state: &mut State<'a>) -> Result<()> {
+    fn graph(&mut self, inner: &'a LogicalNode, name: Var, active: Var, state: &mut State<'a>) -> Result<()> {
         let outer = state.graph.replace(active);
         state.fixed.insert(active);
         if state.possible.contains(name) {
@@ -344,8 +346,8 @@ impl<'a> Planner<'a> {
     }
 
     /// The input is just the seed row. `top` is how much of this node's sequence is wanted.
-    fn modified(&mut self, node: &'a Node, top: Top<'a>, state: &mut State<'a>) -> Result<()> {
-        let Pattern::Modified { inner, modifier } = &node.pattern else { return self.join(node, state) };
+    fn modified(&mut self, node: &'a LogicalNode, top: Top<'a>, state: &mut State<'a>) -> Result<()> {
+        let LogicalOp::Modified { inner, modifier } = &node.op else { return self.join(node, state) };
         let seeds = (state.certain.clone(), state.possible.clone());
         let outer = (std::mem::take(&mut state.pending), state.as_set, std::mem::take(&mut state.is_summed_up));
         let (mut op, inner_top) = match modifier {
@@ -391,7 +393,7 @@ impl<'a> Planner<'a> {
 }
 
 fn joining<'a>(
-    node: &Node,
+    node: &LogicalNode,
     right: Right<'a>,
     seeds: Vec<Var>,
     state: &State<'_>,
@@ -404,7 +406,9 @@ fn joining<'a>(
 
 /// A one-column `VALUES` as a set, which can narrow a basic pattern before the join with it.
 fn listed_terms(member: &Member<'_>) -> Option<(Var, Arc<IdSet>)> {
-    let Member::Other(Node { pattern: Pattern::Values(Values { vars, rows }), .. }) = member else { return None };
+    let Member::Other(LogicalNode { op: LogicalOp::Values(Values { vars, rows }), .. }) = member else {
+        return None;
+    };
     let &[var] = &vars[..] else { return None };
     let terms = || rows.iter().map(|row| row[0]);
     let fits = terms().all(|term| term.is_in_dictionary() || term.as_local().is_some());

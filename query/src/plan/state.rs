@@ -4,7 +4,7 @@ use tropism_storage::TermId;
 
 use super::spread::{Pin, Reach};
 use super::{Op, Plan, Step};
-use crate::algebra::{Expression, Item, Node, QuadPattern, Var, VarSet};
+use crate::algebra::{Expression, LogicalNode, QuadPattern, Var, VarOrTerm, VarSet};
 
 #[derive(Default)]
 pub(super) struct State<'a> {
@@ -57,7 +57,7 @@ impl<'a> State<'a> {
         }
     }
 
-    pub(super) fn learn(&mut self, node: &Node) {
+    pub(super) fn learn(&mut self, node: &LogicalNode) {
         self.certain |= &node.certain;
         self.possible |= &node.possible;
     }
@@ -81,21 +81,24 @@ impl<'a> State<'a> {
 
     /// The pattern with the known variables as the constants that they are.
     pub(super) fn resolve(&self, quad: &QuadPattern) -> QuadPattern {
-        let resolve = |item: Item| {
-            self.known.iter().find(|(var, _)| item == Item::Var(*var)).map_or(item, |(_, term)| Item::Term(*term))
+        let resolve = |item: VarOrTerm| {
+            self.known
+                .iter()
+                .find(|(var, _)| item == VarOrTerm::Var(*var))
+                .map_or(item, |(_, term)| VarOrTerm::Term(*term))
         };
         QuadPattern { ends: quad.ends.map(resolve), predicate: resolve(quad.predicate), graph: quad.graph.map(resolve) }
     }
 
     /// Whether feeding these rows to the node's steps gives their join with it.
-    pub(super) fn can_feed(&self, node: &Node) -> bool {
+    pub(super) fn can_feed(&self, node: &LogicalNode) -> bool {
         !node.hazards.intersects(&(&self.possible - &self.fixed)) && (self.at_start || !node.volatile)
     }
 
     /// Triple patterns bind the graph of `GRAPH ?g` as they go. Anything else needs it bound beforehand.
     pub(super) fn settle_graph(&mut self) {
         if let Some(graph) = self.graph.filter(|graph| !self.certain.contains(*graph)) {
-            self.push(Op::NamedGraph(Item::Var(graph)));
+            self.push(Op::NamedGraph(VarOrTerm::Var(graph)));
             self.bind([graph]);
         }
     }

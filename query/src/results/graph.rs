@@ -8,19 +8,22 @@ use oxrdf::{GraphName, NamedNode, NamedOrBlankNode, Term};
 use oxrdfio::{RdfFormat, RdfSerializer, WriterQuadSerializer};
 use tropism_storage::{Quad, TermId, TermView};
 
-use super::FLUSH_BYTES;
+use super::buffer::FLUSH_BYTES;
 use crate::context::Context;
-use crate::exec::{Graphs, Matcher, RowSet, settled};
-use crate::terms::Reader;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
+use crate::exec::access::quad_scanner::QuadScanner;
+use crate::rows::flow::into_result;
+use crate::rows::row_set::RowSet;
+use crate::scope::GraphAccess;
+use crate::terms::TermDecoder;
 
 /// A triple is written once among this many. A later repeat is harmless, since a graph is a set.
 const MOST_REMEMBERED: usize = 1 << 20;
 
 pub(crate) struct GraphWriter<'a> {
-    serializer: WriterQuadSerializer<Output<'a>>,
+    serializer: WriterQuadSerializer<XmlRepair<'a>>,
     format: RdfFormat,
-    reader: Reader<'a>,
+    reader: TermDecoder<'a>,
     written: RowSet,
 }
 
@@ -29,12 +32,12 @@ pub(crate) struct GraphWriter<'a> {
 const TYPE_ENDING: &str = "-7f1c9e52b04d";
 
 /// Mends what the RDF/XML serializer writes: that ending, and carriage returns, which a reader would take for line ends.
-struct Output<'a> {
+struct XmlRepair<'a> {
     out: BufWriter<&'a mut dyn Write>,
     is_xml: bool,
 }
 
-impl Write for Output<'_> {
+impl Write for XmlRepair<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if !self.is_xml {
             return self.out.write(bytes);
@@ -54,7 +57,7 @@ impl Write for Output<'_> {
 
 impl<'a> GraphWriter<'a> {
     pub(crate) fn new(context: &'a Context<'a>, format: RdfFormat, out: &'a mut dyn Write) -> Self {
-        let out = Output { out: BufWriter::with_capacity(FLUSH_BYTES, out), is_xml: format == RdfFormat::RdfXml };
+        let out = XmlRepair { out: BufWriter::with_capacity(FLUSH_BYTES, out), is_xml: format == RdfFormat::RdfXml };
         let serializer = RdfSerializer::from_format(format).for_writer(out);
         Self { serializer, format, reader: context.reader(), written: RowSet::new(3) }
     }
@@ -123,7 +126,7 @@ fn fit_to_xml(triple: &mut oxrdf::Triple) -> Result<()> {
 pub(crate) fn describe(
     resource: TermId,
     context: &Context<'_>,
-    matcher: &mut Matcher<'_>,
+    scanner: &mut QuadScanner<'_>,
     described: &mut HashSet<TermId>,
     writer: &mut GraphWriter<'_>,
 ) -> Result<()> {
@@ -132,11 +135,16 @@ pub(crate) fn describe(
         if subject.is_none() || !described.insert(subject) {
             continue;
         }
-        context.charge(2 * size_of::<TermId>())?;
-        settled(matcher.each_everywhere(subject, TermId::NONE, Graphs::Merged(&context.default_graph), &mut |quad| {
-            pending.extend(matches!(writer.reader.view(quad.object)?, TermView::Blank(_)).then_some(quad.object));
-            Ok(writer.triple(quad)?)
-        }))?;
+        context.memory.charge(2 * size_of::<TermId>())?;
+        into_result(scanner.each_everywhere(
+            subject,
+            TermId::NONE,
+            GraphAccess::Merged(&context.default_graph),
+            &mut |quad| {
+                pending.extend(matches!(writer.reader.view(quad.object)?, TermView::Blank(_)).then_some(quad.object));
+                Ok(writer.triple(quad)?)
+            },
+        ))?;
     }
     Ok(())
 }

@@ -3,13 +3,13 @@
 use oxrdf::Variable;
 use tropism_storage::TermView;
 
-use super::Syntax;
-use super::escape::{write_all, write_backslashed};
-use crate::Result;
+use super::buffer::{write_all, write_backslashed};
+use super::solution_syntax::SolutionSyntax;
+use crate::error::Result;
 
 pub(super) struct Json;
 
-impl Syntax for Json {
+impl SolutionSyntax for Json {
     const ROW: [&'static str; 2] = ["{", "}"];
     const BETWEEN_ROWS: &'static str = ",\n";
     const TAIL: &'static str = "\n]}}\n";

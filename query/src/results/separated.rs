@@ -4,13 +4,13 @@ use oxrdf::Variable;
 use oxrdf::vocab::xsd;
 use tropism_storage::TermView;
 
-use super::Syntax;
-use super::escape::{write_all, write_backslashed, write_escaped};
-use crate::Result;
+use super::buffer::{write_all, write_backslashed, write_escaped};
+use super::solution_syntax::SolutionSyntax;
+use crate::error::Result;
 
 pub(super) struct Csv;
 
-impl Syntax for Csv {
+impl SolutionSyntax for Csv {
     const ROW: [&'static str; 2] = ["", "\r\n"];
     const BETWEEN_CELLS: &'static str = ",";
     const KEEPS_UNBOUND: bool = true;
@@ -47,7 +47,7 @@ impl Syntax for Csv {
 
 pub(super) struct Tsv;
 
-impl Syntax for Tsv {
+impl SolutionSyntax for Tsv {
     const ROW: [&'static str; 2] = ["", "\n"];
     const BETWEEN_CELLS: &'static str = "\t";
     const KEEPS_UNBOUND: bool = true;

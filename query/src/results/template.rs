@@ -3,14 +3,15 @@
 use spargebra::term::{GraphNamePattern, QuadPattern, TermPattern};
 use tropism_storage::{Quad, TermId, TermView};
 
-use crate::Result;
-use crate::algebra::{Item, Lowering, VarSet};
+use crate::algebra::{VarOrTerm, VarSet};
 use crate::context::Context;
-use crate::exec::Batch;
-use crate::terms::Reader;
+use crate::error::Result;
+use crate::lower::Lowering;
+use crate::rows::batch::Batch;
+use crate::terms::TermDecoder;
 
 enum Part {
-    Item(Item),
+    Item(VarOrTerm),
     /// A label that stands for a new blank node in each solution.
     Blank(String),
     Triple(Box<[Part; 3]>),
@@ -18,15 +19,15 @@ enum Part {
 
 /// Quads to make of each solution.
 #[derive(Default)]
-pub(crate) struct Template {
+pub(crate) struct QuadTemplate {
     /// Subject, predicate and object, and the graph unless it is the default one.
-    quads: Vec<([Part; 3], Option<Item>)>,
+    quads: Vec<([Part; 3], Option<VarOrTerm>)>,
     pub vars: VarSet,
     /// Whether two equal solutions give different quads.
     pub has_blanks: bool,
 }
 
-impl Template {
+impl QuadTemplate {
     pub(crate) fn new(quads: impl IntoIterator<Item = QuadPattern>, lowering: &mut Lowering<'_>) -> Result<Self> {
         let mut template = Self::default();
         for QuadPattern { subject, predicate, object, graph_name } in quads {
@@ -35,7 +36,7 @@ impl Template {
                 GraphNamePattern::NamedNode(node) => Some(lowering.iri_item(&node.into())?),
                 GraphNamePattern::Variable(variable) => Some(lowering.iri_item(&variable.into())?),
             };
-            template.vars.extend(graph.and_then(Item::var));
+            template.vars.extend(graph.and_then(VarOrTerm::var));
             let parts = template.parts([subject, predicate.into(), object], lowering)?;
             template.quads.push((parts, graph));
         }
@@ -45,12 +46,12 @@ impl Template {
     fn parts(&mut self, patterns: [TermPattern; 3], lowering: &mut Lowering<'_>) -> Result<[Part; 3]> {
         let [subject, predicate, object] = patterns.map(|pattern| {
             Result::<Part>::Ok(match pattern {
-                TermPattern::NamedNode(node) => Part::Item(Item::Term(lowering.term(&node)?)),
-                TermPattern::Literal(literal) => Part::Item(Item::Term(lowering.term(&literal)?)),
+                TermPattern::NamedNode(node) => Part::Item(VarOrTerm::Term(lowering.term(&node)?)),
+                TermPattern::Literal(literal) => Part::Item(VarOrTerm::Term(lowering.term(&literal)?)),
                 TermPattern::Variable(variable) => {
                     let var = lowering.var(&variable);
                     self.vars.insert(var);
-                    Part::Item(Item::Var(var))
+                    Part::Item(VarOrTerm::Var(var))
                 }
                 TermPattern::BlankNode(node) => {
                     self.has_blanks = true;
@@ -69,7 +70,7 @@ impl Template {
         &self,
         batch: &Batch,
         context: &Context<'_>,
-        reader: &mut Reader<'_>,
+        reader: &mut TermDecoder<'_>,
         visit: &mut dyn FnMut(Quad) -> Result<()>,
     ) -> Result<()> {
         reader.fetch(batch, self.vars.iter())?;
@@ -77,7 +78,7 @@ impl Template {
             for _ in 0..if self.has_blanks { batch.weight(row) } else { 1 } {
                 let mut solution = Solution { batch, row, context, reader, scope: fastrand::u64(..) };
                 for (parts, name) in &self.quads {
-                    let graph = name.map_or(TermId::NONE, |name| batch.item(name, row));
+                    let graph = name.map_or(TermId::NONE, |name| batch.resolve(name, row));
                     if let Some([subject, predicate, object]) = solution.triple(parts)?
                         && (name.is_none() || (!graph.is_none() && solution.reader.view(graph)?.is_resource()))
                     {
@@ -94,7 +95,7 @@ struct Solution<'s, 'r> {
     batch: &'s Batch,
     row: usize,
     context: &'s Context<'s>,
-    reader: &'s mut Reader<'r>,
+    reader: &'s mut TermDecoder<'r>,
     scope: u64,
 }
 
@@ -109,7 +110,7 @@ impl Solution<'_, '_> {
 
     fn term(&mut self, part: &Part) -> Result<TermId> {
         match part {
-            Part::Item(item) => Ok(self.batch.item(*item, self.row)),
+            Part::Item(item) => Ok(self.batch.resolve(*item, self.row)),
             Part::Blank(label) => self.context.intern_unstored(
                 &TermView::Blank(&format!("b{:x}_{:x}_{label}", self.context.salt, self.scope)).encoded(),
             ),

@@ -3,9 +3,9 @@
 use oxrdf::Variable;
 use tropism_storage::TermView;
 
-use super::Syntax;
-use super::escape::{write_all, write_escaped};
-use crate::{Error, Result};
+use super::buffer::{write_all, write_escaped};
+use super::solution_syntax::SolutionSyntax;
+use crate::error::{Error, Result};
 
 const ROOT: &str = "<?xml version=\"1.0\"?>\n<sparql xmlns=\"http://www.w3.org/2005/sparql-results#\">";
 const DIRECTION: &str = r#" xmlns:its="http://www.w3.org/2005/11/its" its:version="2.0" its:dir=""#;
@@ -49,7 +49,7 @@ fn write_literal(value: &str, out: &mut Vec<u8>) -> Result<()> {
     Ok(())
 }
 
-impl Syntax for Xml {
+impl SolutionSyntax for Xml {
     const ROW: [&'static str; 2] = ["<result>", "</result>\n"];
     const TAIL: &'static str = "</results></sparql>\n";
     const BETWEEN_CELLS: &'static str = "";

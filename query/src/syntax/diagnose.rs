@@ -9,15 +9,15 @@ use std::ops::Range;
 use foldhash::HashSet;
 use spargebra::SparqlSyntaxError;
 
-use super::lexer::{Kind, Token};
-use super::{Source, syntax_error};
-use crate::Error;
+use super::lexer::{Token, TokenKind, syntax_error};
+use super::text::ScannedText;
+use crate::error::{Error, Result};
 
 /// Longer than any keyword.
 const PADDING: &str = "                    ";
 
 /// Parses a text, and returns only its error.
-type Attempt<'a> = &'a dyn Fn(&str) -> Option<SparqlSyntaxError>;
+type TryParse<'a> = &'a dyn Fn(&str) -> Option<SparqlSyntaxError>;
 
 /// What spargebra's message says.
 struct Complaint {
@@ -44,8 +44,17 @@ impl Complaint {
     }
 }
 
-impl Source<'_> {
-    pub(super) fn diagnose(&self, span: Range<usize>, error: &SparqlSyntaxError, attempt: Attempt<'_>) -> Error {
+impl ScannedText<'_> {
+    /// Parses the edited text of `span`, and places any error in the text as it was written.
+    pub(super) fn parse<T>(
+        &self,
+        span: Range<usize>,
+        parse: impl Fn(&str) -> Result<T, SparqlSyntaxError>,
+    ) -> Result<T> {
+        parse(&self.edited(span.clone())).map_err(|error| self.diagnose(span, &error, &|text| parse(text).err()))
+    }
+
+    fn diagnose(&self, span: Range<usize>, error: &SparqlSyntaxError, attempt: TryParse<'_>) -> Error {
         let Some(complaint) = Complaint::of(error, &self.edited(span.clone())) else {
             return Error::Invalid(error.to_string());
         };
@@ -81,7 +90,7 @@ impl Source<'_> {
 
     fn undeclared(&self, token: Token<'_>) -> Option<String> {
         let (prefix, _) =
-            token.text.split_once(':').filter(|(prefix, _)| token.kind == Kind::Name && *prefix != "_")?;
+            token.text.split_once(':').filter(|(prefix, _)| token.kind == TokenKind::Name && *prefix != "_")?;
         let declarations = self.tokens.windows(2).filter(|pair| pair[0].is("PREFIX") && pair[0].start < token.start);
         let declared: HashSet<&str> = declarations.map(|pair| pair[1].text.trim_end_matches(':')).collect();
         (!declared.contains(prefix)).then(|| format!("the prefix `{prefix}:` is not declared"))

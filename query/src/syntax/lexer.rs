@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
+use crate::error::Error;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum TokenKind {
     /// A keyword, the name of a built-in function or `a`.
     Word,
     Variable,
@@ -19,7 +21,7 @@ pub(super) enum Kind {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Token<'a> {
-    pub kind: Kind,
+    pub kind: TokenKind,
     pub text: &'a str,
     pub start: usize,
 }
@@ -31,11 +33,11 @@ impl Token<'_> {
 
     /// Whether this is the given keyword or symbol.
     pub(super) fn is(self, text: &str) -> bool {
-        matches!(self.kind, Kind::Word | Kind::Symbol) && self.text.eq_ignore_ascii_case(text)
+        matches!(self.kind, TokenKind::Word | TokenKind::Symbol) && self.text.eq_ignore_ascii_case(text)
     }
 
     pub(super) fn is_term(self) -> bool {
-        matches!(self.kind, Kind::Variable | Kind::Iri | Kind::Name | Kind::Literal)
+        matches!(self.kind, TokenKind::Variable | TokenKind::Iri | TokenKind::Name | TokenKind::Literal)
     }
 
     pub(super) fn is_any(self, texts: &[&str]) -> bool {
@@ -44,8 +46,8 @@ impl Token<'_> {
 }
 
 /// The token `offset` places from `index`, or an empty one after the last.
-pub(super) fn near<'a>(tokens: &[Token<'a>], index: usize, offset: isize) -> Token<'a> {
-    let none = || Token { kind: Kind::Symbol, text: "", start: tokens.last().map_or(0, |last| last.span().end) };
+pub(super) fn token_near<'a>(tokens: &[Token<'a>], index: usize, offset: isize) -> Token<'a> {
+    let none = || Token { kind: TokenKind::Symbol, text: "", start: tokens.last().map_or(0, |last| last.span().end) };
     index.checked_add_signed(offset).and_then(|at| tokens.get(at)).copied().unwrap_or_else(none)
 }
 
@@ -78,21 +80,23 @@ fn run(bytes: &[u8], wanted: impl Fn(u8) -> bool) -> usize {
     bytes.iter().take_while(|byte| wanted(**byte)).count()
 }
 
-fn token(rest: &[u8]) -> (Kind, usize) {
+fn token(rest: &[u8]) -> (TokenKind, usize) {
     match *rest {
-        [b'?' | b'$', next, ..] if is_letter(next) => (Kind::Variable, 1 + run(&rest[1..], is_letter)),
-        [b'"' | b'\'', ..] => string(rest).map_or((Kind::Unclosed, rest.len()), |length| (Kind::Literal, length)),
-        [b'@', ..] => (Kind::Literal, 1 + run(&rest[1..], |byte| byte.is_ascii_alphanumeric() || byte == b'-')),
-        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Kind::Literal, number(rest)),
-        [b'<', b'<', b'(', ..] | [b')', b'>', b'>', ..] => (Kind::Symbol, 3),
-        [b'<', b'<', ..] | [b'>', b'>', ..] | [b'{', b'|', ..] | [b'|', b'}', ..] => (Kind::Symbol, 2),
-        [b'^', b'^', ..] | [b'&', b'&', ..] | [b'|', b'|', ..] | [b'!', b'=', ..] => (Kind::Symbol, 2),
+        [b'?' | b'$', next, ..] if is_letter(next) => (TokenKind::Variable, 1 + run(&rest[1..], is_letter)),
+        [b'"' | b'\'', ..] => {
+            string(rest).map_or((TokenKind::Unclosed, rest.len()), |length| (TokenKind::Literal, length))
+        }
+        [b'@', ..] => (TokenKind::Literal, 1 + run(&rest[1..], |byte| byte.is_ascii_alphanumeric() || byte == b'-')),
+        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (TokenKind::Literal, number(rest)),
+        [b'<', b'<', b'(', ..] | [b')', b'>', b'>', ..] => (TokenKind::Symbol, 3),
+        [b'<', b'<', ..] | [b'>', b'>', ..] | [b'{', b'|', ..] | [b'|', b'}', ..] => (TokenKind::Symbol, 2),
+        [b'^', b'^', ..] | [b'&', b'&', ..] | [b'|', b'|', ..] | [b'!', b'=', ..] => (TokenKind::Symbol, 2),
         [b'<', ..] => {
             let length = 1 + run(&rest[1..], |byte| byte > b' ' && !b"<>\"{}|^`".contains(&byte));
-            if rest.get(length) == Some(&b'>') { (Kind::Iri, length + 1) } else { (Kind::Symbol, 1) }
+            if rest.get(length) == Some(&b'>') { (TokenKind::Iri, length + 1) } else { (TokenKind::Symbol, 1) }
         }
         [first, ..] if first == b':' || is_letter(first) => name(rest),
-        _ => (Kind::Symbol, 1),
+        _ => (TokenKind::Symbol, 1),
     }
 }
 
@@ -123,12 +127,12 @@ fn number(rest: &[u8]) -> usize {
     }
 }
 
-fn name(rest: &[u8]) -> (Kind, usize) {
+fn name(rest: &[u8]) -> (TokenKind, usize) {
     let is_inner = |byte: u8| is_letter(byte) || byte == b'-' || byte == b'.';
     // Looking no further keeps a long run of words and dots from being read once per word.
     let prefix = run(&rest[..rest.len().min(1024)], is_inner);
     if rest.get(prefix) != Some(&b':') || rest[..prefix].ends_with(b".") {
-        return (Kind::Word, run(rest, is_letter));
+        return (TokenKind::Word, run(rest, is_letter));
     }
     let mut at = prefix + 1;
     let mut end = prefix + 1;
@@ -138,5 +142,12 @@ fn name(rest: &[u8]) -> (Kind, usize) {
             end = at.min(rest.len());
         }
     }
-    (Kind::Name, end)
+    (TokenKind::Name, end)
+}
+
+/// A syntax error at a byte of the text.
+pub(super) fn syntax_error(text: &str, offset: usize, message: impl Into<String>) -> Error {
+    let before = &text[..text.floor_char_boundary(offset)];
+    let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
+    Error::Syntax { line: before.matches('\n').count() + 1, column, message: message.into() }
 }

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use oxrdf::Term;
 use oxrdf::vocab::xsd;
 
-use super::lexer::{self, Kind, near};
-use crate::{Error, Result};
+use super::lexer::{self, TokenKind, token_near};
+use crate::error::{Error, Result};
 
 fn has_blank(mut term: &Term) -> bool {
     while let Term::Triple(triple) = term {
@@ -53,9 +53,9 @@ pub fn bind(text: &str, parameters: &BTreeMap<String, String>, most_bytes: usize
             listing = None;
         }
         depth = (depth + usize::from(token.is("("))).saturating_sub(token.is(")").into());
-        let name = token.text.get(1..).filter(|_| token.kind == Kind::Variable);
+        let name = token.text.get(1..).filter(|_| token.kind == TokenKind::Variable);
         let Some((name, term)) = name.and_then(|name| terms.get_key_value(name)) else { continue };
-        if near(&tokens, index, -1).is("AS") {
+        if token_near(&tokens, index, -1).is("AS") {
             return Err(Error::Invalid(format!("${name} is a parameter, so the request cannot assign it")));
         }
         let term = match listing.filter(|(at, _)| *at == depth) {

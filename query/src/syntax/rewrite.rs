@@ -7,28 +7,27 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode
 use spargebra::algebra::GraphPattern;
 use spargebra::term::NamedNodePattern;
 
-use super::MARKER;
-use super::lexer::{Kind, Token, near};
-use super::scan::Edit;
+use super::edit::{MARKER, TextEdit};
+use super::lexer::{Token, TokenKind, token_near};
 
 const SERVICE: &str = "SERVICE/";
 
-pub(super) fn edits(text: &str, tokens: &[Token<'_>]) -> Vec<Edit> {
+pub(super) fn edits(text: &str, tokens: &[Token<'_>]) -> Vec<TextEdit> {
     let mut edits = Vec::new();
     let mut prefixes = HashMap::new();
     let mut service_end = 0;
     for (index, &token) in tokens.iter().enumerate() {
         match token.kind {
-            Kind::Name => {
+            TokenKind::Name => {
                 if let Cow::Owned(replacement) = spelled(token) {
-                    edits.push(Edit { span: token.span(), replacement });
+                    edits.push(TextEdit { span: token.span(), replacement });
                 }
             }
-            Kind::Word if token.is("PREFIX") => {
-                _ = prefixes.insert(near(tokens, index, 1).text, near(tokens, index, 2).text)
+            TokenKind::Word if token.is("PREFIX") => {
+                _ = prefixes.insert(token_near(tokens, index, 1).text, token_near(tokens, index, 2).text)
             }
-            Kind::Word if token.is_any(&["ADD", "COPY", "MOVE"]) => edits.extend(transfer(tokens, index)),
-            Kind::Word if token.is("SERVICE") && token.start >= service_end => {
+            TokenKind::Word if token.is_any(&["ADD", "COPY", "MOVE"]) => edits.extend(transfer(tokens, index)),
+            TokenKind::Word if token.is("SERVICE") && token.start >= service_end => {
                 let pair = service(text, &tokens[index..], &prefixes);
                 service_end = pair.as_ref().map_or(text.len(), |[_, close]| close.span.end);
                 edits.extend(pair.into_iter().flatten());
@@ -40,8 +39,8 @@ pub(super) fn edits(text: &str, tokens: &[Token<'_>]) -> Vec<Edit> {
     edits
 }
 
-fn insertion(at: usize, text: impl Into<String>) -> Edit {
-    Edit { span: at..at, replacement: text.into() }
+fn insertion(at: usize, text: impl Into<String>) -> TextEdit {
+    TextEdit { span: at..at, replacement: text.into() }
 }
 
 /// The tokens outside any bracket that opens among them, and those brackets, each with its index.
@@ -50,8 +49,8 @@ fn outermost<'t, 'a>(tokens: &'t [Token<'a>]) -> impl Iterator<Item = (usize, To
     tokens.iter().copied().enumerate().filter(move |(_, token)| {
         let before = depth;
         match (token.kind, token.text) {
-            (Kind::Symbol, "{" | "(") => depth += 1,
-            (Kind::Symbol, "}" | ")") => depth = depth.saturating_sub(1),
+            (TokenKind::Symbol, "{" | "(") => depth += 1,
+            (TokenKind::Symbol, "}" | ")") => depth = depth.saturating_sub(1),
             _ => {}
         }
         before.min(depth) == 0
@@ -62,7 +61,7 @@ fn outermost<'t, 'a>(tokens: &'t [Token<'a>]) -> impl Iterator<Item = (usize, To
 fn spelled(token: Token<'_>) -> Cow<'_, str> {
     match token.text.split_once(':') {
         Some((prefix, local))
-            if token.kind == Kind::Name
+            if token.kind == TokenKind::Name
                 && prefix != "_"
                 && !local.starts_with('.')
                 && local.matches('.').count() > 1 =>
@@ -74,8 +73,8 @@ fn spelled(token: Token<'_>) -> Cow<'_, str> {
 }
 
 /// Turns `COPY a TO b` into `LOAD a INTO GRAPH <marker>; LOAD b`, which the update module knows for what it is.
-fn transfer(tokens: &[Token<'_>], index: usize) -> Option<Edit> {
-    let near = |offset: isize| near(tokens, index, offset);
+fn transfer(tokens: &[Token<'_>], index: usize) -> Option<TextEdit> {
+    let near = |offset: isize| token_near(tokens, index, offset);
     let graph = |offset: isize| match near(offset) {
         token if token.is("GRAPH") => Some((near(offset + 1), offset + 2)).filter(|(name, _)| name.is_term()),
         token => Some((token, offset + 1)).filter(|_| token.is("DEFAULT") || token.is_term()),
@@ -88,16 +87,16 @@ fn transfer(tokens: &[Token<'_>], index: usize) -> Option<Edit> {
     let verb = tokens[index].text.to_ascii_uppercase();
     let silent = if silent { "SILENT" } else { "" };
     let replacement = format!("LOAD {silent} {} INTO GRAPH <{MARKER}{verb}>; LOAD {}", name(source), name(target));
-    Some(Edit { span: tokens[index].start..target.span().end, replacement })
+    Some(TextEdit { span: tokens[index].start..target.span().end, replacement })
 }
 
 /// Wraps the pattern of a `SERVICE` in a `GRAPH` whose name holds its text, since spargebra does not print a pattern
 /// back with the meaning that it had.
-fn service(text: &str, tokens: &[Token<'_>], prefixes: &HashMap<&str, &str>) -> Option<[Edit; 2]> {
+fn service(text: &str, tokens: &[Token<'_>], prefixes: &HashMap<&str, &str>) -> Option<[TextEdit; 2]> {
     let mut braces = outermost(tokens).filter(|(_, token)| token.is_any(&["{", "}"]));
     let (first, open) = braces.next()?;
     let (last, close) = braces.next()?;
-    let names = tokens[first..last].iter().filter(|token| token.kind == Kind::Name);
+    let names = tokens[first..last].iter().filter(|token| token.kind == TokenKind::Name);
     let used: BTreeSet<&str> = names.filter_map(|name| name.text.split_inclusive(':').next()).collect();
     let prologue: String =
         used.iter().filter_map(|name| Some(format!("PREFIX {name} {} ", prefixes.get(name)?))).collect();
@@ -115,21 +114,23 @@ pub(crate) fn service_text(pattern: &GraphPattern) -> Option<(String, String)> {
 }
 
 /// spargebra takes `ASK` and `CONSTRUCT` for `SELECT *`, which may not be grouped. So the grouping becomes a subquery.
-fn grouped_without_select(tokens: &[Token<'_>]) -> Option<[Edit; 2]> {
+fn grouped_without_select(tokens: &[Token<'_>]) -> Option<[TextEdit; 2]> {
     let form = tokens.iter().find(|token| token.is_any(&["SELECT", "ASK", "CONSTRUCT", "{"]))?;
     let top: Vec<_> = outermost(if form.is_any(&["ASK", "CONSTRUCT"]) { tokens } else { return None }).collect();
     let grouping = top.iter().position(|(_, token)| token.is_any(&["GROUP", "HAVING"]))?;
     let (_, pattern) = top[..grouping].iter().rfind(|(_, token)| token.is("{"))?;
     let clause = top[grouping..].iter().take_while(|(_, token)| !token.is_any(&["HAVING", "ORDER", "VALUES"]));
     let key = |&(index, token): &(usize, Token<'_>)| match token.kind {
-        Kind::Variable => Some(index),
-        _ if token.is(")") && near(tokens, index, -2).is("AS") => Some(index - 1),
-        _ => (token.is(")") && near(tokens, index, -2).is("(") && near(tokens, index, -3).is_any(&["BY", ")"]))
-            .then(|| index - 1),
+        TokenKind::Variable => Some(index),
+        _ if token.is(")") && token_near(tokens, index, -2).is("AS") => Some(index - 1),
+        _ => (token.is(")")
+            && token_near(tokens, index, -2).is("(")
+            && token_near(tokens, index, -3).is_any(&["BY", ")"]))
+        .then(|| index - 1),
     };
     let keys: BTreeSet<&str> = clause
         .filter_map(key)
-        .filter(|at| tokens[*at].kind == Kind::Variable)
+        .filter(|at| tokens[*at].kind == TokenKind::Variable)
         .map(|at| &tokens[at].text[1..])
         .collect();
     let keys: String = keys.iter().map(|name| format!("?{name} ")).collect();

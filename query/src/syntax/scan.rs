@@ -8,9 +8,11 @@ use std::ops::Range;
 
 use oxrdf::vocab::xsd;
 
-use super::lexer::{Kind, Token, near};
-use super::{MARKER, rewrite, syntax_error};
-use crate::{Error, Limits, Result};
+use super::edit::{MARKER, TextEdit};
+use super::lexer::{Token, TokenKind, syntax_error, token_near};
+use super::rewrite;
+use crate::error::{Error, Result};
+use crate::limits::Limits;
 
 /// Each level of these constructs doubles the time that spargebra takes to reject a faulty one.
 const MOST_BACKTRACKING: usize = 10;
@@ -20,15 +22,10 @@ const LEAST_TOKENS: u64 = 200_000;
 
 const AGGREGATES: [&str; 7] = ["COUNT", "SUM", "MIN", "MAX", "AVG", "SAMPLE", "GROUP_CONCAT"];
 
-pub(super) struct Edit {
-    pub span: Range<usize>,
-    pub replacement: String,
-}
-
 #[derive(Default)]
-pub(super) struct Scan {
+pub(super) struct Prescan {
     /// In the order of the text, without overlap.
-    pub edits: Vec<Edit>,
+    pub edits: Vec<TextEdit>,
     pub depth: usize,
     /// The most tokens outside data and templates in one operation.
     pub size: usize,
@@ -65,17 +62,17 @@ struct Frame<'a> {
     assigned: Vec<&'a str>,
 }
 
-struct Scanner<'a> {
+struct Prescanner<'a> {
     text: &'a str,
     tokens: &'a [Token<'a>],
     current: Frame<'a>,
     outer: Vec<Frame<'a>>,
     size: usize,
     limits: &'a Limits,
-    scan: Scan,
+    scan: Prescan,
 }
 
-pub(super) fn scan(text: &str, tokens: &[Token<'_>], limits: &Limits) -> Result<Scan> {
+pub(super) fn prescan(text: &str, tokens: &[Token<'_>], limits: &Limits) -> Result<Prescan> {
     let current = Frame {
         inside: Inside::Patterns,
         clause: Clause::Patterns,
@@ -83,7 +80,8 @@ pub(super) fn scan(text: &str, tokens: &[Token<'_>], limits: &Limits) -> Result<
         in_aggregate: false,
         assigned: Vec::new(),
     };
-    let mut scanner = Scanner { text, tokens, current, outer: Vec::new(), size: 0, limits, scan: Scan::default() };
+    let mut scanner =
+        Prescanner { text, tokens, current, outer: Vec::new(), size: 0, limits, scan: Prescan::default() };
     (0..tokens.len()).try_for_each(|index| scanner.visit(index))?;
     let edits = &mut scanner.scan.edits;
     edits.extend(rewrite::edits(text, tokens));
@@ -92,14 +90,14 @@ pub(super) fn scan(text: &str, tokens: &[Token<'_>], limits: &Limits) -> Result<
     Ok(scanner.scan)
 }
 
-impl<'a> Scanner<'a> {
+impl<'a> Prescanner<'a> {
     /// The token `offset` places from `index`, or an empty one.
     fn near(&self, index: usize, offset: isize) -> Token<'a> {
-        near(self.tokens, index, offset)
+        token_near(self.tokens, index, offset)
     }
 
     fn edit(&mut self, span: Range<usize>, replacement: impl Into<String>) {
-        self.scan.edits.push(Edit { span, replacement: replacement.into() });
+        self.scan.edits.push(TextEdit { span, replacement: replacement.into() });
     }
 
     fn visit(&mut self, index: usize) -> Result<()> {
@@ -113,22 +111,22 @@ impl<'a> Scanner<'a> {
         }
         let in_expression = self.current.inside == Inside::Expression;
         match (token.kind, token.text) {
-            (Kind::Symbol, "{" | "(" | "[" | "<<" | "<<(" | "{|") => self.open(index)?,
-            (Kind::Symbol, "}" | ")" | "]" | ">>" | ")>>" | "|}") => {
+            (TokenKind::Symbol, "{" | "(" | "[" | "<<" | "<<(" | "{|") => self.open(index)?,
+            (TokenKind::Symbol, "}" | ")" | "]" | ">>" | ")>>" | "|}") => {
                 if let Some(outer) = self.outer.pop() {
                     self.current = outer;
                 }
             }
-            (Kind::Symbol, ";") if self.outer.is_empty() => self.size = 0,
-            (Kind::Symbol, "!") if in_expression => self.negation(index),
-            (Kind::Symbol, "+") if self.current.inside == Inside::Patterns => self.plus(index),
-            (Kind::Unclosed, _) => return Err(syntax_error(self.text, token.start, "this string is not closed")),
-            (Kind::Word, _) if self.current.in_aggregate && token.is_any(&AGGREGATES) => {
+            (TokenKind::Symbol, ";") if self.outer.is_empty() => self.size = 0,
+            (TokenKind::Symbol, "!") if in_expression => self.negation(index),
+            (TokenKind::Symbol, "+") if self.current.inside == Inside::Patterns => self.plus(index),
+            (TokenKind::Unclosed, _) => return Err(syntax_error(self.text, token.start, "this string is not closed")),
+            (TokenKind::Word, _) if self.current.in_aggregate && token.is_any(&AGGREGATES) => {
                 return Err(syntax_error(self.text, token.start, "an aggregate cannot be inside another"));
             }
-            (Kind::Word, _) => self.word(index),
-            (Kind::Variable, _) if in_expression => self.variable(index),
-            (Kind::Iri, _)
+            (TokenKind::Word, _) => self.word(index),
+            (TokenKind::Variable, _) if in_expression => self.variable(index),
+            (TokenKind::Iri, _)
                 if in_expression && (previous.is_any(&[")", ")>>", "true", "false"]) || previous.is_term()) =>
             {
                 let advice = "this reads as an IRI; if it is a comparison, put a space after the `<`";
@@ -152,7 +150,7 @@ impl<'a> Scanner<'a> {
             }
             "(" if clause == Clause::Values => Inside::Terms,
             "(" if parent == Inside::Expression || clause != Clause::Patterns || filter_function => Inside::Expression,
-            "(" if previous.kind == Kind::Word && !previous.is_any(&["a", "true", "false"]) => Inside::Expression,
+            "(" if previous.kind == TokenKind::Word && !previous.is_any(&["a", "true", "false"]) => Inside::Expression,
             "<<(" => Inside::Terms,
             _ => Inside::Patterns,
         };
@@ -163,13 +161,13 @@ impl<'a> Scanner<'a> {
         let negated =
             parent == Inside::Expression && (before.is("!") || before.is("NOT") && self.near(index, -3).is("!"));
         let constraint = filter_function || (clause != Clause::Patterns && previous.is_term());
-        let negated_group = previous.kind != Kind::Symbol && negated;
+        let negated_group = previous.kind != TokenKind::Symbol && negated;
         let backtracking = backtracking + usize::from(negated_group || constraint || previous.is("GROUP_CONCAT"));
         let in_aggregate = inside == Inside::Expression && (self.current.in_aggregate || previous.is_any(&AGGREGATES));
         let subject = self.near(index, 1);
         if token.is("<<(")
             && parent == Inside::Expression
-            && !matches!(subject.kind, Kind::Variable | Kind::Iri | Kind::Name)
+            && !matches!(subject.kind, TokenKind::Variable | TokenKind::Iri | TokenKind::Name)
         {
             return Err(syntax_error(self.text, subject.start, "a triple term's subject must be an IRI or a variable"));
         }
@@ -243,7 +241,9 @@ impl<'a> Scanner<'a> {
     fn plus(&mut self, index: usize) {
         let sign = self.tokens[index];
         let number = self.near(index, 1);
-        if number.start == sign.start + 1 && number.kind == Kind::Literal && !number.text.starts_with(['"', '\'', '@'])
+        if number.start == sign.start + 1
+            && number.kind == TokenKind::Literal
+            && !number.text.starts_with(['"', '\'', '@'])
         {
             let datatype = match number.text {
                 text if text.contains(['e', 'E']) => xsd::DOUBLE,

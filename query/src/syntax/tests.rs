@@ -56,7 +56,7 @@ fn text_that_would_overflow_or_never_finish_is_refused() {
 #[test]
 fn words_inside_strings_iris_names_and_comments_are_left_alone() {
     let text = "PREFIX TRUE: <urn:TRUE#REGEX(> ASK { ?TRUE TRUE:TRUE.REGEX '''TRUE ' {{ REGEX(''' # TRUE {\n ; !(TRUE:) 'a\\' TRUE'@TRUE }";
-    assert!(Source::new(text, &Limits::default()).unwrap().scan.edits.is_empty());
+    assert!(ScannedText::new(text, &Limits::default()).unwrap().scan.edits.is_empty());
     parse_query(text, None, &Limits::default()).unwrap();
 }
 

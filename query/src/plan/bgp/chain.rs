@@ -14,7 +14,7 @@ use super::Outcome;
 use super::fit::Fit;
 use super::graph::{Graph, Place, Role};
 use super::order::{Link, ROW, VALUE, fold};
-use crate::algebra::Item;
+use crate::algebra::VarOrTerm;
 use crate::context::Context;
 use crate::plan::planner::FILTER_SELECTIVITY;
 use crate::plan::{GroupRead, Op};
@@ -197,12 +197,12 @@ impl<'a> Chain<'a> {
     fn scan(&mut self, graph: &Graph, placed: Placed) -> Result<()> {
         let Group { id, rows, cells, keys, .. } = &placed.group;
         let centre = graph.vertices[placed.centre].var;
-        let key = placed.key.map_or(Item::Var(centre), |place| graph.far_item(place));
+        let key = placed.key.map_or(VarOrTerm::Var(centre), |place| graph.far_item(place));
         let whole = !self.has_key(graph, &placed);
         let counted = self.countable(graph, &placed);
         let fanout = match key {
-            Item::Term(term) => rows.count(term)? as f64,
-            Item::Var(_) => rows.rows() as f64 / if whole { 1.0 } else { (*keys).max(1) as f64 },
+            VarOrTerm::Term(term) => rows.count(term)? as f64,
+            VarOrTerm::Var(_) => rows.rows() as f64 / if whole { 1.0 } else { (*keys).max(1) as f64 },
         };
         if self.steps.is_empty() {
             let entries = graph.vertices.iter().filter(|vertex| vertex.role == Role::Bound).count();
@@ -246,7 +246,7 @@ impl<'a> Chain<'a> {
             let vertex = &graph.vertices[*index];
             !vertex.private
                 || vertex.places.iter().any(|place| !self.done[place.0])
-                || self.cells.iter().any(|cell| cell.read.key == Item::Var(vertex.var))
+                || self.cells.iter().any(|cell| cell.read.key == VarOrTerm::Var(vertex.var))
         };
         let (needed, dead): (Vec<_>, Vec<_>) =
             (0..self.bound.len()).filter(|vertex| self.bound[*vertex]).partition(is_needed);

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use tropism_storage::{IdSet, Side};
 
 use super::graph::{DomainSet, Graph, MOST_CORRELATED, Place, Role};
-use crate::algebra::{Item, Var};
-use crate::exec::subjects_in;
+use crate::algebra::{Var, VarOrTerm};
 use crate::plan::{Constraint, Origin, Planner, Source};
+use crate::scope::subjects_in;
 use crate::{Correlation, Reduction, Result};
 
 /// The summary graph's set is tested only if it has at most this share of the terms that the other sets leave.
@@ -97,7 +97,7 @@ impl Planner<'_> {
             size = size.min(other.map_or(edge.table.distinct(side) as f64, |_| edge.fanouts[side.other() as usize]));
             // A graph with few quads names its subjects, which beats reading every graph's.
             if let (Some(scope), Side::Subject, Role::Core) = (&edge.scope, side, vertex.role)
-                && let Some(subjects) = subjects_in(self.context, scope, Some(edge.predicate), size as u64)?
+                && let Some(subjects) = subjects_in(self.context.snapshot, scope, Some(edge.predicate), size as u64)?
             {
                 sets.push(of_edge(Arc::new(subjects.into_iter().map(|(_, subject)| subject).collect())));
             } else if edge.table.is_fully_indexed(side) {
@@ -157,7 +157,7 @@ impl Planner<'_> {
                 if is_plain
                     && !is_hinted
                     && is_reachable
-                    && (wanted == Role::Leaf || self.is_lonely(Item::Var(vertex.var)))
+                    && (wanted == Role::Leaf || self.is_used_once(VarOrTerm::Var(vertex.var)))
                 {
                     graph.vertices[index].role = wanted;
                 }

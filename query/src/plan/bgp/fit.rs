@@ -6,7 +6,7 @@
 use tropism_storage::Side;
 
 use super::graph::{Graph, Place};
-use crate::algebra::Item;
+use crate::algebra::VarOrTerm;
 use crate::{Branch, End, GraphScope, Holds, Star};
 
 /// How the columns of a group lie around one vertex.
@@ -31,7 +31,7 @@ impl Graph {
         let edge = &self.edges[place.0];
         self.end(place) == branch.end
             && (graphs.is_none() || graphs == edge.graphs)
-            && branch.constant.is_none_or(|term| edge.ends[place.1.other() as usize] == Item::Term(term))
+            && branch.constant.is_none_or(|term| edge.ends[place.1.other() as usize] == VarOrTerm::Term(term))
     }
 
     fn far_vertex(&self, (edge, side): Place) -> Option<usize> {
@@ -122,7 +122,7 @@ impl Graph {
     }
 
     /// The term or variable at the other end of a place.
-    pub(super) fn far_item(&self, (edge, side): Place) -> Item {
+    pub(super) fn far_item(&self, (edge, side): Place) -> VarOrTerm {
         self.edges[edge].ends[Side::other(side) as usize]
     }
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use tropism_storage::{Side, Table, TermId};
 
-use crate::algebra::{Item, QuadPattern, Var};
-use crate::context::Scope;
+use crate::algebra::{QuadPattern, Var, VarOrTerm};
 use crate::plan::state::State;
 use crate::plan::{Constraint, Planner, Source};
+use crate::scope::Scope;
 use crate::{Correlation, GraphScope, Node, Pattern, Result, Triple, Usage};
 
 /// Derived tables are looked for at this many of a variable's patterns.
@@ -28,7 +28,7 @@ pub(super) struct Edge {
     pub scope: Option<Scope>,
     /// The graphs to read, if a group could be over just those.
     pub graphs: Option<GraphScope>,
-    pub ends: [Item; 2],
+    pub ends: [VarOrTerm; 2],
     /// `None` at a constant.
     pub vertices: [Option<usize>; 2],
     /// [`Self::fanout`] of each side, once the domains are known.
@@ -81,8 +81,8 @@ impl Edge {
     /// The rows of a side's constant, or the average for one of its terms.
     pub(super) fn fanout(&self, side: Side) -> Result<f64> {
         Ok(match self.ends[side as usize] {
-            Item::Term(term) => self.table.by(side).count(term)? as f64,
-            Item::Var(_) => self.table.rows() as f64 / self.table.distinct(side).max(1) as f64,
+            VarOrTerm::Term(term) => self.table.by(side).count(term)? as f64,
+            VarOrTerm::Var(_) => self.table.rows() as f64 / self.table.distinct(side).max(1) as f64,
         })
     }
 }
@@ -158,7 +158,7 @@ impl Planner<'_> {
     fn edge(&self, quad: &QuadPattern) -> Result<Option<Edge>> {
         let predicate = quad.predicate.term().unwrap_or_default();
         let Some(table) = self.context.snapshot.table(predicate) else { return Ok(None) };
-        let scope = match quad.graph.and_then(Item::term) {
+        let scope = match quad.graph.and_then(VarOrTerm::term) {
             Some(graph) if self.context.has_named_graph(graph)? => Scope::One(graph),
             Some(_) => return Ok(None),
             None => self.context.default_graph.clone(),

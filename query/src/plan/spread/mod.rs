@@ -22,21 +22,21 @@ use super::planner::Member;
 use super::state::State;
 use super::{Exchange, Gather, Op, Order, Plan, Planner, Top};
 use crate::Result;
-use crate::algebra::{Item, Modifier, Node, Pattern, QuadPattern, Var, VarSet};
-use crate::peers::Fragment;
+use crate::algebra::{LogicalNode, LogicalOp, Modifier, QuadPattern, Var, VarOrTerm, VarSet};
+use crate::peers::task::{Fragment, TopK};
 
 /// The query that a plan is for, as other nodes need it.
 #[derive(Clone, Copy)]
 pub(crate) struct Origin<'a> {
     pub text: &'a str,
     pub base: Option<&'a str>,
-    pub root: &'a Node,
+    pub root: &'a LogicalNode,
 }
 
 /// The rows of a pipeline are those whose `item` is on `shards`.
 #[derive(Clone, Copy)]
 pub(super) struct Pin {
-    item: Item,
+    item: VarOrTerm,
     shards: Shards,
     /// Whether its star has been planned, and whether the rows of other shards have been dropped.
     is_begun: bool,
@@ -44,35 +44,32 @@ pub(super) struct Pin {
 }
 
 /// The members of the join that a node's plan starts with, if it starts with one.
-fn entry(mut node: &Node) -> Option<&[Node]> {
+fn entry(mut node: &LogicalNode) -> Option<&[LogicalNode]> {
     loop {
-        node = match &node.pattern {
-            Pattern::Quad(_) => return Some(std::slice::from_ref(node)),
-            Pattern::Join(members) => return Some(members),
-            Pattern::Optional { left: inner, .. }
-            | Pattern::Minus { left: inner, .. }
-            | Pattern::Filter { inner, .. }
-            | Pattern::Bind { inner, .. } => inner,
+        node = match &node.op {
+            LogicalOp::Quad(_) => return Some(std::slice::from_ref(node)),
+            LogicalOp::Join(members) => return Some(members),
+            LogicalOp::Optional { left: inner, .. }
+            | LogicalOp::Minus { left: inner, .. }
+            | LogicalOp::Filter { inner, .. }
+            | LogicalOp::Bind { inner, .. } => inner,
             _ => return None,
         }
     }
 }
 
-fn is_quad(node: &Node) -> bool {
-    matches!(node.pattern, Pattern::Quad(_))
+fn is_quad(node: &LogicalNode) -> bool {
+    matches!(node.op, LogicalOp::Quad(_))
 }
 
-fn quads_of(members: &[Node]) -> Vec<QuadPattern> {
-    members
-        .iter()
-        .filter_map(|member| if let Pattern::Quad(quad) = member.pattern { Some(quad) } else { None })
-        .collect()
+fn quads_of(members: &[LogicalNode]) -> Vec<QuadPattern> {
+    members.iter().filter_map(|member| if let LogicalOp::Quad(quad) = member.op { Some(quad) } else { None }).collect()
 }
 
 impl State<'_> {
     /// Drops the rows of other shards as soon as the pin is bound.
     pub(super) fn apply_pin(&mut self) {
-        if let Some(Pin { item: Item::Var(var), shards, is_applied: is_applied @ false, .. }) = &mut self.pin
+        if let Some(Pin { item: VarOrTerm::Var(var), shards, is_applied: is_applied @ false, .. }) = &mut self.pin
             && self.certain.contains(*var)
         {
             *is_applied = true;
@@ -84,8 +81,8 @@ impl State<'_> {
 
 impl<'a> Planner<'a> {
     /// Has the nodes share the work of `part`, if they can. For a modifier, that is its input and some of its own.
-    pub(super) fn scatter(&mut self, part: &'a Node, top: Top<'a>, state: &mut State<'a>) -> Result<bool> {
-        let node = if let Pattern::Modified { inner, .. } = &part.pattern { inner } else { part };
+    pub(super) fn scatter(&mut self, part: &'a LogicalNode, top: Top<'a>, state: &mut State<'a>) -> Result<bool> {
+        let node = if let LogicalOp::Modified { inner, .. } = &part.op { inner } else { part };
         let (Some(origin), Some(members)) = (self.origin, entry(node)) else { return Ok(false) };
         if !state.is_untouched() || state.pin.is_some() || node.volatile || node.is_collective {
             return Ok(false);
@@ -97,9 +94,9 @@ impl<'a> Planner<'a> {
         // With replicas, the nodes do better to each join a few listed values than to be asked for star after star.
         let is_replicated = core.covers_entry && quads.iter().any(|quad| quad.ends[0] != core.item);
         let is_shared =
-            |member: &Node| is_quad(member) || (is_replicated && matches!(member.pattern, Pattern::Values(_)));
+            |member: &LogicalNode| is_quad(member) || (is_replicated && matches!(member.op, LogicalOp::Values(_)));
         for other in members.iter().filter(|member| !is_shared(member)) {
-            if !matches!(other.pattern, Pattern::NamedGraph(_)) && self.estimate(other, state)? < rows {
+            if !matches!(other.op, LogicalOp::NamedGraph(_)) && self.estimate(other, state)? < rows {
                 return Ok(false);
             }
         }
@@ -116,7 +113,7 @@ impl<'a> Planner<'a> {
         let salt = self.context.salt;
         let text = origin.text.to_owned();
         let base = origin.base.map(str::to_owned);
-        let top = (top.rows, top.distinct.map(<[Var]>::to_vec));
+        let top = TopK { rows: top.rows, distinct: top.distinct.map(<[Var]>::to_vec) };
         let fragment = Fragment {
             text,
             base,
@@ -132,7 +129,7 @@ impl<'a> Planner<'a> {
         state.rows = local.as_ref().map_or(rows, |(_, rows)| rows * shards.share() / (shards & held).share());
         let local = local.map(|(plan, _)| plan);
         let is_alone = local.as_ref().map_or_else(
-            || core.covers_all && !node.walk().any(|node| matches!(node.pattern, Pattern::Path(_))),
+            || core.covers_all && !node.walk().any(|node| matches!(node.op, LogicalOp::Path(_))),
             Plan::is_alone,
         );
         state.push(Op::Gather(Box::new(Gather { local, fragment, shards, is_alone, traffic: Default::default() })));
@@ -143,8 +140,8 @@ impl<'a> Planner<'a> {
     /// One node's share of `part`: the solutions whose `pin` is on `shards`. Also returns about how many they are.
     pub(crate) fn share(
         &mut self,
-        part: &'a Node,
-        pin: Item,
+        part: &'a LogicalNode,
+        pin: VarOrTerm,
         shards: Shards,
         top: Top<'a>,
         as_set: bool,
@@ -152,7 +149,7 @@ impl<'a> Planner<'a> {
         let mut state = State::start(as_set);
         state.pin = Some(self.pin(pin, shards));
         state.reach = Reach::of(pin);
-        let Pattern::Modified { inner, modifier } = &part.pattern else {
+        let LogicalOp::Modified { inner, modifier } = &part.op else {
             return self.join(part, &mut state).map(|()| (state.plan, state.rows));
         };
         self.join(inner, &mut state)?;
@@ -167,7 +164,7 @@ impl<'a> Planner<'a> {
         Ok((state.plan, state.rows))
     }
 
-    fn pin(&mut self, item: Item, shards: Shards) -> Pin {
+    fn pin(&mut self, item: VarOrTerm, shards: Shards) -> Pin {
         // All the subjects that this node has need no test.
         let tested = item.var().filter(|_| shards != self.context.snapshot.held());
         tested.into_iter().for_each(|var| _ = self.variables.note_use(var));
@@ -200,7 +197,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Joins the members a star at a time, the one that makes the least traffic next.
-    pub(super) fn spread(&mut self, members: &'a [Node], state: &mut State<'a>) -> Result<()> {
+    pub(super) fn spread(&mut self, members: &'a [LogicalNode], state: &mut State<'a>) -> Result<()> {
         let mut quads = quads_of(members);
         let mut others = Vec::from_iter(members.iter().filter(|node| !is_quad(node)));
         let covered = self.take_covered(&mut quads, state);
@@ -210,7 +207,7 @@ impl<'a> Planner<'a> {
             pin.is_begun = true;
             pinned = stars.position(pin.item).filter(|_| covered.is_empty());
             // The coordinator picked a core that is no subject, and this node lacks the replicas that would confine it.
-            if let Item::Var(var) = pin.item
+            if let VarOrTerm::Var(var) = pin.item
                 && covered.is_empty()
                 && pinned.is_none()
             {
@@ -219,7 +216,7 @@ impl<'a> Planner<'a> {
             }
         }
         if !covered.is_empty() {
-            let values = others.extract_if(.., |node| matches!(node.pattern, Pattern::Values(_))).map(Member::Other);
+            let values = others.extract_if(.., |node| matches!(node.op, LogicalOp::Values(_))).map(Member::Other);
             self.members(covered.into_iter().map(Member::Quad).chain(values).collect(), state)?;
         }
         loop {

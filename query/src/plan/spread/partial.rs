@@ -3,9 +3,9 @@
 //! An aggregate of distinct values cannot be merged. Its variables become further keys of the first grouping, so that
 //! each node sends each value once, and the second computes it from those.
 
-use crate::algebra::{Aggregate, AggregateKind, Group, VarSet};
+use crate::algebra::{Aggregate, AggregateKind, GroupBy, VarSet};
 
-impl Group {
+impl GroupBy {
     pub(in crate::plan) fn partial(&self) -> Self {
         let distinct = self.aggregates.iter().flat_map(|aggregate| aggregate.distinct.iter().flatten());
         let keys: VarSet = self.keys.iter().chain(distinct).copied().collect();

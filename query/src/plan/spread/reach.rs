@@ -5,7 +5,7 @@
 
 use tropism_storage::Side;
 
-use crate::algebra::{Item, QuadPattern};
+use crate::algebra::{QuadPattern, VarOrTerm};
 use crate::{End, Hop};
 
 /// Bounds the search in a pattern with many cycles.
@@ -13,10 +13,10 @@ const MOST_REACHED: usize = 256;
 
 /// Terms and variables, each with a route that leads to it from the pin in every solution.
 #[derive(Clone, Default)]
-pub(in crate::plan) struct Reach(Vec<(Item, Vec<Hop>)>);
+pub(in crate::plan) struct Reach(Vec<(VarOrTerm, Vec<Hop>)>);
 
 impl Reach {
-    pub(super) fn of(pin: Item) -> Self {
+    pub(super) fn of(pin: VarOrTerm) -> Self {
         Self(vec![(pin, Vec::new())])
     }
 
@@ -50,7 +50,7 @@ impl Reach {
 }
 
 /// The ways through a pattern from `near`, the narrowest first, and where each leads.
-fn hops(quad: &QuadPattern, near: Item) -> impl Iterator<Item = (Hop, Item)> {
+fn hops(quad: &QuadPattern, near: VarOrTerm) -> impl Iterator<Item = (Hop, VarOrTerm)> {
     let sides = Side::BOTH.into_iter().filter(move |side| quad.ends[*side as usize] == near);
     sides.filter_map(|side| Some(End { predicate: quad.predicate.term()?, side })).flat_map(|end| {
         let far = quad.ends[end.side.other() as usize];

@@ -1,7 +1,7 @@
 //! The planner's part in redistribution: it reports what is spread, pins a query to a core, and reads the replicas.
 
 use super::{Reach, State, quads_of};
-use crate::algebra::{self, Item, QuadPattern};
+use crate::algebra::{self, QuadPattern, VarOrTerm};
 use crate::plan::Planner;
 use crate::{Hop, Node, Pattern, Triple, Usage};
 
@@ -9,10 +9,10 @@ use crate::{Hop, Node, Pattern, Triple, Usage};
 const MOST_PATTERNS: usize = 32;
 
 /// The triple patterns in a node, those of its `EXISTS` tests included.
-fn all_quads(node: &algebra::Node) -> Vec<QuadPattern> {
-    let of = |node: &algebra::Node| match &node.pattern {
-        algebra::Pattern::Filter { conditions, .. } => {
-            conditions.iter().flat_map(|condition| &condition.exists).flat_map(|(_, test)| all_quads(test)).collect()
+fn all_quads(node: &algebra::LogicalNode) -> Vec<QuadPattern> {
+    let of = |node: &algebra::LogicalNode| match &node.op {
+        algebra::LogicalOp::Filter { conditions, .. } => {
+            conditions.iter().flat_map(|condition| &condition.exists).flat_map(|test| all_quads(&test.node)).collect()
         }
         _ => quads_of(std::slice::from_ref(node)),
     };
@@ -20,7 +20,7 @@ fn all_quads(node: &algebra::Node) -> Vec<QuadPattern> {
 }
 
 /// How many stars have a pattern that no route covers, and so would be asked for by exchange.
-fn exchanges(quads: &[QuadPattern], routes: &[Option<Vec<Hop>>], pin: Item) -> usize {
+fn exchanges(quads: &[QuadPattern], routes: &[Option<Vec<Hop>>], pin: VarOrTerm) -> usize {
     let mut subjects = vec![pin];
     for (quad, _) in quads.iter().zip(routes).filter(|(_, route)| route.is_none()) {
         subjects.extend((!subjects.contains(&quad.ends[0])).then_some(quad.ends[0]));
@@ -30,7 +30,7 @@ fn exchanges(quads: &[QuadPattern], routes: &[Option<Vec<Hop>>], pin: Item) -> u
 
 /// What to pin a part's rows to.
 pub(super) struct Core {
-    pub item: Item,
+    pub item: VarOrTerm,
     /// Whether its first join exchanges nothing, and whether that is all the patterns it has.
     pub covers_entry: bool,
     pub covers_all: bool,
@@ -38,15 +38,15 @@ pub(super) struct Core {
 
 impl<'a> Planner<'a> {
     /// Tells adaptation of a part whose first join has the patterns `entry`.
-    pub(super) fn report_spread(&mut self, part: &algebra::Node, entry: &[QuadPattern]) {
+    pub(super) fn report_spread(&mut self, part: &algebra::LogicalNode, entry: &[QuadPattern]) {
         let mut quads = if self.context.options.derived.is_some() { all_quads(part) } else { return };
         quads.retain(|quad| quad.predicate.term().is_some_and(|predicate| predicate.is_in_dictionary()));
         if quads.len() > MOST_PATTERNS || quads.iter().all(|quad| quad.ends[0] == quads[0].ends[0]) {
             return;
         }
-        let mut vertices: Vec<Item> = Vec::new();
-        let mut node = |item: Item| match item {
-            Item::Term(term) if quads.iter().all(|quad| quad.ends[0] != item) => Node::Constant(term),
+        let mut vertices: Vec<VarOrTerm> = Vec::new();
+        let mut node = |item: VarOrTerm| match item {
+            VarOrTerm::Term(term) if quads.iter().all(|quad| quad.ends[0] != item) => Node::Constant(term),
             _ => Node::Variable(vertices.iter().position(|seen| *seen == item).unwrap_or_else(|| {
                 vertices.push(item);
                 vertices.len() - 1
@@ -57,10 +57,10 @@ impl<'a> Planner<'a> {
             ends: quad.ends.map(&mut node),
         };
         let triples = quads.iter().map(triple).collect();
-        let usage = |item: &Item| match item {
+        let usage = |item: &VarOrTerm| match item {
             _ if entry.iter().all(|quad| !quad.ends.contains(item)) => Usage::Private,
-            Item::Term(_) => Usage::Given,
-            Item::Var(_) => Usage::Read,
+            VarOrTerm::Term(_) => Usage::Given,
+            VarOrTerm::Var(_) => Usage::Read,
         };
         let pattern = Pattern { triples, variables: vertices.iter().map(usage).collect(), graphs: None };
         if !self.report.spread.contains(&pattern) {
@@ -69,11 +69,11 @@ impl<'a> Planner<'a> {
     }
 
     /// The vertex whose replicas leave the fewest exchanges, if that is fewer than `ordinary` does.
-    pub(super) fn core(&self, part: &algebra::Node, entry: &[QuadPattern], ordinary: Item) -> Core {
+    pub(super) fn core(&self, part: &algebra::LogicalNode, entry: &[QuadPattern], ordinary: VarOrTerm) -> Core {
         let tables = self.context.options.derived.as_ref().filter(|_| entry.len() <= MOST_PATTERNS);
         let is_everywhere = |route: &[Hop]| tables.is_some_and(|tables| tables.is_everywhere(route));
         let all = all_quads(part);
-        let rate = |item: Item| {
+        let rate = |item: VarOrTerm| {
             let mut reach = Reach::of(item);
             let routes = reach.follow(entry, is_everywhere);
             // Without its constants, the covered part could make far more rows than the query does.
@@ -111,7 +111,7 @@ impl<'a> Planner<'a> {
         let mut used = Vec::new();
         for (quad, route) in quads.iter().zip(&routes).filter_map(|(quad, route)| Some((quad, route.as_ref()?))) {
             let predicate = match replica(route) {
-                Some((_, alias)) => Item::Term(alias),
+                Some((_, alias)) => VarOrTerm::Term(alias),
                 None if Hop::is_base(route) => quad.predicate,
                 // It was evicted just now.
                 None => return Vec::new(),

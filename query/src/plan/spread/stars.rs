@@ -5,7 +5,7 @@
 use tropism_storage::Side;
 
 use crate::Result;
-use crate::algebra::{Item, QuadPattern, Var, VarSet};
+use crate::algebra::{QuadPattern, Var, VarOrTerm, VarSet};
 use crate::context::Context;
 
 /// Stands in for the quads of one term, and for a table on a node that holds no shard.
@@ -47,8 +47,8 @@ impl Statistics {
         let Some(table) = quad.predicate.term().and_then(|predicate| snapshot.table(predicate)) else {
             let rows = match quad.predicate {
                 _ if snapshot.held().is_empty() => UNKNOWN_ROWS,
-                Item::Var(_) => scale * (snapshot.quads() + 1) as f64,
-                Item::Term(_) => scale,
+                VarOrTerm::Var(_) => scale * (snapshot.quads() + 1) as f64,
+                VarOrTerm::Term(_) => scale,
             };
             let subjects = if quad.predicate.var().is_some() { (rows / NEIGHBOURS).max(1.0) } else { rows };
             return Ok(Self { rows, distinct: [subjects; 2], matching: object.map(|_| NEIGHBOURS.min(subjects)) });
@@ -73,7 +73,7 @@ impl Star {
             per_subject *= matching.unwrap_or(rows) / distinct[0];
             domains.extend(quad.ends[1].var().map(|var| (var, distinct[1])));
             domains.extend(
-                [quad.predicate].into_iter().chain(quad.graph).filter_map(Item::var).map(|var| (var, NEIGHBOURS)),
+                [quad.predicate].into_iter().chain(quad.graph).filter_map(VarOrTerm::var).map(|var| (var, NEIGHBOURS)),
             );
         }
         let subject = quads[0].ends[0].var();
@@ -81,7 +81,7 @@ impl Star {
         Ok(Self { quads, rows: subject.map_or(1.0, |_| subjects) * per_subject, domains })
     }
 
-    fn subject(&self) -> Item {
+    fn subject(&self) -> VarOrTerm {
         self.quads[0].ends[0]
     }
 }
@@ -101,7 +101,7 @@ impl Stars {
         })
     }
 
-    pub(super) fn position(&self, subject: Item) -> Option<usize> {
+    pub(super) fn position(&self, subject: VarOrTerm) -> Option<usize> {
         self.waiting.iter().position(|star| star.subject() == subject)
     }
 
@@ -114,16 +114,16 @@ impl Stars {
     }
 
     /// The keys sent and the rows received, for each row.
-    fn traffic(&self, star: &Star, bound: &VarSet, pin: Option<Item>) -> f64 {
+    fn traffic(&self, star: &Star, bound: &VarSet, pin: Option<VarOrTerm>) -> f64 {
         match star.subject() {
             subject if Some(subject) == pin => 0.0,
-            Item::Var(var) if !bound.contains(var) => BROADCAST + self.fanout(star, bound),
+            VarOrTerm::Var(var) if !bound.contains(var) => BROADCAST + self.fanout(star, bound),
             _ => 1.0 + self.fanout(star, bound),
         }
     }
 
     /// The star to join next, and its fanout. What it leaves counts too, since later stars pay for each row.
-    pub(super) fn cheapest(&self, bound: &VarSet, pin: Option<Item>) -> Option<(usize, f64)> {
+    pub(super) fn cheapest(&self, bound: &VarSet, pin: Option<VarOrTerm>) -> Option<(usize, f64)> {
         let later = (self.waiting.len() as f64 - 1.0) * BROADCAST;
         let cost = |star: &Star| self.traffic(star, bound, pin) + later * self.fanout(star, bound);
         let (index, star) = self.waiting.iter().enumerate().min_by(|a, b| cost(a.1).total_cmp(&cost(b.1)))?;
@@ -139,7 +139,7 @@ impl Stars {
     }
 
     /// The subject to pin the rows to, and the rows of its star.
-    pub(super) fn best_start(&self) -> Option<(Item, f64)> {
+    pub(super) fn best_start(&self) -> Option<(VarOrTerm, f64)> {
         let total = |first: usize| {
             let mut stars = self.clone();
             let mut bound = VarSet::default();

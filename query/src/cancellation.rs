@@ -1,0 +1,67 @@
+//! How a request is stopped: by its deadline, or by its caller.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use tropism_storage::Stop;
+
+use crate::error::{Error, Result};
+
+/// A deadline, and a switch that all clones share.
+#[derive(Clone, Debug, Default)]
+pub struct Cancellation {
+    deadline: Option<(Instant, Duration)>,
+    cancelled: Arc<AtomicBool>,
+}
+
+impl Cancellation {
+    /// Ends the request `timeout` from now.
+    pub fn after(timeout: Duration) -> Self {
+        Self { deadline: Instant::now().checked_add(timeout).map(|at| (at, timeout)), cancelled: Arc::default() }
+    }
+
+    /// Ends the request now.
+    pub fn cancel(&self) {
+        self.cancelled.store(true, Ordering::Relaxed);
+    }
+
+    /// The same deadline with a switch of its own, for another try.
+    pub fn renewed(&self) -> Self {
+        Self { deadline: self.deadline, cancelled: Arc::default() }
+    }
+
+    /// Ends the request when the result is dropped.
+    pub fn on_drop(&self) -> CancelOnDrop {
+        CancelOnDrop(self.clone())
+    }
+
+    /// The same, for a write's long steps.
+    pub fn as_stop(&self) -> Stop {
+        let own = self.clone();
+        Stop::when(move || own.check().is_err())
+    }
+
+    /// The time until the deadline, if there is one.
+    pub fn remaining(&self) -> Option<Duration> {
+        self.deadline.map(|(at, _)| at.saturating_duration_since(Instant::now()))
+    }
+
+    /// Fails once the request should end.
+    pub fn check(&self) -> Result<()> {
+        match self.deadline {
+            _ if self.cancelled.load(Ordering::Relaxed) => Err(Error::Cancelled),
+            Some((at, timeout)) if Instant::now() >= at => Err(Error::Timeout(timeout)),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// See [`Cancellation::on_drop`].
+pub struct CancelOnDrop(pub Cancellation);
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        self.0.cancel();
+    }
+}

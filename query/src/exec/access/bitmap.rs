@@ -1,0 +1,107 @@
+//! The operators that read only bitmaps.
+
+use std::sync::Arc;
+
+use tropism_storage::{IdSet, Shards, TermId};
+
+use crate::algebra::{Var, VarSet};
+use crate::exec::operator::Operator;
+use crate::plan::Constraint;
+use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
+use crate::rows::flow::Flow;
+
+/// The first batch is small, so that a query with a small `LIMIT` does little.
+const FIRST_ROWS: usize = 64;
+
+pub(crate) struct BitmapScanExec<'a> {
+    var: Var,
+    sets: &'a [Constraint],
+    intersection: Option<Arc<IdSet>>,
+    live: &'a VarSet,
+}
+
+impl<'a> BitmapScanExec<'a> {
+    pub(crate) fn new(var: Var, sets: &'a [Constraint], live: &'a VarSet) -> Self {
+        Self { var, sets, intersection: None, live }
+    }
+
+    /// The first terms of a large intersection that is still to be made, which may be all that is wanted of it.
+    fn first_terms(&self) -> Vec<TermId> {
+        let sets = || self.sets.iter().map(|constraint| &constraint.set);
+        let is_dear = |set: &&Arc<IdSet>| self.intersection.is_none() && self.sets.len() > 1 && is_large(set);
+        let Some(smallest) = sets().min_by_key(|set| set.len()).filter(is_dear) else { return Vec::new() };
+        let others = || sets().filter(|set| !Arc::ptr_eq(set, smallest));
+        smallest.iter().take(FIRST_ROWS).filter(|term| others().all(|set| set.contains(*term))).collect()
+    }
+}
+
+fn is_large(set: &IdSet) -> bool {
+    set.len() > BATCH_ROWS as u64
+}
+
+impl Operator for BitmapScanExec<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let first = if batch.len() == 1 { self.first_terms() } else { Vec::new() };
+        let mut passed = first.len();
+        if passed > 0 {
+            let mut next = batch.gather(&vec![0; passed], self.live);
+            next.set(self.var, first);
+            out(next)?;
+        }
+        let terms = self.intersection.get_or_insert_with(|| match self.sets {
+            [only] => Arc::clone(&only.set),
+            sets => Arc::new(IdSet::intersection(sets.iter().map(|constraint| &*constraint.set))),
+        });
+        let mut size = if is_large(terms) && passed < FIRST_ROWS / 2 { FIRST_ROWS } else { BATCH_ROWS };
+        let mut parents = Vec::<u32>::new();
+        let mut column = Vec::<TermId>::new();
+        let mut flush = |parents: &mut Vec<u32>, column: &mut Vec<TermId>| {
+            let mut next = batch.gather(parents, self.live);
+            next.set(self.var, std::mem::take(column));
+            parents.clear();
+            out(next)
+        };
+        for row in 0..batch.len() as u32 {
+            let mut reader = terms.reader();
+            while passed > 0 && reader.read(passed, &mut column) {
+                passed -= std::mem::take(&mut column).len();
+            }
+            while reader.read(size - column.len(), &mut column) {
+                parents.resize(column.len(), row);
+                if column.len() == size {
+                    flush(&mut parents, &mut column)?;
+                    size = BATCH_ROWS;
+                }
+            }
+        }
+        flush(&mut parents, &mut column)
+    }
+}
+
+pub(crate) struct BitmapFilterExec<'a> {
+    pub var: Var,
+    pub sets: &'a [Constraint],
+    pub live: &'a VarSet,
+}
+
+impl Operator for BitmapFilterExec<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let mut positions: Vec<u32> = (0..batch.column(self.var).len() as u32).collect();
+        self.sets.iter().for_each(|constraint| constraint.set.retain(batch.column(self.var), &mut positions));
+        out(batch.select(&positions, self.live))
+    }
+}
+
+pub(crate) struct ShardFilterExec<'a> {
+    pub var: Var,
+    pub shards: Shards,
+    pub live: &'a VarSet,
+}
+
+impl Operator for ShardFilterExec<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let mut positions = batch.positions();
+        positions.retain(|row| self.shards.owns(batch.get(self.var, *row as usize)));
+        out(batch.select(&positions, self.live))
+    }
+}

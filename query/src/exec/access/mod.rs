@@ -1,0 +1,15 @@
+//! The access methods: the operators that read stored tables, bitmaps and derived tables.
+//!
+//! Triple patterns are joined one variable at a time, as in a worst-case optimal join. [`bitmap`] binds the first
+//! variable to the intersection of some sets of terms. [`expand`] binds each later one by an index [`lookup`] for every
+//! row, and intersects the lists where several patterns have that variable. [`scan`] reads a derived table in place of
+//! some patterns. [`quads`] handles what is left, such as a variable predicate, and [`path`] searches property paths;
+//! both read through the [`quad_scanner`].
+
+pub(crate) mod bitmap;
+pub(crate) mod expand;
+pub(crate) mod lookup;
+pub(crate) mod path;
+pub(crate) mod quad_scanner;
+pub(crate) mod quads;
+pub(crate) mod scan;

@@ -1,0 +1,124 @@
+//! The quads that match any combination of bound positions, found through the directories where the predicate is free.
+
+use std::ops::Range;
+
+use foldhash::HashMap;
+use tropism_storage::{Block, Cursor, Quad, Side, TermId};
+
+use crate::context::Context;
+use crate::exec::distributed::peer_quads::PeerQuads;
+use crate::rows::flow::Flow;
+use crate::scope::{GraphAccess, Scope, subjects_in};
+
+/// Bounds the blocks that one scanner's cursors keep alive.
+const MOST_CURSORS: usize = 128;
+
+pub(crate) struct QuadScanner<'a> {
+    context: &'a Context<'a>,
+    cursors: HashMap<(TermId, Side), Option<Cursor>>,
+    /// The rows read since the deadline was last looked at.
+    unchecked: usize,
+}
+
+impl<'a> QuadScanner<'a> {
+    pub(crate) fn new(context: &'a Context<'a>) -> Self {
+        Self { context, cursors: HashMap::default(), unchecked: 0 }
+    }
+
+    /// Visits the matching quads. [`TermId::NONE`] leaves a position free.
+    pub(crate) fn each(
+        &mut self,
+        ends: [TermId; 2],
+        predicate: TermId,
+        graphs: GraphAccess<'_>,
+        visit: &mut impl FnMut(Quad) -> Flow,
+    ) -> Flow {
+        let snapshot = self.context.snapshot;
+        let [subject, object] = ends;
+        let predicate = Some(predicate).filter(|predicate| !predicate.is_none());
+        if subject.is_none() && !matches!(graphs.scope(), Scope::One(TermId::NONE) | Scope::All | Scope::AllNamed) {
+            let rows = match predicate.and_then(|predicate| snapshot.table(predicate)) {
+                Some(table) if object.is_none() => table.rows(),
+                Some(table) => table.by(Side::Object).count(object)?,
+                None => snapshot.quads(),
+            };
+            if let Some(pairs) = subjects_in(snapshot, graphs.scope(), predicate, rows / 4)? {
+                return pairs
+                    .into_iter()
+                    .try_for_each(|(predicate, subject)| self.in_table([subject, object], predicate, graphs, visit));
+            }
+        }
+        let predicates = match predicate {
+            Some(predicate) => return self.in_table(ends, predicate, graphs, visit),
+            None if !subject.is_none() => snapshot.predicates_of(Side::Subject, subject)?,
+            None if !object.is_none() => snapshot.predicates_of(Side::Object, object)?,
+            None => snapshot.tables().map(|(predicate, _)| predicate).collect(),
+        };
+        predicates.into_iter().try_for_each(|predicate| self.in_table(ends, predicate, graphs, visit))
+    }
+
+    /// Visits the quads of one subject, or of all, on every node.
+    pub(crate) fn each_everywhere(
+        &mut self,
+        subject: TermId,
+        predicate: TermId,
+        graphs: GraphAccess<'_>,
+        visit: &mut impl FnMut(Quad) -> Flow,
+    ) -> Flow {
+        self.each([subject, TermId::NONE], predicate, graphs, visit)?;
+        let keys = (!subject.is_none()).then_some((Side::Subject, std::slice::from_ref(&subject)));
+        PeerQuads { keys, predicate, graphs, is_test: false }.each(self.context, visit)
+    }
+
+    fn in_table(
+        &mut self,
+        ends: [TermId; 2],
+        predicate: TermId,
+        graphs: GraphAccess<'_>,
+        visit: &mut impl FnMut(Quad) -> Flow,
+    ) -> Flow {
+        let side = if ends[0].is_none() && !ends[1].is_none() { Side::Object } else { Side::Subject };
+        let key = ends[side as usize];
+        let value = ends[side.other() as usize];
+        if self.cursors.len() > MOST_CURSORS {
+            self.cursors.clear();
+        }
+        let open = || Some(self.context.snapshot.table(predicate)?.by(side).cursor());
+        let Some(cursor) = self.cursors.entry((predicate, side)).or_insert_with(open) else { return Ok(()) };
+        if cursor.run().sole_graph().is_some_and(|graph| !graphs.scope().contains(graph)) {
+            return Ok(());
+        }
+        let mut previous = [TermId::NONE; 2];
+        let mut read = |block: &Block, key: TermId, rows: Range<usize>| {
+            self.unchecked += rows.len() + 1;
+            if self.unchecked > 1 << 14 {
+                self.unchecked = 0;
+                self.context.check()?;
+            }
+            for row in rows {
+                let value = block.values()[row];
+                let graph = block.graphs().at(row);
+                let merged = matches!(graphs, GraphAccess::Merged(_));
+                if graphs.scope().contains(graph)
+                    && (std::mem::replace(&mut previous, [key, value]) != [key, value] || !merged)
+                {
+                    let (subject, object) = if side == Side::Subject { (key, value) } else { (value, key) };
+                    visit(Quad { predicate, subject, object, graph })?;
+                }
+            }
+            Flow::Ok(())
+        };
+        if key.is_none() {
+            for index in 0..cursor.run().blocks() {
+                let block = cursor.run().block(index)?;
+                block.keys().iter().enumerate().try_for_each(|(at, key)| read(&block, *key, block.rows_at(at)))?;
+            }
+            return Ok(());
+        }
+        for index in if value.is_none() { cursor.blocks_of(key) } else { cursor.run().blocks_of_pair(key, value) } {
+            let block = cursor.block(index)?;
+            read(block, key, if value.is_none() { block.rows_of(key) } else { block.rows_of_pair(key, value) })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,129 @@
+//! The operators for patterns whose predicate or graph is a variable, or whose bindings differ from row to row.
+
+use tropism_storage::{Quad, Side, TermId};
+
+use super::quad_scanner::QuadScanner;
+use crate::algebra::{QuadPattern, VarOrTerm, VarSet};
+use crate::context::Context;
+use crate::exec::operator::Operator;
+use crate::rows::batch::{Batch, Sink};
+use crate::rows::extension::Extension;
+use crate::rows::flow::Flow;
+use crate::scope::{GraphAccess, Scope};
+
+pub(crate) struct QuadMatchExec<'a> {
+    context: &'a Context<'a>,
+    scanner: QuadScanner<'a>,
+    pattern: &'a QuadPattern,
+    lonely_ends: bool,
+    lonely_predicate: bool,
+    live: &'a VarSet,
+}
+
+impl<'a> QuadMatchExec<'a> {
+    pub(crate) fn new(
+        context: &'a Context<'a>,
+        pattern: &'a QuadPattern,
+        lonely_ends: bool,
+        lonely_predicate: bool,
+        live: &'a VarSet,
+    ) -> Self {
+        Self { context, scanner: QuadScanner::new(context), pattern, lonely_ends, lonely_predicate, live }
+    }
+
+    /// With both ends unread, a whole table or graph is one row whose weight comes from the statistics.
+    fn count(&mut self, predicate: TermId, graphs: GraphAccess<'_>, emit: &mut impl FnMut(Quad, u64) -> Flow) -> Flow {
+        let snapshot = self.context.snapshot;
+        let whole = |predicate, graph| Quad { predicate, subject: TermId::NONE, object: TermId::NONE, graph };
+        match graphs {
+            GraphAccess::Each(scope) | GraphAccess::Merged(scope @ Scope::One(_))
+                if self.lonely_predicate && !scope.contains(TermId::NONE) =>
+            {
+                each_graph(
+                    self.context,
+                    scope,
+                    |graph, size| if size > 0 { emit(whole(predicate, graph), size) } else { Ok(()) },
+                )
+            }
+            _ if predicate.is_none()
+                && matches!(graphs.scope(), Scope::One(TermId::NONE) | Scope::All | Scope::AllNamed) =>
+            {
+                snapshot.tables().try_for_each(|(predicate, _)| self.count(predicate, graphs, emit))
+            }
+            _ => match snapshot
+                .table(predicate)
+                .and_then(|table| Some((table.by(Side::Subject).sole_graph()?, table.rows())))
+            {
+                Some((graph, rows)) if graphs.scope().contains(graph) => emit(whole(predicate, graph), rows),
+                _ => self.scanner.each([TermId::NONE; 2], predicate, graphs, &mut |quad| emit(quad, 1)),
+            },
+        }
+    }
+}
+
+impl Operator for QuadMatchExec<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let QuadPattern { ends: [subject, object], predicate, graph } = *self.pattern;
+        let items = [subject, object, predicate, graph.unwrap_or(VarOrTerm::Term(TermId::NONE))];
+        let pairs = (0..4).flat_map(|a| (0..a).map(move |b| (a, b)));
+        let repeated: Vec<(usize, usize)> = pairs.filter(|(a, b)| items[*a] == items[*b]).collect();
+        let mut output = Extension::new(&batch, items, self.live);
+        for row in 0..batch.len() {
+            let [subject, object, predicate, name] = items.map(|item| batch.resolve(item, row));
+            let one = Scope::One(name);
+            let graphs = match graph {
+                None => GraphAccess::Merged(&self.context.default_graph),
+                Some(_) if name.is_none() => GraphAccess::Each(&self.context.named_graphs),
+                Some(_) if self.context.named_graphs.contains(name) => GraphAccess::Each(&one),
+                Some(_) => continue,
+            };
+            let mut emit = |quad: Quad, weight: u64| {
+                let terms = [quad.subject, quad.object, quad.predicate, quad.graph];
+                if repeated.iter().all(|(a, b)| terms[*a] == terms[*b]) {
+                    output.push(row, terms, weight, out)
+                } else {
+                    Ok(())
+                }
+            };
+            match self.lonely_ends {
+                true => self.count(predicate, graphs, &mut emit)?,
+                false => self.scanner.each([subject, object], predicate, graphs, &mut |quad| emit(quad, 1))?,
+            }
+        }
+        output.flush(out)
+    }
+}
+
+/// Visits the named graphs in `scope` that exist, with their sizes.
+fn each_graph(context: &Context<'_>, scope: &Scope, mut visit: impl FnMut(TermId, u64) -> Flow) -> Flow {
+    let mut listed = |graph: &TermId| context.snapshot.graph_size(*graph)?.map_or(Ok(()), |size| visit(*graph, size));
+    match scope {
+        Scope::One(graph) => listed(graph),
+        Scope::Listed(graphs) => graphs.iter().try_for_each(listed),
+        Scope::AllNamed | Scope::All => (0..context.snapshot.named_graphs().blocks()).try_for_each(|index| {
+            let block = context.snapshot.named_graphs().block(index)?;
+            block.keys().iter().zip(block.values()).try_for_each(|(graph, size)| visit(*graph, size.bits()))
+        }),
+    }
+}
+
+pub(crate) struct NamedGraphExec<'a> {
+    pub context: &'a Context<'a>,
+    pub graph: VarOrTerm,
+    pub live: &'a VarSet,
+}
+
+impl Operator for NamedGraphExec<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let mut output = Extension::new(&batch, [self.graph], self.live);
+        for row in 0..batch.len() {
+            let name = batch.resolve(self.graph, row);
+            if name.is_none() {
+                each_graph(self.context, &self.context.named_graphs, |graph, _| output.push(row, [graph], 1, out))?;
+            } else if self.context.has_named_graph(name)? {
+                output.push(row, [name], 1, out)?;
+            }
+        }
+        output.flush(out)
+    }
+}

@@ -1,0 +1,81 @@
+//! Chooses the operator for each step of a plan.
+
+use super::access::bitmap::{BitmapFilterExec, BitmapScanExec, ShardFilterExec};
+use super::access::expand::{CheckExec, CountExec, ExpandExec};
+use super::access::lookup::Lookup;
+use super::access::path::PathExec;
+use super::access::quads::{NamedGraphExec, QuadMatchExec};
+use super::access::scan;
+use super::aggregate::HashAggregateExec;
+use super::combine::CombineExec;
+use super::distinct::DistinctExec;
+use super::distributed::exchange::ExchangeExec;
+use super::distributed::gather::GatherExec;
+use super::expression::{BindExec, CopyExec, FilterExec};
+use super::hash_join::HashJoinExec;
+use super::operator::{Operator, Parameter, RunPlan};
+use super::pipeline::{Pipeline, PipelineStage};
+use super::service::ServiceExec;
+use super::slice::SliceExec;
+use super::sort::SortExec;
+use super::subplan::{ExistsExec, OptionalExec, UnionExec};
+use crate::context::Context;
+use crate::plan::{Op, Plan, Step};
+
+/// Makes pipelines for one run of a plan.
+#[derive(Clone, Copy)]
+pub(crate) struct PipelineBuilder<'a, 'p> {
+    pub context: &'a Context<'a>,
+    pub parameters: &'p [Parameter],
+    /// Runs the build side of a hash join.
+    pub run_plan: RunPlan,
+}
+
+impl<'a> PipelineBuilder<'a, '_> {
+    pub(crate) fn pipeline(self, steps: &'a [Step<'a>]) -> Pipeline<'a> {
+        let stages = steps.iter().map(|step| PipelineStage { operator: self.operator(step), step });
+        Pipeline::new(self.context, stages.collect())
+    }
+
+    fn operator(self, step: &'a Step<'a>) -> Box<dyn Operator + 'a> {
+        let context = self.context;
+        let live = &step.live;
+        let pipeline = |plan: &'a Plan<'a>| self.pipeline(&plan.steps);
+        match &step.op {
+            Op::Empty(_) => Box::new(SliceExec { offset: 0, limit: Some(0), live }),
+            Op::Seed { var, sets } => Box::new(BitmapScanExec::new(*var, sets, live)),
+            Op::Member { var, sets } => Box::new(BitmapFilterExec { var: *var, sets, live }),
+            Op::Expand { var, probes, sets } => Box::new(ExpandExec::new(*var, probes, sets, live)),
+            Op::Check { probe, value } => Box::new(CheckExec { lookup: Lookup::new(probe), value: *value, live }),
+            Op::Count(probe) => Box::new(CountExec { lookup: Lookup::new(probe), live }),
+            Op::Scan { read, whole, weighted } => Box::new(scan::Scan::new(read, *whole, *weighted, live)),
+            Op::Cells { read, var } => Box::new(scan::Cells::new(read, *var, live)),
+            Op::Match { pattern, lonely_ends, lonely_predicate } => {
+                Box::new(QuadMatchExec::new(context, pattern, *lonely_ends, *lonely_predicate, live))
+            }
+            Op::NamedGraph(graph) => Box::new(NamedGraphExec { context, graph: *graph, live }),
+            Op::Path { pattern, given } => Box::new(PathExec::new(context, pattern, *given, live)),
+            Op::Filter(expression) => Box::new(FilterExec::new(context, expression, live)),
+            Op::Bind { var, expression } => Box::new(BindExec::new(context, *var, expression, live)),
+            Op::Copy { from, to } => Box::new(CopyExec { from: *from, to: *to, live }),
+            Op::Union(branches) => Box::new(UnionExec(branches.iter().map(pipeline).collect())),
+            Op::Optional { branch, tag } => Box::new(OptionalExec { branch: pipeline(branch), tag: *tag, live }),
+            Op::Exists { branch, tag, flag, correlated } => {
+                let tag = *tag;
+                let flag = *flag;
+                let correlated = *correlated;
+                Box::new(ExistsExec { branch: pipeline(branch), tag, flag, correlated, answer: None, live })
+            }
+            Op::HashJoin(join) => Box::new(HashJoinExec::new(context, join, self.run_plan, live)),
+            Op::Service(service) => Box::new(ServiceExec { context, service, live }),
+            Op::Gather(plan) => Box::new(GatherExec { context, plan, local: plan.local.as_ref().map(pipeline) }),
+            Op::Exchange(plan) => Box::new(ExchangeExec::new(context, plan, plan.local.as_ref().map(pipeline), live)),
+            Op::Owned { var, shards } => Box::new(ShardFilterExec { var: *var, shards: *shards, live }),
+            Op::Fold { as_set } => Box::new(CombineExec::new(context, *as_set, live)),
+            Op::Group(group) => Box::new(HashAggregateExec::new(context, group, self.parameters)),
+            Op::Order(order) => Box::new(SortExec::new(context, order, live)),
+            Op::Distinct(vars) => Box::new(DistinctExec::new(context, vars, live)),
+            Op::Slice { offset, limit } => Box::new(SliceExec { offset: *offset, limit: *limit, live }),
+        }
+    }
+}

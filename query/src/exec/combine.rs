@@ -1,0 +1,66 @@
+//! Merges equal rows into one with their weight. It changes no solution, so it may pass its rows on at any time.
+
+use super::operator::Operator;
+use crate::algebra::{Var, VarSet};
+use crate::context::Context;
+use crate::memory::Reservation;
+use crate::rows::batch::{BATCH_ROWS, Batch, Sink, too_many};
+use crate::rows::flow::Flow;
+use crate::rows::row_set::RowSet;
+
+/// It holds no more than this part of the queries' memory, and no more than this many bytes.
+const PARTS_OF_MEMORY: usize = 16;
+const MOST_BYTES: usize = 64 << 20;
+
+pub(crate) struct CombineExec<'a> {
+    live: &'a VarSet,
+    as_set: bool,
+    /// The live variables that the rows have columns for.
+    vars: Vec<Var>,
+    rows: RowSet,
+    /// By row, unless `as_set`.
+    weights: Vec<u64>,
+    memory: Reservation<'a>,
+    most_bytes: usize,
+}
+
+impl<'a> CombineExec<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, as_set: bool, live: &'a VarSet) -> Self {
+        let memory = context.memory.reservation();
+        let most_bytes = MOST_BYTES.min(context.options.memory / PARTS_OF_MEMORY);
+        Self { live, as_set, vars: Vec::new(), rows: RowSet::new(0), weights: Vec::new(), memory, most_bytes }
+    }
+}
+
+impl Operator for CombineExec<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let vars = Vec::from_iter(self.live.iter().filter(|var| !batch.column(*var).is_empty()));
+        if vars != self.vars {
+            self.finish(out)?;
+            self.rows = RowSet::new(vars.len());
+            self.vars = vars;
+        }
+        let numbers = self.rows.number_rows(&batch, &self.vars);
+        if !self.as_set {
+            self.weights.resize(self.rows.len(), 0);
+            for (row, number) in numbers.into_iter().enumerate() {
+                let weight = &mut self.weights[number as usize];
+                *weight = weight.checked_add(batch.weight(row)).ok_or_else(too_many)?;
+            }
+        }
+        let bytes = self.rows.bytes() + self.weights.capacity() * size_of::<u64>();
+        if bytes > self.most_bytes || self.memory.resize(bytes).is_err() { self.finish(out) } else { Ok(()) }
+    }
+
+    fn finish(&mut self, out: Sink<'_>) -> Flow {
+        let rows = std::mem::replace(&mut self.rows, RowSet::new(self.vars.len()));
+        let weights = std::mem::take(&mut self.weights);
+        for start in (0..rows.len()).step_by(BATCH_ROWS) {
+            let numbers = start..rows.len().min(start + BATCH_ROWS);
+            let mut batch = rows.batch(numbers.clone(), &self.vars);
+            batch.set_weights(weights.get(numbers).unwrap_or_default().to_vec());
+            out(batch)?;
+        }
+        Ok(self.memory.resize(0)?)
+    }
+}

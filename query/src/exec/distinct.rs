@@ -1,0 +1,36 @@
+//! `DISTINCT`, by a hash set of the rows seen. It passes each new row on at once.
+
+use super::operator::Operator;
+use crate::algebra::{Var, VarSet};
+use crate::context::Context;
+use crate::memory::Reservation;
+use crate::rows::batch::{Batch, Sink};
+use crate::rows::flow::Flow;
+use crate::rows::row_set::RowSet;
+
+pub(crate) struct DistinctExec<'a> {
+    vars: &'a [Var],
+    seen: RowSet,
+    memory: Reservation<'a>,
+    live: &'a VarSet,
+}
+
+impl<'a> DistinctExec<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, vars: &'a [Var], live: &'a VarSet) -> Self {
+        Self { vars, seen: RowSet::new(vars.len()), memory: context.memory.reservation(), live }
+    }
+}
+
+impl Operator for DistinctExec<'_> {
+    fn push(&mut self, mut batch: Batch, out: Sink<'_>) -> Flow {
+        let mut kept = batch.positions();
+        let mut terms = Vec::new();
+        kept.retain(|row| {
+            batch.read_row(self.vars, *row as usize, &mut terms);
+            self.seen.insert(&terms).1
+        });
+        self.memory.resize(self.seen.bytes())?;
+        batch.set_weights(Vec::new());
+        out(batch.select(&kept, self.live))
+    }
+}

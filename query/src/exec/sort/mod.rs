@@ -1,0 +1,151 @@
+//! `ORDER BY`. Each distinct term is decoded once and ranked, and the rows are sorted by rank.
+//!
+//! Under a `LIMIT`, only the best rows so far are kept, and a row whose first key is worse than all of theirs is
+//! dropped as it arrives.
+
+mod ranks;
+
+use parking_lot::Mutex;
+use rayon::prelude::*;
+use tropism_storage::TermId;
+
+use super::operator::Operator;
+use crate::algebra::{OrderKey, Var, VarSet};
+use crate::context::Context;
+use crate::error::Result;
+use crate::memory::Reservation;
+use crate::plan::Order;
+use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
+use crate::rows::chunked::ChunkedRows;
+use crate::rows::flow::Flow;
+use crate::rows::row_set::RowSet;
+use crate::terms::TermDecoder;
+use crate::value::sort_key::SortKey;
+use ranks::PIECE;
+
+pub(crate) struct SortExec<'a> {
+    context: &'a Context<'a>,
+    order: &'a Order<'a>,
+    live: &'a VarSet,
+    /// The live variables and the keys.
+    held: VarSet,
+    rows: ChunkedRows,
+    /// The first key of the last wanted row so far.
+    cutoff: Option<SortKey<'static>>,
+    reader: TermDecoder<'a>,
+    memory: Reservation<'a>,
+}
+
+impl<'a> SortExec<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, order: &'a Order<'a>, live: &'a VarSet) -> Self {
+        let held = live.iter().chain(order.keys.iter().map(|key| key.var)).collect();
+        let reader = context.reader();
+        let memory = context.memory.reservation();
+        Self { context, order, live, held, rows: ChunkedRows::default(), cutoff: None, reader, memory }
+    }
+
+    /// For each row, how many smaller values the variable has.
+    fn ranks(&self, var: Var) -> Result<Vec<u32>> {
+        let rows = &self.rows;
+        let context = self.context;
+        let share = ranks::share(self.rows.len());
+        let mut ranks = vec![0; rows.len()];
+        let memory = Mutex::new(context.memory.reservation());
+        // Each core numbers the terms of its share of the rows, and then the other cores' terms join the first one's.
+        let number = |distinct: &mut RowSet, numbers: &mut [u32], term: &dyn Fn(usize) -> TermId| -> Result<()> {
+            for (piece, start) in numbers.chunks_mut(PIECE).zip((0..).step_by(PIECE)) {
+                let before = distinct.bytes();
+                let terms = Vec::from_iter((start..start + piece.len()).map(term));
+                distinct.number_all(&terms, piece);
+                context.check()?;
+                memory.lock().grow(distinct.bytes() - before)?;
+            }
+            Ok(())
+        };
+        let own_terms = |(index, numbers): (usize, &mut [u32])| {
+            let mut distinct = RowSet::new(1);
+            number(&mut distinct, numbers, &|row| rows.get(var, index * share + row)).map(|()| distinct)
+        };
+        let mut sets = ranks.par_chunks_mut(share).enumerate().map(own_terms).collect::<Result<Vec<_>>>()?.into_iter();
+        let mut distinct = sets.next().unwrap_or_else(|| RowSet::new(1));
+        let mut renumberings = vec![Vec::from_iter(0..distinct.len() as u32)];
+        for set in sets {
+            let mut numbers = vec![0; set.len()];
+            number(&mut distinct, &mut numbers, &|index| set.terms()[index])?;
+            renumberings.push(numbers);
+        }
+        let keys = ranks::by_pieces(distinct.terms(), context, |terms| {
+            let mut reader = context.reader();
+            reader.fetch_terms(terms.iter().copied())?;
+            let keys = terms.iter().map(|term| Ok(reader.sort_key(*term)?.into_owned())).collect::<Result<Vec<_>>>()?;
+            memory.lock().grow(keys.iter().map(SortKey::bytes).sum()).map(|()| keys)
+        })?;
+        let by_number = ranks::ranks(keys, context)?;
+        ranks.par_chunks_mut(share).zip(renumberings).for_each(|(numbers, mut own)| {
+            own.iter_mut().for_each(|number| *number = by_number[*number as usize]);
+            numbers.iter_mut().for_each(|number| *number = own[*number as usize]);
+        });
+        Ok(ranks)
+    }
+
+    /// The positions of the wanted rows, in order.
+    fn sorted(&self) -> Result<Vec<u32>> {
+        let mut positions = None;
+        // Stable passes from the last key to the first.
+        for OrderKey { var, descending } in self.order.keys.iter().rev() {
+            positions = Some(ranks::by_rank(positions.as_deref(), self.ranks(*var)?, *descending, self.context)?);
+        }
+        let mut positions = positions.unwrap_or_default();
+        if let Some(wanted) = self.order.top.rows {
+            if let Some(vars) = self.order.top.distinct {
+                let mut seen = RowSet::new(vars.len());
+                let mut terms = Vec::<TermId>::new();
+                positions.retain(|position| {
+                    let (batch, row) = self.rows.locate(*position as usize);
+                    batch.read_row(vars, row, &mut terms);
+                    seen.insert(&terms).1
+                });
+            }
+            positions.truncate(usize::try_from(wanted).unwrap_or(usize::MAX));
+        }
+        Ok(positions)
+    }
+}
+
+impl Operator for SortExec<'_> {
+    fn push(&mut self, mut batch: Batch, _: Sink<'_>) -> Flow {
+        let OrderKey { var: first, descending } = self.order.keys[0];
+        self.reader.fetch(&batch, self.order.keys.iter().map(|key| key.var))?;
+        if let Some(cutoff) = &self.cutoff {
+            let mut kept = Vec::new();
+            let mut previous = None;
+            for row in 0..batch.len() {
+                let term = batch.get(first, row);
+                if previous.is_none_or(|(known, _)| known != term) {
+                    let key = self.reader.sort_key(term)?;
+                    previous = Some((term, if descending { key >= *cutoff } else { key <= *cutoff }));
+                }
+                kept.extend((previous == Some((term, true))).then_some(row as u32));
+            }
+            batch = batch.select(&kept, &self.held);
+        }
+        self.rows.push(batch, &self.held);
+        // Sorting adds two positions and a rank for each row, and as many counts at most.
+        self.memory.resize(self.rows.bytes() + 20 * self.rows.len())?;
+        if let Some(wanted) =
+            self.order.top.rows.filter(|wanted| self.rows.len() as u64 > wanted.saturating_mul(2).max(512))
+        {
+            let best = self.sorted()?;
+            let kept = std::mem::take(&mut self.rows).gather(&best, &self.held);
+            self.rows.push(kept, &self.held);
+            if let Some(last) = best.len().checked_sub(1).filter(|_| best.len() as u64 == wanted) {
+                self.cutoff = Some(self.reader.sort_key(self.rows.get(first, last))?.into_owned());
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, out: Sink<'_>) -> Flow {
+        self.sorted()?.chunks(BATCH_ROWS).try_for_each(|positions| out(self.rows.gather(positions, self.live)))
+    }
+}

@@ -1,0 +1,97 @@
+//! The operators that send each batch through pipelines of their own: `UNION`, `OPTIONAL` and `EXISTS`.
+
+use tropism_storage::TermId;
+
+use super::operator::Operator;
+use super::pipeline::Pipeline;
+use crate::algebra::{Var, VarSet};
+use crate::error::Result;
+use crate::rows::batch::{Batch, Sink};
+use crate::rows::flow::{Flow, Halt, into_result};
+
+pub(crate) struct UnionExec<'a>(pub Vec<Pipeline<'a>>);
+
+impl Operator for UnionExec<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        self.0.iter_mut().try_for_each(|branch| branch.run(batch.clone(), out))
+    }
+}
+
+/// Which rows of a batch have come out of a branch.
+struct Matched {
+    tag: Var,
+    rows: Vec<bool>,
+    missing: usize,
+}
+
+impl Matched {
+    /// Also returns the branch's input: the batch with each row's position in the column `tag`.
+    fn track(batch: &Batch, tag: Var) -> (Self, Batch) {
+        let mut tagged = batch.clone();
+        tagged.set(tag, (0..batch.len()).map(TermId::local).collect());
+        (Self { tag, rows: vec![false; batch.len()], missing: batch.len() }, tagged)
+    }
+
+    fn note(&mut self, output: &Batch) {
+        for row in output.column(self.tag).iter().filter_map(|tag| tag.as_local()) {
+            self.missing -= usize::from(!std::mem::replace(&mut self.rows[row], true));
+        }
+    }
+}
+
+fn unmatched(matched: &[bool]) -> Vec<u32> {
+    (0..).zip(matched).filter(|(_, matched)| !**matched).map(|(row, _)| row).collect()
+}
+
+pub(crate) struct OptionalExec<'a> {
+    pub branch: Pipeline<'a>,
+    pub tag: Var,
+    pub live: &'a VarSet,
+}
+
+impl Operator for OptionalExec<'_> {
+    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        let (mut matched, tagged) = Matched::track(&batch, self.tag);
+        self.branch.run(tagged, &mut |output| {
+            matched.note(&output);
+            out(output)
+        })?;
+        out(batch.select(&unmatched(&matched.rows), self.live))
+    }
+}
+
+pub(crate) struct ExistsExec<'a> {
+    pub branch: Pipeline<'a>,
+    pub tag: Var,
+    pub flag: Option<Var>,
+    pub correlated: bool,
+    /// The outcome for every row, once it is known, of a test that mentions no variable of theirs.
+    pub answer: Option<bool>,
+    pub live: &'a VarSet,
+}
+
+impl ExistsExec<'_> {
+    fn test(&mut self, batch: &Batch) -> Result<Vec<bool>> {
+        let (mut matched, mut tagged) = Matched::track(batch, self.tag);
+        tagged.set_weights(Vec::new());
+        into_result(self.branch.run(tagged, &mut |output| {
+            matched.note(&output);
+            if matched.missing == 0 { Err(Halt::Enough) } else { Ok(()) }
+        }))?;
+        Ok(matched.rows)
+    }
+}
+
+impl Operator for ExistsExec<'_> {
+    fn push(&mut self, mut batch: Batch, out: Sink<'_>) -> Flow {
+        if !self.correlated && self.answer.is_none() {
+            self.answer = self.test(&Batch::with_len(1))?.pop();
+        }
+        let matched = self.answer.map_or_else(|| self.test(&batch), |answer| Ok(vec![answer; batch.len()]))?;
+        match self.flag {
+            Some(flag) => batch.set(flag, matched.into_iter().map(TermId::boolean).collect()),
+            None => batch = batch.select(&unmatched(&matched), self.live),
+        }
+        out(batch)
+    }
+}

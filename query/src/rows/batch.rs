@@ -1,0 +1,185 @@
+//! Rows as columns of ids.
+
+use tropism_storage::TermId;
+
+use super::flow::Flow;
+use crate::algebra::{Var, VarOrTerm, VarSet};
+use crate::error::{Error, Result};
+
+/// An operator passes its output on when it has about this many rows.
+pub(crate) const BATCH_ROWS: usize = 2048;
+
+/// Where an operator pushes its batches.
+pub(crate) type Sink<'s> = &'s mut dyn FnMut(Batch) -> Flow;
+
+/// Some solutions. A row stands for as many equal solutions as its weight says, which lets a pattern whose variable
+/// is never read be counted instead of listed.
+#[derive(Clone, Default)]
+pub(crate) struct Batch {
+    /// By variable. A missing or empty column is unbound in every row.
+    columns: Vec<Vec<TermId>>,
+    /// Empty if all are 1.
+    weights: Vec<u64>,
+    len: usize,
+    /// Identifies the first row, once an expression has needed to tell rows apart.
+    first_solution: Option<u64>,
+}
+
+pub(crate) fn multiply(a: u64, b: u64) -> Result<u64> {
+    a.checked_mul(b).ok_or_else(too_many)
+}
+
+pub(crate) fn too_many() -> Error {
+    Error::TooLarge { what: "solutions", limit: u64::MAX }
+}
+
+impl Batch {
+    pub(crate) fn with_len(len: usize) -> Self {
+        Self { len, ..Self::default() }
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Empty if the variable is bound in no row.
+    #[inline]
+    pub(crate) fn column(&self, var: Var) -> &[TermId] {
+        self.columns.get(var.0).map_or(&[], Vec::as_slice)
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, var: Var, row: usize) -> TermId {
+        self.column(var).get(row).copied().unwrap_or_default()
+    }
+
+    #[inline]
+    pub(crate) fn resolve(&self, item: VarOrTerm, row: usize) -> TermId {
+        match item {
+            VarOrTerm::Var(var) => self.get(var, row),
+            VarOrTerm::Term(term) => term,
+        }
+    }
+
+    /// Replaces the content of `out` with one row's terms for `vars`.
+    #[inline]
+    pub(crate) fn read_row(&self, vars: &[Var], row: usize, out: &mut Vec<TermId>) {
+        out.clear();
+        out.extend(vars.iter().map(|var| self.get(*var, row)));
+    }
+
+    pub(crate) fn set(&mut self, var: Var, column: Vec<TermId>) {
+        if self.columns.len() <= var.0 {
+            self.columns.resize_with(var.0 + 1, Vec::new);
+        }
+        self.columns[var.0] = column;
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self, row: usize) -> u64 {
+        self.weights.get(row).copied().unwrap_or(1)
+    }
+
+    pub(crate) fn is_weighted(&self) -> bool {
+        !self.weights.is_empty()
+    }
+
+    pub(crate) fn total_weight(&self) -> Result<u64> {
+        let sum = self.weights.iter().try_fold(0_u64, |sum, weight| sum.checked_add(*weight));
+        if self.weights.is_empty() { Ok(self.len as u64) } else { sum.ok_or_else(too_many) }
+    }
+
+    /// One weight per row, or none for all ones.
+    pub(crate) fn set_weights(&mut self, weights: Vec<u64>) {
+        self.weights = weights;
+    }
+
+    /// Multiplies each row's weight by its factor.
+    pub(crate) fn scale(&mut self, mut factors: Vec<u64>) -> Result<()> {
+        for (factor, weight) in factors.iter_mut().zip(&self.weights) {
+            *factor = multiply(*factor, *weight)?;
+        }
+        self.weights = factors;
+        Ok(())
+    }
+
+    pub(crate) fn solution(&self, row: usize) -> u64 {
+        self.first_solution.unwrap_or(0).wrapping_add(row as u64)
+    }
+
+    pub(crate) fn positions(&self) -> Vec<u32> {
+        (0..self.len as u32).collect()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        (self.columns.iter().map(Vec::capacity).sum::<usize>() + self.weights.capacity()) * 8
+    }
+
+    /// The `live` columns of the rows at `positions`.
+    pub(crate) fn gather(&self, positions: &[u32], live: &VarSet) -> Self {
+        fn pick<T: Copy>(column: &[T], positions: &[u32]) -> Vec<T> {
+            if column.is_empty() { Vec::new() } else { positions.iter().map(|at| column[*at as usize]).collect() }
+        }
+        let column = |(index, column): (usize, &Vec<TermId>)| match live.contains(Var(index)) {
+            true => pick(column, positions),
+            false => Vec::new(),
+        };
+        let columns = self.columns.iter().enumerate().map(column).collect();
+        Self { columns, weights: pick(&self.weights, positions), len: positions.len(), first_solution: None }
+    }
+
+    /// Drops the columns of all other variables.
+    pub(crate) fn retain(&mut self, vars: &VarSet) {
+        let others = self.columns.iter_mut().enumerate().filter(|(index, _)| !vars.contains(Var(*index)));
+        others.for_each(|(_, column)| *column = Vec::new());
+    }
+
+    /// Passes the rows on, at most `most` at a time.
+    pub(crate) fn cut(self, most: usize, out: Sink<'_>) -> Flow {
+        if self.len <= most {
+            return out(self);
+        }
+        let all = (0..self.columns.len()).map(Var).collect();
+        self.positions().chunks(most).try_for_each(|positions| out(self.gather(positions, &all)))
+    }
+
+    /// As [`Self::gather`] for increasing positions, with no copy if they are all there.
+    pub(crate) fn select(self, positions: &[u32], live: &VarSet) -> Self {
+        if positions.len() == self.len { self } else { self.gather(positions, live) }
+    }
+
+    /// Adds the rows of `other`, with its columns for `vars`.
+    pub(crate) fn append(&mut self, other: &Self, vars: &VarSet) {
+        let len = self.len + other.len;
+        self.columns.resize_with(self.columns.len().max(other.columns.len()), Vec::new);
+        for (index, column) in self.columns.iter_mut().enumerate().filter(|(index, _)| vars.contains(Var(*index))) {
+            let more = other.column(Var(index));
+            if !column.is_empty() || !more.is_empty() {
+                column.resize(self.len, TermId::NONE);
+                column.extend_from_slice(more);
+                column.resize(len, TermId::NONE);
+            }
+        }
+        if !self.weights.is_empty() || !other.weights.is_empty() {
+            self.weights.resize(self.len, 1);
+            self.weights.extend((0..other.len).map(|row| other.weight(row)));
+        }
+        self.len = len;
+    }
+
+    /// Passes the rows on with each solution in a row of its own, and able to be told from all others.
+    pub(crate) fn unfold(mut self, out: Sink<'_>) -> Flow {
+        if self.weights.is_empty() {
+            self.first_solution.get_or_insert_with(|| fastrand::u64(..));
+            return out(self);
+        }
+        let weights = std::mem::take(&mut self.weights);
+        let all = (0..self.columns.len()).map(Var).collect();
+        let mut rows = (0..).zip(weights).flat_map(|(row, weight)| (0..weight).map(move |_| row)).peekable();
+        while rows.peek().is_some() {
+            self.gather(&rows.by_ref().take(BATCH_ROWS).collect::<Vec<u32>>(), &all).unfold(out)?;
+        }
+        Ok(())
+    }
+}

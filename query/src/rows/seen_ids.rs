@@ -1,0 +1,74 @@
+//! A growing set of ids.
+
+use foldhash::HashSet;
+use tropism_storage::TermId;
+
+/// Ids move from the hash set to the bits once that takes no more than this many bits for each.
+const BITS_PER_MEMBER: u64 = 512;
+
+/// A hash set that turns into an array of bits when it is dense enough among the dictionary's ids.
+#[derive(Default)]
+pub(crate) struct SeenIds {
+    bits: Vec<u64>,
+    hashed: HashSet<TermId>,
+    /// The largest dictionary id in `hashed`.
+    largest: u64,
+}
+
+impl SeenIds {
+    /// Makes room for some more ids in one step.
+    pub(crate) fn reserve(&mut self, more: usize) {
+        self.hashed.reserve(if self.bits.is_empty() { more } else { 0 });
+    }
+
+    /// Whether the id was new.
+    #[inline]
+    pub(crate) fn insert(&mut self, id: TermId) -> bool {
+        match self.bits.get_mut((id.bits() / 64) as usize) {
+            Some(word) => std::mem::replace(word, *word | 1 << (id.bits() % 64)) >> (id.bits() % 64) & 1 == 0,
+            None => self.insert_hashed(id),
+        }
+    }
+
+    fn insert_hashed(&mut self, id: TermId) -> bool {
+        if !self.hashed.insert(id) {
+            return false;
+        }
+        if id.is_in_dictionary() {
+            self.largest = self.largest.max(id.bits());
+        }
+        let count = self.hashed.len() as u64;
+        if count >= 256
+            && count.is_power_of_two()
+            && self.largest <= count * BITS_PER_MEMBER + self.bits.len() as u64 * 64
+        {
+            self.bits.resize(self.bits.len().max((self.largest / 64 + 1) as usize), 0);
+            self.hashed.retain(|id| {
+                self.bits.get_mut((id.bits() / 64) as usize).map(|word| *word |= 1 << (id.bits() % 64)).is_none()
+            });
+        }
+        true
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.bits.capacity() * 8 + self.hashed.capacity() * 10
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn marks_agree_with_a_hash_set_as_they_turn_into_bits() {
+        let ids: Vec<TermId> = (0..3000).map(TermId::local).chain((0..3000).filter_map(TermId::integer)).collect();
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut marks = SeenIds::default();
+        let mut model = HashSet::default();
+        for _ in 0..20_000 {
+            let id = if random.u8(..9) == 0 { TermId::NONE } else { *random.choice(&ids).unwrap() };
+            assert_eq!(marks.insert(id), model.insert(id));
+        }
+        assert!(!marks.bits.is_empty());
+    }
+}

@@ -1,0 +1,106 @@
+//! The set of graphs that a pattern reads.
+
+use foldhash::HashSet;
+use oxrdf::NamedNode;
+use tropism_storage::term::encode;
+use tropism_storage::{Snapshot, TermId};
+
+use crate::error::Result;
+
+/// A set of graphs. When a pattern reads several as one, a triple that is in more than one counts once.
+#[derive(Clone)]
+pub(crate) enum Scope {
+    One(TermId),
+    Listed(HashSet<TermId>),
+    AllNamed,
+    All,
+}
+
+impl Scope {
+    #[inline]
+    pub(crate) fn contains(&self, graph: TermId) -> bool {
+        match self {
+            Self::One(one) => *one == graph,
+            Self::Listed(graphs) => graphs.contains(&graph),
+            Self::AllNamed => !graph.is_none(),
+            Self::All => true,
+        }
+    }
+
+    /// The graphs among `names` that exist.
+    pub(crate) fn of(snapshot: &Snapshot, names: &[NamedNode]) -> Result<Self> {
+        let mut graphs = HashSet::default();
+        for name in names {
+            graphs.extend(snapshot.graph_named(&encode(name))?);
+        }
+        Ok(match graphs.iter().next() {
+            Some(graph) if graphs.len() == 1 => Self::One(*graph),
+            _ => Self::Listed(graphs),
+        })
+    }
+}
+
+/// The most quads for which the subjects of some graphs are listed in memory.
+const MOST_LISTED: u64 = 1 << 22;
+
+/// The pairs of predicate and subject in some named graphs, if listing them beats reading `otherwise` rows.
+pub(crate) fn subjects_in(
+    snapshot: &Snapshot,
+    scope: &Scope,
+    predicate: Option<TermId>,
+    otherwise: u64,
+) -> Result<Option<Vec<(TermId, TermId)>>> {
+    let graphs: Vec<TermId> = match scope {
+        // The directories know nothing of replicas.
+        _ if predicate.is_some_and(|predicate| predicate.as_alias().is_some()) => return Ok(None),
+
+        Scope::One(graph) if !graph.is_none() => vec![*graph],
+        Scope::Listed(graphs) => graphs.iter().copied().collect(),
+        _ => return Ok(None),
+    };
+    let mut quads = 0;
+    for graph in &graphs {
+        quads += snapshot.graph_size(*graph)?.unwrap_or(0);
+    }
+    if quads > MOST_LISTED.min(otherwise) {
+        return Ok(None);
+    }
+    let contents = snapshot.graph_contents();
+    let mut pairs = Vec::new();
+    for graph in graphs {
+        for index in
+            predicate.map_or_else(|| contents.blocks_of(graph), |predicate| contents.blocks_of_pair(graph, predicate))
+        {
+            let block = contents.block(index)?;
+            let rows = predicate.map_or_else(|| block.rows_of(graph), |predicate| block.rows_of_pair(graph, predicate));
+            pairs.extend(rows.map(|row| (block.values()[row], block.graphs().at(row))));
+        }
+    }
+    pairs.sort_unstable();
+    pairs.dedup();
+    Ok(Some(pairs))
+}
+
+/// How a pattern reads the graphs in its scope.
+#[derive(Clone, Copy)]
+pub(crate) enum GraphAccess<'s> {
+    /// As one: a triple is found once, in whichever of them comes first.
+    Merged(&'s Scope),
+    Each(&'s Scope),
+}
+
+impl<'s> GraphAccess<'s> {
+    pub(crate) fn scope(self) -> &'s Scope {
+        let (Self::Merged(scope) | Self::Each(scope)) = self;
+        scope
+    }
+}
+
+/// A query's dataset, with its graphs as ids.
+#[derive(Clone)]
+pub(crate) struct DatasetScopes {
+    /// The graphs that are merged into the default graph.
+    pub default: Scope,
+    /// The graphs that `GRAPH` ranges over.
+    pub named: Scope,
+}

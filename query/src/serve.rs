@@ -1,0 +1,127 @@
+//! Runs another node's task.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use oxsdatatypes::DateTime;
+use tropism_storage::{Packet, Shards, Side, Snapshot, TermId};
+
+use crate::algebra::{QuadPattern, Var, Variables};
+use crate::context::Context;
+use crate::derived::Report;
+use crate::error::Result;
+use crate::exec;
+use crate::exec::access::quad_scanner::QuadScanner;
+use crate::options::Options;
+use crate::peers::PacketSink;
+use crate::peers::page::{RowPage, check_vars, malformed};
+use crate::peers::task::{Fragment, PeerTask, PeerWork, QuadsTask, StarTask};
+use crate::plan::{Planner, Top};
+use crate::query::Query;
+use crate::rows::batch::{BATCH_ROWS, Batch};
+use crate::rows::flow::{Halt, into_result};
+use crate::scope::{DatasetScopes, GraphAccess, Scope};
+use crate::syntax::stack::Stack;
+
+/// Runs what [`crate::peers::Peers::start`] was given, and writes the packets of its answer.
+pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: PacketSink<'_>) -> Result<Report> {
+    let PeerTask { shards, default_graph, named_graphs, work } = PeerTask::from_packet(task)?;
+    let started = Instant::now();
+    if !(shards - snapshot.held()).is_empty() {
+        return Err(tropism_storage::Error::unavailable("a node was asked for a shard that it does not hold").into());
+    }
+    let counter = match work {
+        PeerWork::Star(_) | PeerWork::Quads(_) => metrics::counter!("tropism_exchange_bytes_total"),
+        PeerWork::Fragment(_) => metrics::counter!("tropism_gathered_bytes_total"),
+        PeerWork::Rows(_) => metrics::counter!("tropism_replica_bytes_total"),
+    };
+    let out = &mut |packet: Vec<u8>| {
+        counter.increment(packet.len() as u64);
+        out(packet)
+    };
+    let graphs = DatasetScopes { default: default_graph.into(), named: named_graphs.into() };
+    let context = |base| Context::over(snapshot, options, graphs.clone(), base);
+    let outcome = match work {
+        PeerWork::Star(task) => Stack::for_patterns(task.quads.len()).run(|| star(task, shards, &context(None), out)),
+        PeerWork::Quads(task) => quads(task, shards, &context(None), out).map(|()| Report::default()),
+        PeerWork::Rows(task) => task.serve(snapshot, shards, out).map(|()| Report::default()),
+        PeerWork::Fragment(task) => {
+            let query = Query::parse_within(&task.text, task.base.as_deref(), &options.limits)?;
+            let extended = options.with_replicas(snapshot);
+            let context = Context::over(extended.as_ref().unwrap_or(snapshot), options, graphs, query.base());
+            query.stack().run(|| fragment(&task, &query, shards, context, out))
+        }
+    };
+    options.blames_derived(&outcome);
+    outcome.map(|report| Report { elapsed: started.elapsed(), ..report })
+}
+
+fn send(batch: &Batch, wanted: &[Var], context: &Context<'_>, out: PacketSink<'_>) -> Result<()> {
+    let mut page = RowPage::of(batch, wanted, context.reader())?;
+    page.exchanged = context.exchanged.swap(0, Relaxed);
+    page.waited = context.waited.load(Relaxed);
+    out(page.to_packet()?)
+}
+
+fn fragment(
+    task: &Fragment,
+    query: &Query,
+    shards: Shards,
+    mut context: Context<'_>,
+    out: PacketSink<'_>,
+) -> Result<Report> {
+    context.continue_query(&task.terms, DateTime::from_be_bytes(task.now), task.salt);
+    let lowered = query.lower(&context)?;
+    // Later steps of the sender's plan also want variables that its planner made up, and that no part binds.
+    let wanted: Vec<Var> = task.wanted.iter().copied().filter(|var| var.0 < lowered.variables.len()).collect();
+    let vars = task.top.distinct.iter().flatten().copied().chain(task.pin.var());
+    let is_known = { vars }.all(|var| var.0 < lowered.variables.len());
+    let part = lowered.node.walk().nth(task.part).filter(|_| is_known).ok_or_else(malformed)?;
+    let mut planner = Planner::new(&context, lowered.variables);
+    let top = Top { rows: task.top.rows, distinct: task.top.distinct.as_deref() };
+    let (plan, _) = planner.share(part, task.pin, shards, top, task.as_set)?;
+    let plan = planner.finish(plan, wanted.iter().copied().collect());
+    exec::run_all(&plan, &context, &mut |batch| Ok(send(&batch, &wanted, &context, out)?))?;
+    if context.exchanged.load(Relaxed) > 0 {
+        send(&Batch::default(), &[], &context, out)?;
+    }
+    Ok(planner.report)
+}
+
+fn star(task: StarTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<Report> {
+    let uses = task.quads.iter().flat_map(QuadPattern::vars).chain(task.wanted.iter().chain(&task.keys).copied());
+    check_vars(uses.clone())?;
+    let input = task.input.into_batch(|term| context.intern_unstored(term))?;
+    let mut planner = Planner::new(context, Variables::unnamed(uses));
+    let plan = planner.semi_join(&task.quads, &task.keys, input.len(), shards, task.as_set)?;
+    let plan = planner.finish(plan, task.wanted.iter().copied().collect());
+    exec::run_from(&plan, context, input, &mut |batch| Ok(send(&batch, &task.wanted, context, out)?))?;
+    Ok(planner.report)
+}
+
+fn quads(task: QuadsTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<()> {
+    let scope = Scope::from(task.graphs);
+    let mut scanner = QuadScanner::new(context);
+    let mut rows = Vec::new();
+    let graphs = if task.is_merged { GraphAccess::Merged(&scope) } else { GraphAccess::Each(&scope) };
+    let (side, keys) = task.keys.map_or((Side::Subject, vec![TermId::NONE]), |(side, keys)| (side, keys.unpack()));
+    let mut flush = |rows: &mut Vec<[TermId; 4]>| {
+        let mut batch = Batch::with_len(rows.len());
+        let vars = [0, 1, 2, 3].map(Var);
+        vars.iter().for_each(|var| batch.set(*var, rows.iter().map(|row| row[var.0]).collect()));
+        rows.clear();
+        send(&batch, &vars, context, out)
+    };
+    into_result(keys.into_iter().try_for_each(|key| {
+        let ends = Side::BOTH.map(|end| if end == side { key } else { TermId::NONE });
+        scanner.each(ends, task.predicate, graphs, &mut |quad| {
+            rows.extend(shards.owns(quad.subject).then_some([quad.subject, quad.predicate, quad.object, quad.graph]));
+            match rows.len() {
+                1 if task.is_test => Err(Halt::Enough),
+                BATCH_ROWS => Ok(flush(&mut rows)?),
+                _ => Ok(()),
+            }
+        })
+    }))?;
+    if rows.is_empty() { Ok(()) } else { flush(&mut rows) }
+}

@@ -1,0 +1,267 @@
+//! XSD's numbers. Integers and decimals have any size and are exact, but for the quotient of a division.
+
+use std::cmp::Ordering;
+use std::fmt;
+
+use bigdecimal::num_bigint::BigInt;
+use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive, Zero};
+use oxrdf::vocab::xsd;
+
+/// A quotient is cut off after this many fraction digits, or more if its operands have more.
+const QUOTIENT_DIGITS: i64 = 18;
+/// Arithmetic on more digits than this is an overflow, which keeps one operation short.
+const MOST_DIGITS: u64 = 10_000;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Number {
+    Integer(i64),
+    /// An integer beyond 64 bits.
+    Huge(Box<BigDecimal>),
+    Decimal(Box<BigDecimal>),
+    Float(f32),
+    Double(f64),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ArithmeticOp {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+}
+
+impl ArithmeticOp {
+    fn apply<T>(self, a: T, b: T) -> T
+    where
+        T: std::ops::Add<Output = T>
+            + std::ops::Sub<Output = T>
+            + std::ops::Mul<Output = T>
+            + std::ops::Div<Output = T>,
+    {
+        match self {
+            Self::Add => a + b,
+            Self::Subtract => a - b,
+            Self::Multiply => a * b,
+            Self::Divide => a / b,
+        }
+    }
+}
+
+/// The least and the greatest value of `xsd:integer` or a type derived from it.
+pub(crate) fn integer_range(datatype: &str) -> Option<(i128, i128)> {
+    Some(match datatype {
+        "integer" => (i128::MIN, i128::MAX),
+        "long" => (i64::MIN.into(), i64::MAX.into()),
+        "int" => (i32::MIN.into(), i32::MAX.into()),
+        "short" => (i16::MIN.into(), i16::MAX.into()),
+        "byte" => (i8::MIN.into(), i8::MAX.into()),
+        "unsignedLong" => (0, u64::MAX.into()),
+        "unsignedInt" => (0, u32::MAX.into()),
+        "unsignedShort" => (0, u16::MAX.into()),
+        "unsignedByte" => (0, u8::MAX.into()),
+        "nonNegativeInteger" => (0, i128::MAX),
+        "positiveInteger" => (1, i128::MAX),
+        "nonPositiveInteger" => (i128::MIN, 0),
+        "negativeInteger" => (i128::MIN, -1),
+        _ => return None,
+    })
+}
+
+fn parse_decimal(text: &str) -> Option<BigDecimal> {
+    let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let digits = [whole, fraction].concat();
+    if digits.len() as u64 > MOST_DIGITS || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let magnitude = BigDecimal::new(digits.parse().ok()?, fraction.len() as i64);
+    Some(if text.starts_with('-') { -magnitude } else { magnitude })
+}
+
+/// Rust also reads `inf`, `infinity` and `nan`, which XSD does not.
+fn parse_float<T: std::str::FromStr>(text: &str) -> Option<T> {
+    let special = ["INF", "+INF", "-INF", "NaN"].contains(&text);
+    (special || text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.eE".contains(&byte)))
+        .then(|| text.parse().ok())?
+}
+
+impl Number {
+    /// `datatype` is a local name in XML Schema's namespace.
+    pub(crate) fn parse(text: &str, datatype: &str) -> Option<Self> {
+        match datatype {
+            "decimal" => parse_decimal(text).map(Self::decimal),
+            "float" => parse_float(text).map(Self::Float),
+            "double" => parse_float(text).map(Self::Double),
+            _ => {
+                let (least, greatest) = integer_range(datatype)?;
+                let (number, clamped) = match text.parse::<i64>() {
+                    Ok(small) => (Self::Integer(small), small.into()),
+                    Err(_) => {
+                        let huge = parse_decimal(text).filter(|_| !text.contains('.'))?;
+                        let clamped =
+                            huge.to_i128().unwrap_or(if text.starts_with('-') { i128::MIN } else { i128::MAX });
+                        (Self::whole(huge), clamped)
+                    }
+                };
+                (least..=greatest).contains(&clamped).then_some(number)
+            }
+        }
+    }
+
+    pub(crate) fn decimal(value: BigDecimal) -> Self {
+        Self::Decimal(Box::new(value))
+    }
+
+    /// `value` has no fraction.
+    pub(crate) fn whole(value: BigDecimal) -> Self {
+        value.to_i64().map_or_else(|| Self::Huge(Box::new(value)), Self::Integer)
+    }
+
+    pub(crate) fn count(count: u64) -> Self {
+        i64::try_from(count).map_or_else(|_| Self::whole(count.into()), Self::Integer)
+    }
+
+    pub(crate) fn datatype(&self) -> &'static str {
+        match self {
+            Self::Integer(_) | Self::Huge(_) => xsd::INTEGER,
+            Self::Decimal(_) => xsd::DECIMAL,
+            Self::Float(_) => xsd::FLOAT,
+            Self::Double(_) => xsd::DOUBLE,
+        }
+        .as_str()
+    }
+
+    /// Of two operands, the one of lower rank is promoted.
+    fn rank(&self) -> u8 {
+        match self {
+            Self::Integer(_) | Self::Huge(_) => 0,
+            Self::Decimal(_) => 1,
+            Self::Float(_) => 2,
+            Self::Double(_) => 3,
+        }
+    }
+
+    /// The nearest double.
+    pub(crate) fn to_f64(&self) -> f64 {
+        match self {
+            Self::Integer(value) => *value as f64,
+            Self::Huge(value) | Self::Decimal(value) => value.to_plain_string().parse().unwrap_or(f64::NAN),
+            Self::Float(value) => (*value).into(),
+            Self::Double(value) => *value,
+        }
+    }
+
+    /// `None` for an infinity or NaN. A float gives the shortest decimal that rounds to it.
+    pub(crate) fn to_decimal(&self) -> Option<BigDecimal> {
+        match self {
+            Self::Integer(value) => Some((*value).into()),
+            Self::Huge(value) | Self::Decimal(value) => Some((**value).clone()),
+            Self::Float(value) => parse_decimal(&value.to_string()),
+            Self::Double(value) => parse_decimal(&value.to_string()),
+        }
+    }
+
+    pub(crate) fn truth(&self) -> bool {
+        self.compare(&Self::Integer(0)).is_some_and(Ordering::is_ne)
+    }
+
+    #[inline]
+    pub(crate) fn compare(&self, other: &Self) -> Option<Ordering> {
+        match (self, other, self.rank().max(other.rank())) {
+            (Self::Integer(a), Self::Integer(b), _) => Some(a.cmp(b)),
+            (_, _, 0 | 1) => Some(self.to_decimal()?.cmp(&other.to_decimal()?)),
+            (_, _, 2) => (self.to_f64() as f32).partial_cmp(&(other.to_f64() as f32)),
+            _ => self.to_f64().partial_cmp(&other.to_f64()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn calculate(&self, operator: ArithmeticOp, other: &Self) -> Option<Self> {
+        if let (Self::Integer(a), Self::Integer(b)) = (self, other)
+            && let Some(result) = match operator {
+                ArithmeticOp::Add => a.checked_add(*b),
+                ArithmeticOp::Subtract => a.checked_sub(*b),
+                ArithmeticOp::Multiply => a.checked_mul(*b),
+                ArithmeticOp::Divide => None,
+            }
+        {
+            return Some(Self::Integer(result));
+        }
+        match self.rank().max(other.rank()) {
+            3 => Some(Self::Double(operator.apply(self.to_f64(), other.to_f64()))),
+            2 => Some(Self::Float(operator.apply(self.to_f64() as f32, other.to_f64() as f32))),
+            _ if operator == ArithmeticOp::Divide => divide(self.to_decimal()?, other.to_decimal()?).map(Self::decimal),
+            rank => Some(operator.apply(self.to_decimal()?, other.to_decimal()?))
+                .filter(|result| result.digits().max(result.fractional_digit_count().unsigned_abs()) <= MOST_DIGITS)
+                .map(if rank == 0 { Self::whole } else { Self::decimal }),
+        }
+    }
+
+    /// Applies one operation in the form that suits the number's type, and keeps that type.
+    fn map(&self, exact: impl FnOnce(BigDecimal) -> BigDecimal, inexact: fn(f64) -> f64) -> Option<Self> {
+        Some(match self {
+            Self::Integer(_) | Self::Huge(_) => Self::whole(exact(self.to_decimal()?)),
+            Self::Decimal(_) => Self::decimal(exact(self.to_decimal()?)),
+            Self::Float(value) => Self::Float(inexact((*value).into()) as f32),
+            Self::Double(value) => Self::Double(inexact(*value)),
+        })
+    }
+
+    pub(crate) fn negate(&self) -> Option<Self> {
+        self.map(|value| -value, |value| -value)
+    }
+
+    pub(crate) fn abs(&self) -> Option<Self> {
+        self.map(|value| value.abs(), f64::abs)
+    }
+
+    pub(crate) fn ceil(&self) -> Option<Self> {
+        self.map(|value| value.with_scale_round(0, RoundingMode::Ceiling), f64::ceil)
+    }
+
+    pub(crate) fn floor(&self) -> Option<Self> {
+        self.map(|value| value.with_scale_round(0, RoundingMode::Floor), f64::floor)
+    }
+
+    /// A half goes toward positive infinity.
+    pub(crate) fn round(&self) -> Option<Self> {
+        self.map(
+            |value| (value + BigDecimal::new(5.into(), 1)).with_scale_round(0, RoundingMode::Floor),
+            |value| if value - value.floor() >= 0.5 { value.ceil() } else { value.floor() },
+        )
+    }
+}
+
+fn divide(dividend: BigDecimal, divisor: BigDecimal) -> Option<BigDecimal> {
+    let (dividend, above) = dividend.into_bigint_and_scale();
+    let (divisor, below) = divisor.into_bigint_and_scale();
+    let scale = QUOTIENT_DIGITS.max(above);
+    let shift = BigInt::from(10).pow(u32::try_from(scale - above + below).ok()?);
+    (!divisor.is_zero()).then(|| BigDecimal::new(dividend * shift / divisor, scale))
+}
+
+/// The spelling that XPath's cast to a string gives.
+impl fmt::Display for Number {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fn float<T: fmt::Display + fmt::UpperExp + Into<f64> + Copy>(
+            value: T,
+            f: &mut fmt::Formatter<'_>,
+        ) -> fmt::Result {
+            match value.into() {
+                f64::INFINITY => f.write_str("INF"),
+                f64::NEG_INFINITY => f.write_str("-INF"),
+                plain if plain.is_nan() || plain == 0.0 || (1e-6..1e6).contains(&plain.abs()) => write!(f, "{value}"),
+                _ => {
+                    let text = format!("{value:E}");
+                    f.write_str(&if text.contains('.') { text } else { text.replace('E', ".0E") })
+                }
+            }
+        }
+        match self {
+            Self::Integer(value) => value.fmt(f),
+            Self::Huge(value) | Self::Decimal(value) => f.write_str(&value.normalized().to_plain_string()),
+            Self::Float(value) => float(*value, f),
+            Self::Double(value) => float(*value, f),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The total order of `ORDER BY`, `MIN` and `MAX`. It agrees with `<` wherever `<` has an answer.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+
+use oxsdatatypes::{DateTime, Decimal, Duration};
+use tropism_storage::TermView;
+
+use super::Value;
+use super::compare::Meaning;
+use super::number::Number;
+
+/// Terms with equal values, such as `1` and `1.0`, have equal keys.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum SortKey<'a> {
+    Unbound,
+    Blank(Cow<'a, str>),
+    Iri(Cow<'a, str>),
+    Number(OrderedNumber),
+    Boolean(bool),
+    /// Seconds from a fixed instant, with a missing time zone taken as UTC.
+    Instant(Decimal),
+    /// The text, then the encoded language.
+    Text(Cow<'a, str>, Option<String>),
+    /// The datatype, then the lexical form.
+    Other(Cow<'a, str>, Cow<'a, str>),
+    Triple(Vec<SortKey<'static>>),
+}
+
+/// A number with its nearest double, which settles most comparisons.
+#[derive(Clone)]
+pub(crate) struct OrderedNumber(f64, Number);
+
+impl Ord for OrderedNumber {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.total_cmp(&other.0).then_with(|| match (&self.1, &other.1) {
+            (Number::Integer(a), Number::Integer(b)) => a.cmp(b),
+            (Number::Double(_), Number::Double(_)) => Ordering::Equal,
+            (a, b) => a.to_decimal().cmp(&b.to_decimal()),
+        })
+    }
+}
+
+impl PartialOrd for OrderedNumber {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for OrderedNumber {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for OrderedNumber {}
+
+impl<'a> SortKey<'a> {
+    pub(crate) fn of(value: Value<'a>) -> Self {
+        if let Some(number) = value.as_number() {
+            // Adding zero turns negative zero into zero.
+            return Self::Number(OrderedNumber(number.to_f64() + 0.0, number));
+        }
+        match (Meaning::of(&value).and_then(Self::of_meaning), value) {
+            (Some(key), _) => key,
+            (_, Value::Blank(label)) => Self::Blank(label),
+            (_, Value::Iri(iri)) => Self::Iri(iri),
+            (_, Value::Text(text, tag)) => Self::Text(text, tag.map(|tag| Value::Text("".into(), Some(tag)).encoded())),
+            (_, Value::Typed { value, datatype }) => Self::Other(datatype, value),
+            (_, Value::Triple(term)) => match TermView::of(&term) {
+                TermView::Triple(parts) => {
+                    Self::Triple(parts.map(|part| SortKey::of(Value::of(part)).into_owned()).into())
+                }
+                _ => Self::Unbound,
+            },
+            (_, Value::Boolean(_) | Value::Number(_)) => Self::Unbound,
+        }
+    }
+
+    fn of_meaning(meaning: Meaning) -> Option<Self> {
+        let after_epoch =
+            |duration: Duration| "1972-12-31T00:00:00Z".parse::<DateTime>().ok()?.checked_add_duration(duration);
+        let bytes = match meaning {
+            Meaning::Boolean(value) => return Some(Self::Boolean(value)),
+            Meaning::DateTime(instant) => instant.to_be_bytes(),
+            Meaning::Date(date) => date.to_be_bytes(),
+            Meaning::Time(time) => time.to_be_bytes(),
+            Meaning::YearMonth(month) => month.to_be_bytes(),
+            Meaning::Year(year) => year.to_be_bytes(),
+            Meaning::MonthDay(day) => day.to_be_bytes(),
+            Meaning::Month(month) => month.to_be_bytes(),
+            Meaning::Day(day) => day.to_be_bytes(),
+            Meaning::Duration(duration) => after_epoch(duration)?.to_be_bytes(),
+        };
+        // The first 16 bytes are the seconds on the time line, in UTC.
+        Some(Self::Instant(Decimal::from_be_bytes(*bytes.first_chunk()?)))
+    }
+
+    pub(crate) fn into_owned(self) -> SortKey<'static> {
+        let own = |text: Cow<'_, str>| Cow::Owned(text.into_owned());
+        match self {
+            Self::Unbound => SortKey::Unbound,
+            Self::Blank(label) => SortKey::Blank(own(label)),
+            Self::Iri(iri) => SortKey::Iri(own(iri)),
+            Self::Number(number) => SortKey::Number(number),
+            Self::Boolean(value) => SortKey::Boolean(value),
+            Self::Instant(seconds) => SortKey::Instant(seconds),
+            Self::Text(text, tag) => SortKey::Text(own(text), tag),
+            Self::Other(datatype, value) => SortKey::Other(own(datatype), own(value)),
+            Self::Triple(parts) => SortKey::Triple(parts),
+        }
+    }
+
+    /// About how much memory an owned key takes.
+    pub(crate) fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Blank(text) | Self::Iri(text) | Self::Text(text, _) => text.len(),
+                Self::Other(datatype, value) => datatype.len() + value.len(),
+                Self::Triple(parts) => parts.iter().map(SortKey::bytes).sum(),
+                _ => 0,
+            }
+    }
+}
