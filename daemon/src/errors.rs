@@ -30,13 +30,6 @@ pub(crate) fn from_query(error: tropism_query::Error) -> Error {
     Error::new(kind, error)
 }
 
-pub(crate) fn from_adaptation(error: tropism_adapt::Error) -> Error {
-    match error {
-        tropism_adapt::Error::Storage(error) => from_storage(error),
-        tropism_adapt::Error::NoTable(_) | tropism_adapt::Error::Off => Error::new(ErrorKind::Invalid, error),
-    }
-}
-
 /// For work that ended without an answer, which takes a panic.
 pub(crate) fn crashed() -> Error {
     Error::new(ErrorKind::Server, "the request met a bug in Tropism; the node's log has the details")

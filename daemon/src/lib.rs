@@ -1,7 +1,22 @@
 //! A Tropism node: one store, its adaptation, and the ways in.
 //!
-//! `engine` runs requests on blocking threads, whichever way they came. `http` serves the SPARQL protocols and the
-//! operational routes, and `rpc` serves the client library, over an upgraded HTTP connection or within the process.
+//! A request comes in through `http` (the SPARQL protocols, the console and the operational routes) or through `rpc`
+//! (the client library, over an upgraded HTTP connection or within the process). Both hand it to `engine`, which runs
+//! it on a blocking thread and streams the result back. Each module imports only those below it in this list:
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `node` | Opens, serves and closes everything else |
+//! | `http`, `rpc` | The two protocols |
+//! | `engine` | Queries, updates and exports, whichever way they came |
+//! | `config` | The settings, each declared once |
+//! | `telemetry` | Metrics, the query log and the console's timeline |
+//! | `adaptation` | Every call into `tropism-adapt` |
+//! | `database` | Snapshots and transactions, on a standalone store or in a cluster |
+//! | `requests` | Admission control, the list of running requests, and result streams |
+//! | `auth` | Tokens and roles |
+//! | `formats` | Content negotiation and the backup format |
+//! | `errors` | The lower layers' errors as clients see them |
 //!
 //! ```
 //! # #[tokio::main]
@@ -16,28 +31,20 @@
 //! # }
 //! ```
 
-mod access;
-mod activity;
 mod adaptation;
-mod admission;
-mod backup;
+mod auth;
 mod config;
+mod database;
 mod engine;
 mod errors;
-mod export;
-mod fellows;
+mod formats;
 mod http;
-mod negotiate;
 mod node;
-mod query_log;
-mod remote;
-mod roles;
+mod requests;
 mod rpc;
-mod stream;
-mod sweep;
 mod telemetry;
-mod timeline;
-mod write;
 
-pub use config::{Config, ConfigError};
+#[doc(hidden)]
+pub use config::declaration::{Flag, FlagScope, Setting};
+pub use config::settings::{Config, ConfigError};
 pub use node::Node;

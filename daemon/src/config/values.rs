@@ -1,22 +1,19 @@
 //! Reads the values of settings. Each error says what would be right.
 
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use tracing::Level;
+
+use crate::auth::caller::Role;
+use crate::auth::tokens::Secret;
+
 /// A shorter secret could be guessed.
-const SHORTEST_SECRET: usize = 16;
+const MIN_SECRET_BYTES: usize = 16;
 
-/// A token or the peers' secret. `Debug` leaves it out.
-#[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Secret(pub String);
-
-impl std::fmt::Debug for Secret {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Secret")
-    }
-}
-
+/// The items of a list with commas between them.
 fn items(text: &str) -> impl Iterator<Item = &str> {
     text.split(',').map(str::trim).filter(|item| !item.is_empty())
 }
@@ -36,24 +33,31 @@ pub(crate) fn node_url(text: &str) -> Result<Option<String>, String> {
     }
 }
 
-pub(crate) fn number(text: &str, range: std::ops::RangeInclusive<u64>) -> Result<u64, String> {
+pub(crate) fn number(text: &str, range: RangeInclusive<u64>) -> Result<u64, String> {
     text.parse()
         .ok()
         .filter(|number| range.contains(number))
         .ok_or_else(|| format!("a number from {} to {}", range.start(), range.end()))
 }
 
-pub(crate) fn size(text: &str, least: u64) -> Result<u64, String> {
+pub(crate) fn count(text: &str, range: RangeInclusive<u64>) -> Result<usize, String> {
+    number(text, range).map(|number| number as usize)
+}
+
+pub(crate) fn size(text: &str, min: u64) -> Result<u64, String> {
     match text.parse::<bytesize::ByteSize>() {
-        Ok(size) if size.0 >= least => Ok(size.0),
-        Ok(_) => Err(format!("at least {}", bytesize::ByteSize(least))),
+        Ok(size) if size.0 >= min => Ok(size.0),
+        Ok(_) => Err(format!("at least {}", bytesize::ByteSize(min))),
         Err(_) => Err("a size such as 512MiB or 2GiB".into()),
     }
 }
 
-pub(crate) fn amount(text: &str, range: std::ops::RangeInclusive<u64>) -> Result<usize, String> {
-    let fitting = Some(size(text, *range.start())?).filter(|size| range.contains(size));
-    fitting.map(|size| size as usize).ok_or_else(|| format!("at most {}", bytesize::ByteSize(*range.end())))
+pub(crate) fn size_within(text: &str, range: RangeInclusive<u64>) -> Result<usize, String> {
+    let size = size(text, *range.start())?;
+    if size > *range.end() {
+        return Err(format!("at most {}", bytesize::ByteSize(*range.end())));
+    }
+    Ok(size as usize)
 }
 
 pub(crate) fn time(text: &str) -> Result<Duration, String> {
@@ -99,19 +103,23 @@ pub(crate) fn path(text: &str) -> Result<Option<PathBuf>, String> {
 }
 
 pub(crate) fn secrets(text: &str) -> Result<Vec<Secret>, String> {
-    let is_fit = |secret: &str| secret.len() >= SHORTEST_SECRET && secret.bytes().all(|byte| byte.is_ascii_graphic());
+    let is_fit = |secret: &str| secret.len() >= MIN_SECRET_BYTES && secret.bytes().all(|byte| byte.is_ascii_graphic());
     let secrets: Option<_> = items(text).map(|secret| is_fit(secret).then(|| Secret(secret.to_owned()))).collect();
     secrets.ok_or_else(|| {
-        format!("{SHORTEST_SECRET} or more ASCII characters, with no space or comma; `openssl rand -hex 24` makes some")
+        format!(
+            "{MIN_SECRET_BYTES} or more ASCII characters, with no space or comma; `openssl rand -hex 24` makes some"
+        )
     })
 }
 
 pub(crate) fn secret(text: &str) -> Result<Option<Secret>, String> {
+    // A comma would make it a list, so it is turned into a character that no secret may have.
     secrets(&text.replace(',', "\u{7f}")).map(|mut secrets| secrets.pop())
 }
 
 pub(crate) fn origins(text: &str) -> Result<Vec<String>, String> {
     let origin = |text: &str| match url::Url::parse(text) {
+        // An origin is kept as a browser would send it.
         Ok(url) if url.origin().is_tuple() && url.path() == "/" && !text.contains('*') => {
             Some(url.origin().ascii_serialization())
         }
@@ -120,7 +128,34 @@ pub(crate) fn origins(text: &str) -> Result<Vec<String>, String> {
     items(text).map(origin).collect::<Option<_>>().ok_or("origins such as https://example.org, or *".into())
 }
 
-pub(crate) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+/// `auto` gives `None`, which leaves the role to depend on whether there are tokens.
+pub(crate) fn role(text: &str) -> Result<Option<Role>, String> {
+    let roles = [
+        ("auto", None),
+        ("none", Some(Role::None)),
+        ("read", Some(Role::Read)),
+        ("write", Some(Role::Write)),
+        ("admin", Some(Role::Admin)),
+    ];
+    choice(text, &roles)
+}
+
+pub(crate) fn log_level(text: &str) -> Result<Level, String> {
+    choice(text, &[("error", Level::ERROR), ("warn", Level::WARN), ("info", Level::INFO), ("debug", Level::DEBUG)])
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+pub(crate) fn log_format(text: &str) -> Result<LogFormat, String> {
+    choice(text, &[("text", LogFormat::Text), ("json", LogFormat::Json)])
+}
+
+fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
     let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)).map(|(_, value)| *value);
     found.ok_or_else(|| format!("one of {}", Vec::from_iter(choices.iter().map(|(name, _)| *name)).join(", ")))
 }

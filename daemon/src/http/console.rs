@@ -8,24 +8,36 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use serde_json::json;
-use tropism_client::Request;
+use tropism_client::{Decision, Error, Request, Shape, Table};
 
-use super::Answer;
-use crate::engine::Engine;
+use super::error::HttpResult;
+use crate::engine::state::Engine;
+use crate::telemetry::timeline;
 
 /// No script but these files can run, whatever the data holds.
 const POLICY: &str = "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'";
-const MOST_SHAPES: usize = 12;
+const MAX_SHAPES: usize = 12;
 const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+/// A file that is compiled into the binary.
+struct StaticFile {
+    path: &'static str,
+    media_type: &'static str,
+    text: &'static str,
+}
 
 macro_rules! file {
     ($name:literal, $media_type:expr) => {
-        (concat!("/console/", $name), $media_type, include_str!(concat!("../../console/", $name)))
+        StaticFile {
+            path: concat!("/console/", $name),
+            media_type: $media_type,
+            text: include_str!(concat!("../../console/", $name)),
+        }
     };
 }
 
-const FILES: [(&str, &str, &str); 9] = [
-    ("/", "text/html; charset=utf-8", include_str!("../../console/index.html")),
+const FILES: [StaticFile; 9] = [
+    StaticFile { path: "/", ..file!("index.html", "text/html; charset=utf-8") },
     file!("console.css", "text/css; charset=utf-8"),
     file!("dom.js", SCRIPT),
     file!("editor.js", SCRIPT),
@@ -37,26 +49,45 @@ const FILES: [(&str, &str, &str); 9] = [
 ];
 
 pub(super) fn routes() -> Router<Arc<Engine>> {
-    let routes = Router::new().route("/console/state", get(state)).route("/console/plan", post(plan));
-    FILES.into_iter().fold(routes, |routes, (path, media_type, text)| {
-        routes.route(
-            path,
-            get(([(CONTENT_TYPE, media_type), (CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-cache")], text)),
-        )
-    })
+    let mut routes = Router::new().route("/console/state", get(state)).route("/console/plan", post(plan));
+    for StaticFile { path, media_type, text } in FILES {
+        let headers = [(CONTENT_TYPE, media_type), (CONTENT_SECURITY_POLICY, POLICY), (CACHE_CONTROL, "no-cache")];
+        routes = routes.route(path, get((headers, text)));
+    }
+    routes
 }
 
-async fn state(State(engine): State<Arc<Engine>>) -> Answer {
+#[derive(Default)]
+struct AdaptationOverview {
+    tables: Vec<Table>,
+    shapes: Vec<Shape>,
+    history: Vec<Decision>,
+}
+
+impl AdaptationOverview {
+    fn of(Engine { adaptation, .. }: &Engine) -> Result<Self, Error> {
+        let tables = adaptation.tables()?;
+        let mut shapes = adaptation.workload()?;
+        shapes.truncate(MAX_SHAPES);
+        Ok(Self { tables, shapes, history: adaptation.history()? })
+    }
+}
+
+async fn state(State(engine): State<Arc<Engine>>) -> HttpResult {
     let state = engine.blocking(Default::default(), |engine| {
         // The nodes matter most when the cluster is too broken to describe its tables.
-        let learned = || Ok::<_, tropism_client::Error>((engine.tables()?, engine.workload()?, engine.history()?));
-        let (problem, (tables, mut shapes, history)) =
-            learned().map_or_else(|error| (Some(error.to_string()), Default::default()), |parts| (None, parts));
-        shapes.truncate(MOST_SHAPES);
-        let (now, timeline) = engine.timeline.recent();
+        let overview = AdaptationOverview::of(engine);
+        let problem = overview.as_ref().err().map(Error::to_string);
+        let AdaptationOverview { tables, shapes, history } = overview.unwrap_or_default();
+        let now = timeline::now();
+        // There is a point for each second of an hour, so each is a short array.
+        let points = engine.recorder.timeline.points().into_iter();
+        let timeline: Vec<_> = points
+            .map(|point| json!([point.second, point.queries, point.total_seconds, point.longest_seconds]))
+            .collect();
         Ok(json!({
             "status": engine.status(),
-            "cluster": engine.cluster()?.map(|cluster| cluster.status()),
+            "cluster": engine.database.cluster_status()?,
             "tables": tables,
             "shapes": shapes,
             "history": history,
@@ -68,6 +99,6 @@ async fn state(State(engine): State<Arc<Engine>>) -> Answer {
     Ok(([(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")], state.await?.to_string()).into_response())
 }
 
-async fn plan(State(engine): State<Arc<Engine>>, text: String) -> Answer {
+async fn plan(State(engine): State<Arc<Engine>>, text: String) -> HttpResult {
     Ok(engine.explain(Request::from(text).into(), true).await?.into_response())
 }

@@ -6,14 +6,16 @@ use oxrdfio::{RdfFormat, RdfSerializer};
 use tropism_client::{Error, ErrorKind};
 use tropism_query::Format;
 
-use super::{Answer, respond};
-use crate::stream::Output;
-use crate::{Config, negotiate};
+use super::error::HttpResult;
+use super::response::respond;
+use crate::config::settings::Config;
+use crate::formats::negotiate::{self, as_rdf};
+use crate::requests::stream::ResultStream;
 
 const SD: &str = "http://www.w3.org/ns/sparql-service-description#";
 const RESULT_FORMATS: [&str; 4] = ["JSON", "XML", "CSV", "TSV"];
 
-pub(super) fn describe(config: &Config, endpoint: &NamedNode, accept: &str) -> Answer {
+pub(super) fn describe(config: &Config, endpoint: &NamedNode, accept: &str) -> HttpResult {
     let sd = |name: &str| NamedNode::new_unchecked(format!("{SD}{name}"));
     let rdf_formats =
         Format::GRAPHS.into_iter().filter_map(as_rdf).map(|format| NamedNode::new_unchecked(format.iri()));
@@ -25,6 +27,7 @@ pub(super) fn describe(config: &Config, endpoint: &NamedNode, accept: &str) -> A
         ("BasicFederatedQuery", !config.allow_hosts.is_empty()),
     ];
 
+    // Each fact is a predicate and an object, whose subject is the service.
     let mut facts = vec![(rdf::TYPE.into_owned(), sd("Service")), (sd("endpoint"), endpoint.clone())];
     facts.extend(["SPARQL10Query", "SPARQL11Query", "SPARQL11Update"].map(|name| (sd("supportedLanguage"), sd(name))));
     facts.extend(result_formats.into_iter().chain(rdf_formats.clone()).map(|format| (sd("resultFormat"), format)));
@@ -38,9 +41,5 @@ pub(super) fn describe(config: &Config, endpoint: &NamedNode, accept: &str) -> A
         .iter()
         .try_for_each(|(predicate, object)| serializer.serialize_triple(TripleRef::new(&service, predicate, object)));
     let bytes = written.and_then(|()| serializer.finish()).map_err(|error| Error::new(ErrorKind::Server, error))?;
-    Ok(respond(Output { format, first: bytes.into(), rest: None }))
-}
-
-pub(super) fn as_rdf(format: Format) -> Option<RdfFormat> {
-    if let Format::Rdf(format) = format { Some(format) } else { None }
+    Ok(respond(ResultStream::complete(format, bytes)))
 }

@@ -1,76 +1,82 @@
-//! The routes of a node's one port.
+//! The HTTP server on a node's one port, and its routes.
+//!
+//! `listener` accepts connections, with `tls` if the node has a certificate. Every request passes `guard`, the
+//! middleware that authenticates it, and then goes to its route: `sparql` for the SPARQL Protocol, `graph_store` for the
+//! Graph Store Protocol, `console` for the web console, or one of the operational routes in this file. `/rpc` upgrades
+//! the connection to the protocol of the client library, or to that between nodes.
 
 mod console;
 mod description;
-mod gate;
-pub(crate) mod port;
-mod refusal;
+mod error;
+mod graph_store;
+mod guard;
+pub(crate) mod listener;
 mod request;
+mod response;
 mod sparql;
 mod spool;
-mod store;
 pub(crate) mod tls;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header::{CONNECTION, CONTENT_TYPE, UPGRADE, VARY};
-use axum::http::{HeaderName, HeaderValue, StatusCode};
+use axum::http::header::{CONNECTION, CONTENT_TYPE, UPGRADE};
+use axum::http::{HeaderName, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{any, get};
 use axum::{Extension, Router, middleware};
-use futures::{StreamExt, stream};
 use hyper_util::rt::TokioIo;
-use refusal::Refusal;
 use tower_http::CompressionLevel;
 use tower_http::compression::CompressionLayer;
 use tropism_client::rpc::{PROTOCOL, transport};
 use tropism_cluster::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL};
 
-use crate::engine::Engine;
-use crate::roles::Caller;
-use crate::rpc::Drain;
-use crate::stream::{Output, Rest};
-use crate::{rpc, telemetry};
+use self::error::{HttpError, HttpResult};
+use crate::auth::caller::Caller;
+use crate::engine::state::Engine;
+use crate::rpc::drain::Drain;
+use crate::rpc::session;
+use crate::telemetry::prometheus::{self, NodeReadings};
 
 pub(crate) fn router(engine: Arc<Engine>, address: SocketAddr, drain: Drain) -> Router {
-    let gate = Arc::new(gate::Gate::new(&engine.config, address));
+    let access = Arc::new(guard::AccessGuard::new(&engine.config, address));
     let routes = console::routes()
         .route("/sparql", get(sparql::serve).post(sparql::serve))
-        .route("/store", any(store::serve))
-        .route("/store/", any(store::serve))
-        .route("/store/{*name}", any(store::serve))
+        .route("/store", any(graph_store::serve))
+        .route("/store/", any(graph_store::serve))
+        .route("/store/{*name}", any(graph_store::serve))
         .route("/metrics", get(metrics))
+        // A layer wraps only the routes above it.
         .layer(CompressionLayer::new().quality(CompressionLevel::Fastest))
         .route("/rpc", get(upgrade).layer(Extension(drain)))
         .route("/health", get("ok\n"))
         .route("/ready", get(ready))
-        .fallback(async || Refusal(StatusCode::NOT_FOUND, "there is no such route; SPARQL is served at /sparql".into()))
-        .method_not_allowed_fallback(async || Refusal::method())
-        .layer(middleware::from_fn_with_state(gate, gate::guard));
+        .fallback(async || HttpError::new(StatusCode::NOT_FOUND, "there is no such route; SPARQL is served at /sparql"))
+        .method_not_allowed_fallback(async || HttpError::method_not_allowed())
+        .layer(middleware::from_fn_with_state(access, guard::check));
     // A browser asks whether it may send a token before it sends one.
     let origins = &engine.config.cors_origins;
-    if origins.is_empty() { routes } else { routes.layer(gate::cors(origins)) }.with_state(engine)
+    let routes = if origins.is_empty() { routes } else { routes.layer(guard::cors(origins)) };
+    routes.with_state(engine)
 }
 
-async fn ready(State(engine): State<Arc<Engine>>, caller: Option<Extension<Caller>>) -> Answer {
-    // The cause names the other nodes.
-    let unready = |cause: tropism_client::Error| {
-        Refusal(StatusCode::SERVICE_UNAVAILABLE, caller.map_or("not ready".into(), |_| cause.to_string()))
-    };
-    engine.check_ready().await.map(|()| "ready\n".into_response()).map_err(unready)
+async fn ready(State(engine): State<Arc<Engine>>, caller: Option<Extension<Caller>>) -> HttpResult {
+    match engine.database.check_ready().await {
+        Ok(()) => Ok("ready\n".into_response()),
+        // The cause names the other nodes, so only a caller that may read is told it.
+        Err(cause) if caller.is_some() => Err(HttpError::new(StatusCode::SERVICE_UNAVAILABLE, cause)),
+        Err(_) => Err(HttpError::new(StatusCode::SERVICE_UNAVAILABLE, "not ready")),
+    }
 }
 
 async fn metrics(State(engine): State<Arc<Engine>>) -> Response {
-    let cluster = engine.cluster().ok().flatten().map(|cluster| cluster.status());
-    let text = telemetry::render(
-        &engine.status(),
-        engine.adaptation.totals(),
-        &cluster.unwrap_or_default(),
-        engine.activity.count(),
-    );
+    let text = prometheus::render(&NodeReadings {
+        cluster: engine.database.running_cluster().map(|cluster| cluster.status()).unwrap_or_default(),
+        status: engine.status(),
+        adaptation: engine.adaptation.totals(),
+        running_requests: engine.requests.running.count(),
+    });
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response()
 }
 
@@ -78,53 +84,35 @@ async fn upgrade(
     State(engine): State<Arc<Engine>>,
     Extension(caller): Extension<Caller>,
     Extension(drain): Extension<Drain>,
-    Extension(place): Extension<port::Occupied>,
+    Extension(permit): Extension<listener::ConnectionPermit>,
     request: Request,
-) -> Answer {
+) -> HttpResult {
     let header = |name| request::header(request.headers(), HeaderName::from_static(name));
     let (protocol, peer) = match header("upgrade") {
         PROTOCOL => (PROTOCOL, None),
         PEER_PROTOCOL => {
-            caller.needs_to_be_peer()?;
-            let accepted = engine.seat.accept(header(CLUSTER_HEADER), header(NODE_HEADER));
-            (PEER_PROTOCOL, Some(accepted.map_err(|reason| Refusal(StatusCode::CONFLICT, reason))?))
+            caller.require_peer()?;
+            let accepted = engine.database.membership.accept(header(CLUSTER_HEADER), header(NODE_HEADER));
+            (PEER_PROTOCOL, Some(accepted.map_err(|reason| HttpError::new(StatusCode::CONFLICT, reason))?))
         }
         _ => {
             let reason = format!("this node speaks {PROTOCOL} with clients and {PEER_PROTOCOL} with other nodes");
-            return Ok(([(CONNECTION, "upgrade"), (UPGRADE, PROTOCOL)], Refusal(StatusCode::UPGRADE_REQUIRED, reason))
+            return Ok((
+                [(CONNECTION, "upgrade"), (UPGRADE, PROTOCOL)],
+                HttpError::new(StatusCode::UPGRADE_REQUIRED, reason),
+            )
                 .into_response());
         }
     };
+    // The upgrade completes only after the response below has been sent.
     drain.connections.clone().spawn(async move {
         match (hyper::upgrade::on(request).await.map(TokioIo::new), peer) {
             (Ok(stream), Some(serve)) => serve(stream),
-            (Ok(stream), None) => rpc::serve(engine, caller, drain, transport(stream)).await,
+            (Ok(stream), None) => session::serve(engine, caller, drain, transport(stream)).await,
             (Err(_), _) => {}
         }
-        drop(place);
+        // A client counts toward `max-connections` until here. A peer's connection has moved to a task of its own.
+        drop(permit);
     });
     Ok((StatusCode::SWITCHING_PROTOCOLS, [(CONNECTION, "upgrade"), (UPGRADE, protocol)]).into_response())
 }
-
-/// A failure after the status line ends the body with an error, and hyper then breaks the connection off.
-fn respond(Output { format, first, rest }: Output) -> Response {
-    let body = match rest {
-        None => Body::from(first),
-        Some(rest) => {
-            let later = stream::try_unfold(Some(rest), |rest: Option<Rest>| async {
-                let Some(rest) = rest else { return Ok(None) };
-                rest.next().await.map(Some).inspect_err(|error| tracing::warn!("a response was broken off: {error}"))
-            });
-            Body::from_stream(stream::iter([Ok(first)]).chain(later))
-        }
-    };
-    // Only the text types need a charset, and some clients compare the others' names as they are.
-    let media_type = match format.media_type() {
-        text if text.starts_with("text/") => HeaderValue::from_str(&format!("{text}; charset=utf-8")).ok(),
-        _ => None,
-    };
-    let media_type = media_type.unwrap_or(HeaderValue::from_static(format.media_type()));
-    ([(CONTENT_TYPE, media_type), (VARY, HeaderValue::from_static("accept"))], body).into_response()
-}
-
-type Answer = Result<Response, Refusal>;

@@ -9,8 +9,8 @@ use tempfile::SpooledTempFile;
 use tropism_client::{Error, ErrorKind};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::Refusal;
-use crate::engine::Engine;
+use super::error::HttpError;
+use crate::engine::state::Engine;
 use crate::errors::crashed;
 
 /// A smaller upload never touches the disk, and a larger one is written in pieces of this size.
@@ -28,27 +28,35 @@ pub(super) async fn spool<E: std::fmt::Display>(
     chunks: impl Stream<Item = Result<Bytes, E>>,
     engine: &Engine,
     received: &mut u64,
-) -> Result<Spooled, Refusal> {
+) -> Result<Spooled, HttpError> {
+    // The parts of one request share the memory, so a form of many small files goes to disk too.
     let mut file =
-        tempfile::spooled_tempfile_in(MEMORY_BYTES.saturating_sub(*received as usize), engine.store.scratch());
+        tempfile::spooled_tempfile_in(MEMORY_BYTES.saturating_sub(*received as usize), engine.database.store.scratch());
     let mut pending = Vec::new();
     let mut hasher = Xxh3::new();
     let mut chunks = std::pin::pin!(chunks);
     loop {
-        let chunk =
-            chunks.next().await.transpose().map_err(|error| Refusal::bad(format!("the upload is broken: {error}")))?;
+        let chunk = chunks
+            .next()
+            .await
+            .transpose()
+            .map_err(|error| HttpError::bad_request(format!("the upload is broken: {error}")))?;
         *received += chunk.as_ref().map_or(0, Bytes::len) as u64;
-        let most = engine.config.limits.input.document_bytes;
-        if *received > most {
-            return Err(Refusal(
+        let limit = engine.config.max_upload_size;
+        if *received > limit {
+            return Err(HttpError::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
-                format!("the upload is larger than the limit of {most} bytes (max-upload-size)"),
+                format!("the upload is larger than the limit of {limit} bytes (max-upload-size)"),
             ));
         }
-        let is_end = chunk.inspect(|chunk| pending.extend_from_slice(chunk)).is_none();
+        let is_end = chunk.is_none();
+        if let Some(chunk) = chunk {
+            pending.extend_from_slice(&chunk);
+        }
         if is_end || pending.len() >= MEMORY_BYTES {
             let piece = std::mem::take(&mut pending);
             hasher.update(&piece);
+            // The file moves to a thread that may block, and comes back.
             let written = tokio::task::spawn_blocking(move || file.write_all(&piece).map(|()| file));
             let failed = |cause: std::io::Error| {
                 Error::new(ErrorKind::Server, format!("cannot keep the upload on disk: {cause}"))

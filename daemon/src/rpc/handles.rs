@@ -9,20 +9,23 @@ use tropism_client::rpc::{Handle, Page};
 use tropism_client::{Error, ErrorKind};
 
 use super::load::Upload;
-use crate::stream::Rest;
+use crate::requests::stream::RemainingChunks;
 
-enum Held {
+enum OpenHandle {
     /// A call is working on it.
     Claimed,
-    Result(Rest),
+    Result(RemainingChunks),
     Load(Arc<Upload>),
 }
 
 #[derive(Default)]
-pub(super) struct Handles(Mutex<HashMap<Handle, Held>>);
+pub(super) struct Handles(Mutex<HashMap<Handle, OpenHandle>>);
 
 /// A call's hold on a handle. What the call leaves there is dropped if the handle has been closed meanwhile.
-pub(super) struct Claim<'a>(&'a Handles, Handle);
+pub(super) struct HandleClaim<'a> {
+    handles: &'a Handles,
+    handle: Handle,
+}
 
 fn ended() -> Error {
     Error::new(ErrorKind::Invalid, "that query or load has already ended")
@@ -33,21 +36,27 @@ impl Handles {
         self.0.lock().is_empty()
     }
 
-    pub(super) fn claim(&self, handle: Handle) -> Claim<'_> {
-        self.0.lock().insert(handle, Held::Claimed);
-        Claim(self, handle)
+    pub(super) fn claim(&self, handle: Handle) -> HandleClaim<'_> {
+        self.0.lock().insert(handle, OpenHandle::Claimed);
+        HandleClaim { handles: self, handle }
     }
 
-    pub(super) fn take_result(&self, handle: Handle) -> Result<(Claim<'_>, Rest), Error> {
-        let held = self.0.lock().get_mut(&handle).map(|held| std::mem::replace(held, Held::Claimed));
-        match (Claim(self, handle), held) {
-            (claim, Some(Held::Result(rest))) => Ok((claim, rest)),
+    pub(super) fn take_result(&self, handle: Handle) -> Result<(HandleClaim<'_>, RemainingChunks), Error> {
+        let open = self.0.lock().get_mut(&handle).map(|open| std::mem::replace(open, OpenHandle::Claimed));
+        // If the handle is not a result, dropping the claim removes it.
+        let claim = HandleClaim { handles: self, handle };
+        match open {
+            Some(OpenHandle::Result(rest)) => Ok((claim, rest)),
             _ => Err(ended()),
         }
     }
 
     pub(super) fn load(&self, handle: Handle) -> Result<Arc<Upload>, Error> {
-        if let Some(Held::Load(upload)) = self.0.lock().get(&handle) { Ok(Arc::clone(upload)) } else { Err(ended()) }
+        if let Some(OpenHandle::Load(upload)) = self.0.lock().get(&handle) {
+            Ok(Arc::clone(upload))
+        } else {
+            Err(ended())
+        }
     }
 
     pub(super) fn close(&self, handle: Handle) {
@@ -55,25 +64,31 @@ impl Handles {
     }
 }
 
-impl Claim<'_> {
-    fn leave(self, held: Held) {
-        self.0.0.lock().entry(self.1).and_modify(|place| *place = held);
+impl HandleClaim<'_> {
+    fn leave(self, open: OpenHandle) {
+        self.handles.0.lock().entry(self.handle).and_modify(|claimed| *claimed = open);
     }
 
-    pub(super) fn page(self, bytes: Bytes, rest: Option<Rest>) -> Page {
-        Page { bytes, is_last: rest.map(|rest| self.leave(Held::Result(rest))).is_none() }
+    /// The handle stays open if more is to come.
+    pub(super) fn page(self, bytes: Bytes, rest: Option<RemainingChunks>) -> Page {
+        let is_last = rest.is_none();
+        if let Some(rest) = rest {
+            self.leave(OpenHandle::Result(rest));
+        }
+        Page { bytes, is_last }
     }
 
     pub(super) fn load(self, upload: Upload) {
-        self.leave(Held::Load(Arc::new(upload)));
+        self.leave(OpenHandle::Load(Arc::new(upload)));
     }
 }
 
-impl Drop for Claim<'_> {
+impl Drop for HandleClaim<'_> {
     fn drop(&mut self) {
-        let mut handles = self.0.0.lock();
-        if let Some(Held::Claimed) = handles.get(&self.1) {
-            handles.remove(&self.1);
+        let mut handles = self.handles.0.lock();
+        // The call has left nothing under the handle, so that is finished.
+        if let Some(OpenHandle::Claimed) = handles.get(&self.handle) {
+            handles.remove(&self.handle);
         }
     }
 }

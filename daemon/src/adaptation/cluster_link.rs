@@ -1,0 +1,67 @@
+//! Joins the cluster and adaptation, which know nothing of each other.
+
+use std::sync::{Arc, Weak};
+
+use tropism_adapt::{Adaptation, Basis, Fellows, Roster, Sample};
+use tropism_cluster::{Cluster, Host, Seat};
+use tropism_query::{Options, Report};
+use tropism_storage::Result;
+
+/// Gives the parts of queries that run here for other nodes this node's derived tables.
+pub(super) struct TaskHost {
+    pub adaptation: Arc<Adaptation>,
+    /// The memory and the limits that tasks share with the node's own requests.
+    pub options: Options,
+}
+
+impl Host for TaskHost {
+    fn options(&self) -> Options {
+        Options { derived: self.adaptation.derived(), ..self.options.clone() }
+    }
+
+    fn observe(&self, report: Report) {
+        // A part of a query has no text that a trial could run again.
+        self.adaptation.observe(report, Sample::default());
+    }
+
+    fn answer(&self, message: &[u8]) -> Result<Vec<u8>> {
+        self.adaptation.answer(message)
+    }
+}
+
+/// The advisor's way to the other nodes. It is weak because the cluster holds the advisor through [`TaskHost`].
+pub(super) struct ClusterLink(pub Weak<Seat>);
+
+impl ClusterLink {
+    fn cluster(&self) -> Option<Arc<Cluster>> {
+        self.0.upgrade()?.cluster().ok()?.cloned()
+    }
+}
+
+impl Fellows for ClusterLink {
+    fn latest(&self) -> Option<Basis> {
+        let mut options = Options::default();
+        // Nothing is derived from a store that is waiting to be repaired.
+        let cluster = self.cluster().filter(|cluster| cluster.is_store_sound())?;
+        let snapshot = cluster.read().ok()?.open(&mut options).ok()?;
+        Some(Basis { snapshot, peers: options.peers })
+    }
+
+    fn roster(&self) -> Option<Roster> {
+        self.cluster().map(|cluster| Roster {
+            own: cluster.id(),
+            leader: cluster.leader_id(),
+            live: cluster.live_members(),
+        })
+    }
+
+    fn tell(&self, nodes: &[u64], message: Vec<u8>) {
+        if let Some(cluster) = self.cluster() {
+            cluster.tell(nodes, message);
+        }
+    }
+
+    fn ask(&self, nodes: &[u64], message: Vec<u8>) -> Vec<Result<Vec<u8>>> {
+        self.cluster().map(|cluster| cluster.ask(nodes, message)).unwrap_or_default()
+    }
+}

@@ -1,0 +1,228 @@
+//! The path of a query, and the requests that only plan one.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use futures::FutureExt;
+use tropism_client::{BuildReport, BuildRequest, Error, Request};
+use tropism_cluster::Cluster;
+use tropism_query::{Cancellation, Format, Options, Query, Report};
+use tropism_storage::Snapshot;
+
+use super::state::{Engine, SparqlRequest};
+use crate::database::access::{MAX_ATTEMPTS, ReadVersion};
+use crate::errors::{from_query, from_storage};
+use crate::formats::negotiate;
+use crate::requests::admission::Permit;
+use crate::requests::stream::{ChunkWriter, ResultStream};
+
+/// A longer query is not even parsed on a thread that serves connections.
+const MAX_IN_PLACE_BYTES: usize = 4 << 10;
+
+/// Whether a small query may run on the caller's thread.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum InPlace {
+    IfSmall,
+    Never,
+}
+
+/// A query that may have to be run more than once.
+struct PendingQuery {
+    request: Request,
+    options: Options,
+    /// The `Accept` header.
+    accept: String,
+    started: Instant,
+    parsed: OnceLock<Result<NegotiatedQuery, Error>>,
+}
+
+/// A parsed query, and the format of its result.
+struct NegotiatedQuery {
+    query: Query,
+    format: Format,
+}
+
+/// A query that may take a thread. Its attempts share it, so the permit is free only when the last has ended.
+struct AdmittedQuery {
+    pending: PendingQuery,
+    _permit: Permit,
+}
+
+/// Why the result of a query that began on this node's own version cannot be used.
+enum Unconfirmed {
+    /// The cluster has a later version.
+    Stale,
+    /// The cluster did not tell its version.
+    Failed(Error),
+}
+
+fn parse(request: &Request, options: &Options) -> Result<Query, Error> {
+    Query::parse_within(&request.text, request.base.as_deref(), &options.limits).map_err(from_query)
+}
+
+impl PendingQuery {
+    /// The text is parsed once, by the first step that needs it.
+    fn parsed(&self) -> Result<&NegotiatedQuery, Error> {
+        let parsed = self.parsed.get_or_init(|| {
+            let query = parse(&self.request, &self.options)?;
+            let format = negotiate::choose(&self.accept, query.form().formats())?;
+            Ok(NegotiatedQuery { query, format })
+        });
+        parsed.as_ref().map_err(Error::clone)
+    }
+
+    fn execute(&self, version: &ReadVersion, options: &mut Options, out: &mut ChunkWriter) -> Result<Report, Error> {
+        let NegotiatedQuery { query, format } = self.parsed()?;
+        let snapshot = version.open(options)?;
+        query.run(&snapshot, options, *format, out.start(*format)).map_err(from_query)
+    }
+}
+
+impl Engine {
+    /// Starts a query, and waits for the first bytes of its result or for its failure.
+    pub(crate) async fn query(
+        self: &Arc<Self>,
+        request: SparqlRequest,
+        accept: String,
+        in_place: InPlace,
+    ) -> Result<ResultStream, Error> {
+        let (request, options) = self.prepare(request)?;
+        let pending = PendingQuery { request, options, accept, started: Instant::now(), parsed: OnceLock::new() };
+        // Taken first, because a store that has just become a member may give up shards.
+        let snapshot = self.database.store.snapshot();
+        let cluster = self.database.cluster()?;
+
+        if in_place == InPlace::IfSmall
+            && cluster.is_none()
+            && let Some(result) = self.run_in_place(&pending, &snapshot)
+        {
+            return self.recorder.record(&pending.request, pending.started, Ok(result));
+        }
+
+        let query = Arc::new(AdmittedQuery { pending, _permit: self.requests.reads.acquire().await? });
+        match cluster {
+            None => self.run_on_thread(&query, ReadVersion::Standalone(snapshot)).await,
+            Some(cluster) => self.run_in_cluster(&query, cluster).await,
+        }
+    }
+
+    /// Runs a small query on the caller's thread. Waking another and being woken by it would take as long as the query
+    /// does. It gives `None` for a query that is not small or that fails, which then takes the usual path.
+    fn run_in_place(&self, pending: &PendingQuery, snapshot: &Arc<Snapshot>) -> Option<ResultStream> {
+        let PendingQuery { request, options, started, .. } = pending;
+        if request.text.len() > MAX_IN_PLACE_BYTES {
+            return None;
+        }
+        let NegotiatedQuery { query, format } = pending.parsed().ok()?;
+        let (result, report) = query.run_if_small(snapshot, options, *format)?;
+        self.adaptation.observe(report, request, options);
+        self.requests.running.log_if_slow("query", &request.text, started.elapsed());
+        Some(ResultStream::complete(*format, result))
+    }
+
+    /// Makes one attempt at a query, on a thread that may block.
+    async fn run_on_thread(
+        self: &Arc<Self>,
+        query: &Arc<AdmittedQuery>,
+        version: ReadVersion,
+    ) -> Result<ResultStream, Error> {
+        let engine = Arc::clone(self);
+        let query = Arc::clone(query);
+        // An attempt keeps the query's deadline, and can be cancelled without cancelling the next.
+        let cancellation = query.pending.options.cancellation.renewed();
+        let mut options = Options { cancellation: cancellation.clone(), ..query.pending.options.clone() };
+        let run = move |out: &mut ChunkWriter| {
+            let pending = &query.pending;
+            let _registration = engine.requests.running.register("query", &pending.request.text, &options.cancellation);
+            let outcome = pending.execute(&version, &mut options, out);
+            // An attempt that was abandoned or killed tells nothing about the query, so it is not recorded.
+            if outcome.is_err() && matches!(options.cancellation.check(), Err(tropism_query::Error::Cancelled)) {
+                return outcome.map(drop);
+            }
+            let report = engine.recorder.record(&pending.request, pending.started, outcome)?;
+            engine.adaptation.observe(report, &pending.request, &options);
+            Ok(())
+        };
+        self.requests.stream(cancellation, run).await
+    }
+
+    async fn run_in_cluster(
+        self: &Arc<Self>,
+        query: &Arc<AdmittedQuery>,
+        cluster: &Arc<Cluster>,
+    ) -> Result<ResultStream, Error> {
+        match self.run_speculatively(query, cluster).await {
+            Some(outcome) => outcome,
+            None => self.run_with_retries(query).await,
+        }
+    }
+
+    /// This node's latest version is nearly always the cluster's, so the query starts on it while the read index
+    /// confirms that. No byte of the result leaves before then. It gives `None` if the query has to be run again.
+    async fn run_speculatively(
+        self: &Arc<Self>,
+        query: &Arc<AdmittedQuery>,
+        cluster: &Arc<Cluster>,
+    ) -> Option<Result<ResultStream, Error>> {
+        let check = self.database.begin_attempt();
+        let read = cluster.read().ok()?;
+        let version = read.version();
+        let confirmation = async {
+            let latest = cluster.catch_up().await.map_err(|error| Unconfirmed::Failed(from_storage(error)))?;
+            if latest == version { Ok(()) } else { Err(Unconfirmed::Stale) }
+        };
+        // A failed confirmation drops the attempt, which cancels it. A failed attempt still waits for the confirmation.
+        let attempt = self.run_on_thread(query, ReadVersion::Clustered(read)).map(Ok);
+        match futures::future::try_join(confirmation, attempt).await {
+            Ok(((), outcome)) if check.should_retry(&outcome) => None,
+            Ok(((), outcome)) => Some(outcome),
+            Err(Unconfirmed::Stale) => None,
+            Err(Unconfirmed::Failed(error)) => {
+                Some(self.recorder.record(&query.pending.request, query.pending.started, Err(error)))
+            }
+        }
+    }
+
+    /// Waits for the read index before each attempt, and makes another if a node fails under the query.
+    async fn run_with_retries(self: &Arc<Self>, query: &Arc<AdmittedQuery>) -> Result<ResultStream, Error> {
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let check = self.database.begin_attempt();
+            let version = self.database.linearizable_read().await?;
+            let outcome = self.run_on_thread(query, version).await;
+            if attempts == MAX_ATTEMPTS || !check.should_retry(&outcome) {
+                return outcome;
+            }
+        }
+    }
+
+    /// A query's plan as text. With `analyze`, the query is run too.
+    pub(crate) async fn explain(self: &Arc<Self>, request: SparqlRequest, analyze: bool) -> Result<String, Error> {
+        let (request, mut options) = self.prepare(request)?;
+        let permit = self.requests.reads.acquire().await?;
+        let version = self.database.linearizable_read().await?;
+        self.blocking(options.cancellation.clone(), move |engine| {
+            let _held = (permit, engine.requests.running.register("explain", &request.text, &options.cancellation));
+            let query = parse(&request, &options);
+            let snapshot = version.open(&mut options)?;
+            query?.explain(&snapshot, &options, analyze).map_err(from_query)
+        })
+        .await
+    }
+
+    /// Builds the derived tables that some queries would use, without running those.
+    pub(crate) async fn build_tables(self: &Arc<Self>, request: BuildRequest) -> Result<BuildReport, Error> {
+        let version = self.database.linearizable_read().await?;
+        self.blocking(Cancellation::default(), move |engine| {
+            engine.adaptation.build_tables(&request, |query| engine.plan(query, &version))
+        })
+        .await
+    }
+
+    fn plan(&self, request: &Request, version: &ReadVersion) -> Result<Report, Error> {
+        let (request, mut options) = self.prepare(request.clone().into())?;
+        let snapshot = version.open(&mut options)?;
+        parse(&request, &options)?.plan(&snapshot, &options).map_err(from_query)
+    }
+}
