@@ -1,19 +1,30 @@
 //! Tables and sets that can be computed again from the data.
 //!
 //! They have a root of their own, so saving them holds up no writer, and damage to them costs only speed.
+//!
+//! The root has two layouts. The first is an archived list of `DerivedRecord`s, and is written whenever it suffices.
+//! The second adds each entry's wide tables, and ends in `SECOND_LAYOUT`. A release that knows only the first finds
+//! the second malformed, and builds its derived data again.
 
 use std::sync::Arc;
 
+use rkyv::util::AlignedVec;
+
 use crate::pages::{Extent, Pages};
-use crate::record::{archive, unarchive};
+use crate::record::{aligned, archive, unarchive};
 use crate::run::SlotRecord;
+use crate::run::wide::{WideTable, WideTableRecord, WideTableWriter};
 use crate::stored_set::SetRecord;
 use crate::table::TableRecord;
 use crate::{Change, IdSet, Result, Row, Run, RunWriter, Side, Snapshot, StoredSet, Table, TermId, rows_of_chunks};
 
 const ROOT: &str = "derived";
+/// A root of the first layout ends in the length of its list, which cannot be as large as these bytes would make it.
+const SECOND_LAYOUT: &[u8] = b"layout-2";
 
 /// One piece of derived data. Its meaning is its maker's business.
+///
+/// It is saved only if all its parts are written, with no patch left in memory.
 #[derive(Clone, Default)]
 pub struct Derived {
     /// What the maker needs to recognise it.
@@ -24,6 +35,8 @@ pub struct Derived {
     pub sets: Vec<StoredSet>,
     /// Its runs.
     pub runs: Vec<Arc<Run>>,
+    /// Its tables with rows of any width.
+    pub wide_tables: Vec<Arc<WideTable>>,
 }
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -32,6 +45,55 @@ struct DerivedRecord {
     tables: Vec<TableRecord>,
     sets: Vec<SetRecord>,
     runs: Vec<Vec<SlotRecord>>,
+}
+
+/// An entry of the root's second layout.
+#[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
+struct WideDerivedRecord {
+    narrow: DerivedRecord,
+    wide_tables: Vec<WideTableRecord>,
+}
+
+impl Derived {
+    /// `None` if a part is not written, or its blocks went with a failed write.
+    fn record(&self) -> Option<WideDerivedRecord> {
+        let narrow = DerivedRecord {
+            description: self.description.clone(),
+            tables: self.tables.iter().map(|table| table.record()).collect::<Option<_>>()?,
+            runs: self.runs.iter().map(|run| run.record()).collect::<Option<_>>()?,
+            sets: self.sets.iter().map(StoredSet::record).collect::<Option<_>>()?,
+        };
+        let wide_tables = self.wide_tables.iter().map(|table| table.record()).collect::<Option<_>>()?;
+        Some(WideDerivedRecord { narrow, wide_tables })
+    }
+
+    fn adopt(pages: &Arc<Pages>, record: WideDerivedRecord) -> Self {
+        let WideDerivedRecord { narrow, wide_tables } = record;
+        Self {
+            description: narrow.description,
+            tables: narrow.tables.into_iter().map(|table| Arc::new(Table::adopt(pages, table))).collect(),
+            runs: narrow.runs.into_iter().map(|run| Run::adopt(pages, run)).collect(),
+            sets: narrow.sets.into_iter().map(|set| StoredSet::adopt(pages, set)).collect(),
+            wide_tables: wide_tables.into_iter().map(|table| WideTable::adopt(pages, table)).collect(),
+        }
+    }
+}
+
+fn encode_root(records: Vec<WideDerivedRecord>) -> Result<AlignedVec> {
+    if records.iter().all(|record| record.wide_tables.is_empty()) {
+        return archive(&Vec::from_iter(records.into_iter().map(|record| record.narrow)));
+    }
+    let mut bytes = archive(&records)?;
+    bytes.extend_from_slice(SECOND_LAYOUT);
+    Ok(bytes)
+}
+
+fn decode_root(bytes: &AlignedVec) -> Result<Vec<WideDerivedRecord>> {
+    if let Some(body) = bytes.strip_suffix(SECOND_LAYOUT) {
+        return unarchive(&aligned(body), ROOT);
+    }
+    let records: Vec<DerivedRecord> = unarchive(bytes, ROOT)?;
+    Ok(records.into_iter().map(|narrow| WideDerivedRecord { narrow, wide_tables: Vec::new() }).collect())
 }
 
 /// What the root on disk names. Holding it keeps those pages from being freed.
@@ -43,30 +105,16 @@ pub(crate) struct SavedDerived {
 
 impl SavedDerived {
     pub(crate) fn save(pages: &Arc<Pages>, entries: Vec<Derived>) -> Result<Self> {
-        let record = |entry: &Derived| {
-            Some(DerivedRecord {
-                description: entry.description.clone(),
-                tables: entry.tables.iter().map(|table| table.record()).collect::<Option<_>>()?,
-                runs: entry.runs.iter().map(|run| run.record()).collect::<Option<_>>()?,
-                sets: entry.sets.iter().map(StoredSet::record).collect::<Option<_>>()?,
-            })
-        };
         // An entry whose blocks went with a failed write is left out.
-        let root = pages.set_root(ROOT, || archive(&Vec::from_iter(entries.iter().filter_map(record))))?;
+        let root = pages.set_root(ROOT, || encode_root(entries.iter().filter_map(Derived::record).collect()))?;
         Ok(Self { entries, _root: Some(root) })
     }
 
     pub(crate) fn load(pages: &Arc<Pages>) -> Self {
-        let entry = |record: DerivedRecord| Derived {
-            description: record.description,
-            tables: record.tables.into_iter().map(|table| Arc::new(Table::adopt(pages, table))).collect(),
-            runs: record.runs.into_iter().map(|run| Run::adopt(pages, run)).collect(),
-            sets: record.sets.into_iter().map(|set| StoredSet::adopt(pages, set)).collect(),
-        };
         let load = || -> Result<Self> {
             let Some((bytes, root)) = pages.root(ROOT)? else { return Ok(Self::default()) };
-            let records: Vec<DerivedRecord> = unarchive(&bytes, ROOT)?;
-            Ok(Self { entries: records.into_iter().map(entry).collect(), _root: Some(root) })
+            let entries = decode_root(&bytes)?.into_iter().map(|record| Derived::adopt(pages, record)).collect();
+            Ok(Self { entries, _root: Some(root) })
         };
         load().unwrap_or_else(|error| {
             tracing::warn!("the derived tables are dropped, and will be built again: {error}");
@@ -84,6 +132,11 @@ impl Snapshot {
     /// A writer of a new run.
     pub fn run_writer(&self) -> RunWriter {
         RunWriter::new(&self.pages)
+    }
+
+    /// A writer of a new table whose rows have `width` ids, which must be at least one.
+    pub fn wide_table_writer(&self, width: usize) -> Result<WideTableWriter> {
+        WideTableWriter::new(&self.pages, width)
     }
 
     /// Writes a table from its rows, sorted by subject and by object.

@@ -33,7 +33,7 @@ pub enum ErrorKind {
         /// The newest format that this release reads.
         known: u32,
     },
-    /// A setting is out of range.
+    /// A setting or an argument is out of range.
     #[error("{0}")]
     InvalidOption(String),
     /// The operating system refused a file operation.

@@ -61,6 +61,7 @@ pub use load::{Feed, Intake, LoadOptions, LoadProgress, LoadReport, RejectedLine
 pub use operation::{Operation, Target};
 pub use packed::{PackedIds, PackedQuads, Packet};
 pub use receipts::{MOST_RECEIPTS, Receipt, RequestId};
+pub use run::wide::{WideBlock, WideChange, WideScan, WideTable, WideTableWriter};
 pub use run::{Block, Change, Cursor, Graphs, Row, Run, RunWriter, rows_of_chunks};
 pub use shards::{MOST_SHARDS, Shards};
 pub use snapshot::{Aliases, Snapshot};

@@ -78,7 +78,11 @@ impl Store {
             let runs =
                 derived.runs.iter().chain(halves.clone().map(|half| &half.run)).map(|run| run.verify(|_| Ok(())));
             let sets = derived.sets.iter().chain(halves.map(|half| &half.keys)).map(|set| set.verify());
-            found.note(|| "a derived table, which `tables drop` removes".into(), runs.chain(sets).sum());
+            let wide_tables = derived.wide_tables.iter().map(|table| table.verify());
+            found.note(
+                || "a derived table, which `tables drop` removes".into(),
+                runs.chain(sets).chain(wide_tables).sum(),
+            );
         }
         found.problems.extend(is_stopped().then(|| "the check was stopped before its end".into()));
         found

@@ -7,9 +7,12 @@
 
 mod block;
 mod codec;
+mod column;
 mod cursor;
 mod difference;
+mod patch;
 mod slot;
+pub(crate) mod wide;
 mod writer;
 
 use std::ops::Range;
@@ -18,8 +21,8 @@ use std::sync::Arc;
 pub use block::{Block, Graphs};
 pub(crate) use codec::{decode, encode};
 pub use cursor::Cursor;
+pub use patch::Change;
 use roaring::RoaringTreemap;
-pub use slot::Change;
 use slot::Slot;
 pub(crate) use slot::SlotRecord;
 pub use writer::RunWriter;
@@ -217,19 +220,13 @@ impl Run {
         let old = if blank.is_some() { blank.as_slice() } else { &self.slots };
         let mut slots = Vec::with_capacity(old.len());
         let mut effective = Vec::new();
-        let mut rest = &changes[..];
-        let mut next = 0;
-        while let Some(change) = rest.first() {
-            // A row belongs to the first slot that does not end before it, or else to the last.
-            let index = old.partition_point(|slot| slot.last < change.row).min(old.len() - 1);
-            let is_last = index + 1 == old.len();
-            let (own, later) = rest.split_at(rest.partition_point(|change| is_last || change.row <= old[index].last));
-            slots.extend_from_slice(&old[next..index]);
-            old[index].apply(&self.pages, own, &mut effective, &mut slots)?;
-            rest = later;
-            next = index + 1;
-        }
-        slots.extend_from_slice(&old[next..]);
+        patch::route(
+            old,
+            |slot| &slot.last,
+            changes,
+            &mut slots,
+            |slot, own, slots| slot.apply(&self.pages, own, &mut effective, slots),
+        )?;
         *changes = effective;
         Ok(if changes.is_empty() { Arc::clone(self) } else { Self::new(&self.pages, slots) })
     }

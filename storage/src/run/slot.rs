@@ -2,28 +2,11 @@
 
 use std::sync::Arc;
 
+use super::patch::{self, Base, Change, PATCH_ROWS, even_blocks};
 use super::{BLOCK_ROWS, Block, Graphs, Row, codec};
 use crate::cache::Ticket;
 use crate::pages::{Address, Extent, Pages};
 use crate::{Error, Result, TermId};
-
-/// A longer patch is folded into its block in memory, which bounds what one commit copies.
-const PATCH_ROWS: usize = 512;
-
-/// A row to insert or to remove.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Change {
-    /// The row.
-    pub row: Row,
-    /// Whether it is there afterwards.
-    pub present: bool,
-}
-
-#[derive(Clone)]
-enum Base {
-    Stored(Arc<Extent>),
-    Resident(Arc<Block>),
-}
 
 pub(super) struct Slot {
     /// Bounds on the rows. A removal leaves them wider than they need be.
@@ -32,7 +15,7 @@ pub(super) struct Slot {
     pub rows: u32,
     /// The graph of every row, if they are known to share one.
     pub graph: Option<TermId>,
-    base: Base,
+    base: Base<Block>,
     /// Sorted. It inserts only rows that the base lacks, and removes only rows that the base has.
     patch: Vec<Change>,
     ticket: Ticket,
@@ -49,7 +32,7 @@ pub(crate) struct SlotRecord {
 
 impl Slot {
     /// `rows` are sorted and not empty.
-    fn over(pages: &Pages, rows: &[Row], base: Base) -> Self {
+    fn over(pages: &Pages, rows: &[Row], base: Base<Block>) -> Self {
         let first = rows[0];
         let last = rows[rows.len() - 1];
         let graph = rows.iter().all(|row| row.graph == first.graph).then_some(first.graph);
@@ -79,10 +62,7 @@ impl Slot {
     }
 
     fn base(&self) -> Result<Arc<Block>> {
-        match &self.base {
-            Base::Stored(extent) => extent.decoded(codec::decode),
-            Base::Resident(block) => Ok(Arc::clone(block)),
-        }
+        self.base.block(codec::decode)
     }
 
     pub(super) fn block(&self) -> Result<Arc<Block>> {
@@ -134,20 +114,7 @@ impl Slot {
     ) -> Result<()> {
         let base = self.base()?;
         let unchanged = effective.len();
-        let mut patch = Vec::with_capacity(self.patch.len() + changes.len());
-        let mut old = self.patch.iter().copied().peekable();
-        for &change in changes {
-            patch.extend(std::iter::from_fn(|| old.next_if(|old| old.row < change.row)));
-            let in_base = base.contains(change.row);
-            let was_present = old.next_if(|old| old.row == change.row).map_or(in_base, |old| old.present);
-            if change.present != was_present {
-                effective.push(change);
-            }
-            if change.present != in_base {
-                patch.push(change);
-            }
-        }
-        patch.extend(old);
+        let patch = patch::combine(&self.patch, changes, |row| base.contains(*row), effective);
 
         let inserted = || patch.iter().filter(|change| change.present).map(|change| change.row);
         let rows = base.values().len() + 2 * inserted().count() - patch.len();
@@ -156,7 +123,7 @@ impl Slot {
         } else if patch.len() > PATCH_ROWS {
             let rows = patched(&base, &patch);
             let resident = |rows| Self::over(pages, rows, Base::Resident(Arc::new(Block::from_rows(rows))));
-            slots.extend(even_blocks(&rows).map(|rows| Arc::new(resident(rows))));
+            slots.extend(even_blocks(&rows, BLOCK_ROWS).map(|rows| Arc::new(resident(rows))));
         } else if rows > 0 {
             let graph = match base.graphs() {
                 Graphs::Same(graph) => Some(graph),
@@ -209,21 +176,6 @@ impl Slot {
 
 fn patched(base: &Block, patch: &[Change]) -> Vec<Row> {
     let mut rows = Vec::with_capacity(base.values().len() + patch.len());
-    let mut patch = patch.iter().peekable();
-    base.rows().for_each(|row| {
-        while let Some(inserted) = patch.next_if(|change| change.row < row) {
-            rows.push(inserted.row);
-        }
-        if patch.next_if(|change| change.row == row).is_none() {
-            rows.push(row);
-        }
-    });
-    rows.extend(patch.map(|inserted| inserted.row));
+    patch::for_each_row(base.rows(), patch.iter().map(|change| change.row), |row| rows.push(row));
     rows
-}
-
-/// Cuts rows into the fewest blocks, of about equal size, so that a block that overflows leaves no sliver.
-pub(super) fn even_blocks(rows: &[Row]) -> std::slice::Chunks<'_, Row> {
-    let blocks = rows.len().div_ceil(BLOCK_ROWS).max(1);
-    rows.chunks(rows.len().div_ceil(blocks).max(1))
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::slot::{Slot, even_blocks};
+use super::patch::even_blocks;
+use super::slot::Slot;
 use super::{BLOCK_ROWS, Row, Run};
 use crate::Result;
 use crate::pages::Pages;
@@ -41,7 +42,7 @@ impl RunWriter {
     }
 
     fn flush(&mut self) -> Result<()> {
-        for rows in even_blocks(&self.pending) {
+        for rows in even_blocks(&self.pending, BLOCK_ROWS) {
             self.slots.push(Arc::new(Slot::write(&self.pages, rows)?));
         }
         self.pending.clear();
