@@ -11,14 +11,23 @@ use crate::error::{Error, Result};
 /// A deadline, and a switch that all clones share.
 #[derive(Clone, Debug, Default)]
 pub struct Cancellation {
-    deadline: Option<(Instant, Duration)>,
+    deadline: Option<Deadline>,
     cancelled: Arc<AtomicBool>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Deadline {
+    at: Instant,
+    /// How long the request was given, for the error's message.
+    timeout: Duration,
 }
 
 impl Cancellation {
     /// Ends the request `timeout` from now.
     pub fn after(timeout: Duration) -> Self {
-        Self { deadline: Instant::now().checked_add(timeout).map(|at| (at, timeout)), cancelled: Arc::default() }
+        // A timeout too long for the clock is none.
+        let deadline = Instant::now().checked_add(timeout).map(|at| Deadline { at, timeout });
+        Self { deadline, cancelled: Arc::default() }
     }
 
     /// Ends the request now.
@@ -44,14 +53,14 @@ impl Cancellation {
 
     /// The time until the deadline, if there is one.
     pub fn remaining(&self) -> Option<Duration> {
-        self.deadline.map(|(at, _)| at.saturating_duration_since(Instant::now()))
+        self.deadline.map(|deadline| deadline.at.saturating_duration_since(Instant::now()))
     }
 
     /// Fails once the request should end.
     pub fn check(&self) -> Result<()> {
         match self.deadline {
             _ if self.cancelled.load(Ordering::Relaxed) => Err(Error::Cancelled),
-            Some((at, timeout)) if Instant::now() >= at => Err(Error::Timeout(timeout)),
+            Some(Deadline { at, timeout }) if Instant::now() >= at => Err(Error::Timeout(timeout)),
             _ => Ok(()),
         }
     }

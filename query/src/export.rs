@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use oxrdfio::RdfFormat;
-use tropism_storage::{Snapshot, TermId};
+use tropism_storage::{Quad, Snapshot, TermId};
 
 use crate::context::Context;
 use crate::error::Result;
@@ -24,16 +24,14 @@ pub fn export(
     let context = Context::new(snapshot, options, None, None)?;
     let mut writer = GraphWriter::new(&context, format, out);
     let scope = graph.map_or(Scope::All, Scope::One);
-    into_result(QuadScanner::new(&context).each_everywhere(
-        TermId::NONE,
-        TermId::NONE,
-        GraphAccess::Each(&scope),
-        &mut |mut quad| {
-            if graph.is_some() {
-                quad.graph = TermId::NONE;
-            }
-            Ok(writer.quad(quad)?)
-        },
-    ))?;
+    let mut write = |mut quad: Quad| {
+        // A single graph is written as triples, without its name.
+        if graph.is_some() {
+            quad.graph = TermId::NONE;
+        }
+        Ok(writer.quad(quad)?)
+    };
+    let mut scanner = QuadScanner::new(&context);
+    into_result(scanner.each_everywhere(TermId::NONE, TermId::NONE, GraphAccess::Each(&scope), &mut write))?;
     writer.finish()
 }

@@ -59,4 +59,5 @@ pub use remote::{Fetched, Remote, RemoteRequest};
 pub use results::format::Format;
 pub use serve::serve_task;
 pub use syntax::parameters::bind;
-pub use update::{Transact, Update};
+pub use update::Update;
+pub use update::transact::Transact;

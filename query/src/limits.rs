@@ -26,11 +26,12 @@ impl Default for Limits {
 impl Limits {
     /// Fails if a term of this length is too long.
     pub fn check_term(&self, bytes: usize) -> Result<()> {
-        match bytes <= self.input.term_bytes {
-            true => Ok(()),
-            false => {
-                Err(Error::TooLarge { what: "bytes in a term (max-term-size)", limit: self.input.term_bytes as u64 })
-            }
+        if bytes > self.input.term_bytes {
+            return Err(Error::TooLarge {
+                what: "bytes in a term (max-term-size)",
+                limit: self.input.term_bytes as u64,
+            });
         }
+        Ok(())
     }
 }

@@ -10,6 +10,7 @@ use crate::error::Result;
 /// A set of graphs. When a pattern reads several as one, a triple that is in more than one counts once.
 #[derive(Clone)]
 pub(crate) enum Scope {
+    /// [`TermId::NONE`] is the store's default graph.
     One(TermId),
     Listed(HashSet<TermId>),
     AllNamed,
@@ -33,6 +34,7 @@ impl Scope {
         for name in names {
             graphs.extend(snapshot.graph_named(&encode(name))?);
         }
+        // One graph is tested by a comparison, and needs no merging of repeats.
         Ok(match graphs.iter().next() {
             Some(graph) if graphs.len() == 1 => Self::One(*graph),
             _ => Self::Listed(graphs),
@@ -53,7 +55,6 @@ pub(crate) fn subjects_in(
     let graphs: Vec<TermId> = match scope {
         // The directories know nothing of replicas.
         _ if predicate.is_some_and(|predicate| predicate.as_alias().is_some()) => return Ok(None),
-
         Scope::One(graph) if !graph.is_none() => vec![*graph],
         Scope::Listed(graphs) => graphs.iter().copied().collect(),
         _ => return Ok(None),
@@ -65,12 +66,15 @@ pub(crate) fn subjects_in(
     if quads > MOST_LISTED.min(otherwise) {
         return Ok(None);
     }
+    // The directory of graphs has a row of graph, predicate and subject, so its third column is the subject.
     let contents = snapshot.graph_contents();
     let mut pairs = Vec::new();
     for graph in graphs {
-        for index in
-            predicate.map_or_else(|| contents.blocks_of(graph), |predicate| contents.blocks_of_pair(graph, predicate))
-        {
+        let blocks = match predicate {
+            Some(predicate) => contents.blocks_of_pair(graph, predicate),
+            None => contents.blocks_of(graph),
+        };
+        for index in blocks {
             let block = contents.block(index)?;
             let rows = predicate.map_or_else(|| block.rows_of(graph), |predicate| block.rows_of_pair(graph, predicate));
             pairs.extend(rows.map(|row| (block.values()[row], block.graphs().at(row))));
@@ -86,6 +90,7 @@ pub(crate) fn subjects_in(
 pub(crate) enum GraphAccess<'s> {
     /// As one: a triple is found once, in whichever of them comes first.
     Merged(&'s Scope),
+    /// Apart: a triple is found once for each graph that has it.
     Each(&'s Scope),
 }
 

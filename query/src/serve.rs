@@ -104,7 +104,7 @@ fn quads(task: QuadsTask, shards: Shards, context: &Context<'_>, out: PacketSink
     let mut scanner = QuadScanner::new(context);
     let mut rows = Vec::new();
     let graphs = if task.is_merged { GraphAccess::Merged(&scope) } else { GraphAccess::Each(&scope) };
-    let (side, keys) = task.keys.map_or((Side::Subject, vec![TermId::NONE]), |(side, keys)| (side, keys.unpack()));
+    let (side, keys) = task.keys.map_or((Side::Subject, vec![TermId::NONE]), |keys| (keys.side, keys.terms.unpack()));
     let mut flush = |rows: &mut Vec<[TermId; 4]>| {
         let mut batch = Batch::with_len(rows.len());
         let vars = [0, 1, 2, 3].map(Var);

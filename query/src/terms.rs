@@ -67,9 +67,11 @@ impl LocalTerms {
     }
 }
 
+/// Turns ids back into terms, whether they are the store's or local to the query.
 pub(crate) struct TermDecoder<'a> {
     stored: TermReader<'a>,
     locals: &'a LocalTerms,
+    /// Keeps the latest local term alive while the caller borrows it, so that the lock need not be held.
     held: Option<Arc<str>>,
 }
 
@@ -101,6 +103,7 @@ impl<'a> TermDecoder<'a> {
         self.fetch_terms(vars.into_iter().flat_map(|var| batch.column(var)).copied())
     }
 
+    /// As [`Self::fetch`], for ids that are in no batch.
     pub(crate) fn fetch_terms(&mut self, ids: impl Iterator<Item = TermId>) -> Result<()> {
         Ok(self.stored.fetch(ids)?)
     }

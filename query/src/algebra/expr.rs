@@ -10,6 +10,7 @@ use crate::value::compare::Comparison;
 use crate::value::number::ArithmeticOp;
 
 pub(crate) enum Expr {
+    /// A term, by its id and by its value.
     Constant(TermId, Value<'static>),
     Var(Var),
     Bound(Var),
@@ -20,11 +21,21 @@ pub(crate) enum Expr {
     Compare(Comparison, Box<[Expr; 2]>),
     In(Box<Expr>, Vec<Expr>),
     Arithmetic(ArithmeticOp, Box<[Expr; 2]>),
-    Sign { negative: bool, operand: Box<Expr> },
+    Sign {
+        negative: bool,
+        operand: Box<Expr>,
+    },
     If(Box<[Expr; 3]>),
     Coalesce(Vec<Expr>),
     Cast(Cast, Box<Expr>),
     Call(Function, Vec<Expr>),
+}
+
+/// A condition that a variable is one of some terms.
+pub(crate) struct ListedTerms {
+    pub var: Var,
+    /// In order, without repeats.
+    pub terms: Vec<TermId>,
 }
 
 impl Expr {
@@ -55,6 +66,7 @@ impl Expr {
         first.into_iter().chain(rest)
     }
 
+    /// Visits this expression and all within it, each before its operands.
     pub(crate) fn visit(&self, visitor: &mut impl FnMut(&Self)) {
         visitor(self);
         self.operands().for_each(|operand| operand.visit(visitor));
@@ -80,8 +92,8 @@ impl Expr {
         }
     }
 
-    /// If it is true just when one variable is one of some terms: that variable, and the terms without repeats.
-    pub(crate) fn listed_terms(&self) -> Option<(Var, Vec<TermId>)> {
+    /// What it says, if it is true just when one variable is one of some terms.
+    pub(crate) fn listed_terms(&self) -> Option<ListedTerms> {
         let (var, mut terms) = match self {
             Self::SameTerm(pair) => match &**pair {
                 [Self::Var(var), Self::Constant(term, _)] | [Self::Constant(term, _), Self::Var(var)] => {
@@ -89,20 +101,23 @@ impl Expr {
                 }
                 _ => return None,
             },
+            // `IN` compares values, and only an IRI equals nothing but itself.
             Self::In(needle, list) => match **needle {
                 Self::Var(var) => (var, list.iter().map(Self::as_iri).collect::<Option<_>>()?),
                 _ => return None,
             },
             Self::Or(list) => {
                 let lists: Vec<_> = list.iter().map(Self::listed_terms).collect::<Option<_>>()?;
-                let var =
-                    lists.first().map(|(var, _)| *var).filter(|var| lists.iter().all(|(other, _)| other == var))?;
-                (var, lists.into_iter().flat_map(|(_, terms)| terms).collect())
+                let var = lists.first()?.var;
+                if lists.iter().any(|listed| listed.var != var) {
+                    return None;
+                }
+                (var, lists.into_iter().flat_map(|listed| listed.terms).collect())
             }
             _ => return None,
         };
         terms.sort_unstable();
         terms.dedup();
-        Some((var, terms))
+        Some(ListedTerms { var, terms })
     }
 }

@@ -9,8 +9,8 @@ mod node;
 mod patterns;
 mod vars;
 
-pub(crate) use expr::Expr;
+pub(crate) use expr::{Expr, ListedTerms};
 pub(crate) use modifiers::{Aggregate, AggregateKind, GroupBy, Modifier, OrderKey};
 pub(crate) use node::{ExistsTest, Expression, LogicalNode, LogicalOp};
-pub(crate) use patterns::{Path, PathPattern, QuadPattern, ServicePattern, ServiceVar, Values, VarOrTerm};
+pub(crate) use patterns::{FirstStep, Path, PathPattern, QuadPattern, ServicePattern, ServiceVar, Values, VarOrTerm};
 pub(crate) use vars::{Var, VarSet, Variables};

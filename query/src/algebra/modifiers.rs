@@ -12,6 +12,7 @@ pub(crate) enum AggregateKind {
     Min,
     Max,
     Sample,
+    /// `GROUP_CONCAT`, with its separator.
     Concat(String),
 }
 
@@ -22,11 +23,13 @@ pub(crate) struct Aggregate {
     pub argument: Option<Var>,
     /// If given, only rows that differ in these variables count.
     pub distinct: Option<Vec<Var>>,
+    /// The variable that takes the result.
     pub target: Var,
     /// For an average, where another node puts its count.
     pub tally: Option<Var>,
 }
 
+/// A grouping with its aggregates. With no keys, all rows are one group.
 #[derive(Clone)]
 pub(crate) struct GroupBy {
     pub keys: Vec<Var>,

@@ -5,6 +5,7 @@ use super::modifiers::{AggregateKind, GroupBy, Modifier};
 use super::patterns::{PathPattern, QuadPattern, ServicePattern, Values, VarOrTerm};
 use super::vars::{Var, VarSet};
 
+/// An expression, with what the planner must know to place it.
 pub(crate) struct Expression {
     pub tree: Expr,
     pub exists: Vec<ExistsTest>,
@@ -77,6 +78,7 @@ impl LogicalOp {
     }
 }
 
+/// A subtree of the logical plan.
 pub(crate) struct LogicalNode {
     pub op: LogicalOp,
     /// Bound in every solution.
@@ -94,9 +96,9 @@ pub(crate) struct LogicalNode {
 
 impl LogicalNode {
     pub(crate) fn new(op: LogicalOp) -> Self {
-        let mut facts = Facts::default();
-        facts.gather(&op);
-        let Facts { certain, possible, mentioned, hazards, volatile } = facts;
+        let mut facts = BindingFacts::default();
+        facts.derive(&op);
+        let BindingFacts { certain, possible, mentioned, hazards, volatile } = facts;
         let is_collective = matches!(op, LogicalOp::Modified { .. } | LogicalOp::Service(_))
             || op.children().any(|child| child.is_collective);
         Self { op, certain, possible, mentioned, hazards, volatile, is_collective }
@@ -108,6 +110,7 @@ impl LogicalNode {
         std::iter::from_fn(move || pending.pop().inspect(|node| pending.extend(node.op.children())))
     }
 
+    /// One flat join of the members. A join of one member is that member, and of none the one empty solution.
     pub(crate) fn join(members: impl IntoIterator<Item = Self>) -> Self {
         let mut flat = Vec::new();
         for member in members {
@@ -123,8 +126,9 @@ impl LogicalNode {
     }
 }
 
+/// The fields of a [`LogicalNode`] that follow from its operands, while they are worked out.
 #[derive(Default)]
-struct Facts {
+struct BindingFacts {
     certain: VarSet,
     possible: VarSet,
     mentioned: VarSet,
@@ -132,7 +136,7 @@ struct Facts {
     volatile: bool,
 }
 
-impl Facts {
+impl BindingFacts {
     fn binds(&mut self, vars: impl IntoIterator<Item = Var>, always: bool) {
         for var in vars {
             self.possible.insert(var);
@@ -143,6 +147,7 @@ impl Facts {
         }
     }
 
+    /// An operand whose bindings are in the solutions.
     fn include(&mut self, node: &LogicalNode) {
         self.certain |= &node.certain;
         self.possible |= &node.possible;
@@ -162,7 +167,7 @@ impl Facts {
         expressions.into_iter().for_each(|expression| self.reads(&expression.mentioned, expression.volatile));
     }
 
-    fn gather(&mut self, op: &LogicalOp) {
+    fn derive(&mut self, op: &LogicalOp) {
         match op {
             LogicalOp::Quad(quad) => self.binds(quad.vars(), true),
             LogicalOp::Path(path) => {
@@ -171,6 +176,7 @@ impl Facts {
             LogicalOp::NamedGraph(graph) => self.binds(graph.var(), true),
             LogicalOp::Values(Values { vars, rows }) => {
                 for (column, var) in vars.iter().enumerate() {
+                    // A column with `UNDEF` in it is not always bound.
                     self.binds([*var], rows.iter().all(|row| !row[column].is_none()));
                 }
             }
@@ -181,10 +187,13 @@ impl Facts {
             LogicalOp::Join(members) => members.iter().for_each(|member| self.include(member)),
             LogicalOp::Union(branches) => {
                 branches.iter().for_each(|branch| self.include(branch));
+                // Only what every branch binds is certain.
                 branches.iter().for_each(|branch| self.certain = &self.certain & &branch.certain);
             }
             LogicalOp::Optional { left, right, conditions } => {
                 self.include(left);
+                // A binding from outside could turn a match of the right side into none, and so bring a row back
+                // unextended.
                 self.reads(&right.mentioned, right.volatile);
                 self.evaluates(conditions);
                 self.possible |= &right.possible;
@@ -211,6 +220,7 @@ impl Facts {
                 // The planner gives a modifier's input no bindings from outside.
                 self.hazards = VarSet::default();
                 if let Modifier::Group(GroupBy { keys, aggregates, .. }) = modifier {
+                    // Only the keys and the aggregates come out of a grouping.
                     let keys = keys.iter().copied().collect();
                     self.certain = &self.certain & &keys;
                     self.possible = &self.possible & &keys;

@@ -4,7 +4,7 @@ use tropism_storage::{Side, TermId};
 
 use super::vars::Var;
 
-/// A position in a pattern.
+/// A position in a pattern: a variable or a constant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) enum VarOrTerm {
     Var(Var),
@@ -27,6 +27,7 @@ impl VarOrTerm {
     }
 }
 
+/// A triple pattern, and the graph that it is matched in.
 #[derive(Clone, Copy, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct QuadPattern {
     /// The subject and the object.
@@ -51,7 +52,9 @@ pub(crate) enum Path {
     /// `?`, `+` or `*`.
     Repeat {
         path: Box<Path>,
+        /// Whether no repetition at all matches: `?` and `*`.
         zero: bool,
+        /// Whether more than one does: `+` and `*`.
         many: bool,
     },
 }
@@ -63,15 +66,18 @@ pub(crate) struct PathPattern {
     pub graph: Option<VarOrTerm>,
 }
 
+/// An inline table. [`TermId::NONE`] is `UNDEF`.
 pub(crate) struct Values {
     pub vars: Vec<Var>,
     pub rows: Vec<Vec<TermId>>,
 }
 
+/// A pattern that another endpoint evaluates.
 pub(crate) struct ServicePattern {
     pub endpoint: VarOrTerm,
-    /// The declarations that the pattern needs, the pattern in its braces, and the names that its variables have there.
+    /// The declarations that the pattern needs.
     pub prologue: String,
+    /// The pattern as it was written, in its braces.
     pub text: String,
     pub columns: Vec<ServiceVar>,
     pub silent: bool,
@@ -89,7 +95,15 @@ impl ServicePattern {
     }
 }
 
+/// One way for a match of a [`Path`] to start.
+pub(crate) struct FirstStep {
+    /// [`TermId::NONE`] for any.
+    pub predicate: TermId,
+    pub from: Side,
+}
+
 impl Path {
+    /// Whether it matches a path of no steps.
     pub(crate) fn may_be_empty(&self) -> bool {
         match self {
             Self::Predicate(..) | Self::AnyBut(..) => false,
@@ -99,12 +113,13 @@ impl Path {
         }
     }
 
-    /// Adds the predicates, or `NONE` for any, and the sides that a first step can leave from.
-    pub(crate) fn first_steps(&self, steps: &mut Vec<(TermId, Side)>) {
+    /// Adds the steps that a match can start with.
+    pub(crate) fn first_steps(&self, steps: &mut Vec<FirstStep>) {
         match self {
-            Self::Predicate(predicate, from) => steps.push((*predicate, *from)),
-            Self::AnyBut(_, from) => steps.push((TermId::NONE, *from)),
+            Self::Predicate(predicate, from) => steps.push(FirstStep { predicate: *predicate, from: *from }),
+            Self::AnyBut(_, from) => steps.push(FirstStep { predicate: TermId::NONE, from: *from }),
             Self::Sequence(parts) => {
+                // The first step may come from any part up to the first that cannot be skipped.
                 let optional = parts.iter().take_while(|part| part.may_be_empty()).count();
                 parts.iter().take(optional + 1).for_each(|part| part.first_steps(steps));
             }

@@ -8,6 +8,7 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 )]
 pub(crate) struct Var(pub usize);
 
+/// A bit for each variable. Missing words are zero.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct VarSet(Vec<u64>);
 
@@ -43,6 +44,7 @@ impl VarSet {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = Var> + '_ {
         self.0.iter().enumerate().flat_map(|(index, &word)| {
+            // Each step clears the lowest bit that is set.
             let remaining = std::iter::successors(Some(word), |word| Some(word & word.wrapping_sub(1)));
             remaining.take_while(|word| *word != 0).map(move |word| Var(index * 64 + word.trailing_zeros() as usize))
         })
@@ -102,6 +104,7 @@ impl BitOrAssign<&Self> for VarSet {
 #[derive(Default)]
 pub(crate) struct Variables {
     names: Vec<String>,
+    /// By variable, how often the query mentions it.
     uses: Vec<u32>,
 }
 
@@ -131,6 +134,7 @@ impl Variables {
         &self.names[var.0]
     }
 
+    /// Counts one more mention of the variable, and hands it back.
     pub(crate) fn note_use(&mut self, var: Var) -> Var {
         self.uses[var.0] += 1;
         var
@@ -139,6 +143,7 @@ impl Variables {
     /// For a variable whose uses are not counted.
     pub(crate) fn add_hidden(&mut self) -> Var {
         let var = self.add(None);
+        // So many uses that it never looks unread, with room to count more.
         self.uses[var.0] = u32::MAX / 2;
         var
     }

@@ -42,6 +42,7 @@ impl<'a> PipelineBuilder<'a, '_> {
         let live = &step.live;
         let pipeline = |plan: &'a Plan<'a>| self.pipeline(&plan.steps);
         match &step.op {
+            // No rows at all are a slice of none.
             Op::Empty(_) => Box::new(SliceExec { offset: 0, limit: Some(0), live }),
             Op::Seed { var, sets } => Box::new(BitmapScanExec::new(*var, sets, live)),
             Op::Member { var, sets } => Box::new(BitmapFilterExec { var: *var, sets, live }),
@@ -58,12 +59,9 @@ impl<'a> PipelineBuilder<'a, '_> {
             Op::Filter(expression) => Box::new(FilterExec::new(context, expression, live)),
             Op::Bind { var, expression } => Box::new(BindExec::new(context, *var, expression, live)),
             Op::Copy { from, to } => Box::new(CopyExec { from: *from, to: *to, live }),
-            Op::Union(branches) => Box::new(UnionExec(branches.iter().map(pipeline).collect())),
+            Op::Union(branches) => Box::new(UnionExec { branches: branches.iter().map(pipeline).collect() }),
             Op::Optional { branch, tag } => Box::new(OptionalExec { branch: pipeline(branch), tag: *tag, live }),
-            Op::Exists { branch, tag, flag, correlated } => {
-                let tag = *tag;
-                let flag = *flag;
-                let correlated = *correlated;
+            &Op::Exists { ref branch, tag, flag, correlated } => {
                 Box::new(ExistsExec { branch: pipeline(branch), tag, flag, correlated, answer: None, live })
             }
             Op::HashJoin(join) => Box::new(HashJoinExec::new(context, join, self.run_plan, live)),

@@ -1,4 +1,7 @@
-//! Merges equal rows into one with their weight. It changes no solution, so it may pass its rows on at any time.
+//! Early aggregation, as a combiner does it: merges equal rows into one with their total weight.
+//!
+//! That changes no solution, and only spares the later steps some work. So it may pass its rows on at any time, and does
+//! so when it runs short of memory.
 
 use super::operator::Operator;
 use crate::algebra::{Var, VarSet};
@@ -14,6 +17,7 @@ const MOST_BYTES: usize = 64 << 20;
 
 pub(crate) struct CombineExec<'a> {
     live: &'a VarSet,
+    /// Whether later steps ignore how often a row occurs, so that no weights are kept.
     as_set: bool,
     /// The live variables that the rows have columns for.
     vars: Vec<Var>,
@@ -35,6 +39,7 @@ impl<'a> CombineExec<'a> {
 impl Operator for CombineExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let vars = Vec::from_iter(self.live.iter().filter(|var| !batch.column(*var).is_empty()));
+        // Batches from different branches of a union may have different columns, and the set has one width.
         if vars != self.vars {
             self.finish(out)?;
             self.rows = RowSet::new(vars.len());
@@ -58,6 +63,7 @@ impl Operator for CombineExec<'_> {
         for start in (0..rows.len()).step_by(BATCH_ROWS) {
             let numbers = start..rows.len().min(start + BATCH_ROWS);
             let mut batch = rows.batch(numbers.clone(), &self.vars);
+            // For a set there are no weights, and an empty list makes them all 1.
             batch.set_weights(weights.get(numbers).unwrap_or_default().to_vec());
             out(batch)?;
         }

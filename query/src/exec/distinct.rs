@@ -27,9 +27,10 @@ impl Operator for DistinctExec<'_> {
         let mut terms = Vec::new();
         kept.retain(|row| {
             batch.read_row(self.vars, *row as usize, &mut terms);
-            self.seen.insert(&terms).1
+            self.seen.insert(&terms).is_new
         });
         self.memory.resize(self.seen.bytes())?;
+        // A distinct row is one solution, however many it stood for.
         batch.set_weights(Vec::new());
         out(batch.select(&kept, self.live))
     }

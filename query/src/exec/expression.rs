@@ -11,7 +11,7 @@ use crate::rows::flow::Flow;
 
 /// A volatile expression gets each solution in a row of its own.
 fn rows_for(volatile: bool, batch: Batch, visit: Sink<'_>) -> Flow {
-    if volatile { batch.unfold(visit) } else { visit(batch) }
+    if volatile { batch.expand_weights(visit) } else { visit(batch) }
 }
 
 pub(crate) struct FilterExec<'a> {
@@ -29,6 +29,7 @@ impl<'a> FilterExec<'a> {
 impl Operator for FilterExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         rows_for(self.volatile, batch, &mut |batch| {
+            // An error drops the row, as false does.
             let outcomes = (0..).zip(self.evaluator.evaluate(&batch)?);
             let kept: Vec<u32> =
                 outcomes.filter(|(_, outcome)| *outcome == TermId::boolean(true)).map(|(row, _)| row).collect();
@@ -59,6 +60,7 @@ impl Operator for BindExec<'_> {
     }
 }
 
+/// Binds one variable to the terms of another.
 pub(crate) struct CopyExec<'a> {
     pub from: Var,
     pub to: Var,
@@ -79,6 +81,7 @@ fn unify(mut batch: Batch, var: Var, mut terms: Vec<TermId>, live: &VarSet) -> B
         kept.retain(|row| {
             let term = &mut terms[*row as usize];
             let bound = batch.get(var, *row as usize);
+            // An error binds nothing, and leaves what the row had.
             if term.is_none() {
                 *term = bound;
             }

@@ -1,4 +1,9 @@
-//! Joins and `MINUS` with rows that are held in memory.
+//! The hash join, and the anti-join of `MINUS`.
+//!
+//! The right side is the *build* side: it is computed whole, and indexed in a [`JoinTable`]. The rows that are pushed in
+//! are the *probe* side. SPARQL joins two rows that agree wherever both are bound, so the table is keyed only by the
+//! variables that every build row binds. The other shared variables are compared for each candidate, and a probe row that
+//! leaves a key unbound is compared with every build row.
 
 use tropism_storage::TermId;
 
@@ -12,6 +17,7 @@ use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
 use crate::rows::flow::Flow;
 use crate::rows::row_set::RowSet;
 
+/// Ends a chain of rows with one key.
 const END: u32 = u32::MAX;
 
 /// Rows, indexed by variables that all of them bind.
@@ -36,7 +42,7 @@ impl<'a> JoinTable<'a> {
         // Backward, so that each chain keeps the rows' order.
         for row in (0..rows.len()).rev() {
             rows.read_row(&keys, row, &mut key);
-            let (number, _) = distinct_keys.insert(&key);
+            let number = distinct_keys.insert(&key).number;
             firsts.resize(distinct_keys.len(), END);
             nexts[row] = std::mem::replace(&mut firsts[number], row as u32);
             if row % BATCH_ROWS == 0 {
@@ -56,9 +62,11 @@ impl<'a> JoinTable<'a> {
         key: &mut Vec<TermId>,
     ) -> impl Iterator<Item = u32> + use<'s, 'a> {
         batch.read_row(&self.keys, row, key);
+        // With a whole key, the candidates are that key's chain. Without one, they are all the rows.
         let is_keyed = !key.contains(&TermId::NONE);
         let first = if is_keyed { self.distinct_keys.find(key).map_or(END, |number| self.firsts[number]) } else { 0 };
         let next = move |at: &u32| if is_keyed { self.nexts.get(*at as usize).copied() } else { Some(at + 1) };
+        // If the key has every shared variable, a candidate needs no further look.
         let exact = is_keyed && shared.len() == self.keys.len();
         std::iter::successors(Some(first), next).take_while(|at| (*at as usize) < self.rows.len()).filter(move |at| {
             exact
@@ -79,9 +87,11 @@ impl<'a> JoinTable<'a> {
             let mut joined = batch.gather(lefts, live);
             for var in live.iter().filter(|var| !self.rows.column(*var).is_empty()) {
                 let column = self.rows.column(var);
+                // The two sides agree or one is unbound, and unbound is the least id.
                 let merged = rights.iter().enumerate().map(|(row, at)| column[*at as usize].max(joined.get(var, row)));
                 joined.set(var, merged.collect());
             }
+            // A joined row stands for every pair of the solutions that its two rows stand for.
             if rights.iter().any(|at| self.rows.weight(*at as usize) != 1) {
                 joined.scale(rights.iter().map(|at| self.rows.weight(*at as usize)).collect())?;
             }
@@ -117,6 +127,7 @@ impl<'a> JoinTable<'a> {
         key: &mut Vec<TermId>,
     ) -> Result<bool> {
         self.check_if_scanning(shared)?;
+        // Rows with no variable in common are compatible, but `MINUS` does not count them.
         let bound = || overlap.iter().filter(|var| !batch.get(**var, row).is_none());
         Ok(bound().next().is_some()
             && self
@@ -125,13 +136,20 @@ impl<'a> JoinTable<'a> {
     }
 }
 
+/// Builds its table when the first row arrives, so a join with no input costs nothing.
 pub(crate) struct HashJoinExec<'a> {
     context: &'a Context<'a>,
     plan: &'a HashJoin<'a>,
     run_plan: RunPlan,
-    /// The right side, and the terms of the seed variables that it was computed for.
-    built: Option<(Vec<TermId>, JoinTable<'a>)>,
+    /// The latest build side, which is kept until a row has other parameters.
+    built: Option<BuildSide<'a>>,
     live: &'a VarSet,
+}
+
+struct BuildSide<'a> {
+    /// The terms of the parameters that it was computed for.
+    arguments: Vec<TermId>,
+    table: JoinTable<'a>,
 }
 
 impl<'a> HashJoinExec<'a> {
@@ -139,7 +157,7 @@ impl<'a> HashJoinExec<'a> {
         Self { context, plan, run_plan, built: None, live }
     }
 
-    fn build(&self, parameters: &[TermId]) -> Result<JoinTable<'a>> {
+    fn build(&self, arguments: &[TermId]) -> Result<JoinTable<'a>> {
         let mut rows = Batch::default();
         match &self.plan.right {
             Right::Values(values) => {
@@ -150,7 +168,7 @@ impl<'a> HashJoinExec<'a> {
             }
             Right::Plan(plan) => {
                 let parameters: Vec<_> =
-                    self.plan.seeds.iter().zip(parameters).map(|(&var, &term)| Parameter { var, term }).collect();
+                    self.plan.seeds.iter().zip(arguments).map(|(&var, &term)| Parameter { var, term }).collect();
                 let mut memory = self.context.memory.reservation();
                 (self.run_plan)(plan, self.context, &parameters, &mut |batch| {
                     rows.append(&batch, &self.plan.vars);
@@ -165,28 +183,30 @@ impl<'a> HashJoinExec<'a> {
 impl Operator for HashJoinExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let HashJoin { seeds: parameters, shared, minus, .. } = self.plan;
-        let parameters_of = |row: &u32| {
-            parameters.iter().map({
-                let batch = &batch;
-                let row = *row as usize;
-                move |var| batch.get(*var, row)
-            })
-        };
+        let batch = &batch;
+        let arguments_of = |row: u32| parameters.iter().map(move |var| batch.get(*var, row as usize));
+        // Rows with the same parameters come together, so that they share one build side.
         let mut positions = batch.positions();
-        positions.sort_by(|a, b| parameters_of(a).cmp(parameters_of(b)));
-        for group in positions.chunk_by(|a, b| parameters_of(a).eq(parameters_of(b))) {
-            let terms: Vec<TermId> = parameters_of(&group[0]).collect();
-            let built = self.built.take().filter(|(known, _)| *known == terms);
-            let built = built.map_or_else(|| self.build(&terms).map(|relation| (terms, relation)), Ok)?;
-            let (_, relation) = self.built.insert(built);
+        positions.sort_by(|a, b| arguments_of(*a).cmp(arguments_of(*b)));
+        for rows in positions.chunk_by(|a, b| arguments_of(*a).eq(arguments_of(*b))) {
+            let arguments: Vec<TermId> = arguments_of(rows[0]).collect();
+            // An outdated build side gives its memory back before the next is built.
+            let reusable = self.built.take().filter(|built| built.arguments == arguments);
+            let built = match reusable {
+                Some(built) => built,
+                None => BuildSide { table: self.build(&arguments)?, arguments },
+            };
+            let table = &self.built.insert(built).table;
             let Some(overlap) = minus else {
-                relation.join(&batch, group, shared, self.live, out)?;
+                table.join(batch, rows, shared, self.live, out)?;
                 continue;
             };
             let mut kept = Vec::new();
             let mut key = Vec::new();
-            for &row in group {
-                kept.extend((!relation.removes(&batch, row as usize, shared, overlap, &mut key)?).then_some(row));
+            for &row in rows {
+                if !table.removes(batch, row as usize, shared, overlap, &mut key)? {
+                    kept.push(row);
+                }
             }
             out(batch.gather(&kept, self.live))?;
         }

@@ -27,40 +27,37 @@ pub(crate) struct ServiceExec<'a> {
     pub live: &'a VarSet,
 }
 
+/// Rows share a request if they go to the same endpoint and send the same variables.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct RequestShape {
+    endpoint: TermId,
+    sent: Vec<Var>,
+}
+
 impl Operator for ServiceExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let vars: Vec<Var> = self.service.vars().collect();
-        // Rows share a request if they go to the same endpoint and send the same variables. A blank node cannot be sent.
-        let mut requests = BTreeMap::<(TermId, Vec<Var>), Vec<u32>>::new();
-        let mut reader = self.context.reader();
-        for row in 0..batch.len() {
-            let mut sent = Vec::new();
-            for &var in vars.iter().filter(|var| !batch.get(**var, row).is_none()) {
-                sent.extend(
-                    (!matches!(reader.view(batch.get(var, row))?, TermView::Blank(_) | TermView::Triple(_)))
-                        .then_some(var),
-                );
-            }
-            requests.entry((batch.resolve(self.service.endpoint, row), sent)).or_default().push(row as u32);
-        }
-        for ((endpoint, sent), rows) in requests {
+        for (RequestShape { endpoint, sent }, rows) in self.rows_by_shape(&batch)? {
+            // The distinct bindings are numbered, and each request takes a range of the numbers, with their rows.
             let mut bindings = RowSet::new(sent.len());
             let mut terms = Vec::new();
-            let mut parts: Vec<Vec<u32>> = Vec::new();
+            let mut requests: Vec<Vec<u32>> = Vec::new();
             for row in rows {
                 batch.read_row(&sent, row as usize, &mut terms);
-                let part = bindings.insert(&terms).0 / BINDINGS_PER_REQUEST;
-                parts.resize(parts.len().max(part + 1), Vec::new());
-                parts[part].push(row);
+                let request = bindings.insert(&terms).number / BINDINGS_PER_REQUEST;
+                requests.resize(requests.len().max(request + 1), Vec::new());
+                requests[request].push(row);
             }
-            for (part, rows) in parts.iter().enumerate() {
-                let listed = (part * BINDINGS_PER_REQUEST..bindings.len()).take(BINDINGS_PER_REQUEST);
+            for (request, rows) in requests.iter().enumerate() {
+                let listed = (request * BINDINGS_PER_REQUEST..bindings.len()).take(BINDINGS_PER_REQUEST);
                 match self.fetch(endpoint, &self.query(&sent, listed.map(|number| bindings.row(number)))?) {
                     Ok(answer) => {
+                        // An endpoint may leave unbound even a variable that it was sent.
                         let is_key = |var: &&Var| !answer.column(**var).contains(&TermId::NONE);
                         let keys = sent.iter().filter(is_key).copied().collect();
                         JoinTable::new(self.context, answer, keys)?.join(&batch, rows, &vars, self.live, out)?;
                     }
+                    // A silent failure is one solution that binds nothing, which joins with every row.
                     Err(Error::Remote { .. }) if self.service.silent => out(batch.gather(rows, self.live))?,
                     // A fetch that ran out of time reports the query's own deadline.
                     Err(error) => return Err(self.context.check().err().unwrap_or(error).into()),
@@ -72,6 +69,25 @@ impl Operator for ServiceExec<'_> {
 }
 
 impl ServiceExec<'_> {
+    fn rows_by_shape(&self, batch: &Batch) -> Result<BTreeMap<RequestShape, Vec<u32>>> {
+        let mut shapes = BTreeMap::<_, Vec<u32>>::new();
+        let mut reader = self.context.reader();
+        for row in 0..batch.len() {
+            let mut sent = Vec::new();
+            for var in self.service.vars() {
+                // `VALUES` cannot name a blank node, and a triple term may hold one.
+                let term = batch.get(var, row);
+                if !term.is_none() && !matches!(reader.view(term)?, TermView::Blank(_) | TermView::Triple(_)) {
+                    sent.push(var);
+                }
+            }
+            let endpoint = batch.resolve(self.service.endpoint, row);
+            shapes.entry(RequestShape { endpoint, sent }).or_default().push(row as u32);
+        }
+        Ok(shapes)
+    }
+
+    /// The text of one request.
     fn query<'r>(&self, sent: &[Var], bindings: impl Iterator<Item = &'r [TermId]>) -> Result<String> {
         let mut text = format!("{}SELECT * WHERE {{", self.service.prologue);
         if !sent.is_empty() {
@@ -88,6 +104,7 @@ impl ServiceExec<'_> {
         Ok(format!("{text} {} }}", self.service.text))
     }
 
+    /// Posts a query, and reads the whole answer.
     fn fetch(&self, endpoint: TermId, query: &str) -> Result<Batch> {
         let mut reader = self.context.reader();
         let url = match (!endpoint.is_none()).then(|| reader.view(endpoint)).transpose()? {
@@ -111,6 +128,7 @@ impl ServiceExec<'_> {
             return Err(failed("it answered with a boolean".into()));
         };
 
+        // A blank node's label means something only within one answer.
         let scope = fastrand::u64(..);
         let mut memory = self.context.memory.reservation();
         let mut columns = vec![Vec::new(); self.service.columns.len()];

@@ -17,6 +17,7 @@ impl Operator for SliceExec<'_> {
         let mut kept = Vec::new();
         let mut weights = Vec::new();
         for row in 0..batch.len() {
+            // The counts are of solutions, so either end of the slice can fall inside one weighted row.
             let skipped = batch.weight(row).min(self.offset);
             let taken = (batch.weight(row) - skipped).min(self.limit.unwrap_or(u64::MAX));
             self.offset -= skipped;
@@ -29,6 +30,7 @@ impl Operator for SliceExec<'_> {
         let mut batch = batch.select(&kept, self.live);
         batch.set_weights(weights);
         out(batch)?;
+        // This stops the steps before it.
         if self.limit == Some(0) { Err(Halt::Enough) } else { Ok(()) }
     }
 }

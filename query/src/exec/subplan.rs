@@ -1,4 +1,8 @@
 //! The operators that send each batch through pipelines of their own: `UNION`, `OPTIONAL` and `EXISTS`.
+//!
+//! A branch takes the rows so far as its input, so these are index nested-loop joins, a batch at a time. `OPTIONAL` is a
+//! left outer join and `EXISTS` a semi-join or an anti-join. Both tag each input row with its position, and see which tags
+//! come out of the branch.
 
 use tropism_storage::TermId;
 
@@ -9,22 +13,24 @@ use crate::error::Result;
 use crate::rows::batch::{Batch, Sink};
 use crate::rows::flow::{Flow, Halt, into_result};
 
-pub(crate) struct UnionExec<'a>(pub Vec<Pipeline<'a>>);
+pub(crate) struct UnionExec<'a> {
+    pub branches: Vec<Pipeline<'a>>,
+}
 
 impl Operator for UnionExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        self.0.iter_mut().try_for_each(|branch| branch.run(batch.clone(), out))
+        self.branches.iter_mut().try_for_each(|branch| branch.run(batch.clone(), out))
     }
 }
 
 /// Which rows of a batch have come out of a branch.
-struct Matched {
+struct MatchedRows {
     tag: Var,
     rows: Vec<bool>,
     missing: usize,
 }
 
-impl Matched {
+impl MatchedRows {
     /// Also returns the branch's input: the batch with each row's position in the column `tag`.
     fn track(batch: &Batch, tag: Var) -> (Self, Batch) {
         let mut tagged = batch.clone();
@@ -32,9 +38,10 @@ impl Matched {
         (Self { tag, rows: vec![false; batch.len()], missing: batch.len() }, tagged)
     }
 
-    fn note(&mut self, output: &Batch) {
+    fn mark(&mut self, output: &Batch) {
         for row in output.column(self.tag).iter().filter_map(|tag| tag.as_local()) {
-            self.missing -= usize::from(!std::mem::replace(&mut self.rows[row], true));
+            self.missing -= usize::from(!self.rows[row]);
+            self.rows[row] = true;
         }
     }
 }
@@ -51,11 +58,12 @@ pub(crate) struct OptionalExec<'a> {
 
 impl Operator for OptionalExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        let (mut matched, tagged) = Matched::track(&batch, self.tag);
+        let (mut matched, tagged) = MatchedRows::track(&batch, self.tag);
         self.branch.run(tagged, &mut |output| {
-            matched.note(&output);
+            matched.mark(&output);
             out(output)
         })?;
+        // The rows with no match go on as they came.
         out(batch.select(&unmatched(&matched.rows), self.live))
     }
 }
@@ -63,6 +71,7 @@ impl Operator for OptionalExec<'_> {
 pub(crate) struct ExistsExec<'a> {
     pub branch: Pipeline<'a>,
     pub tag: Var,
+    /// Where the outcome goes. Without it this is `NOT EXISTS`, which keeps the rows with no match.
     pub flag: Option<Var>,
     pub correlated: bool,
     /// The outcome for every row, once it is known, of a test that mentions no variable of theirs.
@@ -72,10 +81,12 @@ pub(crate) struct ExistsExec<'a> {
 
 impl ExistsExec<'_> {
     fn test(&mut self, batch: &Batch) -> Result<Vec<bool>> {
-        let (mut matched, mut tagged) = Matched::track(batch, self.tag);
+        let (mut matched, mut tagged) = MatchedRows::track(batch, self.tag);
+        // Only whether a row matches is asked, and its weight could overflow in the branch for nothing.
         tagged.set_weights(Vec::new());
         into_result(self.branch.run(tagged, &mut |output| {
-            matched.note(&output);
+            matched.mark(&output);
+            // Once every row has a match, further matches tell nothing.
             if matched.missing == 0 { Err(Halt::Enough) } else { Ok(()) }
         }))?;
         Ok(matched.rows)
@@ -87,7 +98,10 @@ impl Operator for ExistsExec<'_> {
         if !self.correlated && self.answer.is_none() {
             self.answer = self.test(&Batch::with_len(1))?.pop();
         }
-        let matched = self.answer.map_or_else(|| self.test(&batch), |answer| Ok(vec![answer; batch.len()]))?;
+        let matched = match self.answer {
+            Some(answer) => vec![answer; batch.len()],
+            None => self.test(&batch)?,
+        };
         match self.flag {
             Some(flag) => batch.set(flag, matched.into_iter().map(TermId::boolean).collect()),
             None => batch = batch.select(&unmatched(&matched), self.live),

@@ -1,22 +1,18 @@
 //! One expression over the rows of a batch.
 
-use spargebra::algebra::Function;
 use tropism_storage::TermId;
 
-use super::functions;
 use super::regexes::Regexes;
-use super::strings;
+use super::row::{RowEvaluator, VarText};
 use crate::algebra::{Expr, Expression, Var, VarSet};
 use crate::context::Context;
 use crate::error::Result;
 use crate::rows::batch::Batch;
 use crate::terms::TermDecoder;
 use crate::value::Value;
-use crate::value::calendar;
-use crate::value::compare::Comparison;
 
-/// The size of the table of recent results. It is made once an evaluator has seen this many rows.
-const MEMO: usize = 4096;
+/// The size of the table of recent results. It is made once an evaluator has seen a quarter as many rows.
+const MEMO_SLOTS: usize = 4096;
 /// With a regular expression or a long text one row can take long, and then the deadline is looked at more often.
 const ROWS_PER_CHECK: usize = 64;
 const ROWS_PER_REGEX_CHECK: usize = 4;
@@ -28,39 +24,47 @@ pub(crate) struct Evaluator<'a> {
     /// Whether the result is the expression's effective boolean value.
     as_condition: bool,
     reader: TermDecoder<'a>,
-    /// The variables whose terms are needed, each with the current row's encoded term.
-    texts: Vec<(Var, String)>,
+    texts: Vec<VarText>,
     /// The variable that alone decides the result, if there is one.
     sole: Option<Var>,
-    /// Recent values of that variable, with their results.
-    memo: Vec<(TermId, TermId)>,
+    /// A direct-mapped cache of recent values of that variable, with their results.
+    memo: Vec<MemoSlot>,
     rows_seen: usize,
     regexes: Regexes,
-    /// In a cluster, the rows whose results are new terms, and those terms. The other nodes are asked about all at once.
-    deferred: Option<(Vec<usize>, Vec<String>)>,
+    /// Only in a cluster.
+    deferred: Option<DeferredTerms>,
 }
 
-struct RowEvaluator<'r> {
-    context: &'r Context<'r>,
-    batch: &'r Batch,
-    index: usize,
-    texts: &'r [(Var, String)],
+#[derive(Clone, Copy, Default)]
+struct MemoSlot {
+    key: TermId,
+    result: TermId,
+}
+
+/// The results of a batch that have no ids yet, so that the other nodes can be asked about all at once.
+#[derive(Default)]
+struct DeferredTerms {
+    rows: Vec<usize>,
+    terms: Vec<String>,
 }
 
 impl<'a> Evaluator<'a> {
     pub(crate) fn new(context: &'a Context<'a>, expression: &'a Expression, as_condition: bool) -> Self {
         let tree = &expression.tree;
         let mut needed = VarSet::default();
+        // Binding one variable to another copies ids, and reads no text.
         if as_condition || !matches!(tree, Expr::Var(_)) {
-            note_texts(tree, &mut needed);
+            add_decoded_vars(tree, &mut needed);
         }
         let vars: Vec<Var> = tree.vars().iter().collect();
         let deferred = (context.options.peers.is_some() && !as_condition).then(Default::default);
-        let sole = vars
-            .first()
-            .copied()
-            .filter(|_| vars.len() == 1 && !expression.volatile && !needed.is_empty() && deferred.is_none());
-        let texts = needed.iter().map(|var| (var, String::new())).collect();
+        // A memo saves nothing where no term is decoded, and cannot hold a result that has no id yet.
+        let can_memoize = !expression.volatile && !needed.is_empty() && deferred.is_none();
+        let sole = match vars[..] {
+            [var] if can_memoize => Some(var),
+            _ => None,
+        };
+        let texts = needed.iter().map(|var| VarText { var, text: String::new() }).collect();
         let reader = context.reader();
         let memo = Vec::new();
         let regexes = Regexes::default();
@@ -70,9 +74,9 @@ impl<'a> Evaluator<'a> {
     /// One result per row, with [`TermId::NONE`] for an error.
     pub(crate) fn evaluate(&mut self, batch: &Batch) -> Result<Vec<TermId>> {
         self.rows_seen += batch.len();
-        self.reader.fetch(batch, self.texts.iter().map(|(var, _)| *var))?;
-        if self.sole.is_some() && self.memo.is_empty() && self.rows_seen >= MEMO / 4 {
-            self.memo = vec![(TermId::NONE, TermId::NONE); MEMO];
+        self.reader.fetch(batch, self.texts.iter().map(|text| text.var))?;
+        if self.sole.is_some() && self.memo.is_empty() && self.rows_seen >= MEMO_SLOTS / 4 {
+            self.memo = vec![MemoSlot::default(); MEMO_SLOTS];
         }
         let mut results = Vec::with_capacity(batch.len());
         for index in 0..batch.len() {
@@ -81,26 +85,35 @@ impl<'a> Evaluator<'a> {
             {
                 self.context.check()?;
             }
-            let key = self.sole.map(|var| batch.get(var, index)).filter(|key| !key.is_none() && !self.memo.is_empty());
-            let place = key.map(|key| (key, (key.bits().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % MEMO));
-            let result = match place {
-                Some((key, at)) if self.memo[at].0 == key => self.memo[at].1,
-                _ => self.row(batch, index)?,
+            let key = match self.sole {
+                Some(var) if !self.memo.is_empty() => batch.get(var, index),
+                _ => TermId::NONE,
             };
-            if let Some((key, at)) = place {
-                self.memo[at] = (key, result);
+            // Fibonacci hashing spreads ids that are close together.
+            let slot = (key.bits().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % MEMO_SLOTS;
+            let is_memoized = !key.is_none();
+            let result = if is_memoized && self.memo[slot].key == key {
+                self.memo[slot].result
+            } else {
+                self.row(batch, index)?
+            };
+            if is_memoized {
+                self.memo[slot] = MemoSlot { key, result };
             }
             results.push(result);
         }
-        if let Some((rows, terms)) = self.deferred.as_mut().map(std::mem::take) {
-            rows.into_iter().zip(self.context.intern_all(&terms)?).for_each(|(row, id)| results[row] = id);
+        if let Some(DeferredTerms { rows, terms }) = self.deferred.as_mut().map(std::mem::take) {
+            for (row, id) in rows.into_iter().zip(self.context.intern_all(&terms)?) {
+                results[row] = id;
+            }
         }
         Ok(results)
     }
 
     fn row(&mut self, batch: &Batch, index: usize) -> Result<TermId> {
-        for (var, text) in &mut self.texts {
+        for VarText { var, text } in &mut self.texts {
             let id = batch.get(*var, index);
+            // The decoder lends one term at a time, so each is copied. An inline value has no text to read.
             if !id.is_none() && Value::of_id(id).is_none() {
                 text.clear();
                 text.push_str(self.reader.get(id)?);
@@ -119,7 +132,7 @@ impl<'a> Evaluator<'a> {
         match (row.value(self.tree, &mut self.regexes), &mut self.deferred) {
             (None, _) => {}
             (Some(value), None) => return self.context.intern_value(&value),
-            (Some(value), Some((rows, terms))) => {
+            (Some(value), Some(DeferredTerms { rows, terms })) => {
                 rows.push(index);
                 terms.push(value.encoded());
             }
@@ -128,90 +141,11 @@ impl<'a> Evaluator<'a> {
     }
 }
 
-fn note_texts(expr: &Expr, needed: &mut VarSet) {
+/// Adds the variables whose terms must be decoded. `BOUND`, and `sameTerm` of plain operands, need only ids.
+fn add_decoded_vars(expr: &Expr, needed: &mut VarSet) {
     match expr {
         Expr::Var(var) => needed.insert(*var),
         Expr::SameTerm(pair) if pair.iter().all(|side| matches!(side, Expr::Var(_) | Expr::Constant(..))) => {}
-        _ => expr.operands().for_each(|operand| note_texts(operand, needed)),
-    }
-}
-
-/// Three-valued `||` when `decisive` is true, and `&&` when it is false.
-fn connect(outcomes: impl Iterator<Item = Option<bool>>, decisive: bool) -> Option<bool> {
-    let mut result = Some(!decisive);
-    for outcome in outcomes {
-        match outcome {
-            Some(value) if value == decisive => return outcome,
-            Some(_) => {}
-            None => result = None,
-        }
-    }
-    result
-}
-
-impl<'r> RowEvaluator<'r> {
-    /// The id of a variable or a constant.
-    fn id(&self, expr: &Expr) -> Option<TermId> {
-        match expr {
-            Expr::Var(var) => Some(self.batch.get(*var, self.index)),
-            Expr::Constant(id, _) => Some(*id),
-            _ => None,
-        }
-    }
-
-    fn truth(&self, expr: &'r Expr, regexes: &mut Regexes) -> Option<bool> {
-        self.value(expr, regexes)?.truth()
-    }
-
-    fn value(&self, expr: &'r Expr, regexes: &mut Regexes) -> Option<Value<'r>> {
-        let mut value = |expr: &'r Expr| self.value(expr, regexes);
-        Some(match expr {
-            Expr::Constant(id, constant) => Value::of_id(*id).unwrap_or_else(|| constant.borrowed()),
-            Expr::Var(var) => {
-                let id = self.id(expr).filter(|id| !id.is_none())?;
-                Value::of_id(id).or_else(|| Some(Value::of(&self.texts.iter().find(|(other, _)| other == var)?.1)))?
-            }
-            Expr::Bound(var) => Value::Boolean(!self.batch.get(*var, self.index).is_none()),
-            Expr::And(list) => Value::Boolean(connect(list.iter().map(|operand| value(operand)?.truth()), false)?),
-            Expr::Or(list) => Value::Boolean(connect(list.iter().map(|operand| value(operand)?.truth()), true)?),
-            Expr::Not(operand) => Value::Boolean(!value(operand)?.truth()?),
-            Expr::SameTerm(pair) => Value::Boolean(match (self.id(&pair[0]), self.id(&pair[1])) {
-                (Some(a), Some(b)) => Some(a == b).filter(|_| !a.is_none() && !b.is_none())?,
-                _ => value(&pair[0])?.encoded() == value(&pair[1])?.encoded(),
-            }),
-            Expr::Compare(comparison, pair) => Value::Boolean(comparison.test(&value(&pair[0])?, &value(&pair[1])?)?),
-            Expr::In(_, list) if list.is_empty() => Value::Boolean(false),
-            Expr::In(needle, list) => {
-                let needle = value(needle)?;
-                Value::Boolean(connect(list.iter().map(|other| Comparison::Equal.test(&needle, &value(other)?)), true)?)
-            }
-            Expr::Arithmetic(operator, pair) => {
-                let a = value(&pair[0])?;
-                let b = value(&pair[1])?;
-                match a.as_number() {
-                    Some(number) => Value::Number(number.calculate(*operator, &b.as_number()?)?),
-                    None => calendar::calculate(&a, *operator, &b)?,
-                }
-            }
-            Expr::Sign { negative: true, operand } => Value::Number(value(operand)?.as_number()?.negate()?),
-            Expr::Sign { negative: false, operand } => Value::Number(value(operand)?.as_number()?),
-            Expr::If(parts) => {
-                let branch = if value(&parts[0])?.truth()? { 1 } else { 2 };
-                value(&parts[branch])?
-            }
-            Expr::Coalesce(list) => list.iter().find_map(value)?,
-            Expr::Cast(cast, operand) => cast.apply(value(operand)?)?,
-            Expr::Call(Function::Concat, list) => strings::concat(list.iter().map(value), self.context)?,
-            Expr::Call(function, list) => {
-                let first = list.first().map_or(Some(None), |first| value(first).map(Some))?;
-                // No function has more than four arguments, and this spares an allocation per call.
-                let mut rest = [const { Value::Boolean(false) }; 3];
-                for (place, argument) in rest.iter_mut().zip(list.iter().skip(1)) {
-                    *place = value(argument)?;
-                }
-                let rest = &rest[..list.len().saturating_sub(1)];
-                functions::call(function, first, rest, self.context, self.batch.solution(self.index), regexes)?
-            }
-        })
+        _ => expr.operands().for_each(|operand| add_decoded_vars(operand, needed)),
     }
 }

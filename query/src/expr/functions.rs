@@ -10,9 +10,9 @@ use tropism_storage::TermView;
 use super::regexes::Regexes;
 use super::strings;
 use crate::context::Context;
-use crate::value::Value;
-use crate::value::compare::Meaning;
+use crate::value::compare::XsdValue;
 use crate::value::number::Number;
+use crate::value::{LanguageTag, Value};
 
 /// Applies a function to the values of its arguments. `solution` tells one row from the query's others.
 pub(super) fn call<'a>(
@@ -31,12 +31,12 @@ pub(super) fn call<'a>(
     Some(match function {
         Function::Str => Value::string(first.into_lexical()?),
         Function::Datatype => Value::Iri(first.into_datatype()?),
-        Function::Lang if first.is_literal() => Value::string(tag.map_or("".into(), |(language, _)| language.clone())),
-        Function::LangDir if first.is_literal() => Value::string(
-            tag.and_then(|(_, direction)| *direction).map_or(String::new(), |direction| direction.to_string()),
-        ),
+        Function::Lang if first.is_literal() => Value::string(tag.map_or("".into(), |tag| tag.language.clone())),
+        Function::LangDir if first.is_literal() => {
+            Value::string(tag.and_then(|tag| tag.direction).map_or(String::new(), |direction| direction.to_string()))
+        }
         Function::HasLang => Value::Boolean(tag.is_some()),
-        Function::HasLangDir => Value::Boolean(tag.is_some_and(|(_, direction)| direction.is_some())),
+        Function::HasLangDir => Value::Boolean(tag.is_some_and(|tag| tag.direction.is_some())),
         Function::IsIri => Value::Boolean(matches!(first, Value::Iri(_))),
         Function::IsBlank => Value::Boolean(matches!(first, Value::Blank(_))),
         Function::IsTriple => Value::Boolean(matches!(first, Value::Triple(_))),
@@ -49,14 +49,16 @@ pub(super) fn call<'a>(
             Value::Iri(iri.ok()?.into_inner().into())
         }
         Function::BNode => {
+            // One string gives one blank node within a solution, and another in the next.
             let name = std::hash::BuildHasher::hash_one(
                 &foldhash::quality::FixedState::with_seed(context.salt),
                 first.as_simple()?,
             );
             Value::Blank(format!("b{:x}_{solution:x}_{name:x}", context.salt).into())
         }
-        Function::StrLang | Function::StrLangDir => tagged(first, rest)?,
+        Function::StrLang | Function::StrLangDir => with_language(first, rest)?,
         Function::StrDt => match (first, rest.first()?) {
+            // A literal of these types needs a language, which `STRDT` cannot give.
             (_, Value::Iri(datatype))
                 if [rdf::LANG_STRING, rdf::DIR_LANG_STRING].map(|iri| iri.as_str()).contains(&&**datatype) =>
             {
@@ -72,17 +74,17 @@ pub(super) fn call<'a>(
             ),
             _ => return None,
         },
-        Function::Subject => part(&first, 0)?,
-        Function::Predicate => part(&first, 1)?,
-        Function::Object => part(&first, 2)?,
+        Function::Subject => triple_part(&first, 0)?,
+        Function::Predicate => triple_part(&first, 1)?,
+        Function::Object => triple_part(&first, 2)?,
         Function::Abs => Value::Number(first.as_number()?.abs()?),
         Function::Ceil => Value::Number(first.as_number()?.ceil()?),
         Function::Floor => Value::Number(first.as_number()?.floor()?),
         Function::Round => Value::Number(first.as_number()?.round()?),
         Function::Year | Function::Month | Function::Day | Function::Hours | Function::Minutes => {
-            field(function, &first)?
+            date_field(function, &first)?
         }
-        Function::Seconds | Function::Timezone | Function::Tz => field(function, &first)?,
+        Function::Seconds | Function::Timezone | Function::Tz => date_field(function, &first)?,
         _ => strings::call(function, first, rest, regexes, context)?,
     })
 }
@@ -98,8 +100,9 @@ fn without_arguments(function: &Function, context: &Context<'_>) -> Option<Value
     })
 }
 
-fn tagged<'a>(text: Value<'a>, rest: &[Value<'a>]) -> Option<Value<'a>> {
+fn with_language<'a>(text: Value<'a>, rest: &[Value<'a>]) -> Option<Value<'a>> {
     let Value::Text(text, None) = text else { return None };
+    // oxrdf validates the tag, and puts it in lower case.
     let checked = Literal::new_language_tagged_literal("", rest.first()?.as_simple()?).ok()?;
     let direction = match rest.get(1).map(Value::as_simple) {
         None => None,
@@ -107,10 +110,10 @@ fn tagged<'a>(text: Value<'a>, rest: &[Value<'a>]) -> Option<Value<'a>> {
         Some(Some("rtl")) => Some(BaseDirection::Rtl),
         Some(_) => return None,
     };
-    Some(Value::Text(text, Some((checked.language()?.to_owned().into(), direction))))
+    Some(Value::Text(text, Some(LanguageTag { language: checked.language()?.to_owned().into(), direction })))
 }
 
-fn part(triple: &Value<'_>, index: usize) -> Option<Value<'static>> {
+fn triple_part(triple: &Value<'_>, index: usize) -> Option<Value<'static>> {
     match triple {
         Value::Triple(term) => match TermView::of(term) {
             TermView::Triple(parts) => Some(Value::of(parts[index]).into_owned()),
@@ -121,16 +124,19 @@ fn part(triple: &Value<'_>, index: usize) -> Option<Value<'static>> {
 }
 
 /// A field of a date and time, or of a date or a time that has that field.
-fn field(function: &Function, value: &Value<'_>) -> Option<Value<'static>> {
+fn date_field(function: &Function, value: &Value<'_>) -> Option<Value<'static>> {
     let of_time = matches!(function, Function::Hours | Function::Minutes | Function::Seconds);
     let of_date = matches!(function, Function::Year | Function::Month | Function::Day);
-    let instant: DateTime = match Meaning::of(value)? {
-        Meaning::DateTime(instant) => instant,
-        Meaning::Date(date) if !of_time => date.try_into().ok()?,
-        Meaning::Time(time) if !of_date => format!("2000-01-01T{time}").parse().ok()?,
-        Meaning::Year(year) if *function == Function::Year => return Some(Value::integer(year.year())),
-        Meaning::YearMonth(month) if *function == Function::Year => return Some(Value::integer(month.year())),
-        Meaning::YearMonth(month) if *function == Function::Month => return Some(Value::integer(month.month().into())),
+    let instant: DateTime = match XsdValue::of(value)? {
+        XsdValue::DateTime(instant) => instant,
+        XsdValue::Date(date) if !of_time => date.try_into().ok()?,
+        // Any date will do, since only the time's fields are read.
+        XsdValue::Time(time) if !of_date => format!("2000-01-01T{time}").parse().ok()?,
+        XsdValue::Year(year) if *function == Function::Year => return Some(Value::integer(year.year())),
+        XsdValue::YearMonth(month) if *function == Function::Year => return Some(Value::integer(month.year())),
+        XsdValue::YearMonth(month) if *function == Function::Month => {
+            return Some(Value::integer(month.month().into()));
+        }
         _ => return None,
     };
     Some(match function {

@@ -21,6 +21,7 @@ const NAME_START: &str = concat!(
 pub(super) struct Regexes {
     /// By flags, NUL and pattern. An invalid pattern is remembered too.
     compiled: HashMap<String, Option<Regex>>,
+    /// Reused, so that a lookup allocates nothing.
     key: String,
 }
 
@@ -29,6 +30,7 @@ impl Regexes {
         self.compiled.is_empty()
     }
 
+    /// `None` if the pattern or the flags are invalid.
     pub(super) fn get(&mut self, pattern: &str, flags: &str, context: &Context<'_>) -> Option<&Regex> {
         self.key.clear();
         self.key.extend([flags, "\0", pattern]);
@@ -85,6 +87,7 @@ fn compile(pattern: &str, flags: &str, context: &Context<'_>) -> Option<Regex> {
 fn translated(pattern: &str, flags: &str) -> Option<String> {
     let mut out = String::new();
     let mut rest = pattern;
+    // How many character classes are open.
     let mut depth = 0_usize;
     while let Some(character) = rest.chars().next() {
         rest = &rest[character.len_utf8()..];
@@ -93,15 +96,24 @@ fn translated(pattern: &str, flags: &str) -> Option<String> {
             '\\' => out.push_str(&escape(&mut rest)?),
             '.' if depth == 0 && !flags.contains('s') && !pattern.contains("(?s") => out.push_str(r"[^\n\r]"),
             // Each class gets two pairs of brackets, so that a subtraction applies to all of it, negation included.
-            '[' if depth == 0 => (out, depth) = (out + "[[", 1),
-            '-' if depth > 0 && rest.starts_with('[') => (out, rest, depth) = (out + "]--[[", &rest[1..], depth + 1),
+            '[' if depth == 0 => {
+                out.push_str("[[");
+                depth = 1;
+            }
+            '-' if depth > 0 && rest.starts_with('[') => {
+                out.push_str("]--[[");
+                rest = &rest[1..];
+                depth += 1;
+            }
             ']' if depth > 0 => {
+                // A subtraction comes last in its class, so all the open classes must close here.
                 let (closed, after) =
                     rest.split_at_checked(depth - 1).filter(|(ends, _)| ends.bytes().all(|end| end == b']'))?;
                 out += &"]".repeat(closed.len() + 2);
                 rest = after;
                 depth = 0;
             }
+            // In a class these are plain characters to XPath, and operators to the regex crates.
             '&' | '~' | '[' if depth > 0 => out.extend(['\\', character]),
             '-' if depth > 0 && out.ends_with('-') => out.push_str(r"\-"),
             _ => out.push(character),
@@ -151,6 +163,7 @@ pub(super) fn replacement(text: &str, flags: &str, groups: usize) -> Option<Stri
             }),
             '$' => {
                 let mut group = characters.next()?.to_digit(10)? as usize;
+                // A further digit belongs to the number only if the pattern has such a group.
                 while let Some(longer) =
                     characters.peek().and_then(|next| Some(group * 10 + next.to_digit(10)? as usize))
                     && longer <= groups

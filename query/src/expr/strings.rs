@@ -34,7 +34,8 @@ pub(super) fn call<'a>(
         _ => None,
     };
     let flags = |at: usize| rest.get(at).map_or(Some(""), Value::as_simple);
-    let simple = Some(&*text).filter(|_| tag.is_none());
+    let simple = if tag.is_none() { Some(&*text) } else { None };
+    // The arms that do not return give a string in the first argument's language.
     let result = match function {
         Function::StrLen => return Some(Value::integer(text.chars().count() as i64)),
         Function::Contains => return Some(Value::Boolean(text.contains(needle()?))),
@@ -55,6 +56,7 @@ pub(super) fn call<'a>(
         Function::LCase => text.to_lowercase().into(),
         Function::StrBefore | Function::StrAfter => {
             let needle = needle()?;
+            // With no match, the result has no language.
             let Some(at) = text.find(needle) else { return Some(Value::string("")) };
             slice(&text, if *function == Function::StrBefore { 0..at } else { at + needle.len()..text.len() })
         }
@@ -65,6 +67,7 @@ pub(super) fn call<'a>(
             let template = replacement(rest.get(1)?.as_simple()?, flags, regex.captures_len() - 1)?;
             let mut result = String::new();
             let mut copied = 0;
+            // Replacing by hand lets the length be checked as the result grows.
             for captures in regex.captures_iter(&*text) {
                 let captures = found(captures, context)?;
                 result.push_str(&text[copied..captures.get(0)?.start()]);
@@ -92,6 +95,7 @@ pub(super) fn concat<'a>(parts: impl Iterator<Item = Option<Value<'a>>>, context
     Some(Value::Text(result.into(), shared.flatten()))
 }
 
+/// A part of a borrowed text is borrowed too.
 fn slice<'a>(text: &Cow<'a, str>, range: Range<usize>) -> Cow<'a, str> {
     match text {
         Cow::Borrowed(text) => text[range].into(),
@@ -101,6 +105,7 @@ fn slice<'a>(text: &Cow<'a, str>, range: Range<usize>) -> Cow<'a, str> {
 
 /// The bytes of the characters at positions from `start`, counted from 1, up to `start + length`.
 fn substring(text: &str, arguments: &[Value<'_>]) -> Option<Range<usize>> {
+    // XPath rounds a half up. With NaN, `start < end` is false and the result is empty.
     let rounded = |value: &Value<'_>| Some((value.as_number()?.to_f64() + 0.5).floor());
     let start = rounded(arguments.first()?)?;
     let end = arguments.get(1).map_or(Some(f64::INFINITY), |length| Some(start + rounded(length)?))?;
@@ -118,6 +123,8 @@ fn language_matches(tag: &str, range: &str) -> bool {
 
 fn hash<D: Digest>(text: &str) -> Value<'static> {
     let mut hex = String::new();
-    D::digest(text).iter().for_each(|byte| _ = write!(hex, "{byte:02x}"));
+    for byte in D::digest(text).iter() {
+        let _ = write!(hex, "{byte:02x}");
+    }
     Value::string(hex)
 }

@@ -3,11 +3,10 @@
 use oxrdf::vocab::xsd;
 use oxrdf::{Literal, NamedNode, TermRef};
 use spargebra::algebra::{Expression as Sparql, Function};
-use spargebra::term::TriplePattern;
 use tropism_storage::TermId;
 
-use super::{Lowering, operands};
-use crate::algebra::{ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Values, Var, VarOrTerm, VarSet};
+use super::{Lowering, NestedTriple, operands};
+use crate::algebra::{ExistsTest, Expr, Expression, ListedTerms, LogicalNode, LogicalOp, Values, VarOrTerm, VarSet};
 use crate::error::{Error, Result};
 use crate::syntax::edit::MARKER;
 use crate::value::Value;
@@ -15,6 +14,7 @@ use crate::value::cast::Cast;
 use crate::value::compare::Comparison;
 use crate::value::number::ArithmeticOp;
 
+/// The operands of a chain of `&&`.
 fn conjuncts(expression: &Sparql) -> Vec<&Sparql> {
     operands(expression, |expression| match expression {
         Sparql::And(left, right) => Some((left, right)),
@@ -27,6 +27,7 @@ impl Expression {
         let mut mentioned = VarSet::default();
         let mut volatile = false;
         tree.visit(&mut |expr| match expr {
+            // The flag of an `EXISTS` is the expression's own, and no variable of the query.
             Expr::Var(var) | Expr::Bound(var) if !exists.iter().any(|test| test.flag == *var) => mentioned.insert(*var),
             Expr::Call(Function::Rand | Function::Uuid | Function::StrUuid | Function::BNode, _) => volatile = true,
             _ => {}
@@ -55,8 +56,9 @@ impl Lowering<'_> {
         let mut members = Vec::new();
         let mut conditions = Vec::new();
         for condition in self.conditions(expression)? {
-            match condition.tree.listed_terms().filter(|(var, _)| inner.certain.contains(*var)) {
-                Some((var, terms)) => {
+            // Were the variable unbound, the join would bind it, where the filter must drop the row.
+            match condition.tree.listed_terms().filter(|listed| inner.certain.contains(listed.var)) {
+                Some(ListedTerms { var, terms }) => {
                     let rows = terms.into_iter().map(|term| vec![term]).collect();
                     members.push(LogicalNode::new(LogicalOp::Values(Values { vars: vec![var], rows })));
                 }
@@ -72,13 +74,9 @@ impl Lowering<'_> {
         })
     }
 
-    /// Matches each variable in `nested` against the triple term pattern beside it.
-    pub(super) fn unpack(
-        &mut self,
-        mut node: LogicalNode,
-        mut nested: Vec<(Var, &TriplePattern)>,
-    ) -> Result<LogicalNode> {
-        while let Some((whole, triple)) = nested.pop() {
+    /// Takes each triple term in `nested` apart, and matches its parts against their patterns.
+    pub(super) fn unpack(&mut self, mut node: LogicalNode, mut nested: Vec<NestedTriple<'_>>) -> Result<LogicalNode> {
+        while let Some(NestedTriple { var: whole, triple }) = nested.pop() {
             let subject = self.item(&triple.subject, &mut nested)?;
             let predicate = self.iri_item(&triple.predicate)?;
             let object = self.item(&triple.object, &mut nested)?;
@@ -161,6 +159,7 @@ impl Lowering<'_> {
             }
             Sparql::Coalesce(list) => Expr::Coalesce(self.trees(list, exists)?),
             Sparql::Exists(pattern) => {
+                // The planner runs the pattern before the expression, and leaves the outcome in this variable.
                 let flag = self.hidden();
                 exists.push(ExistsTest { flag, node: self.pattern(pattern)? });
                 Expr::Var(flag)
@@ -198,5 +197,6 @@ fn custom(name: &NamedNode, mut arguments: Vec<Expr>) -> Result<Expr> {
         (_, Some(cast)) => return Ok(Expr::Cast(cast, only()?)),
         _ => return Err(Error::Invalid(format!("the function {name} is not supported"))),
     };
+    // Each of these has one optional argument.
     if (least..=least + 1).contains(&count) { Ok(Expr::Call(function, arguments)) } else { Err(wrong_count()) }
 }

@@ -2,16 +2,18 @@
 //!
 //! It numbers the variables, with a scope for each subquery, resolves constants to ids, and flattens chains of joins and
 //! unions. What has no operator of its own is rewritten: a plain property path becomes joins and unions, and a triple
-//! term with variables becomes `BIND` and `FILTER`. [`Lowering`] holds the state, and its methods for `patterns` and for
-//! each `expression` call each other, as the grammar does.
+//! term with variables becomes `BIND` and `FILTER`. [`Lowering`] holds the state, and its methods for each part of the
+//! grammar have a file of their own. They call each other, as the grammar does.
 
 mod expression;
+mod modifiers;
+mod paths;
 mod patterns;
 
 use foldhash::HashMap;
 use oxrdf::{TermRef, Variable};
 use spargebra::algebra::GraphPattern;
-use spargebra::term::NamedNodePattern;
+use spargebra::term::{NamedNodePattern, TriplePattern};
 use tropism_storage::TermId;
 use tropism_storage::term::encode;
 
@@ -27,12 +29,15 @@ pub(crate) struct Lowering<'a> {
     scope: HashMap<String, Var>,
     /// The variables of that scope that the query names.
     named: Vec<Var>,
+    /// The graph of the enclosing `GRAPH`, if there is one.
     graph: Option<VarOrTerm>,
+    /// How many patterns there have been, for the limit on them.
     patterns: u64,
 }
 
 /// The operands of a chain of one binary operator, from left to right.
 pub(crate) fn operands<T>(root: &T, split: impl Fn(&T) -> Option<(&T, &T)>) -> Vec<&T> {
+    // A chain is as deep as it is long, so this does not recurse.
     let mut pending = vec![root];
     let mut leaves = Vec::new();
     while let Some(next) = pending.pop() {
@@ -74,6 +79,7 @@ impl<'a> Lowering<'a> {
         })
     }
 
+    /// The variable with this name, counting a use of it.
     pub(crate) fn var(&mut self, variable: &Variable) -> Var {
         let var = self.declare(variable);
         self.variables.note_use(var)
@@ -94,4 +100,10 @@ impl<'a> Lowering<'a> {
             NamedNodePattern::Variable(variable) => VarOrTerm::Var(self.var(variable)),
         })
     }
+}
+
+/// A triple term pattern with variables in it, and the variable that stands for the whole term.
+pub(crate) struct NestedTriple<'p> {
+    var: Var,
+    triple: &'p TriplePattern,
 }

@@ -33,7 +33,7 @@ pub struct Selection {
     pub keys: SelectedKeys,
 }
 
-type Chunks<'a> = Box<dyn Iterator<Item = Result<Vec<Row>>> + 'a>;
+type SortedChunks<'a> = Box<dyn Iterator<Item = Result<Vec<Row>>> + 'a>;
 
 impl SelectedKeys {
     #[inline]
@@ -73,7 +73,10 @@ impl Selection {
             metrics::counter!("tropism_replica_bytes_total").increment(task.len() as u64);
             sources.push(received(peers.start(node, task, cancellation)));
         }
-        let mut merge = Merge { sources: sources.into_iter().map(|chunks| (Vec::new(), chunks)).collect(), last: None };
+        let mut merge = RowMerge {
+            sources: sources.into_iter().map(|chunks| MergeInput { waiting: Vec::new(), chunks }).collect(),
+            last: None,
+        };
         Ok(rows_of_chunks(std::iter::from_fn(move || merge.next().transpose())))
     }
 
@@ -88,6 +91,7 @@ impl Selection {
     }
 
     fn keys_for(&self, shards: Shards) -> SentKeys {
+        // A holder is sent only the subjects that are its own. An object can be on any shard.
         let bytes = |terms: &IdSet| match self.hop.end.side {
             Side::Subject => terms.iter().filter(|term| shards.owns(*term)).collect::<IdSet>().to_bytes(),
             Side::Object => terms.to_bytes(),
@@ -100,10 +104,11 @@ impl Selection {
     }
 
     /// Its rows on some of this node's shards, a block at a time.
-    fn chunks<'a>(&'a self, snapshot: &'a Snapshot, shards: Shards, order: Side) -> Chunks<'a> {
+    fn chunks<'a>(&'a self, snapshot: &'a Snapshot, shards: Shards, order: Side) -> SortedChunks<'a> {
         let Some(run) = snapshot.table(self.hop.end.predicate).map(|table| table.by(order)) else {
             return Box::new(std::iter::empty());
         };
+        // Where the run's order lets a constant or a few keys be looked up, only their blocks are read.
         let mut blocks: Vec<usize> = match (&self.keys, self.hop.constant) {
             (_, Some(only)) if order != self.hop.end.side => run.blocks_of(only).collect(),
             (SelectedKeys::Listed(terms), _)
@@ -114,6 +119,7 @@ impl Selection {
             _ => (0..run.blocks()).collect(),
         };
         blocks.dedup();
+        // A row belongs to the shard of its subject.
         let test = move |side: Side| move |term| self.allows(side, term) && (side == Side::Object || shards.owns(term));
         Box::new(blocks.into_iter().map(move |index| Ok(run.block(index)?.select(test(order), test(order.other())))))
     }
@@ -138,7 +144,8 @@ impl RowsTask {
     }
 }
 
-fn received(mut packets: Box<dyn Packets>) -> Chunks<'static> {
+/// The rows of a holder's answer.
+fn received(mut packets: Box<dyn Packets>) -> SortedChunks<'static> {
     let unpack = |packet: crate::error::Result<Vec<u8>>| {
         let [keys, values, graphs] =
             <[PackedIds; 3]>::from_packet(&packet.map_err(Error::unavailable)?)?.map(|ids| ids.unpack());
@@ -149,33 +156,40 @@ fn received(mut packets: Box<dyn Packets>) -> Chunks<'static> {
     Box::new(std::iter::from_fn(move || packets.next().transpose().map(unpack)))
 }
 
-/// Makes one sorted sequence of several.
-struct Merge<'a> {
-    /// Each with the rows that it has given and that have not been passed on.
-    sources: Vec<(Vec<Row>, Chunks<'a>)>,
+/// A k-way merge, a chunk at a time.
+struct RowMerge<'a> {
+    sources: Vec<MergeInput<'a>>,
+    /// The last row that has been passed on.
     last: Option<Row>,
 }
 
-impl Merge<'_> {
+struct MergeInput<'a> {
+    /// The rows that it has given and that have not been passed on.
+    waiting: Vec<Row>,
+    chunks: SortedChunks<'a>,
+}
+
+impl RowMerge<'_> {
     fn next(&mut self) -> Result<Option<Vec<Row>>> {
-        for (waiting, chunks) in &mut self.sources {
+        for MergeInput { waiting, chunks } in &mut self.sources {
             while waiting.is_empty()
                 && let Some(chunk) = chunks.next()
             {
                 *waiting = chunk?;
             }
         }
-        self.sources.retain(|(waiting, _)| !waiting.is_empty());
+        self.sources.retain(|source| !source.waiting.is_empty());
         // No source has a smaller row to come than this.
-        let Some(bound) = self.sources.iter().filter_map(|(waiting, _)| waiting.last().copied()).min() else {
+        let Some(bound) = self.sources.iter().filter_map(|source| source.waiting.last().copied()).min() else {
             return Ok(None);
         };
         let mut rows = Vec::new();
-        for (waiting, _) in &mut self.sources {
+        for MergeInput { waiting, .. } in &mut self.sources {
             let due = waiting.partition_point(|row| *row <= bound);
             rows.extend(waiting.drain(..due));
         }
         rows.sort();
+        // Another node's packets are each checked to be sorted, but could still be out of order among themselves.
         let is_in_order = self.last.replace(bound) < rows.first().copied();
         if is_in_order { Ok(Some(rows)) } else { Err(Error::unavailable(malformed())) }
     }

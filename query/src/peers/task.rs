@@ -9,6 +9,7 @@ use crate::derived::Hop;
 use crate::scope::Scope;
 use crate::terms::KnownTerm;
 
+/// The message that [`super::Peers::start`] carries.
 #[derive(Archive, Serialize, Deserialize)]
 pub(crate) struct PeerTask {
     /// The shards to read, all of which the receiver holds.
@@ -29,6 +30,7 @@ pub(crate) enum PeerWork {
 /// The solutions of a part of a query whose `pin` is on the task's shards. The receiver plans it for itself.
 #[derive(Clone, Archive, Serialize, Deserialize)]
 pub(crate) struct Fragment {
+    /// The whole query, which every node parses and lowers alike.
     pub text: String,
     pub base: Option<String>,
     /// The query's constants with their ids, its `NOW()`, and its salt.
@@ -37,6 +39,7 @@ pub(crate) struct Fragment {
     pub salt: u64,
     /// The part's position in a walk of the algebra. If it is a modifier, the receiver does its share of that.
     pub part: usize,
+    /// The subject whose shard decides which node finds a solution.
     pub pin: VarOrTerm,
     pub top: TopK,
     pub wanted: Vec<Var>,
@@ -65,13 +68,20 @@ pub(crate) struct StarTask {
 #[derive(Archive, Serialize, Deserialize)]
 pub(crate) struct QuadsTask {
     /// The terms that one side may have. Without them both are free.
-    pub keys: Option<(Side, PackedIds)>,
+    pub keys: Option<EndTerms<PackedIds>>,
     /// [`TermId::NONE`] for any.
     pub predicate: TermId,
     pub graphs: SentScope,
     pub is_merged: bool,
     /// Whether one quad is enough.
     pub is_test: bool,
+}
+
+/// The terms that a quad may have at one of its ends.
+#[derive(Clone, Copy, Archive, Serialize, Deserialize)]
+pub(crate) struct EndTerms<T> {
+    pub side: Side,
+    pub terms: T,
 }
 
 /// A [`Scope`].
@@ -113,6 +123,7 @@ pub(crate) struct RowsTask {
     pub order: Side,
 }
 
+/// [`super::selection::SelectedKeys`], with each set as its bytes.
 #[derive(Archive, Serialize, Deserialize)]
 pub(crate) enum SentKeys {
     Owned(Shards),

@@ -4,13 +4,14 @@ use oxrdf::Variable;
 use tropism_storage::TermView;
 
 use super::buffer::{write_all, write_backslashed};
-use super::solution_syntax::SolutionSyntax;
+use super::solution_syntax::{CellFrame, SolutionSyntax};
 use crate::error::Result;
 
 pub(super) struct Json;
 
 impl SolutionSyntax for Json {
-    const ROW: [&'static str; 2] = ["{", "}"];
+    const BEFORE_ROW: &'static str = "{";
+    const AFTER_ROW: &'static str = "}";
     const BETWEEN_ROWS: &'static str = ",\n";
     const TAIL: &'static str = "\n]}}\n";
     const BETWEEN_CELLS: &'static str = ",";
@@ -21,8 +22,8 @@ impl SolutionSyntax for Json {
         format!("{{\"head\":{{\"vars\":[{}]}},\"results\":{{\"bindings\":[\n", names.join(","))
     }
 
-    fn cell(variable: &Variable) -> [String; 2] {
-        [format!("\"{}\":", variable.as_str()), String::new()]
+    fn cell(variable: &Variable) -> CellFrame {
+        CellFrame { open: format!("\"{}\":", variable.as_str()), close: String::new() }
     }
 
     #[inline]
@@ -31,6 +32,7 @@ impl SolutionSyntax for Json {
             write_all([r#"{"type":"literal","value":""#], out);
             write_backslashed(value, out);
         };
+        // Each arm but the last leaves a string open, which is closed below.
         match term {
             TermView::Iri(iri) => write_all([r#"{"type":"uri","value":""#, iri], out),
             TermView::Blank(label) => write_all([r#"{"type":"bnode","value":""#, label], out),
@@ -42,9 +44,9 @@ impl SolutionSyntax for Json {
             TermView::Tagged { value, language, direction } => {
                 literal(value);
                 write_all([r#"","xml:lang":""#, language], out);
-                direction
-                    .into_iter()
-                    .for_each(|direction| write_all([r#"","its:dir":""#, &direction.to_string()], out));
+                if let Some(direction) = direction {
+                    write_all([r#"","its:dir":""#, &direction.to_string()], out);
+                }
             }
             TermView::Triple(parts) => {
                 let labels = [r#"{"type":"triple","value":{"subject":"#, r#","predicate":"#, r#","object":"#];

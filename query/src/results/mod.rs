@@ -8,6 +8,7 @@ mod buffer;
 pub(crate) mod format;
 pub(crate) mod graph;
 mod json;
+mod rdf_xml;
 mod separated;
 mod solution_syntax;
 pub(crate) mod solutions;

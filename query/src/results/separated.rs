@@ -11,7 +11,7 @@ use crate::error::Result;
 pub(super) struct Csv;
 
 impl SolutionSyntax for Csv {
-    const ROW: [&'static str; 2] = ["", "\r\n"];
+    const AFTER_ROW: &'static str = "\r\n";
     const BETWEEN_CELLS: &'static str = ",";
     const KEEPS_UNBOUND: bool = true;
 
@@ -33,6 +33,7 @@ impl SolutionSyntax for Csv {
                 &triple
             }
         };
+        // A field is quoted only if it must be, and a quote inside it is doubled.
         let quote = if text.contains(['"', ',', '\n', '\r']) { "\"" } else { "" };
         write_all([quote], out);
         write_escaped(text, out, |byte| byte == b'"', |_, out| out.extend(b"\"\""));
@@ -48,7 +49,7 @@ impl SolutionSyntax for Csv {
 pub(super) struct Tsv;
 
 impl SolutionSyntax for Tsv {
-    const ROW: [&'static str; 2] = ["", "\n"];
+    const AFTER_ROW: &'static str = "\n";
     const BETWEEN_CELLS: &'static str = "\t";
     const KEEPS_UNBOUND: bool = true;
 
@@ -74,7 +75,9 @@ impl SolutionSyntax for Tsv {
             TermView::Tagged { value, language, direction } => {
                 quoted(value);
                 write_all(["@", language], out);
-                direction.into_iter().for_each(|direction| write_all(["--", &direction.to_string()], out));
+                if let Some(direction) = direction {
+                    write_all(["--", &direction.to_string()], out);
+                }
             }
             TermView::Triple(parts) => {
                 write_all(["<<( "], out);

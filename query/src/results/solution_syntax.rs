@@ -1,26 +1,37 @@
-//! What one format of solutions has to say for itself.
+//! The interface of a format of solutions.
 
 use oxrdf::Variable;
 use tropism_storage::TermView;
 
 use crate::error::Result;
 
-/// One format of solutions.
+/// The punctuation of one format of solutions, and how it spells a term.
 pub(crate) trait SolutionSyntax {
-    /// What comes before the rows, around and between them, and after them.
-    fn head(variables: &[Variable]) -> String;
-    const ROW: [&'static str; 2];
+    const BEFORE_ROW: &'static str = "";
+    const AFTER_ROW: &'static str;
     const BETWEEN_ROWS: &'static str = "";
-    const TAIL: &'static str = "";
-
-    /// What comes around a variable's term, and between two cells.
-    fn cell(_variable: &Variable) -> [String; 2] {
-        Default::default()
-    }
     const BETWEEN_CELLS: &'static str;
+    /// What comes after the last row.
+    const TAIL: &'static str = "";
     /// Whether an unbound variable has an empty cell, and not none.
     const KEEPS_UNBOUND: bool;
 
+    /// What comes before the first row.
+    fn head(variables: &[Variable]) -> String;
+
+    fn cell(_variable: &Variable) -> CellFrame {
+        CellFrame::default()
+    }
+
     fn term(term: TermView<'_>, out: &mut Vec<u8>) -> Result<()>;
+
+    /// The whole result of an `ASK`.
     fn boolean(value: bool) -> String;
+}
+
+/// What comes around a variable's term.
+#[derive(Default)]
+pub(crate) struct CellFrame {
+    pub open: String,
+    pub close: String,
 }

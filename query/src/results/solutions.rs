@@ -11,7 +11,7 @@ use super::buffer::FLUSH_BYTES;
 use super::format::Format;
 use super::json::Json;
 use super::separated::{Csv, Tsv};
-use super::solution_syntax::SolutionSyntax;
+use super::solution_syntax::{CellFrame, SolutionSyntax};
 use super::xml::Xml;
 use crate::algebra::Var;
 use crate::context::Context;
@@ -21,8 +21,9 @@ use crate::rows::batch::{Batch, Sink};
 use crate::rows::flow::Flow;
 use crate::terms::TermDecoder;
 
-const ROOM: usize = FLUSH_BYTES + (4 << 10);
-const USUAL_CELL: usize = 96;
+/// Room for a piece, and for the row that takes it past its size.
+const BUFFER_BYTES: usize = FLUSH_BYTES + (4 << 10);
+const USUAL_CELL_BYTES: usize = 96;
 /// The terms of this many rows are fetched together.
 const PREFETCHED_ROWS: usize = 32;
 
@@ -45,114 +46,127 @@ pub(crate) fn write_boolean(format: Format, value: bool, out: &mut dyn Write) ->
     Ok(out.write_all(with_syntax!(format, text(value)).as_bytes())?)
 }
 
-/// Writes all that `produce` makes. A long result is encoded on every core.
+/// Writes all that `produce` makes. `variables` has the name of each of `vars`. A long result is encoded on every core.
 pub(crate) fn write_solutions(
     context: &Context<'_>,
     format: Format,
-    columns: (&[Variable], &[Var]),
+    (variables, vars): (&[Variable], &[Var]),
     produce: &dyn Fn(Sink<'_>) -> Result<()>,
     out: &mut dyn Write,
 ) -> Result<()> {
-    fn write<S: SolutionSyntax>(
-        context: &Context<'_>,
-        (variables, vars): (&[Variable], &[Var]),
-        produce: &dyn Fn(Sink<'_>) -> Result<()>,
-        out: &mut dyn Write,
-    ) -> Result<()> {
-        let cells: Vec<_> = vars.iter().copied().zip(variables.iter().map(S::cell)).collect();
-        let new_worker = || Encoder::<S> { context, reader: context.reader(), cells: &cells, syntax: PhantomData };
-        // Until there is a piece's worth nothing is written, so that a query which fails early can be run again.
-        let mut held = S::head(variables).into_bytes();
-        let mut skipped = S::BETWEEN_ROWS.len();
-        map_in_order(context, &new_worker, produce, &mut |rows: Vec<u8>| {
-            let rows = &rows[std::mem::take(&mut skipped)..];
-            if held.len() + rows.len() < FLUSH_BYTES {
-                held.extend_from_slice(rows);
-            } else {
-                out.write_all(&held).and_then(|()| out.write_all(rows))?;
-                held.clear();
-            }
-            Ok(())
-        })?;
-        held.extend_from_slice(S::TAIL.as_bytes());
-        Ok(out.write_all(&held)?)
-    }
-    with_syntax!(format, write(context, columns, produce, out))
+    with_syntax!(format, write_in(context, variables, vars, produce, out))
+}
+
+fn write_in<S: SolutionSyntax>(
+    context: &Context<'_>,
+    variables: &[Variable],
+    vars: &[Var],
+    produce: &dyn Fn(Sink<'_>) -> Result<()>,
+    out: &mut dyn Write,
+) -> Result<()> {
+    let columns =
+        Vec::from_iter(vars.iter().zip(variables).map(|(&var, name)| ResultColumn { var, frame: S::cell(name) }));
+    let new_worker = || RowEncoder::<S> { context, reader: context.reader(), columns: &columns, syntax: PhantomData };
+    // Until there is a piece's worth nothing is written, so that a query which fails early can be run again.
+    let mut held = S::head(variables).into_bytes();
+    // No encoder knows whether its row is the first, so each has a separator, and the first one is dropped here.
+    let mut skipped = S::BETWEEN_ROWS.len();
+    map_in_order(context, &new_worker, produce, &mut |rows: Vec<u8>| {
+        let rows = &rows[std::mem::take(&mut skipped)..];
+        if held.len() + rows.len() < FLUSH_BYTES {
+            held.extend_from_slice(rows);
+        } else {
+            out.write_all(&held)?;
+            out.write_all(rows)?;
+            held.clear();
+        }
+        Ok(())
+    })?;
+    held.extend_from_slice(S::TAIL.as_bytes());
+    Ok(out.write_all(&held)?)
+}
+
+struct ResultColumn {
+    var: Var,
+    frame: CellFrame,
+}
+
+/// A column's latest term, and where its cell is in the buffer.
+#[derive(Clone, Default)]
+struct WrittenCell {
+    term: TermId,
+    bytes: Range<usize>,
 }
 
 /// Turns rows into text, with [`SolutionSyntax::BETWEEN_ROWS`] before each.
-struct Encoder<'a, S> {
+struct RowEncoder<'a, S> {
     context: &'a Context<'a>,
     reader: TermDecoder<'a>,
-    cells: &'a [(Var, [String; 2])],
+    columns: &'a [ResultColumn],
     syntax: PhantomData<S>,
 }
 
-impl<S: SolutionSyntax> MorselWorker for Encoder<'_, S> {
+impl<S: SolutionSyntax> MorselWorker for RowEncoder<'_, S> {
     type Output = Vec<u8>;
     type Leftover = ();
 
     fn work(&mut self, _: usize, batch: Batch, out: &mut dyn FnMut(Vec<u8>) -> Flow) -> Flow {
-        encode(self, &batch, out)
+        let Self { context, reader, columns, .. } = self;
+        let buffer = &mut Vec::with_capacity(BUFFER_BYTES.min(batch.len() * columns.len() * USUAL_CELL_BYTES));
+        let mut flush = |buffer: &mut Vec<u8>, latest: &mut [WrittenCell]| {
+            context.check()?;
+            // Those cells leave with the buffer.
+            latest.fill(WrittenCell::default());
+            out(std::mem::replace(buffer, Vec::with_capacity(BUFFER_BYTES)))
+        };
+        let mut latest = vec![WrittenCell::default(); columns.len()];
+        reader.fetch(&batch, columns.iter().map(|column| column.var))?;
+        for row in 0..batch.len() {
+            if row % PREFETCHED_ROWS == 0 && batch.len() > 1 {
+                let end = batch.len().min(row + PREFETCHED_ROWS);
+                let coming = columns.iter().filter_map(|column| batch.column(column.var).get(row..end));
+                reader.prefetch(coming.flat_map(|terms| terms.chunk_by(TermId::eq).map(|same| same[0])))?;
+            }
+            if buffer.len() >= FLUSH_BYTES {
+                flush(buffer, &mut latest)?;
+            }
+            let start = buffer.len();
+            buffer.extend_from_slice(S::BETWEEN_ROWS.as_bytes());
+            buffer.extend_from_slice(S::BEFORE_ROW.as_bytes());
+            let mut has_cells = false;
+            for (ResultColumn { var, frame }, latest) in columns.iter().zip(&mut latest) {
+                let term = batch.get(*var, row);
+                if S::KEEPS_UNBOUND || !term.is_none() {
+                    if has_cells {
+                        buffer.extend_from_slice(S::BETWEEN_CELLS.as_bytes());
+                    }
+                    has_cells = true;
+                }
+                // A join repeats terms down a column, and copying the cell above is quicker than decoding again.
+                if term == latest.term {
+                    buffer.extend_from_within(latest.bytes.clone());
+                } else if !term.is_none() {
+                    let start = buffer.len();
+                    buffer.extend_from_slice(frame.open.as_bytes());
+                    S::term(reader.view(term)?, buffer)?;
+                    buffer.extend_from_slice(frame.close.as_bytes());
+                    *latest = WrittenCell { term, bytes: start..buffer.len() };
+                }
+            }
+            buffer.extend_from_slice(S::AFTER_ROW.as_bytes());
+            // A row is written once for each solution that it stands for.
+            if batch.weight(row) > 1 {
+                let repeat = buffer[start..].to_vec();
+                for _ in 1..batch.weight(row) {
+                    if buffer.len() >= FLUSH_BYTES {
+                        flush(buffer, &mut latest)?;
+                    }
+                    buffer.extend_from_slice(&repeat);
+                }
+            }
+        }
+        out(std::mem::take(buffer))
     }
 
     fn into_leftover(self) {}
-}
-
-fn encode<S: SolutionSyntax>(
-    encoder: &mut Encoder<'_, S>,
-    batch: &Batch,
-    out: &mut dyn FnMut(Vec<u8>) -> Flow,
-) -> Flow {
-    let Encoder { context, reader, cells, .. } = encoder;
-    let buffer = &mut Vec::with_capacity(ROOM.min(batch.len() * cells.len() * USUAL_CELL));
-    let mut flush = |buffer: &mut Vec<u8>, last: &mut [(TermId, Range<usize>)]| {
-        context.check()?;
-        last.fill((TermId::NONE, 0..0));
-        out(std::mem::replace(buffer, Vec::with_capacity(ROOM)))
-    };
-    // Each column's last term and where its cell is in the buffer. A join repeats terms down a column.
-    let mut last = vec![(TermId::NONE, 0..0); cells.len()];
-    reader.fetch(batch, cells.iter().map(|(var, _)| *var))?;
-    for row in 0..batch.len() {
-        if row % PREFETCHED_ROWS == 0 && batch.len() > 1 {
-            let columns =
-                cells.iter().filter_map(|(var, _)| batch.column(*var).get(row..batch.len().min(row + PREFETCHED_ROWS)));
-            reader.prefetch(columns.flat_map(|column| column.chunk_by(TermId::eq).map(|same| same[0])))?;
-        }
-        if buffer.len() >= FLUSH_BYTES {
-            flush(buffer, &mut last)?;
-        }
-        let start = buffer.len();
-        buffer.extend_from_slice(S::BETWEEN_ROWS.as_bytes());
-        buffer.extend_from_slice(S::ROW[0].as_bytes());
-        let mut has_cells = false;
-        for ((var, [open, close]), (last_term, last_cell)) in cells.iter().zip(&mut last) {
-            let term = batch.get(*var, row);
-            if (S::KEEPS_UNBOUND || !term.is_none()) && std::mem::replace(&mut has_cells, true) {
-                buffer.extend_from_slice(S::BETWEEN_CELLS.as_bytes());
-            }
-            if term == *last_term {
-                buffer.extend_from_within(last_cell.clone());
-            } else if !term.is_none() {
-                let start = buffer.len();
-                buffer.extend_from_slice(open.as_bytes());
-                S::term(reader.view(term)?, buffer)?;
-                buffer.extend_from_slice(close.as_bytes());
-                *last_term = term;
-                *last_cell = start..buffer.len();
-            }
-        }
-        buffer.extend_from_slice(S::ROW[1].as_bytes());
-        if batch.weight(row) > 1 {
-            let repeat = buffer[start..].to_vec();
-            for _ in 1..batch.weight(row) {
-                if buffer.len() >= FLUSH_BYTES {
-                    flush(buffer, &mut last)?;
-                }
-                buffer.extend_from_slice(&repeat);
-            }
-        }
-    }
-    out(std::mem::take(buffer))
 }

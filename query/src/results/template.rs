@@ -10,18 +10,24 @@ use crate::lower::Lowering;
 use crate::rows::batch::Batch;
 use crate::terms::TermDecoder;
 
-enum Part {
-    Item(VarOrTerm),
+enum TemplateTerm {
+    Plain(VarOrTerm),
     /// A label that stands for a new blank node in each solution.
     Blank(String),
-    Triple(Box<[Part; 3]>),
+    Triple(Box<[TemplateTerm; 3]>),
+}
+
+struct TemplateQuad {
+    /// Subject, predicate and object.
+    parts: [TemplateTerm; 3],
+    /// `None` is the default graph.
+    graph: Option<VarOrTerm>,
 }
 
 /// Quads to make of each solution.
 #[derive(Default)]
 pub(crate) struct QuadTemplate {
-    /// Subject, predicate and object, and the graph unless it is the default one.
-    quads: Vec<([Part; 3], Option<VarOrTerm>)>,
+    quads: Vec<TemplateQuad>,
     pub vars: VarSet,
     /// Whether two equal solutions give different quads.
     pub has_blanks: bool,
@@ -38,26 +44,26 @@ impl QuadTemplate {
             };
             template.vars.extend(graph.and_then(VarOrTerm::var));
             let parts = template.parts([subject, predicate.into(), object], lowering)?;
-            template.quads.push((parts, graph));
+            template.quads.push(TemplateQuad { parts, graph });
         }
         Ok(template)
     }
 
-    fn parts(&mut self, patterns: [TermPattern; 3], lowering: &mut Lowering<'_>) -> Result<[Part; 3]> {
+    fn parts(&mut self, patterns: [TermPattern; 3], lowering: &mut Lowering<'_>) -> Result<[TemplateTerm; 3]> {
         let [subject, predicate, object] = patterns.map(|pattern| {
-            Result::<Part>::Ok(match pattern {
-                TermPattern::NamedNode(node) => Part::Item(VarOrTerm::Term(lowering.term(&node)?)),
-                TermPattern::Literal(literal) => Part::Item(VarOrTerm::Term(lowering.term(&literal)?)),
+            Result::<TemplateTerm>::Ok(match pattern {
+                TermPattern::NamedNode(node) => TemplateTerm::Plain(VarOrTerm::Term(lowering.term(&node)?)),
+                TermPattern::Literal(literal) => TemplateTerm::Plain(VarOrTerm::Term(lowering.term(&literal)?)),
                 TermPattern::Variable(variable) => {
                     let var = lowering.var(&variable);
                     self.vars.insert(var);
-                    Part::Item(VarOrTerm::Var(var))
+                    TemplateTerm::Plain(VarOrTerm::Var(var))
                 }
                 TermPattern::BlankNode(node) => {
                     self.has_blanks = true;
-                    Part::Blank(node.into_string())
+                    TemplateTerm::Blank(node.into_string())
                 }
-                TermPattern::Triple(triple) => Part::Triple(Box::new(
+                TermPattern::Triple(triple) => TemplateTerm::Triple(Box::new(
                     self.parts([triple.subject, triple.predicate.into(), triple.object], lowering)?,
                 )),
             })
@@ -75,9 +81,11 @@ impl QuadTemplate {
     ) -> Result<()> {
         reader.fetch(batch, self.vars.iter())?;
         for row in 0..batch.len() {
-            for _ in 0..if self.has_blanks { batch.weight(row) } else { 1 } {
-                let mut solution = Solution { batch, row, context, reader, scope: fastrand::u64(..) };
-                for (parts, name) in &self.quads {
+            // Equal solutions give equal quads, unless each has blank nodes of its own.
+            let repeats = if self.has_blanks { batch.weight(row) } else { 1 };
+            for _ in 0..repeats {
+                let mut solution = Instantiation { batch, row, context, reader, scope: fastrand::u64(..) };
+                for TemplateQuad { parts, graph: name } in &self.quads {
                     let graph = name.map_or(TermId::NONE, |name| batch.resolve(name, row));
                     if let Some([subject, predicate, object]) = solution.triple(parts)?
                         && (name.is_none() || (!graph.is_none() && solution.reader.view(graph)?.is_resource()))
@@ -91,16 +99,19 @@ impl QuadTemplate {
     }
 }
 
-struct Solution<'s, 'r> {
+/// The template's terms in one solution.
+struct Instantiation<'s, 'r> {
     batch: &'s Batch,
     row: usize,
     context: &'s Context<'s>,
     reader: &'s mut TermDecoder<'r>,
+    /// Tells this solution's blank nodes from those of the others.
     scope: u64,
 }
 
-impl Solution<'_, '_> {
-    fn triple(&mut self, parts: &[Part; 3]) -> Result<Option<[TermId; 3]>> {
+impl Instantiation<'_, '_> {
+    /// `None` if a part is unbound, or is a term that may not be there.
+    fn triple(&mut self, parts: &[TemplateTerm; 3]) -> Result<Option<[TermId; 3]>> {
         let terms = [self.term(&parts[0])?, self.term(&parts[1])?, self.term(&parts[2])?];
         let is_legal = !terms.contains(&TermId::NONE)
             && self.reader.view(terms[0])?.is_resource()
@@ -108,13 +119,13 @@ impl Solution<'_, '_> {
         Ok(is_legal.then_some(terms))
     }
 
-    fn term(&mut self, part: &Part) -> Result<TermId> {
+    fn term(&mut self, part: &TemplateTerm) -> Result<TermId> {
         match part {
-            Part::Item(item) => Ok(self.batch.resolve(*item, self.row)),
-            Part::Blank(label) => self.context.intern_unstored(
+            TemplateTerm::Plain(item) => Ok(self.batch.resolve(*item, self.row)),
+            TemplateTerm::Blank(label) => self.context.intern_unstored(
                 &TermView::Blank(&format!("b{:x}_{:x}_{label}", self.context.salt, self.scope)).encoded(),
             ),
-            Part::Triple(parts) => {
+            TemplateTerm::Triple(parts) => {
                 let Some(terms) = self.triple(parts)? else { return Ok(TermId::NONE) };
                 let [subject, predicate, object] = terms.map(|term| self.reader.get(term).map(str::to_owned));
                 self.context.intern(&TermView::Triple([&subject?, &predicate?, &object?]).encoded())

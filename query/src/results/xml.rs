@@ -4,7 +4,7 @@ use oxrdf::Variable;
 use tropism_storage::TermView;
 
 use super::buffer::{write_all, write_escaped};
-use super::solution_syntax::SolutionSyntax;
+use super::solution_syntax::{CellFrame, SolutionSyntax};
 use crate::error::{Error, Result};
 
 const ROOT: &str = "<?xml version=\"1.0\"?>\n<sparql xmlns=\"http://www.w3.org/2005/sparql-results#\">";
@@ -50,7 +50,8 @@ fn write_literal(value: &str, out: &mut Vec<u8>) -> Result<()> {
 }
 
 impl SolutionSyntax for Xml {
-    const ROW: [&'static str; 2] = ["<result>", "</result>\n"];
+    const BEFORE_ROW: &'static str = "<result>";
+    const AFTER_ROW: &'static str = "</result>\n";
     const TAIL: &'static str = "</results></sparql>\n";
     const BETWEEN_CELLS: &'static str = "";
     const KEEPS_UNBOUND: bool = false;
@@ -61,8 +62,8 @@ impl SolutionSyntax for Xml {
         format!("{ROOT}<head>{names}</head><results>\n")
     }
 
-    fn cell(variable: &Variable) -> [String; 2] {
-        [format!("<binding name=\"{}\">", variable.as_str()), "</binding>".into()]
+    fn cell(variable: &Variable) -> CellFrame {
+        CellFrame { open: format!("<binding name=\"{}\">", variable.as_str()), close: "</binding>".into() }
     }
 
     fn term(term: TermView<'_>, out: &mut Vec<u8>) -> Result<()> {
@@ -85,7 +86,9 @@ impl SolutionSyntax for Xml {
             }
             TermView::Tagged { value, language, direction } => {
                 write_all(["<literal xml:lang=\"", language, "\""], out);
-                direction.into_iter().for_each(|direction| write_all([DIRECTION, &direction.to_string(), "\""], out));
+                if let Some(direction) = direction {
+                    write_all([DIRECTION, &direction.to_string(), "\""], out);
+                }
                 write_literal(value, out)?;
             }
             TermView::Triple(parts) => {

@@ -25,15 +25,17 @@ pub(crate) struct Batch {
     first_solution: Option<u64>,
 }
 
-pub(crate) fn multiply(a: u64, b: u64) -> Result<u64> {
+fn multiply(a: u64, b: u64) -> Result<u64> {
     a.checked_mul(b).ok_or_else(too_many)
 }
 
+/// The error for a weight or a count that does not fit in 64 bits.
 pub(crate) fn too_many() -> Error {
     Error::TooLarge { what: "solutions", limit: u64::MAX }
 }
 
 impl Batch {
+    /// So many rows that bind nothing.
     pub(crate) fn with_len(len: usize) -> Self {
         Self { len, ..Self::default() }
     }
@@ -49,11 +51,13 @@ impl Batch {
         self.columns.get(var.0).map_or(&[], Vec::as_slice)
     }
 
+    /// [`TermId::NONE`] if the row leaves the variable unbound.
     #[inline]
     pub(crate) fn get(&self, var: Var, row: usize) -> TermId {
         self.column(var).get(row).copied().unwrap_or_default()
     }
 
+    /// The term that a position of a pattern has in one row.
     #[inline]
     pub(crate) fn resolve(&self, item: VarOrTerm, row: usize) -> TermId {
         match item {
@@ -85,9 +89,12 @@ impl Batch {
         !self.weights.is_empty()
     }
 
+    /// How many solutions the rows stand for.
     pub(crate) fn total_weight(&self) -> Result<u64> {
-        let sum = self.weights.iter().try_fold(0_u64, |sum, weight| sum.checked_add(*weight));
-        if self.weights.is_empty() { Ok(self.len as u64) } else { sum.ok_or_else(too_many) }
+        if self.weights.is_empty() {
+            return Ok(self.len as u64);
+        }
+        self.weights.iter().try_fold(0_u64, |sum, weight| sum.checked_add(*weight)).ok_or_else(too_many)
     }
 
     /// One weight per row, or none for all ones.
@@ -104,10 +111,12 @@ impl Batch {
         Ok(())
     }
 
+    /// A number that tells the row from the query's others, after [`Self::expand_weights`].
     pub(crate) fn solution(&self, row: usize) -> u64 {
         self.first_solution.unwrap_or(0).wrapping_add(row as u64)
     }
 
+    /// The selection vector of all rows.
     pub(crate) fn positions(&self) -> Vec<u32> {
         (0..self.len as u32).collect()
     }
@@ -116,7 +125,7 @@ impl Batch {
         (self.columns.iter().map(Vec::capacity).sum::<usize>() + self.weights.capacity()) * 8
     }
 
-    /// The `live` columns of the rows at `positions`.
+    /// The `live` columns of the rows at `positions`, which may repeat and be in any order.
     pub(crate) fn gather(&self, positions: &[u32], live: &VarSet) -> Self {
         fn pick<T: Copy>(column: &[T], positions: &[u32]) -> Vec<T> {
             if column.is_empty() { Vec::new() } else { positions.iter().map(|at| column[*at as usize]).collect() }
@@ -131,12 +140,15 @@ impl Batch {
 
     /// Drops the columns of all other variables.
     pub(crate) fn retain(&mut self, vars: &VarSet) {
-        let others = self.columns.iter_mut().enumerate().filter(|(index, _)| !vars.contains(Var(*index)));
-        others.for_each(|(_, column)| *column = Vec::new());
+        for (index, column) in self.columns.iter_mut().enumerate() {
+            if !vars.contains(Var(index)) {
+                *column = Vec::new();
+            }
+        }
     }
 
     /// Passes the rows on, at most `most` at a time.
-    pub(crate) fn cut(self, most: usize, out: Sink<'_>) -> Flow {
+    pub(crate) fn split(self, most: usize, out: Sink<'_>) -> Flow {
         if self.len <= most {
             return out(self);
         }
@@ -155,6 +167,7 @@ impl Batch {
         self.columns.resize_with(self.columns.len().max(other.columns.len()), Vec::new);
         for (index, column) in self.columns.iter_mut().enumerate().filter(|(index, _)| vars.contains(Var(*index))) {
             let more = other.column(Var(index));
+            // A column that only one side has is unbound in the other side's rows.
             if !column.is_empty() || !more.is_empty() {
                 column.resize(self.len, TermId::NONE);
                 column.extend_from_slice(more);
@@ -169,16 +182,17 @@ impl Batch {
     }
 
     /// Passes the rows on with each solution in a row of its own, and able to be told from all others.
-    pub(crate) fn unfold(mut self, out: Sink<'_>) -> Flow {
+    pub(crate) fn expand_weights(mut self, out: Sink<'_>) -> Flow {
         if self.weights.is_empty() {
             self.first_solution.get_or_insert_with(|| fastrand::u64(..));
             return out(self);
         }
+        // A weight can be huge, so the repeats are made a batch at a time.
         let weights = std::mem::take(&mut self.weights);
         let all = (0..self.columns.len()).map(Var).collect();
         let mut rows = (0..).zip(weights).flat_map(|(row, weight)| (0..weight).map(move |_| row)).peekable();
         while rows.peek().is_some() {
-            self.gather(&rows.by_ref().take(BATCH_ROWS).collect::<Vec<u32>>(), &all).unfold(out)?;
+            self.gather(&rows.by_ref().take(BATCH_ROWS).collect::<Vec<u32>>(), &all).expand_weights(out)?;
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ pub(crate) struct Extension<'a, const N: usize> {
     /// The variable at each position, if it is one that later steps need.
     targets: [Option<Var>; N],
     live: &'a VarSet,
+    /// For each output row, the input row that it extends.
     parents: Vec<u32>,
     columns: [Vec<TermId>; N],
     weights: Vec<u64>,
@@ -23,6 +24,7 @@ impl<'a, const N: usize> Extension<'a, N> {
         Self { input, targets, live, parents: Vec::new(), columns: [const { Vec::new() }; N], weights: Vec::new() }
     }
 
+    /// Adds a row, and passes the rows on if they fill a batch.
     #[inline]
     pub(crate) fn push(&mut self, parent: usize, terms: [TermId; N], weight: u64, out: Sink<'_>) -> Flow {
         self.parents.push(parent as u32);
@@ -31,12 +33,16 @@ impl<'a, const N: usize> Extension<'a, N> {
         if self.parents.len() == BATCH_ROWS { self.flush(out) } else { Ok(()) }
     }
 
+    /// Passes on the rows so far. An operator calls it once more after its last row.
     pub(crate) fn flush(&mut self, out: Sink<'_>) -> Flow {
         let mut batch = self.input.gather(&self.parents, self.live);
         for (column, target) in self.columns.iter_mut().zip(self.targets) {
-            target.into_iter().for_each(|var| batch.set(var, column.clone()));
+            if let Some(var) = target {
+                batch.set(var, column.clone());
+            }
             column.clear();
         }
+        // A batch whose weights are all 1 keeps no column for them.
         if self.weights.iter().any(|weight| *weight != 1) {
             batch.scale(self.weights.clone())?;
         }

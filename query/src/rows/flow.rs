@@ -2,12 +2,15 @@
 
 use crate::error::{Error, Result};
 
-/// Why an operator wants no more rows.
+/// Why the receiver of rows wants no more.
 pub(crate) enum Halt {
+    /// It has what it needs, as a `LIMIT` or an `ASK` may.
     Enough,
+    /// The error is boxed, since a [`Flow`] is returned for every batch and often for every row.
     Failed(Box<Error>),
 }
 
+/// Whether to go on producing rows. It is a `Result`, so that `?` stops the producer.
 pub(crate) type Flow = Result<(), Halt>;
 
 impl<E: Into<Error>> From<E> for Halt {

@@ -1,4 +1,7 @@
-//! Distinct rows of ids, numbered in order of arrival.
+//! A hash set of rows of ids, which numbers them in order of arrival.
+//!
+//! It is the hash table of joins, grouping and `DISTINCT`. The rows lie end to end in one vector, and an operator keeps
+//! what it knows of each in vectors of its own, by number.
 
 use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
@@ -13,12 +16,29 @@ use crate::algebra::Var;
 pub(crate) struct RowSet {
     width: usize,
     terms: Vec<TermId>,
-    /// Each row's number and hash. Growing the table then reads no row, and so is over soon.
-    numbers: HashTable<(u32, u32)>,
+    numbers: HashTable<RowSlot>,
     hasher: foldhash::fast::RandomState,
     salt: u32,
     /// Whether every row is one small id. Those have hashes of their own, so that a lookup need not read a row.
     is_narrow: bool,
+}
+
+/// The hash is kept, so that growing the table reads no row, and is over soon.
+struct RowSlot {
+    number: u32,
+    hash: u32,
+}
+
+struct RowHash {
+    hash: u32,
+    /// Whether an equal hash means an equal row.
+    is_exact: bool,
+}
+
+/// The outcome of [`RowSet::insert`].
+pub(crate) struct InsertedRow {
+    pub number: usize,
+    pub is_new: bool,
 }
 
 /// The table takes a place from the low bits, and a tag from the high ones.
@@ -28,6 +48,7 @@ fn widened(hash: u32) -> u64 {
 }
 
 impl RowSet {
+    /// For rows of `width` terms.
     pub(crate) fn new(width: usize) -> Self {
         Self {
             width,
@@ -39,20 +60,19 @@ impl RowSet {
         }
     }
 
-    /// A row's hash, and whether an equal hash means an equal row.
     #[inline]
-    fn hash(&self, row: &[TermId]) -> (u32, bool) {
+    fn hash(&self, row: &[TermId]) -> RowHash {
         if let [id] = row
             && let Ok(id) = u32::try_from(id.bits())
         {
-            // Each step can be undone.
+            // Each step can be undone, so no two small ids have the same hash.
             let mixed = (id ^ self.salt).wrapping_mul(0x9e37_79b1);
             let mixed = (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b);
-            return (mixed ^ mixed >> 13, self.is_narrow);
+            return RowHash { hash: mixed ^ mixed >> 13, is_exact: self.is_narrow };
         }
         let mut hasher = self.hasher.build_hasher();
         row.iter().for_each(|term| hasher.write_u64(term.bits()));
-        (hasher.finish() as u32, false)
+        RowHash { hash: hasher.finish() as u32, is_exact: false }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -66,27 +86,27 @@ impl RowSet {
 
     #[inline(always)]
     pub(crate) fn find(&self, row: &[TermId]) -> Option<usize> {
-        let (hash, is_exact) = self.hash(row);
-        let is_it = |&(number, own): &(u32, u32)| own == hash && (is_exact || self.row(number as usize).iter().eq(row));
-        self.numbers.find(widened(hash), is_it).map(|(number, _)| *number as usize)
+        let RowHash { hash, is_exact } = self.hash(row);
+        let is_it = |slot: &RowSlot| slot.hash == hash && (is_exact || self.row(slot.number as usize).iter().eq(row));
+        self.numbers.find(widened(hash), is_it).map(|slot| slot.number as usize)
     }
 
-    /// The row's number, and whether it is new.
     #[inline]
-    pub(crate) fn insert(&mut self, row: &[TermId]) -> (usize, bool) {
-        let (hash, is_exact) = self.hash(row);
+    pub(crate) fn insert(&mut self, row: &[TermId]) -> InsertedRow {
+        let RowHash { hash, is_exact } = self.hash(row);
         let next = self.len();
         let Self { width, terms, numbers, is_narrow, .. } = self;
-        let is_it = |&(number, own): &(u32, u32)| {
-            own == hash && (is_exact || terms[number as usize * *width..][..*width].iter().eq(row))
+        let is_it = |slot: &RowSlot| {
+            slot.hash == hash && (is_exact || terms[slot.number as usize * *width..][..*width].iter().eq(row))
         };
-        match numbers.entry(widened(hash), is_it, |(_, hash)| widened(*hash)) {
-            Entry::Occupied(entry) => (entry.get().0 as usize, false),
+        match numbers.entry(widened(hash), is_it, |slot| widened(slot.hash)) {
+            Entry::Occupied(entry) => InsertedRow { number: entry.get().number as usize, is_new: false },
             Entry::Vacant(entry) => {
-                entry.insert((next as u32, hash));
+                entry.insert(RowSlot { number: next as u32, hash });
+                // One wide row can collide with a narrow one, so from then on every lookup compares rows.
                 *is_narrow = is_exact;
                 terms.extend(row.iter().copied());
-                (next, true)
+                InsertedRow { number: next, is_new: true }
             }
         }
     }
@@ -94,7 +114,7 @@ impl RowSet {
     /// As [`Self::insert`], and quicker if the row is there.
     #[inline(always)]
     pub(crate) fn number(&mut self, row: &[TermId]) -> u32 {
-        self.find(row).unwrap_or_else(|| self.insert(row).0) as u32
+        self.find(row).unwrap_or_else(|| self.insert(row).number) as u32
     }
 
     /// Inserts rows of one term each, and writes their numbers. A short loop lets their cache misses overlap.
@@ -109,6 +129,7 @@ impl RowSet {
         let mut numbers = vec![0; batch.len()];
         let mut terms = Vec::new();
         match *vars {
+            // With no variables, every row is the one empty row.
             [] => _ = self.insert(&[]),
             [var] if !batch.column(var).is_empty() => self.number_all(batch.column(var), &mut numbers),
             _ => numbers.iter_mut().enumerate().for_each(|(row, number)| {

@@ -1,4 +1,4 @@
-//! A growing set of ids.
+//! The ids that a search or a `COUNT(DISTINCT)` has met.
 
 use foldhash::HashSet;
 use tropism_storage::TermId;
@@ -9,6 +9,7 @@ const BITS_PER_MEMBER: u64 = 512;
 /// A hash set that turns into an array of bits when it is dense enough among the dictionary's ids.
 #[derive(Default)]
 pub(crate) struct SeenIds {
+    /// Holds every member that is below its length in bits.
     bits: Vec<u64>,
     hashed: HashSet<TermId>,
     /// The largest dictionary id in `hashed`.
@@ -18,14 +19,21 @@ pub(crate) struct SeenIds {
 impl SeenIds {
     /// Makes room for some more ids in one step.
     pub(crate) fn reserve(&mut self, more: usize) {
-        self.hashed.reserve(if self.bits.is_empty() { more } else { 0 });
+        if self.bits.is_empty() {
+            self.hashed.reserve(more);
+        }
     }
 
     /// Whether the id was new.
     #[inline]
     pub(crate) fn insert(&mut self, id: TermId) -> bool {
         match self.bits.get_mut((id.bits() / 64) as usize) {
-            Some(word) => std::mem::replace(word, *word | 1 << (id.bits() % 64)) >> (id.bits() % 64) & 1 == 0,
+            Some(word) => {
+                let bit = 1 << (id.bits() % 64);
+                let is_new = *word & bit == 0;
+                *word |= bit;
+                is_new
+            }
             None => self.insert_hashed(id),
         }
     }
@@ -37,6 +45,7 @@ impl SeenIds {
         if id.is_in_dictionary() {
             self.largest = self.largest.max(id.bits());
         }
+        // The density is looked at only when the count doubles, which keeps the cost of moving ids amortized.
         let count = self.hashed.len() as u64;
         if count >= 256
             && count.is_power_of_two()
@@ -44,7 +53,10 @@ impl SeenIds {
         {
             self.bits.resize(self.bits.len().max((self.largest / 64 + 1) as usize), 0);
             self.hashed.retain(|id| {
-                self.bits.get_mut((id.bits() / 64) as usize).map(|word| *word |= 1 << (id.bits() % 64)).is_none()
+                // Inline and local ids lie far beyond the bits, and stay hashed.
+                let Some(word) = self.bits.get_mut((id.bits() / 64) as usize) else { return true };
+                *word |= 1 << (id.bits() % 64);
+                false
             });
         }
         true
@@ -60,15 +72,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn marks_agree_with_a_hash_set_as_they_turn_into_bits() {
+    fn the_set_agrees_with_a_hash_set_as_it_turns_into_bits() {
         let ids: Vec<TermId> = (0..3000).map(TermId::local).chain((0..3000).filter_map(TermId::integer)).collect();
         let mut random = fastrand::Rng::with_seed(1);
-        let mut marks = SeenIds::default();
+        let mut seen = SeenIds::default();
         let mut model = HashSet::default();
         for _ in 0..20_000 {
             let id = if random.u8(..9) == 0 { TermId::NONE } else { *random.choice(&ids).unwrap() };
-            assert_eq!(marks.insert(id), model.insert(id));
+            assert_eq!(seen.insert(id), model.insert(id));
         }
-        assert!(!marks.bits.is_empty());
+        assert!(!seen.bits.is_empty());
     }
 }

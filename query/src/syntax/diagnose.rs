@@ -23,6 +23,8 @@ type TryParse<'a> = &'a dyn Fn(&str) -> Option<SparqlSyntaxError>;
 struct Complaint {
     /// In the text that was parsed.
     offset: usize,
+    /// Whether that is the text's end, so that the parser only ran out of input.
+    is_at_end: bool,
     /// A rule that was broken, if one was named in words.
     rule: Option<String>,
 }
@@ -35,12 +37,14 @@ impl Complaint {
         let start: usize =
             text.split_inclusive('\n').take(line.parse::<usize>().ok()?.checked_sub(1)?).map(str::len).sum();
         let within = text[start..].char_indices().nth(column.parse::<usize>().ok()?.checked_sub(1)?);
+        // The other things that spargebra expected are tokens and character classes.
         let is_rule = |option: &&str| option.starts_with(char::is_alphabetic) && option.contains(' ');
         let rule = expected.trim_start_matches("one of ").split(", ").find(is_rule).map(|rule| match rule {
             "IRI parsing failed" => "this is not a valid IRI, or it is relative and there is no BASE".to_owned(),
             _ => rule.to_owned(),
         });
-        Some(Self { offset: within.map_or(text.len(), |(at, _)| start + at), rule })
+        let offset = within.map_or(text.len(), |(at, _)| start + at);
+        Some(Self { offset, is_at_end: offset == text.len(), rule })
     }
 }
 
@@ -58,6 +62,7 @@ impl ScannedText<'_> {
         let Some(complaint) = Complaint::of(error, &self.edited(span.clone())) else {
             return Error::Invalid(error.to_string());
         };
+        // The offset is in the edited text, so each edit before it is undone.
         let mut offset = span.start + complaint.offset;
         for edit in self.edits_within(span.clone()) {
             if offset > edit.span.start {
@@ -66,12 +71,13 @@ impl ScannedText<'_> {
         }
         let complain = |end: usize, padding: &str| {
             let text = self.edited(span.start..end) + padding;
-            Complaint::of(&attempt(&text)?, &text).map(|complaint| (complaint.offset == text.len(), complaint.rule))
+            Complaint::of(&attempt(&text)?, &text)
         };
-        let can_continue = |end: usize| complain(end, PADDING).is_none_or(|(at_end, _)| at_end);
+        let can_continue = |end: usize| complain(end, PADDING).is_none_or(|complaint| complaint.is_at_end);
 
         let tokens =
             &self.tokens[..self.tokens.partition_point(|token| token.start <= offset && token.start < span.end)];
+        // The fault is the last token up to there before which the text could still be continued.
         let is_first_fault = |token: &&Token<'_>| token.start <= span.start || can_continue(token.start);
         let fault = tokens.iter().rev().take(PADDING.len()).find(is_first_fault).or(tokens.last());
         let Some(&fault) = fault.filter(|token| !can_continue(token.span().end)) else {
@@ -80,7 +86,7 @@ impl ScannedText<'_> {
         };
         // A rule about a term is checked at the term's end, and a rule about a group before or after its last brace.
         let ends = if fault.is("}") { vec![fault.start, fault.span().end] } else { vec![fault.span().end] };
-        let rule = || ends.iter().find_map(|end| complain(*end, "")?.1);
+        let rule = || ends.iter().find_map(|end| complain(*end, "")?.rule);
         let shown = || {
             fault.text.chars().take(40).map(|letter| if letter.is_control() { ' ' } else { letter }).collect::<String>()
         };

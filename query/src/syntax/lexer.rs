@@ -60,13 +60,15 @@ pub(super) fn tokens(text: &str) -> Vec<Token<'_>> {
             [b' ' | b'\t' | b'\r' | b'\n', ..] => (None, 1),
             [b'#', ..] => (None, memchr::memchr2(b'\n', b'\r', rest).unwrap_or(rest.len())),
             _ => {
-                let (kind, length) = token(rest);
+                let Lexeme { kind, length } = lexeme(rest);
                 (Some(kind), length)
             }
         };
         // Every byte of a wide character counts as a letter, so a token ends between characters.
         let end = text.ceil_char_boundary(start + length);
-        tokens.extend(kind.map(|kind| Token { kind, text: &text[start..end], start }));
+        if let Some(kind) = kind {
+            tokens.push(Token { kind, text: &text[start..end], start });
+        }
         start = end;
     }
     tokens
@@ -76,12 +78,19 @@ fn is_letter(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
 }
 
+/// How many of the first bytes are wanted.
 fn run(bytes: &[u8], wanted: impl Fn(u8) -> bool) -> usize {
     bytes.iter().take_while(|byte| wanted(**byte)).count()
 }
 
-fn token(rest: &[u8]) -> (TokenKind, usize) {
-    match *rest {
+/// What a text starts with.
+struct Lexeme {
+    kind: TokenKind,
+    length: usize,
+}
+
+fn lexeme(rest: &[u8]) -> Lexeme {
+    let (kind, length) = match *rest {
         [b'?' | b'$', next, ..] if is_letter(next) => (TokenKind::Variable, 1 + run(&rest[1..], is_letter)),
         [b'"' | b'\'', ..] => {
             string(rest).map_or((TokenKind::Unclosed, rest.len()), |length| (TokenKind::Literal, length))
@@ -92,20 +101,24 @@ fn token(rest: &[u8]) -> (TokenKind, usize) {
         [b'<', b'<', ..] | [b'>', b'>', ..] | [b'{', b'|', ..] | [b'|', b'}', ..] => (TokenKind::Symbol, 2),
         [b'^', b'^', ..] | [b'&', b'&', ..] | [b'|', b'|', ..] | [b'!', b'=', ..] => (TokenKind::Symbol, 2),
         [b'<', ..] => {
+            // A `<` starts an IRI if a `>` comes before anything that no IRI has. Otherwise it is the operator.
             let length = 1 + run(&rest[1..], |byte| byte > b' ' && !b"<>\"{}|^`".contains(&byte));
             if rest.get(length) == Some(&b'>') { (TokenKind::Iri, length + 1) } else { (TokenKind::Symbol, 1) }
         }
-        [first, ..] if first == b':' || is_letter(first) => name(rest),
+        [first, ..] if first == b':' || is_letter(first) => return name(rest),
         _ => (TokenKind::Symbol, 1),
-    }
+    };
+    Lexeme { kind, length }
 }
 
+/// The length of a string with its quotes, unless it is not closed.
 fn string(rest: &[u8]) -> Option<usize> {
     let quotes = if rest.starts_with(&[rest[0]; 3]) { &rest[..3] } else { &rest[..1] };
     let mut at = quotes.len();
     while let Some(found) = rest.get(at..).and_then(|tail| memchr::memchr2(rest[0], b'\\', tail)) {
         at += found;
         if rest[at..].starts_with(quotes) {
+            // Only a string in three quotes may hold a line break.
             let spans_lines = memchr::memchr2(b'\n', b'\r', &rest[..at]).is_some();
             return (quotes.len() == 3 || !spans_lines).then_some(at + quotes.len());
         }
@@ -127,22 +140,23 @@ fn number(rest: &[u8]) -> usize {
     }
 }
 
-fn name(rest: &[u8]) -> (TokenKind, usize) {
+fn name(rest: &[u8]) -> Lexeme {
     let is_inner = |byte: u8| is_letter(byte) || byte == b'-' || byte == b'.';
     // Looking no further keeps a long run of words and dots from being read once per word.
     let prefix = run(&rest[..rest.len().min(1024)], is_inner);
     if rest.get(prefix) != Some(&b':') || rest[..prefix].ends_with(b".") {
-        return (TokenKind::Word, run(rest, is_letter));
+        return Lexeme { kind: TokenKind::Word, length: run(rest, is_letter) };
     }
     let mut at = prefix + 1;
     let mut end = prefix + 1;
     while let Some(&byte) = rest.get(at).filter(|byte| is_inner(**byte) || b":%\\".contains(byte)) {
         at += if byte == b'\\' { 2 } else { 1 };
+        // A name may hold dots, but one at its end closes the triple.
         if byte != b'.' {
             end = at.min(rest.len());
         }
     }
-    (TokenKind::Name, end)
+    Lexeme { kind: TokenKind::Name, length: end }
 }
 
 /// A syntax error at a byte of the text.

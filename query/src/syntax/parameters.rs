@@ -35,6 +35,14 @@ fn spell(name: &str, term: &str) -> Result<String> {
     }
 }
 
+/// A list of projections or keys, where a bare variable may stand and a bare constant may not.
+#[derive(Clone, Copy)]
+struct VariableList {
+    /// The depth of parentheses that it is at.
+    depth: usize,
+    is_projection: bool,
+}
+
 /// The text with each variable that `parameters` names replaced by its term, which is given as in N-Triples.
 pub fn bind(text: &str, parameters: &BTreeMap<String, String>, most_bytes: usize) -> Result<String> {
     let terms = parameters.iter().map(|(name, term)| Ok((name.as_str(), spell(name, term)?)));
@@ -44,25 +52,33 @@ pub fn bind(text: &str, parameters: &BTreeMap<String, String>, most_bytes: usize
     let mut bound = String::new();
     let mut copied = 0;
     let mut depth = 0_usize;
-    // The depth of brackets at which a bare variable is a projection or a key, where no constant may stand.
-    let mut listing: Option<(usize, bool)> = None;
+    let mut listing: Option<VariableList> = None;
     for (index, token) in tokens.iter().enumerate() {
         if token.is("SELECT") || token.is("BY") {
-            listing = Some((depth, token.is("SELECT")));
-        } else if token.is_any(&["{", "}", "LIMIT", "OFFSET", "VALUES"]) && listing.is_some_and(|(at, _)| at == depth) {
+            listing = Some(VariableList { depth, is_projection: token.is("SELECT") });
+        } else if token.is_any(&["{", "}", "LIMIT", "OFFSET", "VALUES"])
+            && listing.is_some_and(|list| list.depth == depth)
+        {
             listing = None;
         }
-        depth = (depth + usize::from(token.is("("))).saturating_sub(token.is(")").into());
-        let name = token.text.get(1..).filter(|_| token.kind == TokenKind::Variable);
-        let Some((name, term)) = name.and_then(|name| terms.get_key_value(name)) else { continue };
+        if token.is("(") {
+            depth += 1;
+        } else if token.is(")") {
+            depth = depth.saturating_sub(1);
+        }
+        if token.kind != TokenKind::Variable {
+            continue;
+        }
+        let Some((name, term)) = terms.get_key_value(&token.text[1..]) else { continue };
         if token_near(&tokens, index, -1).is("AS") {
             return Err(Error::Invalid(format!("${name} is a parameter, so the request cannot assign it")));
         }
-        let term = match listing.filter(|(at, _)| *at == depth) {
-            Some((_, true)) => format!("({term} AS ?{name})"),
-            Some((_, false)) => format!("({term})"),
+        let term = match listing.filter(|list| list.depth == depth) {
+            Some(list) if list.is_projection => format!("({term} AS ?{name})"),
+            Some(_) => format!("({term})"),
             None => term.clone(),
         };
+        // The spaces keep the term from running into its neighbours.
         bound.extend([&text[copied..token.start], " ", &term, " "]);
         copied = token.span().end;
         unused.remove(name);

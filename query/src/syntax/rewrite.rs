@@ -27,6 +27,7 @@ pub(super) fn edits(text: &str, tokens: &[Token<'_>]) -> Vec<TextEdit> {
                 _ = prefixes.insert(token_near(tokens, index, 1).text, token_near(tokens, index, 2).text)
             }
             TokenKind::Word if token.is_any(&["ADD", "COPY", "MOVE"]) => edits.extend(transfer(tokens, index)),
+            // A `SERVICE` within another is the other endpoint's business.
             TokenKind::Word if token.is("SERVICE") && token.start >= service_end => {
                 let pair = service(text, &tokens[index..], &prefixes);
                 service_end = pair.as_ref().map_or(text.len(), |[_, close]| close.span.end);
@@ -75,9 +76,11 @@ fn spelled(token: Token<'_>) -> Cow<'_, str> {
 /// Turns `COPY a TO b` into `LOAD a INTO GRAPH <marker>; LOAD b`, which the update module knows for what it is.
 fn transfer(tokens: &[Token<'_>], index: usize) -> Option<TextEdit> {
     let near = |offset: isize| token_near(tokens, index, offset);
+    // The graph that is named at an offset, and the offset after it.
     let graph = |offset: isize| match near(offset) {
         token if token.is("GRAPH") => Some((near(offset + 1), offset + 2)).filter(|(name, _)| name.is_term()),
-        token => Some((token, offset + 1)).filter(|_| token.is("DEFAULT") || token.is_term()),
+        token if token.is("DEFAULT") || token.is_term() => Some((token, offset + 1)),
+        _ => None,
     };
     let silent = near(1).is("SILENT");
     let (source, to) = graph(1 + isize::from(silent)).filter(|(_, to)| near(*to).is("TO"))?;
@@ -105,21 +108,32 @@ fn service(text: &str, tokens: &[Token<'_>], prefixes: &HashMap<&str, &str>) -> 
     Some([insertion(open.span().end, format!(" GRAPH <{MARKER}{SERVICE}{name}> {{")), insertion(close.start, "}")])
 }
 
-/// The prefix declarations that the pattern of a `SERVICE` needs, and the pattern as it was written, in its braces.
-pub(crate) fn service_text(pattern: &GraphPattern) -> Option<(String, String)> {
+pub(crate) struct ServiceText {
+    /// The declarations that the pattern needs.
+    pub prefixes: String,
+    /// As it was written, in its braces.
+    pub pattern: String,
+}
+
+/// Reads back what [`service`] has put in the name of a graph.
+pub(crate) fn service_text(pattern: &GraphPattern) -> Option<ServiceText> {
     let GraphPattern::Graph { name: NamedNodePattern::NamedNode(name), .. } = pattern else { return None };
     let written = percent_decode_str(name.as_str().strip_prefix(MARKER)?.strip_prefix(SERVICE)?).decode_utf8().ok()?;
     let (prologue, pattern) = written.split_at(written.find('{')?);
-    Some((prologue.to_owned(), pattern.to_owned()))
+    Some(ServiceText { prefixes: prologue.to_owned(), pattern: pattern.to_owned() })
 }
 
 /// spargebra takes `ASK` and `CONSTRUCT` for `SELECT *`, which may not be grouped. So the grouping becomes a subquery.
 fn grouped_without_select(tokens: &[Token<'_>]) -> Option<[TextEdit; 2]> {
     let form = tokens.iter().find(|token| token.is_any(&["SELECT", "ASK", "CONSTRUCT", "{"]))?;
-    let top: Vec<_> = outermost(if form.is_any(&["ASK", "CONSTRUCT"]) { tokens } else { return None }).collect();
+    if !form.is_any(&["ASK", "CONSTRUCT"]) {
+        return None;
+    }
+    let top: Vec<_> = outermost(tokens).collect();
     let grouping = top.iter().position(|(_, token)| token.is_any(&["GROUP", "HAVING"]))?;
     let (_, pattern) = top[..grouping].iter().rfind(|(_, token)| token.is("{"))?;
     let clause = top[grouping..].iter().take_while(|(_, token)| !token.is_any(&["HAVING", "ORDER", "VALUES"]));
+    // A key is written `?v`, `(… AS ?v)` or `(?v)`. This gives the index of its variable.
     let key = |&(index, token): &(usize, Token<'_>)| match token.kind {
         TokenKind::Variable => Some(index),
         _ if token.is(")") && token_near(tokens, index, -2).is("AS") => Some(index - 1),
@@ -136,5 +150,6 @@ fn grouped_without_select(tokens: &[Token<'_>]) -> Option<[TextEdit; 2]> {
     let keys: String = keys.iter().map(|name| format!("?{name} ")).collect();
     let values = top[grouping..].iter().find(|(_, token)| token.is("VALUES"));
     let end = values.map_or(tokens.last()?.span().end, |(_, token)| token.start);
+    // A subquery must project something, so it gets a constant under a name that looks made up.
     Some([insertion(pattern.start, format!("{{ SELECT {keys}(0 AS ?{:032x}) ", u128::MAX)), insertion(end, " } ")])
 }

@@ -22,10 +22,12 @@ const LEAST_TOKENS: u64 = 200_000;
 
 const AGGREGATES: [&str; 7] = ["COUNT", "SUM", "MIN", "MAX", "AVG", "SAMPLE", "GROUP_CONCAT"];
 
+/// What the pass has found.
 #[derive(Default)]
 pub(super) struct Prescan {
     /// In the order of the text, without overlap.
     pub edits: Vec<TextEdit>,
+    /// The deepest nesting of brackets.
     pub depth: usize,
     /// The most tokens outside data and templates in one operation.
     pub size: usize,
@@ -33,7 +35,7 @@ pub(super) struct Prescan {
 
 /// What an open bracket holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Inside {
+enum BracketContent {
     /// Patterns, paths and collections.
     Patterns,
     /// Data or a template.
@@ -43,6 +45,7 @@ enum Inside {
     Terms,
 }
 
+/// The part of a query or subquery that the tokens have reached.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Clause {
     Patterns,
@@ -53,9 +56,11 @@ enum Clause {
     Values,
 }
 
-struct Frame<'a> {
-    inside: Inside,
+/// One open bracket, or the text outside all brackets.
+struct BracketFrame<'a> {
+    inside: BracketContent,
     clause: Clause,
+    /// How many constructs that make spargebra backtrack are around it.
     backtracking: usize,
     in_aggregate: bool,
     /// The variables that `AS` has assigned in this frame's select clause.
@@ -65,16 +70,16 @@ struct Frame<'a> {
 struct Prescanner<'a> {
     text: &'a str,
     tokens: &'a [Token<'a>],
-    current: Frame<'a>,
-    outer: Vec<Frame<'a>>,
+    current: BracketFrame<'a>,
+    outer: Vec<BracketFrame<'a>>,
     size: usize,
     limits: &'a Limits,
     scan: Prescan,
 }
 
 pub(super) fn prescan(text: &str, tokens: &[Token<'_>], limits: &Limits) -> Result<Prescan> {
-    let current = Frame {
-        inside: Inside::Patterns,
+    let current = BracketFrame {
+        inside: BracketContent::Patterns,
         clause: Clause::Patterns,
         backtracking: 0,
         in_aggregate: false,
@@ -86,6 +91,7 @@ pub(super) fn prescan(text: &str, tokens: &[Token<'_>], limits: &Limits) -> Resu
     let edits = &mut scanner.scan.edits;
     edits.extend(rewrite::edits(text, tokens));
     edits.sort_by_key(|edit| (edit.span.start, edit.span.end));
+    // Of two edits that overlap, the earlier wins.
     edits.dedup_by(|later, earlier| later.span.start < earlier.span.end);
     Ok(scanner.scan)
 }
@@ -103,13 +109,13 @@ impl<'a> Prescanner<'a> {
     fn visit(&mut self, index: usize) -> Result<()> {
         let token = self.tokens[index];
         let previous = self.near(index, -1);
-        self.size += usize::from(self.current.inside != Inside::Data);
+        self.size += usize::from(self.current.inside != BracketContent::Data);
         self.scan.size = self.scan.size.max(self.size);
         let limit = LEAST_TOKENS.max(TOKENS_PER_PATTERN * self.limits.patterns);
         if self.size as u64 > limit {
             return Err(Error::TooLarge { what: "tokens outside data blocks (20 × max-patterns)", limit });
         }
-        let in_expression = self.current.inside == Inside::Expression;
+        let in_expression = self.current.inside == BracketContent::Expression;
         match (token.kind, token.text) {
             (TokenKind::Symbol, "{" | "(" | "[" | "<<" | "<<(" | "{|") => self.open(index)?,
             (TokenKind::Symbol, "}" | ")" | "]" | ">>" | ")>>" | "|}") => {
@@ -117,9 +123,10 @@ impl<'a> Prescanner<'a> {
                     self.current = outer;
                 }
             }
+            // The next operation of an update has a limit of its own.
             (TokenKind::Symbol, ";") if self.outer.is_empty() => self.size = 0,
             (TokenKind::Symbol, "!") if in_expression => self.negation(index),
-            (TokenKind::Symbol, "+") if self.current.inside == Inside::Patterns => self.plus(index),
+            (TokenKind::Symbol, "+") if self.current.inside == BracketContent::Patterns => self.plus(index),
             (TokenKind::Unclosed, _) => return Err(syntax_error(self.text, token.start, "this string is not closed")),
             (TokenKind::Word, _) if self.current.in_aggregate && token.is_any(&AGGREGATES) => {
                 return Err(syntax_error(self.text, token.start, "an aggregate cannot be inside another"));
@@ -141,37 +148,43 @@ impl<'a> Prescanner<'a> {
         let token = self.tokens[index];
         let previous = self.near(index, -1);
         let before = self.near(index, -2);
-        let Frame { inside: parent, clause, backtracking, .. } = self.current;
+        let BracketFrame { inside: parent, clause, backtracking, .. } = self.current;
         let filter_function = before.is("FILTER") && previous.is_term();
+        // What a bracket holds follows from the tokens before it, and from the bracket that it is in.
         let inside = match token.text {
-            _ if parent == Inside::Data => Inside::Data,
+            _ if parent == BracketContent::Data => BracketContent::Data,
             "{" if clause == Clause::Values || previous.is_any(&["DATA", "INSERT", "DELETE", "CONSTRUCT"]) => {
-                Inside::Data
+                BracketContent::Data
             }
-            "(" if clause == Clause::Values => Inside::Terms,
-            "(" if parent == Inside::Expression || clause != Clause::Patterns || filter_function => Inside::Expression,
-            "(" if previous.kind == TokenKind::Word && !previous.is_any(&["a", "true", "false"]) => Inside::Expression,
-            "<<(" => Inside::Terms,
-            _ => Inside::Patterns,
+            "(" if clause == Clause::Values => BracketContent::Terms,
+            "(" if parent == BracketContent::Expression || clause != Clause::Patterns || filter_function => {
+                BracketContent::Expression
+            }
+            "(" if previous.kind == TokenKind::Word && !previous.is_any(&["a", "true", "false"]) => {
+                BracketContent::Expression
+            }
+            "<<(" => BracketContent::Terms,
+            _ => BracketContent::Patterns,
         };
-        if token.is("{") && parent != Inside::Expression {
+        if token.is("{") && parent != BracketContent::Expression {
             self.current.clause = Clause::Patterns;
         }
         // `!(` is not among them, because it has been rewritten.
-        let negated =
-            parent == Inside::Expression && (before.is("!") || before.is("NOT") && self.near(index, -3).is("!"));
+        let negated = parent == BracketContent::Expression
+            && (before.is("!") || before.is("NOT") && self.near(index, -3).is("!"));
         let constraint = filter_function || (clause != Clause::Patterns && previous.is_term());
         let negated_group = previous.kind != TokenKind::Symbol && negated;
         let backtracking = backtracking + usize::from(negated_group || constraint || previous.is("GROUP_CONCAT"));
-        let in_aggregate = inside == Inside::Expression && (self.current.in_aggregate || previous.is_any(&AGGREGATES));
+        let in_aggregate =
+            inside == BracketContent::Expression && (self.current.in_aggregate || previous.is_any(&AGGREGATES));
         let subject = self.near(index, 1);
         if token.is("<<(")
-            && parent == Inside::Expression
+            && parent == BracketContent::Expression
             && !matches!(subject.kind, TokenKind::Variable | TokenKind::Iri | TokenKind::Name)
         {
             return Err(syntax_error(self.text, subject.start, "a triple term's subject must be an IRI or a variable"));
         }
-        let frame = Frame { inside, clause: Clause::Patterns, backtracking, in_aggregate, assigned: Vec::new() };
+        let frame = BracketFrame { inside, clause: Clause::Patterns, backtracking, in_aggregate, assigned: Vec::new() };
         self.outer.push(std::mem::replace(&mut self.current, frame));
         self.scan.depth = self.scan.depth.max(self.outer.len());
         if self.outer.len() > self.limits.nesting {
@@ -195,8 +208,10 @@ impl<'a> Prescanner<'a> {
         } else if token.is_any(&["HAVING", "ORDER"]) {
             self.current.clause = Clause::Modifier;
         } else if token.is_any(&["true", "false"]) && token.text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            // spargebra takes these two keywords only in lower case.
             self.edit(token.span(), token.text.to_ascii_lowercase());
         } else if token.is_any(&["CONCAT", "COALESCE", "BNODE"]) && next.is("(") && token.span().end < next.start {
+            // spargebra allows no space before an empty list of arguments.
             self.edit(token.span().end..next.start, "");
         } else if token.is_any(&["REGEX", "SUBSTR", "REPLACE"]) && next.is("(") {
             // As calls of custom functions, their optional arguments need no backtracking.
@@ -209,7 +224,8 @@ impl<'a> Prescanner<'a> {
         let previous = self.near(index, -1);
         let is_aliased = self.tokens[index + 1..].iter().find(|next| !next.is(")")).is_some_and(|next| next.is("AS"));
         let is_tested = self.near(index, -2).is("BOUND");
-        let Some(at) = self.outer.iter().rposition(|frame| frame.inside != Inside::Expression) else { return };
+        // The innermost bracket that is no expression is the query that the variable belongs to.
+        let Some(at) = self.outer.iter().rposition(|frame| frame.inside != BracketContent::Expression) else { return };
         let query = &mut self.outer[at];
         let name = &token.text[1..];
         // spargebra drops the alias of `GROUP BY (?a AS ?b)`, and forgets a select clause's own earlier assignments.
@@ -227,6 +243,7 @@ impl<'a> Prescanner<'a> {
     /// spargebra recurses once per `!`, and a third one only undoes the second.
     fn negation(&mut self, index: usize) {
         let token = self.tokens[index];
+        // As a call of a custom function, `!(` needs no backtracking.
         if self.near(index, 1).is("(") {
             self.edit(token.span(), format!(" <{MARKER}!>"));
         } else if !self.near(index, -1).is("!") {

@@ -8,7 +8,9 @@ pub(crate) struct Stack(usize);
 
 impl Stack {
     pub(super) fn of(scan: &Prescan) -> Self {
+        // Frames are far larger without optimization.
         let scale = if cfg!(debug_assertions) { 6 } else { 1 };
+        // A base, so much for each level of brackets, and so much for each token of a chain of operators.
         Self(scale * ((128 << 10) + scan.depth * (32 << 10) + scan.size * (1 << 10)))
     }
 

@@ -16,6 +16,7 @@ pub(super) struct ScannedText<'a> {
 
 impl<'a> ScannedText<'a> {
     pub(super) fn new(text: &'a str, limits: &Limits) -> Result<Self> {
+        // Some editors start a file with a byte order mark.
         let text = text.strip_prefix('\u{feff}').unwrap_or(text);
         let tokens = lexer::tokens(text);
         Ok(Self { text, scan: prescan(text, &tokens, limits)?, tokens })
@@ -26,6 +27,7 @@ impl<'a> ScannedText<'a> {
         &edits[..edits.partition_point(|edit| edit.span.end <= span.end)]
     }
 
+    /// The text of `span` with its edits made.
     pub(super) fn edited(&self, span: Range<usize>) -> String {
         let mut edited = String::with_capacity(span.len());
         let mut copied = span.start;

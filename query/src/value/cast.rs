@@ -3,9 +3,9 @@
 use bigdecimal::RoundingMode;
 use oxsdatatypes::{Date, DateTime, Time, YearMonthDuration};
 
-use super::compare::Meaning;
+use super::compare::XsdValue;
 use super::number::{Number, integer_range};
-use super::{Value, XSD, parse_boolean};
+use super::{Value, XSD, XsdLiteral, parse_boolean};
 
 const OTHER_TARGETS: [&str; 16] = [
     "string",
@@ -30,6 +30,7 @@ const OTHER_TARGETS: [&str; 16] = [
 pub(crate) struct Cast(String);
 
 impl Cast {
+    /// `None` if SPARQL has no constructor function of that name.
     pub(crate) fn to(datatype: &str) -> Option<Self> {
         let name = datatype.strip_prefix(XSD)?;
         (OTHER_TARGETS.contains(&name) || integer_range(name).is_some()).then(|| Self(datatype.to_owned()))
@@ -42,9 +43,11 @@ impl Cast {
     pub(crate) fn apply<'a>(&'a self, value: Value<'a>) -> Option<Value<'a>> {
         let target = self.name();
         if target == "string" {
+            // A number or a boolean is spelled by its value, so that `"07"^^xsd:integer` gives `"7"`.
             let canonical = value.as_number().map(Value::Number).or_else(|| value.as_boolean().map(Value::Boolean));
             return canonical.unwrap_or(value).into_lexical().map(Value::string);
         }
+        // A string is parsed as the target type. Any other value is converted.
         let text = value.as_simple().map(|text| text.trim_matches([' ', '\t', '\r', '\n']));
         let number = || value.as_number().or_else(|| Some(Number::Integer(value.as_boolean()?.into())));
         let typed = |text: String| Value::Typed { value: text.into(), datatype: self.0.as_str().into() };
@@ -57,14 +60,18 @@ impl Cast {
             ("double", None) => Number::Double(number()?.to_f64()),
             _ if integer_range(target).is_none() => {
                 let spelled = text.map(str::to_owned).or_else(|| respell(&value, target))?;
-                return Some(typed(spelled)).filter(|value| Meaning::of(value).is_some());
+                // A date, a time or a duration, if the text is a legal one.
+                let value = typed(spelled);
+                return XsdValue::of(&value).is_some().then_some(value);
             }
             (_, Some(text)) => Number::parse(text, target)?,
             (_, None) => Number::whole(number()?.to_decimal()?.with_scale_round(0, RoundingMode::Down)),
         };
         match integer_range(target) {
             Some(_) if target != "integer" => {
-                Some(typed(converted.to_string())).filter(|value| value.as_number().is_some())
+                // A derived type keeps its name, and the number must be in its range.
+                let value = typed(converted.to_string());
+                value.as_number().is_some().then_some(value)
             }
             _ => Some(Value::Number(converted)),
         }
@@ -73,10 +80,10 @@ impl Cast {
 
 /// A date, time or duration in the spelling of the type `target`.
 fn respell(value: &Value<'_>, target: &str) -> Option<String> {
-    let (text, source) = value.as_xsd()?;
-    let instant = match Meaning::of(value)? {
+    let XsdLiteral { text, datatype: source } = value.as_xsd()?;
+    let instant = match XsdValue::of(value)? {
         _ if source == target => return Some(text.to_owned()),
-        Meaning::Duration(duration) => {
+        XsdValue::Duration(duration) => {
             let months = YearMonthDuration::new(duration.years() * 12 + duration.months());
             return match target {
                 "duration" => Some(duration.to_string()),
@@ -85,8 +92,8 @@ fn respell(value: &Value<'_>, target: &str) -> Option<String> {
                 _ => None,
             };
         }
-        Meaning::DateTime(instant) => instant,
-        Meaning::Date(date) if target != "time" => DateTime::try_from(date).ok()?,
+        XsdValue::DateTime(instant) => instant,
+        XsdValue::Date(date) if target != "time" => DateTime::try_from(date).ok()?,
         _ => return None,
     };
     Some(match target {

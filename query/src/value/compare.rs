@@ -7,8 +7,8 @@ use oxsdatatypes::{
 };
 use tropism_storage::TermView;
 
-use super::Value;
 use super::number::Number;
+use super::{Value, XsdLiteral};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Comparison {
@@ -21,7 +21,7 @@ pub(crate) enum Comparison {
 
 /// The value of a well-typed literal that is not a string.
 #[derive(PartialEq)]
-pub(crate) enum Meaning {
+pub(crate) enum XsdValue {
     Boolean(bool),
     DateTime(DateTime),
     Date(Date),
@@ -34,12 +34,12 @@ pub(crate) enum Meaning {
     Duration(Duration),
 }
 
-impl Meaning {
+impl XsdValue {
     pub(crate) fn of(value: &Value<'_>) -> Option<Self> {
         if let Some(boolean) = value.as_boolean() {
             return Some(Self::Boolean(boolean));
         }
-        let (text, datatype) = value.as_xsd()?;
+        let XsdLiteral { text, datatype } = value.as_xsd()?;
         match datatype {
             "dateTime" | "dateTimeStamp" => text.parse().ok().map(Self::DateTime),
             "date" => text.parse().ok().map(Self::Date),
@@ -77,6 +77,7 @@ impl Meaning {
 
     fn equals(&self, other: &Self) -> Option<bool> {
         match (self, other) {
+            // With a time zone on just one side, equality may be open, which is an error.
             (Self::DateTime(_), Self::DateTime(_)) | (Self::Date(_), Self::Date(_)) => {
                 Some(self.compare(other)?.is_eq())
             }
@@ -86,6 +87,7 @@ impl Meaning {
 }
 
 impl Comparison {
+    /// `None` is a type error: the two cannot be compared in this way.
     #[inline]
     pub(crate) fn test(self, a: &Value<'_>, b: &Value<'_>) -> Option<bool> {
         let holds = |ordering: Ordering| match self {
@@ -102,7 +104,7 @@ impl Comparison {
         match (a, b) {
             (Value::Text(a, tag), Value::Text(b, other)) if tag == other => Some(holds(a.cmp(b))),
             _ if self == Self::Equal => equals(a, b),
-            _ => Meaning::of(a)?.compare(&Meaning::of(b)?).map(holds),
+            _ => XsdValue::of(a)?.compare(&XsdValue::of(b)?).map(holds),
         }
     }
 }
@@ -113,11 +115,12 @@ fn equals(a: &Value<'_>, b: &Value<'_>) -> Option<bool> {
         (Value::Iri(a), Value::Iri(b)) | (Value::Blank(a), Value::Blank(b)) => Some(a == b),
         (Value::Triple(a), Value::Triple(b)) => {
             let (TermView::Triple(a), TermView::Triple(b)) = (TermView::of(a), TermView::of(b)) else { return None };
+            // Only the object can be a literal, and so equal another term than itself.
             if a[..2] == b[..2] { Comparison::Equal.test(&Value::of(a[2]), &Value::of(b[2])) } else { Some(false) }
         }
         (Value::Text(_, Some(_)), _) | (_, Value::Text(_, Some(_))) => Some(false),
         _ if !a.is_literal() || !b.is_literal() => Some(false),
-        _ => match (Meaning::of(a), Meaning::of(b)) {
+        _ => match (XsdValue::of(a), XsdValue::of(b)) {
             (Some(a), Some(b)) => a.equals(&b),
             (meaning, other) => {
                 let is_known = |value: &Value<'_>| value.as_simple().is_some() || value.as_number().is_some();

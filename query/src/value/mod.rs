@@ -19,15 +19,25 @@ use number::Number;
 
 pub(crate) const XSD: &str = "http://www.w3.org/2001/XMLSchema#";
 
-/// A language tag and a base direction.
-pub(crate) type LanguageTag<'a> = Option<(Cow<'a, str>, Option<BaseDirection>)>;
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct LanguageTag<'a> {
+    pub language: Cow<'a, str>,
+    pub direction: Option<BaseDirection>,
+}
 
+pub(crate) struct XsdLiteral<'a> {
+    pub text: &'a str,
+    /// A local name in XML Schema's namespace.
+    pub datatype: &'a str,
+}
+
+/// A term during evaluation.
 #[derive(Clone, Debug)]
 pub(crate) enum Value<'a> {
     Iri(Cow<'a, str>),
     Blank(Cow<'a, str>),
     /// A string, with or without a language.
-    Text(Cow<'a, str>, LanguageTag<'a>),
+    Text(Cow<'a, str>, Option<LanguageTag<'a>>),
     /// A boolean in canonical spelling.
     Boolean(bool),
     /// A number in canonical spelling.
@@ -49,7 +59,7 @@ impl<'a> Value<'a> {
             TermView::Blank(label) => Self::Blank(label.into()),
             TermView::String(value) => Self::string(value),
             TermView::Tagged { value, language, direction } => {
-                Self::Text(value.into(), Some((language.into(), direction)))
+                Self::Text(value.into(), Some(LanguageTag { language: language.into(), direction }))
             }
             TermView::Typed { value, datatype } => Self::Typed { value: value.into(), datatype: datatype.into() },
             TermView::Triple(_) => Self::Triple(term.into()),
@@ -78,9 +88,10 @@ impl<'a> Value<'a> {
         match self {
             Self::Iri(iri) => Value::Iri(map(iri)),
             Self::Blank(label) => Value::Blank(map(label)),
-            Self::Text(value, tag) => {
-                Value::Text(map(value), tag.as_ref().map(|(language, direction)| (map(language), *direction)))
-            }
+            Self::Text(value, tag) => Value::Text(
+                map(value),
+                tag.as_ref().map(|tag| LanguageTag { language: map(&tag.language), direction: tag.direction }),
+            ),
             Self::Boolean(value) => Value::Boolean(*value),
             Self::Number(number) => Value::Number(number.clone()),
             Self::Typed { value, datatype } => Value::Typed { value: map(value), datatype: map(datatype) },
@@ -101,7 +112,7 @@ impl<'a> Value<'a> {
             Self::Iri(iri) => TermView::Iri(iri).encode(out),
             Self::Blank(label) => TermView::Blank(label).encode(out),
             Self::Text(value, None) => TermView::String(value).encode(out),
-            Self::Text(value, Some((language, direction))) => {
+            Self::Text(value, Some(LanguageTag { language, direction })) => {
                 TermView::Tagged { value, language, direction: *direction }.encode(out)
             }
             Self::Boolean(value) => {
@@ -144,8 +155,8 @@ impl<'a> Value<'a> {
     pub(crate) fn into_datatype(self) -> Option<Cow<'a, str>> {
         Some(Cow::Borrowed(match self {
             Self::Text(_, None) => xsd::STRING.as_str(),
-            Self::Text(_, Some((_, None))) => rdf::LANG_STRING.as_str(),
-            Self::Text(_, Some((_, Some(_)))) => rdf::DIR_LANG_STRING.as_str(),
+            Self::Text(_, Some(LanguageTag { direction: None, .. })) => rdf::LANG_STRING.as_str(),
+            Self::Text(_, Some(LanguageTag { direction: Some(_), .. })) => rdf::DIR_LANG_STRING.as_str(),
             Self::Boolean(_) => xsd::BOOLEAN.as_str(),
             Self::Number(number) => number.datatype(),
             Self::Typed { datatype, .. } => return Some(datatype),
@@ -157,10 +168,10 @@ impl<'a> Value<'a> {
         !matches!(self, Self::Iri(_) | Self::Blank(_) | Self::Triple(_))
     }
 
-    /// The lexical form and the local name of the datatype, if that is one of XML Schema's.
-    pub(crate) fn as_xsd(&self) -> Option<(&str, &str)> {
+    /// `None` unless it is a literal of one of XML Schema's types, as it was spelled.
+    pub(crate) fn as_xsd(&self) -> Option<XsdLiteral<'_>> {
         match self {
-            Self::Typed { value, datatype } => Some((value, datatype.strip_prefix(XSD)?)),
+            Self::Typed { value, datatype } => Some(XsdLiteral { text: value, datatype: datatype.strip_prefix(XSD)? }),
             _ => None,
         }
     }
@@ -177,16 +188,17 @@ impl<'a> Value<'a> {
     pub(crate) fn as_number(&self) -> Option<Number> {
         match self {
             Self::Number(number) => Some(number.clone()),
-            _ => self.as_xsd().and_then(|(value, datatype)| Number::parse(value, datatype)),
+            _ => self.as_xsd().and_then(|literal| Number::parse(literal.text, literal.datatype)),
         }
     }
 
     pub(crate) fn as_boolean(&self) -> Option<bool> {
         match self {
             Self::Boolean(value) => Some(*value),
-            _ => {
-                self.as_xsd().filter(|(_, datatype)| *datatype == "boolean").and_then(|(value, _)| parse_boolean(value))
-            }
+            _ => self
+                .as_xsd()
+                .filter(|literal| literal.datatype == "boolean")
+                .and_then(|literal| parse_boolean(literal.text)),
         }
     }
 

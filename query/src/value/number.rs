@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use bigdecimal::num_bigint::BigInt;
 use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive, Zero};
@@ -30,6 +31,15 @@ pub(crate) enum ArithmeticOp {
     Divide,
 }
 
+/// In the order of XPath's type promotion.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum NumericType {
+    Integer,
+    Decimal,
+    Float,
+    Double,
+}
+
 impl ArithmeticOp {
     fn apply<T>(self, a: T, b: T) -> T
     where
@@ -47,9 +57,9 @@ impl ArithmeticOp {
     }
 }
 
-/// The least and the greatest value of `xsd:integer` or a type derived from it.
-pub(crate) fn integer_range(datatype: &str) -> Option<(i128, i128)> {
-    Some(match datatype {
+/// The values of `xsd:integer` or a type derived from it.
+pub(crate) fn integer_range(datatype: &str) -> Option<RangeInclusive<i128>> {
+    let (least, greatest) = match datatype {
         "integer" => (i128::MIN, i128::MAX),
         "long" => (i64::MIN.into(), i64::MAX.into()),
         "int" => (i32::MIN.into(), i32::MAX.into()),
@@ -64,7 +74,8 @@ pub(crate) fn integer_range(datatype: &str) -> Option<(i128, i128)> {
         "nonPositiveInteger" => (i128::MIN, 0),
         "negativeInteger" => (i128::MIN, -1),
         _ => return None,
-    })
+    };
+    Some(least..=greatest)
 }
 
 fn parse_decimal(text: &str) -> Option<BigDecimal> {
@@ -80,9 +91,9 @@ fn parse_decimal(text: &str) -> Option<BigDecimal> {
 
 /// Rust also reads `inf`, `infinity` and `nan`, which XSD does not.
 fn parse_float<T: std::str::FromStr>(text: &str) -> Option<T> {
-    let special = ["INF", "+INF", "-INF", "NaN"].contains(&text);
-    (special || text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.eE".contains(&byte)))
-        .then(|| text.parse().ok())?
+    let is_special = ["INF", "+INF", "-INF", "NaN"].contains(&text);
+    let is_numeral = || text.bytes().all(|byte| byte.is_ascii_digit() || b"+-.eE".contains(&byte));
+    if is_special || is_numeral() { text.parse().ok() } else { None }
 }
 
 impl Number {
@@ -93,17 +104,22 @@ impl Number {
             "float" => parse_float(text).map(Self::Float),
             "double" => parse_float(text).map(Self::Double),
             _ => {
-                let (least, greatest) = integer_range(datatype)?;
+                // Anything else is an integer type, or no number.
+                let range = integer_range(datatype)?;
                 let (number, clamped) = match text.parse::<i64>() {
                     Ok(small) => (Self::Integer(small), small.into()),
                     Err(_) => {
-                        let huge = parse_decimal(text).filter(|_| !text.contains('.'))?;
+                        if text.contains('.') {
+                            return None;
+                        }
+                        let huge = parse_decimal(text)?;
+                        // Beyond 128 bits only the sign matters, since no type has a bound out there.
                         let clamped =
                             huge.to_i128().unwrap_or(if text.starts_with('-') { i128::MIN } else { i128::MAX });
                         (Self::whole(huge), clamped)
                     }
                 };
-                (least..=greatest).contains(&clamped).then_some(number)
+                range.contains(&clamped).then_some(number)
             }
         }
     }
@@ -131,13 +147,17 @@ impl Number {
         .as_str()
     }
 
-    /// Of two operands, the one of lower rank is promoted.
-    fn rank(&self) -> u8 {
+    /// The type that two operands are both converted to.
+    fn common_type(&self, other: &Self) -> NumericType {
+        self.numeric_type().max(other.numeric_type())
+    }
+
+    fn numeric_type(&self) -> NumericType {
         match self {
-            Self::Integer(_) | Self::Huge(_) => 0,
-            Self::Decimal(_) => 1,
-            Self::Float(_) => 2,
-            Self::Double(_) => 3,
+            Self::Integer(_) | Self::Huge(_) => NumericType::Integer,
+            Self::Decimal(_) => NumericType::Decimal,
+            Self::Float(_) => NumericType::Float,
+            Self::Double(_) => NumericType::Double,
         }
     }
 
@@ -161,22 +181,26 @@ impl Number {
         }
     }
 
+    /// False for zero and for NaN.
     pub(crate) fn truth(&self) -> bool {
         self.compare(&Self::Integer(0)).is_some_and(Ordering::is_ne)
     }
 
+    /// `None` if either is NaN.
     #[inline]
     pub(crate) fn compare(&self, other: &Self) -> Option<Ordering> {
-        match (self, other, self.rank().max(other.rank())) {
+        match (self, other, self.common_type(other)) {
             (Self::Integer(a), Self::Integer(b), _) => Some(a.cmp(b)),
-            (_, _, 0 | 1) => Some(self.to_decimal()?.cmp(&other.to_decimal()?)),
-            (_, _, 2) => (self.to_f64() as f32).partial_cmp(&(other.to_f64() as f32)),
+            (_, _, NumericType::Integer | NumericType::Decimal) => Some(self.to_decimal()?.cmp(&other.to_decimal()?)),
+            (_, _, NumericType::Float) => (self.to_f64() as f32).partial_cmp(&(other.to_f64() as f32)),
             _ => self.to_f64().partial_cmp(&other.to_f64()),
         }
     }
 
+    /// `None` for an overflow, and for an exact division by zero.
     #[inline]
     pub(crate) fn calculate(&self, operator: ArithmeticOp, other: &Self) -> Option<Self> {
+        // The usual case needs no allocation. An overflow goes on to the exact arithmetic below.
         if let (Self::Integer(a), Self::Integer(b)) = (self, other)
             && let Some(result) = match operator {
                 ArithmeticOp::Add => a.checked_add(*b),
@@ -187,13 +211,17 @@ impl Number {
         {
             return Some(Self::Integer(result));
         }
-        match self.rank().max(other.rank()) {
-            3 => Some(Self::Double(operator.apply(self.to_f64(), other.to_f64()))),
-            2 => Some(Self::Float(operator.apply(self.to_f64() as f32, other.to_f64() as f32))),
+        match self.common_type(other) {
+            NumericType::Double => Some(Self::Double(operator.apply(self.to_f64(), other.to_f64()))),
+            NumericType::Float => Some(Self::Float(operator.apply(self.to_f64() as f32, other.to_f64() as f32))),
             _ if operator == ArithmeticOp::Divide => divide(self.to_decimal()?, other.to_decimal()?).map(Self::decimal),
-            rank => Some(operator.apply(self.to_decimal()?, other.to_decimal()?))
-                .filter(|result| result.digits().max(result.fractional_digit_count().unsigned_abs()) <= MOST_DIGITS)
-                .map(if rank == 0 { Self::whole } else { Self::decimal }),
+            exact => {
+                let result = operator.apply(self.to_decimal()?, other.to_decimal()?);
+                if result.digits().max(result.fractional_digit_count().unsigned_abs()) > MOST_DIGITS {
+                    return None;
+                }
+                Some(if exact == NumericType::Integer { Self::whole(result) } else { Self::decimal(result) })
+            }
         }
     }
 
@@ -235,6 +263,7 @@ impl Number {
 fn divide(dividend: BigDecimal, divisor: BigDecimal) -> Option<BigDecimal> {
     let (dividend, above) = dividend.into_bigint_and_scale();
     let (divisor, below) = divisor.into_bigint_and_scale();
+    // The dividend is shifted so that a division of integers leaves `scale` fraction digits.
     let scale = QUOTIENT_DIGITS.max(above);
     let shift = BigInt::from(10).pow(u32::try_from(scale - above + below).ok()?);
     (!divisor.is_zero()).then(|| BigDecimal::new(dividend * shift / divisor, scale))
@@ -252,6 +281,7 @@ impl fmt::Display for Number {
                 f64::NEG_INFINITY => f.write_str("-INF"),
                 plain if plain.is_nan() || plain == 0.0 || (1e-6..1e6).contains(&plain.abs()) => write!(f, "{value}"),
                 _ => {
+                    // XPath wants a fraction in the mantissa, as in `1.0E7`.
                     let text = format!("{value:E}");
                     f.write_str(&if text.contains('.') { text } else { text.replace('E', ".0E") })
                 }

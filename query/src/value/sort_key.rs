@@ -7,7 +7,7 @@ use oxsdatatypes::{DateTime, Decimal, Duration};
 use tropism_storage::TermView;
 
 use super::Value;
-use super::compare::Meaning;
+use super::compare::XsdValue;
 use super::number::Number;
 
 /// Terms with equal values, such as `1` and `1.0`, have equal keys.
@@ -29,11 +29,14 @@ pub(crate) enum SortKey<'a> {
 
 /// A number with its nearest double, which settles most comparisons.
 #[derive(Clone)]
-pub(crate) struct OrderedNumber(f64, Number);
+pub(crate) struct OrderedNumber {
+    nearest: f64,
+    exact: Number,
+}
 
 impl Ord for OrderedNumber {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.0.total_cmp(&other.0).then_with(|| match (&self.1, &other.1) {
+        self.nearest.total_cmp(&other.nearest).then_with(|| match (&self.exact, &other.exact) {
             (Number::Integer(a), Number::Integer(b)) => a.cmp(b),
             (Number::Double(_), Number::Double(_)) => Ordering::Equal,
             (a, b) => a.to_decimal().cmp(&b.to_decimal()),
@@ -59,9 +62,9 @@ impl<'a> SortKey<'a> {
     pub(crate) fn of(value: Value<'a>) -> Self {
         if let Some(number) = value.as_number() {
             // Adding zero turns negative zero into zero.
-            return Self::Number(OrderedNumber(number.to_f64() + 0.0, number));
+            return Self::Number(OrderedNumber { nearest: number.to_f64() + 0.0, exact: number });
         }
-        match (Meaning::of(&value).and_then(Self::of_meaning), value) {
+        match (XsdValue::of(&value).and_then(Self::of_xsd_value), value) {
             (Some(key), _) => key,
             (_, Value::Blank(label)) => Self::Blank(label),
             (_, Value::Iri(iri)) => Self::Iri(iri),
@@ -73,24 +76,26 @@ impl<'a> SortKey<'a> {
                 }
                 _ => Self::Unbound,
             },
+            // These have been given their keys above.
             (_, Value::Boolean(_) | Value::Number(_)) => Self::Unbound,
         }
     }
 
-    fn of_meaning(meaning: Meaning) -> Option<Self> {
+    fn of_xsd_value(meaning: XsdValue) -> Option<Self> {
+        // Months differ in length, so a duration is ordered by where it leads from a fixed instant.
         let after_epoch =
             |duration: Duration| "1972-12-31T00:00:00Z".parse::<DateTime>().ok()?.checked_add_duration(duration);
         let bytes = match meaning {
-            Meaning::Boolean(value) => return Some(Self::Boolean(value)),
-            Meaning::DateTime(instant) => instant.to_be_bytes(),
-            Meaning::Date(date) => date.to_be_bytes(),
-            Meaning::Time(time) => time.to_be_bytes(),
-            Meaning::YearMonth(month) => month.to_be_bytes(),
-            Meaning::Year(year) => year.to_be_bytes(),
-            Meaning::MonthDay(day) => day.to_be_bytes(),
-            Meaning::Month(month) => month.to_be_bytes(),
-            Meaning::Day(day) => day.to_be_bytes(),
-            Meaning::Duration(duration) => after_epoch(duration)?.to_be_bytes(),
+            XsdValue::Boolean(value) => return Some(Self::Boolean(value)),
+            XsdValue::DateTime(instant) => instant.to_be_bytes(),
+            XsdValue::Date(date) => date.to_be_bytes(),
+            XsdValue::Time(time) => time.to_be_bytes(),
+            XsdValue::YearMonth(month) => month.to_be_bytes(),
+            XsdValue::Year(year) => year.to_be_bytes(),
+            XsdValue::MonthDay(day) => day.to_be_bytes(),
+            XsdValue::Month(month) => month.to_be_bytes(),
+            XsdValue::Day(day) => day.to_be_bytes(),
+            XsdValue::Duration(duration) => after_epoch(duration)?.to_be_bytes(),
         };
         // The first 16 bytes are the seconds on the time line, in UTC.
         Some(Self::Instant(Decimal::from_be_bytes(*bytes.first_chunk()?)))

@@ -1,4 +1,4 @@
-//! The operators that read only bitmaps.
+//! The operators that read no table: bitmap scans, and filters by bitmap or by shard.
 
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ use crate::rows::flow::Flow;
 /// The first batch is small, so that a query with a small `LIMIT` does little.
 const FIRST_ROWS: usize = 64;
 
+/// Binds a variable, in each row, to every term that is in all of some sets.
 pub(crate) struct BitmapScanExec<'a> {
     var: Var,
     sets: &'a [Constraint],
@@ -27,9 +28,11 @@ impl<'a> BitmapScanExec<'a> {
 
     /// The first terms of a large intersection that is still to be made, which may be all that is wanted of it.
     fn first_terms(&self) -> Vec<TermId> {
+        if self.intersection.is_some() || self.sets.len() < 2 {
+            return Vec::new();
+        }
         let sets = || self.sets.iter().map(|constraint| &constraint.set);
-        let is_dear = |set: &&Arc<IdSet>| self.intersection.is_none() && self.sets.len() > 1 && is_large(set);
-        let Some(smallest) = sets().min_by_key(|set| set.len()).filter(is_dear) else { return Vec::new() };
+        let Some(smallest) = sets().min_by_key(|set| set.len()).filter(|set| is_large(set)) else { return Vec::new() };
         let others = || sets().filter(|set| !Arc::ptr_eq(set, smallest));
         smallest.iter().take(FIRST_ROWS).filter(|term| others().all(|set| set.contains(*term))).collect()
     }
@@ -41,6 +44,7 @@ fn is_large(set: &IdSet) -> bool {
 
 impl Operator for BitmapScanExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
+        // A `LIMIT` may be met by a few terms, before the whole intersection is paid for.
         let first = if batch.len() == 1 { self.first_terms() } else { Vec::new() };
         let mut passed = first.len();
         if passed > 0 {
@@ -52,6 +56,7 @@ impl Operator for BitmapScanExec<'_> {
             [only] => Arc::clone(&only.set),
             sets => Arc::new(IdSet::intersection(sets.iter().map(|constraint| &*constraint.set))),
         });
+        // The next batch is small too, unless those first terms have made a fair one.
         let mut size = if is_large(terms) && passed < FIRST_ROWS / 2 { FIRST_ROWS } else { BATCH_ROWS };
         let mut parents = Vec::<u32>::new();
         let mut column = Vec::<TermId>::new();
@@ -63,6 +68,7 @@ impl Operator for BitmapScanExec<'_> {
         };
         for row in 0..batch.len() as u32 {
             let mut reader = terms.reader();
+            // The terms that have been passed on already are skipped.
             while passed > 0 && reader.read(passed, &mut column) {
                 passed -= std::mem::take(&mut column).len();
             }
@@ -78,6 +84,7 @@ impl Operator for BitmapScanExec<'_> {
     }
 }
 
+/// Keeps the rows whose term is in all of some sets.
 pub(crate) struct BitmapFilterExec<'a> {
     pub var: Var,
     pub sets: &'a [Constraint],
@@ -92,6 +99,7 @@ impl Operator for BitmapFilterExec<'_> {
     }
 }
 
+/// Keeps the rows whose term belongs to one of some shards.
 pub(crate) struct ShardFilterExec<'a> {
     pub var: Var,
     pub shards: Shards,

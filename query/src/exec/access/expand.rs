@@ -1,4 +1,4 @@
-//! The operators that look each row up in a table.
+//! Index nested-loop joins: the operators that look each row up in a table.
 
 use tropism_storage::TermId;
 
@@ -10,10 +10,10 @@ use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
 use crate::rows::flow::Flow;
 
 /// A list this many times longer than the candidates is searched for each of them, and not read through.
-const LOPSIDED: u64 = 16;
+const SEARCH_RATIO: u64 = 16;
 
-/// With several probes it intersects their lists, starting from the one that is shortest for that row. That keeps the
-/// work on a cycle near the size of its result.
+/// Binds a variable to the values that each row's lookups find. With several it intersects their lists, starting from
+/// the one that is shortest for that row. That keeps the work on a cycle near the size of its result.
 pub(crate) struct ExpandExec<'a> {
     lookups: Vec<Lookup<'a>>,
     output: ExpandOutput<'a>,
@@ -45,8 +45,11 @@ impl<'a> ExpandExec<'a> {
             }
             let shortest = (0..sizes.len()).min_by_key(|index| sizes[*index]).unwrap_or(0);
             let (before, rest) = self.lookups.split_at_mut(shortest);
-            let Some((first, after)) = rest.split_first_mut().filter(|_| sizes[shortest] > 0) else { continue };
-            sizes.remove(shortest);
+            let Some((first, after)) = rest.split_first_mut() else { continue };
+            // What is left of `sizes` is in the order of the other lookups.
+            if sizes.remove(shortest) == 0 {
+                continue;
+            }
             first.values(batch.resolve(first.key, row), |values| {
                 values.clone_into(&mut candidates);
                 for (other, size) in before.iter_mut().chain(after.iter_mut()).zip(&sizes) {
@@ -76,13 +79,16 @@ fn keep_common(
     kept: &mut Vec<TermId>,
 ) -> Flow {
     kept.clear();
-    if size > LOPSIDED * candidates.len() as u64 {
+    if size > SEARCH_RATIO * candidates.len() as u64 {
         for &candidate in candidates {
-            kept.extend(lookup.contains(key, candidate)?.then_some(candidate));
+            if lookup.contains(key, candidate)? {
+                kept.push(candidate);
+            }
         }
         return Ok(());
     }
     lookup.values(key, |values| {
+        // A merge of two sorted lists, which goes on in the next block where it stopped in this one.
         let mut mine = 0;
         let mut theirs = 0;
         while let (Some(a), Some(b)) = (candidates.get(mine), values.get(theirs)) {
@@ -116,6 +122,7 @@ impl Operator for ExpandExec<'_> {
 impl ExpandOutput<'_> {
     #[inline]
     fn push(&mut self, input: &Batch, row: usize, values: &[TermId], out: Sink<'_>) -> Flow {
+        // One value is the usual case, and a push is quicker than a copy of a slice.
         if let [value] = values {
             self.values.push(*value);
             self.parents.push(row as u32);
@@ -127,6 +134,7 @@ impl ExpandOutput<'_> {
     }
 
     fn flush(&mut self, input: &Batch, out: Sink<'_>) -> Flow {
+        // The bitmaps filter the values before any other column is copied for them.
         if !self.sets.is_empty() {
             let mut kept: Vec<u32> = (0..self.values.len() as u32).collect();
             self.sets.iter().for_each(|constraint| constraint.set.retain(&self.values, &mut kept));
@@ -147,6 +155,7 @@ impl ExpandOutput<'_> {
     }
 }
 
+/// A semi-join for a pattern with both ends bound: keeps the rows whose triple is in the table.
 pub(crate) struct CheckExec<'a> {
     pub lookup: Lookup<'a>,
     pub value: VarOrTerm,
@@ -165,6 +174,7 @@ impl Operator for CheckExec<'_> {
     }
 }
 
+/// Multiplies each row's weight by the number of values that it finds, for a variable that nothing reads.
 pub(crate) struct CountExec<'a> {
     pub lookup: Lookup<'a>,
     pub live: &'a VarSet,
@@ -174,15 +184,18 @@ impl Operator for CountExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let mut kept = Vec::with_capacity(batch.len());
         let mut counts = Vec::with_capacity(batch.len());
-        let mut last = (TermId::NONE, 0);
+        let mut last_key = TermId::NONE;
+        let mut count = 0;
         for row in 0..batch.len() {
             let key = batch.resolve(self.lookup.key, row);
-            if key != last.0 {
-                last = (key, self.lookup.count(key)?);
+            // A join repeats terms down a column, and a run of them is looked up once.
+            if key != last_key {
+                last_key = key;
+                count = self.lookup.count(key)?;
             }
-            if last.1 > 0 {
+            if count > 0 {
                 kept.push(row as u32);
-                counts.push(last.1);
+                counts.push(count);
             }
         }
         let mut batch = batch.select(&kept, self.live);

@@ -1,4 +1,4 @@
-//! The values of a key in one table, as the graphs in scope show them.
+//! An index lookup: the values of a key in one table, as the graphs in scope show them.
 
 use tropism_storage::{Cursor, TermId};
 
@@ -29,8 +29,10 @@ impl<'a> Lookup<'a> {
             let block = self.cursor.block(index)?;
             let rows = block.rows_of(key);
             match self.scope {
+                // The table has just one graph, so the block's own values are distinct and need no copy.
                 None => visit(&block.values()[rows])?,
                 Some(scope) => {
+                    // A triple that is in several graphs has adjacent rows, perhaps across blocks, and counts once.
                     let in_scope =
                         rows.filter(|row| scope.contains(block.graphs().at(*row))).map(|row| block.values()[row]);
                     self.scratch.clear();

@@ -10,6 +10,7 @@ pub(crate) mod bitmap;
 pub(crate) mod expand;
 pub(crate) mod lookup;
 pub(crate) mod path;
+mod path_search;
 pub(crate) mod quad_scanner;
 pub(crate) mod quads;
 pub(crate) mod scan;

@@ -7,14 +7,18 @@ use tropism_storage::{Block, Cursor, Quad, Side, TermId};
 
 use crate::context::Context;
 use crate::exec::distributed::peer_quads::PeerQuads;
+use crate::peers::task::EndTerms;
 use crate::rows::flow::Flow;
 use crate::scope::{GraphAccess, Scope, subjects_in};
 
 /// Bounds the blocks that one scanner's cursors keep alive.
 const MOST_CURSORS: usize = 128;
+/// The rows that are read between two looks at the deadline.
+const ROWS_PER_CHECK: usize = 1 << 14;
 
 pub(crate) struct QuadScanner<'a> {
     context: &'a Context<'a>,
+    /// By predicate and order. `None` if the predicate has no table.
     cursors: HashMap<(TermId, Side), Option<Cursor>>,
     /// The rows read since the deadline was last looked at.
     unchecked: usize,
@@ -36,6 +40,7 @@ impl<'a> QuadScanner<'a> {
         let snapshot = self.context.snapshot;
         let [subject, object] = ends;
         let predicate = Some(predicate).filter(|predicate| !predicate.is_none());
+        // In a few small graphs, looking up their subjects beats scanning tables that hold every graph.
         if subject.is_none() && !matches!(graphs.scope(), Scope::One(TermId::NONE) | Scope::All | Scope::AllNamed) {
             let rows = match predicate.and_then(|predicate| snapshot.table(predicate)) {
                 Some(table) if object.is_none() => table.rows(),
@@ -48,6 +53,7 @@ impl<'a> QuadScanner<'a> {
                     .try_for_each(|(predicate, subject)| self.in_table([subject, object], predicate, graphs, visit));
             }
         }
+        // With a free predicate, the directory of a bound end says which tables to look in.
         let predicates = match predicate {
             Some(predicate) => return self.in_table(ends, predicate, graphs, visit),
             None if !subject.is_none() => snapshot.predicates_of(Side::Subject, subject)?,
@@ -66,10 +72,12 @@ impl<'a> QuadScanner<'a> {
         visit: &mut impl FnMut(Quad) -> Flow,
     ) -> Flow {
         self.each([subject, TermId::NONE], predicate, graphs, visit)?;
-        let keys = (!subject.is_none()).then_some((Side::Subject, std::slice::from_ref(&subject)));
+        let keys =
+            (!subject.is_none()).then_some(EndTerms { side: Side::Subject, terms: std::slice::from_ref(&subject) });
         PeerQuads { keys, predicate, graphs, is_test: false }.each(self.context, visit)
     }
 
+    /// As [`Self::each`], for one predicate.
     fn in_table(
         &mut self,
         ends: [TermId; 2],
@@ -77,6 +85,7 @@ impl<'a> QuadScanner<'a> {
         graphs: GraphAccess<'_>,
         visit: &mut impl FnMut(Quad) -> Flow,
     ) -> Flow {
+        // The table is read in the order of a bound end, and by subject if both or neither are bound.
         let side = if ends[0].is_none() && !ends[1].is_none() { Side::Object } else { Side::Subject };
         let key = ends[side as usize];
         let value = ends[side.other() as usize];
@@ -91,23 +100,27 @@ impl<'a> QuadScanner<'a> {
         let mut previous = [TermId::NONE; 2];
         let mut read = |block: &Block, key: TermId, rows: Range<usize>| {
             self.unchecked += rows.len() + 1;
-            if self.unchecked > 1 << 14 {
+            if self.unchecked > ROWS_PER_CHECK {
                 self.unchecked = 0;
                 self.context.check()?;
             }
             for row in rows {
                 let value = block.values()[row];
                 let graph = block.graphs().at(row);
-                let merged = matches!(graphs, GraphAccess::Merged(_));
-                if graphs.scope().contains(graph)
-                    && (std::mem::replace(&mut previous, [key, value]) != [key, value] || !merged)
-                {
+                if !graphs.scope().contains(graph) {
+                    continue;
+                }
+                // The rows of one triple in several graphs are adjacent.
+                let is_repeat = previous == [key, value];
+                previous = [key, value];
+                if !is_repeat || matches!(graphs, GraphAccess::Each(_)) {
                     let (subject, object) = if side == Side::Subject { (key, value) } else { (value, key) };
                     visit(Quad { predicate, subject, object, graph })?;
                 }
             }
             Flow::Ok(())
         };
+        // Neither end is bound, so the whole table is scanned.
         if key.is_none() {
             for index in 0..cursor.run().blocks() {
                 let block = cursor.run().block(index)?;

@@ -11,12 +11,13 @@ use crate::rows::extension::Extension;
 use crate::rows::flow::Flow;
 use crate::scope::{GraphAccess, Scope};
 
+/// Matches any quad pattern, with whatever each row binds of it.
 pub(crate) struct QuadMatchExec<'a> {
     context: &'a Context<'a>,
     scanner: QuadScanner<'a>,
     pattern: &'a QuadPattern,
-    lonely_ends: bool,
-    lonely_predicate: bool,
+    are_ends_unread: bool,
+    is_predicate_unread: bool,
     live: &'a VarSet,
 }
 
@@ -24,11 +25,11 @@ impl<'a> QuadMatchExec<'a> {
     pub(crate) fn new(
         context: &'a Context<'a>,
         pattern: &'a QuadPattern,
-        lonely_ends: bool,
-        lonely_predicate: bool,
+        are_ends_unread: bool,
+        is_predicate_unread: bool,
         live: &'a VarSet,
     ) -> Self {
-        Self { context, scanner: QuadScanner::new(context), pattern, lonely_ends, lonely_predicate, live }
+        Self { context, scanner: QuadScanner::new(context), pattern, are_ends_unread, is_predicate_unread, live }
     }
 
     /// With both ends unread, a whole table or graph is one row whose weight comes from the statistics.
@@ -36,8 +37,9 @@ impl<'a> QuadMatchExec<'a> {
         let snapshot = self.context.snapshot;
         let whole = |predicate, graph| Quad { predicate, subject: TermId::NONE, object: TermId::NONE, graph };
         match graphs {
+            // Nothing but the graph is read, and each named graph knows its size.
             GraphAccess::Each(scope) | GraphAccess::Merged(scope @ Scope::One(_))
-                if self.lonely_predicate && !scope.contains(TermId::NONE) =>
+                if self.is_predicate_unread && !scope.contains(TermId::NONE) =>
             {
                 each_graph(
                     self.context,
@@ -45,11 +47,13 @@ impl<'a> QuadMatchExec<'a> {
                     |graph, size| if size > 0 { emit(whole(predicate, graph), size) } else { Ok(()) },
                 )
             }
+            // Any predicate, in graphs that are too many to list: each table is counted by itself.
             _ if predicate.is_none()
                 && matches!(graphs.scope(), Scope::One(TermId::NONE) | Scope::All | Scope::AllNamed) =>
             {
                 snapshot.tables().try_for_each(|(predicate, _)| self.count(predicate, graphs, emit))
             }
+            // A table's row count serves only if all its rows are in one graph.
             _ => match snapshot
                 .table(predicate)
                 .and_then(|table| Some((table.by(Side::Subject).sole_graph()?, table.rows())))
@@ -65,6 +69,7 @@ impl Operator for QuadMatchExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let QuadPattern { ends: [subject, object], predicate, graph } = *self.pattern;
         let items = [subject, object, predicate, graph.unwrap_or(VarOrTerm::Term(TermId::NONE))];
+        // A variable that occurs twice in the pattern must have the same term in both places.
         let pairs = (0..4).flat_map(|a| (0..a).map(move |b| (a, b)));
         let repeated: Vec<(usize, usize)> = pairs.filter(|(a, b)| items[*a] == items[*b]).collect();
         let mut output = Extension::new(&batch, items, self.live);
@@ -75,6 +80,7 @@ impl Operator for QuadMatchExec<'_> {
                 None => GraphAccess::Merged(&self.context.default_graph),
                 Some(_) if name.is_none() => GraphAccess::Each(&self.context.named_graphs),
                 Some(_) if self.context.named_graphs.contains(name) => GraphAccess::Each(&one),
+                // The row names a graph that is not in the dataset.
                 Some(_) => continue,
             };
             let mut emit = |quad: Quad, weight: u64| {
@@ -85,7 +91,7 @@ impl Operator for QuadMatchExec<'_> {
                     Ok(())
                 }
             };
-            match self.lonely_ends {
+            match self.are_ends_unread {
                 true => self.count(predicate, graphs, &mut emit)?,
                 false => self.scanner.each([subject, object], predicate, graphs, &mut |quad| emit(quad, 1))?,
             }
@@ -102,11 +108,13 @@ fn each_graph(context: &Context<'_>, scope: &Scope, mut visit: impl FnMut(TermId
         Scope::Listed(graphs) => graphs.iter().try_for_each(listed),
         Scope::AllNamed | Scope::All => (0..context.snapshot.named_graphs().blocks()).try_for_each(|index| {
             let block = context.snapshot.named_graphs().block(index)?;
+            // The directory of graphs has each one's size in the place of a value.
             block.keys().iter().zip(block.values()).try_for_each(|(graph, size)| visit(*graph, size.bits()))
         }),
     }
 }
 
+/// Binds a variable to each named graph, or keeps the rows whose term names one.
 pub(crate) struct NamedGraphExec<'a> {
     pub context: &'a Context<'a>,
     pub graph: VarOrTerm,

@@ -1,6 +1,11 @@
-//! `GROUP BY`, by hashing.
+//! `GROUP BY`, by hash aggregation.
+//!
+//! A [`RowSet`] numbers the distinct keys, and each aggregate has an `accumulator` with its state for every group, by
+//! number. In a parallel plan each thread aggregates its own morsels, and the partial results are merged at the end.
 
 mod accumulator;
+
+use std::ops::Range;
 
 use super::operator::{Operator, Parameter};
 use crate::algebra::GroupBy;
@@ -16,11 +21,18 @@ pub(crate) struct HashAggregateExec<'a> {
     context: &'a Context<'a>,
     group: &'a GroupBy,
     groups: RowSet,
-    /// Each morsel that brought new groups, and how many groups there were after it.
-    morsels: Vec<(usize, usize)>,
+    /// Where each group first occurred, in order.
+    arrivals: Vec<NewGroups>,
     accumulators: Vec<Accumulator<'a>>,
     parameters: Vec<Parameter>,
     memory: Reservation<'a>,
+}
+
+/// The groups that one batch of a morsel brought.
+#[derive(Clone)]
+struct NewGroups {
+    morsel: usize,
+    numbers: Range<usize>,
 }
 
 impl<'a> HashAggregateExec<'a> {
@@ -36,17 +48,19 @@ impl<'a> HashAggregateExec<'a> {
             context,
             group,
             groups,
-            morsels: Vec::new(),
+            arrivals: Vec::new(),
             accumulators,
             parameters: parameters.to_vec(),
             memory: context.memory.reservation(),
         }
     }
 
+    /// Aggregates a batch that is a part of the morsel with this number.
     pub(crate) fn add(&mut self, morsel: usize, batch: &Batch) -> Result<()> {
         let numbers = self.groups.number_rows(batch, &self.group.keys);
-        if self.morsels.last().is_none_or(|(_, groups)| *groups < self.groups.len()) {
-            self.morsels.push((morsel, self.groups.len()));
+        let known = self.arrivals.last().map_or(0, |last| last.numbers.end);
+        if known < self.groups.len() {
+            self.arrivals.push(NewGroups { morsel, numbers: known..self.groups.len() });
         }
         self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.add(batch, &numbers, self.groups.len()))?;
         self.count_memory()
@@ -61,26 +75,25 @@ impl<'a> HashAggregateExec<'a> {
         group.ignores_order() && group.aggregates.iter().all(|one| one.distinct.is_none())
     }
 
-    /// The first has had the first morsel and no other. The groups keep the order in which they first occurred.
-    pub(crate) fn merge(mut parts: Vec<Self>) -> Result<Option<Self>> {
-        let Some((all, others)) = parts.split_first_mut() else { return Ok(None) };
-        let mut stretches = Vec::new();
-        for (index, part) in others.iter().enumerate() {
-            let starts = [0].into_iter().chain(part.morsels.iter().map(|(_, end)| *end));
-            stretches
-                .extend(part.morsels.iter().zip(starts).map(|(&(morsel, end), start)| (morsel, index, start..end)));
+    /// Makes one grouping of the threads' partial ones, of which the first has had morsel 0 and no other.
+    pub(crate) fn merge(mut partials: Vec<Self>) -> Result<Option<Self>> {
+        let Some((all, others)) = partials.split_first_mut() else { return Ok(None) };
+        // Merging in the morsels' order keeps the groups in the order in which one thread would have met them.
+        let mut arrivals = Vec::new();
+        for (thread, partial) in others.iter().enumerate() {
+            arrivals.extend(partial.arrivals.iter().map(|new| (thread, new.clone())));
         }
-        stretches.sort_by_key(|(morsel, ..)| *morsel);
-        for (_, index, theirs) in stretches {
-            let part = &mut others[index];
-            let numbers = Vec::from_iter(theirs.clone().map(|number| all.groups.number(part.groups.row(number))));
-            for (accumulator, other) in all.accumulators.iter_mut().zip(&mut part.accumulators) {
-                accumulator.absorb(other, theirs.clone(), &numbers, all.groups.len())?;
+        arrivals.sort_by_key(|(_, new)| new.morsel);
+        for (thread, NewGroups { numbers: theirs, .. }) in arrivals {
+            let partial = &mut others[thread];
+            let numbers = Vec::from_iter(theirs.clone().map(|number| all.groups.number(partial.groups.row(number))));
+            for (accumulator, other) in all.accumulators.iter_mut().zip(&mut partial.accumulators) {
+                accumulator.merge(other, theirs.clone(), &numbers, all.groups.len())?;
             }
             all.context.check()?;
             all.count_memory()?;
         }
-        Ok(parts.into_iter().next())
+        Ok(partials.into_iter().next())
     }
 }
 
@@ -93,14 +106,13 @@ impl Operator for HashAggregateExec<'_> {
         for start in (0..self.groups.len()).step_by(BATCH_ROWS) {
             let numbers = start..self.groups.len().min(start + BATCH_ROWS);
             let mut batch = self.groups.batch(numbers.clone(), &self.group.keys);
+            // The parameters stay bound, though they are no keys.
             for Parameter { var, term } in self.parameters.iter().filter(|one| !self.group.keys.contains(&one.var)) {
                 batch.set(*var, vec![*term; numbers.len()]);
             }
             for accumulator in &self.accumulators {
-                batch.set(
-                    accumulator.target(),
-                    numbers.clone().map(|number| accumulator.result(number)).collect::<Result<_>>()?,
-                );
+                let results = numbers.clone().map(|number| accumulator.result(number));
+                batch.set(accumulator.target(), results.collect::<Result<_>>()?);
             }
             out(batch)?;
         }

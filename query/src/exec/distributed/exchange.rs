@@ -23,10 +23,12 @@ const ROWS_PER_ROUND: usize = 8 * BATCH_ROWS;
 pub(crate) struct ExchangeExec<'a> {
     context: &'a Context<'a>,
     plan: &'a plan::Exchange<'a>,
+    /// The same join with this node's shards.
     local: Option<Pipeline<'a>>,
     live: &'a VarSet,
+    /// The rows of the next round, and how many make one.
     waiting: Batch,
-    enough: usize,
+    round_rows: usize,
 }
 
 impl<'a> ExchangeExec<'a> {
@@ -36,9 +38,10 @@ impl<'a> ExchangeExec<'a> {
         local: Option<Pipeline<'a>>,
         live: &'a VarSet,
     ) -> Self {
-        Self { context, plan, local, live, waiting: Batch::default(), enough: BATCH_ROWS }
+        Self { context, plan, local, live, waiting: Batch::default(), round_rows: BATCH_ROWS }
     }
 
+    /// Sends each node the distinct keys that it may have matches for.
     fn start(&self, rows: &Batch) -> Result<Vec<PeerCall<'a>>> {
         let plan::Exchange { quads, keys, wanted, is_routed, as_set, traffic, .. } = self.plan;
         let subject = |row: u32| rows.resolve(quads[0].ends[0], row as usize);
@@ -48,16 +51,19 @@ impl<'a> ExchangeExec<'a> {
         let mut sent = rows.positions();
         sent.retain(|row| {
             rows.read_row(keys, *row as usize, &mut key);
+            // A routed row concerns only the holder of its subject. A term that this query made up is stored nowhere.
             let is_elsewhere =
                 !is_routed || (subject(*row).is_in_dictionary() && !self.context.snapshot.held().owns(subject(*row)));
-            is_elsewhere && key.iter().all(|term| term.as_local().is_none()) && distinct.insert(&key).1
+            is_elsewhere && key.iter().all(|term| term.as_local().is_none()) && distinct.insert(&key).is_new
         });
+        // A subject's shard follows from the low six bits of its id, so one word can note all that occur.
         let owners = sent.iter().fold(0_u64, |seen, row| seen | 1 << (subject(*row).bits() % 64));
         let owners = (0..64).filter(|number| owners >> number & 1 == 1).map(|number| Shards::one(number, count));
         let shards = if *is_routed || sent.is_empty() { owners.collect() } else { Shards::ALL };
         let work_for = |held: Shards| {
             let own: Vec<u32> = sent.iter().copied().filter(|row| !is_routed || held.owns(subject(*row))).collect();
             let mut input = rows.gather(&own, &keys.iter().copied().collect());
+            // The weights stay here, and are applied when the matches are joined.
             input.set_weights(Vec::new());
             let input = RowPage::of(&input, keys, self.context.reader())?;
             let task =
@@ -71,10 +77,10 @@ impl<'a> ExchangeExec<'a> {
 impl Operator for ExchangeExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         self.waiting.append(&batch, &self.plan.carried);
-        if self.waiting.len() < self.enough {
+        if self.waiting.len() < self.round_rows {
             return Ok(());
         }
-        self.enough = ROWS_PER_ROUND;
+        self.round_rows = ROWS_PER_ROUND;
         self.finish(out)
     }
 
@@ -84,10 +90,13 @@ impl Operator for ExchangeExec<'_> {
             return Ok(());
         }
         let calls = self.start(&rows)?;
-        self.local.iter_mut().try_for_each(|local| local.run(rows.clone(), out))?;
+        if let Some(local) = &mut self.local {
+            local.run(rows.clone(), out)?;
+        }
         if calls.is_empty() {
             return Ok(());
         }
+        // The waiting rows are the build side, and the matches probe them as they arrive.
         let rows = JoinTable::new(self.context, rows, self.plan.keys.clone())?;
         let mut join = |matches: Batch| rows.join(&matches, &matches.positions(), &self.plan.shared, self.live, out);
         calls.into_iter().try_for_each(|call| call.drain(&mut join))

@@ -20,7 +20,10 @@ impl Operator for GatherExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let plan::Gather { fragment, shards, traffic, .. } = self.plan;
         let calls = call_holders(self.context, *shards, traffic, |_| Ok(PeerWork::Fragment(fragment.clone())))?;
-        self.local.iter_mut().try_for_each(|local| local.run(batch.clone(), out))?;
+        // The others are at work while this node does its share.
+        if let Some(local) = &mut self.local {
+            local.run(batch, out)?;
+        }
         calls.into_iter().try_for_each(|call| call.drain(out))
     }
 }

@@ -6,7 +6,7 @@ use super::call::call_holders;
 use crate::algebra::Var;
 use crate::context::Context;
 use crate::peers::Traffic;
-use crate::peers::task::{PeerWork, QuadsTask};
+use crate::peers::task::{EndTerms, PeerWork, QuadsTask};
 use crate::rows::batch::Batch;
 use crate::rows::flow::Flow;
 use crate::scope::GraphAccess;
@@ -15,7 +15,7 @@ use crate::scope::GraphAccess;
 #[derive(Clone, Copy)]
 pub(crate) struct PeerQuads<'q> {
     /// The terms that one side may have. Without them both are free.
-    pub keys: Option<(Side, &'q [TermId])>,
+    pub keys: Option<EndTerms<&'q [TermId]>>,
     /// [`TermId::NONE`] for any.
     pub predicate: TermId,
     pub graphs: GraphAccess<'q>,
@@ -27,18 +27,19 @@ impl PeerQuads<'_> {
     pub(crate) fn each(self, context: &Context<'_>, visit: &mut dyn FnMut(Quad) -> Flow) -> Flow {
         let Self { keys, predicate, graphs, is_test } = self;
         let traffic = Traffic::default();
+        // A subject tells its shard. An object can be on any.
         let shards = match keys {
             _ if context.options.peers.is_none() => return Ok(()),
-            Some((Side::Subject, keys)) => {
+            Some(EndTerms { side: Side::Subject, terms: keys }) => {
                 keys.iter().map(|key| Shards::one(key.bits() as usize, context.snapshot.shards())).collect()
             }
             _ => Shards::ALL,
         };
         let work_for = |held: Shards| {
-            let keys = keys.map(|(side, keys)| {
+            let keys = keys.map(|EndTerms { side, terms: keys }| {
                 let own: Vec<TermId> =
                     keys.iter().copied().filter(|key| side == Side::Object || held.owns(*key)).collect();
-                (side, PackedIds::of(own.into_iter()))
+                EndTerms { side, terms: PackedIds::of(own.into_iter()) }
             });
             let task = QuadsTask {
                 keys,
@@ -53,8 +54,8 @@ impl PeerQuads<'_> {
         let mut unpack = |batch: Batch| {
             context.check()?;
             (0..batch.len()).try_for_each(|row| {
-                let [subject, predicate, object, graph] = [0, 1, 2, 3].map(|column| batch.get(Var(column), row));
-                visit(Quad { predicate, subject, object, graph })
+                let term = |column| batch.get(Var(column), row);
+                visit(Quad { subject: term(0), predicate: term(1), object: term(2), graph: term(3) })
             })
         };
         calls.into_iter().try_for_each(|call| call.drain(&mut unpack))

@@ -1,12 +1,14 @@
-//! Shares the work on a sequence of rows among the cores, and keeps its results in order.
+//! Morsel-driven parallelism: shares the work on a sequence of rows among threads, and keeps its results in order.
 //!
-//! Batches are gathered into morsels. The calling thread works on the first ones itself, so a small query starts no thread.
-//! Then it only makes the morsels and takes the results, and helpers do the work between.
+//! The calling thread is the *dispatcher*. It works on the first batches itself, so a small query starts no thread.
+//! Once the work has proved long, it starts a worker thread for each core. From then on it only collects batches into
+//! *morsels*, queues those for whichever worker is free, and takes the results. Each morsel has a bounded channel of its
+//! own for them, and the dispatcher reads those channels in the morsels' order.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
-use std::thread::{self, Scope, ScopedJoinHandle};
+use std::thread::{self, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -16,190 +18,252 @@ use crate::error::{Error, Result};
 use crate::rows::batch::{Batch, Sink};
 use crate::rows::flow::{Flow, Halt, into_result};
 
-/// Helpers start once the work has taken this long.
-const ALONE: Duration = Duration::from_millis(2);
+/// Worker threads start once the work has taken this long.
+const SERIAL_TIME: Duration = Duration::from_millis(2);
 /// A morsel should take far longer than waking a thread does.
-const MORSEL: Duration = Duration::from_micros(500);
-
-const MOST_ROWS: u64 = 1 << 15;
-/// A helper hands over this many results at once, and waits when it is this many times ahead.
-const LUMP: usize = 16;
-const LUMPS_AHEAD: usize = 4;
-const MORSELS_PER_HELPER: usize = 3;
-/// Enough for a query's two crews. When many queries run, each has a core to use anyway.
-const HELPERS_PER_CORE: usize = 2;
+const MORSEL_TIME: Duration = Duration::from_micros(500);
+const MOST_MORSEL_ROWS: u64 = 1 << 15;
+/// A worker thread sends this many outputs in one message, and waits when it is this many messages ahead.
+const OUTPUTS_PER_MESSAGE: usize = 16;
+const MESSAGES_AHEAD: usize = 4;
+/// How many morsels may be queued or under way for each thread.
+const MORSELS_PER_THREAD: usize = 3;
+/// Enough for one query to run its plan and encode its result. When many queries run, each has a core to use anyway.
+const THREADS_PER_CORE: usize = 2;
 const LEAST_STACK: usize = 2 << 20;
 
-static HELPERS: AtomicUsize = AtomicUsize::new(0);
+/// The worker threads of all queries in the process.
+static RUNNING_THREADS: AtomicUsize = AtomicUsize::new(0);
 
-/// One thread's part of the work.
+/// The state with which one thread works on its morsels.
 pub(crate) trait MorselWorker {
     type Output: Send;
-    /// What it has left at the end.
+    /// What it has left at the end, such as partial aggregates.
     type Leftover: Send;
 
-    /// `morsel` numbers the part of the sequence that `batch` is from.
+    /// `morsel` numbers the part of the sequence that `batch` is from. Number 0 is all that the dispatcher does itself.
     fn work(&mut self, morsel: usize, batch: Batch, out: &mut dyn FnMut(Self::Output) -> Flow) -> Flow;
 
     fn into_leftover(self) -> Self::Leftover;
 }
 
-/// Some results of a morsel, and whether they are its last.
-type Lump<O> = Result<(Vec<O>, bool), Halt>;
-type Job<O> = (usize, Vec<Batch>, SyncSender<Lump<O>>);
-
-/// The rows that have been worked on, and the nanoseconds that they took.
+/// Consecutive batches, which one thread works on.
 #[derive(Default)]
-struct Pace(AtomicU64, AtomicU64);
+struct Morsel {
+    number: usize,
+    batches: Vec<Batch>,
+    rows: usize,
+}
 
-impl Pace {
-    fn time(&self, rows: usize, work: impl FnOnce() -> Flow) -> Flow {
+struct QueuedMorsel<O> {
+    morsel: Morsel,
+    results: SyncSender<Result<MorselOutputs<O>, Halt>>,
+}
+
+/// Some of a morsel's outputs, on their way to the dispatcher.
+struct MorselOutputs<O> {
+    outputs: Vec<O>,
+    is_last: bool,
+}
+
+/// The rows that have been worked on, and the time that they took.
+#[derive(Default)]
+struct Throughput {
+    rows: AtomicU64,
+    nanos: AtomicU64,
+}
+
+impl Throughput {
+    fn measure(&self, rows: usize, work: impl FnOnce() -> Flow) -> Flow {
         let started = Instant::now();
         let outcome = work();
-        self.0.fetch_add(rows as u64, Relaxed);
-        self.1.fetch_add(started.elapsed().as_nanos() as u64, Relaxed);
+        self.rows.fetch_add(rows as u64, Relaxed);
+        self.nanos.fetch_add(started.elapsed().as_nanos() as u64, Relaxed);
         outcome
     }
 
+    fn is_worth_threads(&self) -> bool {
+        self.nanos.load(Relaxed) > SERIAL_TIME.as_nanos() as u64
+    }
+
+    /// How many rows take about [`MORSEL_TIME`].
     fn morsel_rows(&self) -> usize {
-        let fitting = (self.0.load(Relaxed) * MORSEL.as_nanos() as u64).checked_div(self.1.load(Relaxed));
-        fitting.map_or(1, |rows| rows.min(MOST_ROWS)) as usize
+        let fitting = (self.rows.load(Relaxed) * MORSEL_TIME.as_nanos() as u64).checked_div(self.nanos.load(Relaxed));
+        fitting.map_or(1, |rows| rows.min(MOST_MORSEL_ROWS)) as usize
     }
 }
 
-/// Counts some threads among the process's helpers.
-struct Seats(usize);
+/// Counts some threads among [`RUNNING_THREADS`] until it is dropped.
+struct ThreadPermit {
+    threads: usize,
+}
 
-impl Seats {
-    fn take() -> Option<Self> {
+impl ThreadPermit {
+    /// For a thread on each core, unless there is just one core or the process has more than `most_per_core` then.
+    fn acquire(most_per_core: usize) -> Option<Self> {
         let cores = rayon::current_num_threads();
-        let more = |taken| Some(taken + cores).filter(|all| cores > 1 && *all <= HELPERS_PER_CORE * cores);
-        HELPERS.fetch_update(Relaxed, Relaxed, more).ok().map(|_| Self(cores))
+        let fits = |running: usize| cores > 1 && running + cores <= most_per_core.saturating_mul(cores);
+        RUNNING_THREADS.fetch_update(Relaxed, Relaxed, |running| fits(running).then_some(running + cores)).ok()?;
+        Some(Self { threads: cores })
     }
 }
 
-impl Drop for Seats {
+impl Drop for ThreadPermit {
     fn drop(&mut self) {
-        HELPERS.fetch_sub(self.0, Relaxed);
+        RUNNING_THREADS.fetch_sub(self.threads, Relaxed);
     }
 }
 
-/// What the helpers share.
-struct Post<'a, W: MorselWorker> {
+/// What the worker threads share.
+struct MorselQueue<'a, W: MorselWorker> {
     new_worker: &'a (dyn Fn() -> W + Sync),
-    jobs: Mutex<Receiver<Job<W::Output>>>,
-    pace: Pace,
+    morsels: Mutex<Receiver<QueuedMorsel<W::Output>>>,
+    throughput: Throughput,
 }
 
-impl<W: MorselWorker> Post<'_, W> {
-    fn help(&self) -> W::Leftover {
+impl<W: MorselWorker> MorselQueue<'_, W> {
+    /// The life of a worker thread, which ends when the dispatcher closes the queue.
+    fn work_until_closed(&self) -> W::Leftover {
         // On Linux this lowers just the calling thread, so that short queries do not wait behind a long one.
         #[cfg(target_os = "linux")]
         let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 5);
         let mut worker = (self.new_worker)();
-        let next = || self.jobs.lock().recv();
-        while let Ok((number, batches, results)) = next() {
-            let mut lump = Vec::new();
+        // In a closure, so that the lock is released before the loop's body runs.
+        let next = || self.morsels.lock().recv();
+        while let Ok(QueuedMorsel { morsel, results }) = next() {
+            let mut outputs = Vec::new();
             let mut out = |output| {
-                lump.push(output);
-                if lump.len() < LUMP {
-                    Ok(())
-                } else {
-                    results.send(Ok((std::mem::take(&mut lump), false))).map_err(|_| Halt::Enough)
+                outputs.push(output);
+                if outputs.len() < OUTPUTS_PER_MESSAGE {
+                    return Ok(());
                 }
+                // A closed channel means that the dispatcher has given up.
+                let message = MorselOutputs { outputs: std::mem::take(&mut outputs), is_last: false };
+                results.send(Ok(message)).map_err(|_| Halt::Enough)
             };
-            let outcome = batches
-                .into_iter()
-                .try_for_each(|batch| self.pace.time(batch.len(), || worker.work(number, batch, &mut out)));
-            let _ = results.send(outcome.map(|()| (lump, true)));
+            let work =
+                |batch: Batch| self.throughput.measure(batch.len(), || worker.work(morsel.number, batch, &mut out));
+            let outcome = morsel.batches.into_iter().try_for_each(work);
+            let _ = results.send(outcome.map(|()| MorselOutputs { outputs, is_last: true }));
         }
         worker.into_leftover()
     }
 }
 
-struct Crew<'s, 'e, W: MorselWorker> {
-    scope: &'s Scope<'s, 'e>,
-    post: &'e Post<'e, W>,
+struct Dispatcher<'s, 'e, W: MorselWorker> {
+    scope: &'s thread::Scope<'s, 'e>,
+    queue: &'e MorselQueue<'e, W>,
+    sender: Sender<QueuedMorsel<W::Output>>,
     consume: &'e mut dyn FnMut(W::Output) -> Flow,
-    own: W,
-    helpers: Vec<ScopedJoinHandle<'s, W::Leftover>>,
-    seats: Option<Seats>,
-    jobs: Sender<Job<W::Output>>,
-    /// The next morsel's number, its batches so far, and their rows.
-    morsel: (usize, Vec<Batch>, usize),
-    /// The results of the morsels that are under way.
-    results: VecDeque<Receiver<Lump<W::Output>>>,
+    /// Does the work until there are threads.
+    own_worker: W,
+    threads: Vec<ScopedJoinHandle<'s, W::Leftover>>,
+    permit: Option<ThreadPermit>,
+    /// The morsel that is being collected.
+    next: Morsel,
+    /// The results of the morsels that are queued or under way, the oldest first.
+    in_flight: VecDeque<Receiver<Result<MorselOutputs<W::Output>, Halt>>>,
 }
 
-impl<W: MorselWorker> Crew<'_, '_, W> {
+impl<W: MorselWorker> Dispatcher<'_, '_, W> {
     fn push(&mut self, batch: Batch) -> Flow {
-        let post = self.post;
-        if self.seats.is_none() && post.pace.1.load(Relaxed) > ALONE.as_nanos() as u64 {
-            self.seats = Seats::take();
-            let stack = stacker::remaining_stack().unwrap_or(0).max(LEAST_STACK);
-            let start = |_| {
-                thread::Builder::new()
-                    .name("helper".into())
-                    .stack_size(stack)
-                    .spawn_scoped(self.scope, || post.help())
-                    .ok()
-            };
-            self.helpers.extend(self.seats.iter().flat_map(|seats| 0..seats.0).filter_map(start));
-            self.morsel.0 = 1;
+        let throughput = &self.queue.throughput;
+        if self.permit.is_none() && throughput.is_worth_threads() {
+            self.start_threads(THREADS_PER_CORE);
         }
-        if self.helpers.is_empty() {
-            return post.pace.time(batch.len(), || self.own.work(0, batch, self.consume));
+        if self.threads.is_empty() {
+            return throughput.measure(batch.len(), || self.own_worker.work(0, batch, self.consume));
         }
-        self.morsel.2 += batch.len();
-        self.morsel.1.push(batch);
-        if self.morsel.2 < post.pace.morsel_rows() {
-            Ok(())
-        } else {
-            self.hand_out(MORSELS_PER_HELPER * self.helpers.len())
+        self.next.rows += batch.len();
+        self.next.batches.push(batch);
+        if self.next.rows < throughput.morsel_rows() {
+            return Ok(());
         }
+        self.dispatch(MORSELS_PER_THREAD * self.threads.len())
     }
 
-    /// Hands the morsel out, and takes results until at most `ahead` morsels are under way.
-    fn hand_out(&mut self, ahead: usize) -> Flow {
-        if !self.morsel.1.is_empty() {
-            let next = (self.morsel.0 + 1, Vec::new(), 0);
-            let (sender, receiver) = mpsc::sync_channel(LUMPS_AHEAD);
-            let (number, batches, _) = std::mem::replace(&mut self.morsel, next);
-            let _ = self.jobs.send((number, batches, sender));
-            self.results.push_back(receiver);
+    /// Without a permit, or if the system refuses a thread, the work goes on with the threads that there are.
+    fn start_threads(&mut self, most_per_core: usize) {
+        let Some(permit) = ThreadPermit::acquire(most_per_core) else { return };
+        let queue = self.queue;
+        // A worker recurses over the same plan as this thread, and so may need as much stack.
+        let stack = stacker::remaining_stack().unwrap_or(0).max(LEAST_STACK);
+        for _ in 0..permit.threads {
+            let builder = thread::Builder::new().name("query-worker".into()).stack_size(stack);
+            if let Ok(thread) = builder.spawn_scoped(self.scope, || queue.work_until_closed()) {
+                self.threads.push(thread);
+            }
         }
-        while let Some(results) = self.results.front().filter(|_| self.results.len() > ahead) {
-            // Only a panic cuts them short, and joining the helper passes that on.
-            let (outputs, is_last) = results.recv().map_err(|_| Error::Cancelled)??;
+        self.permit = Some(permit);
+        self.next.number = 1;
+    }
+
+    /// Queues the morsel that has been collected, and takes results until at most `most_in_flight` morsels are left.
+    fn dispatch(&mut self, most_in_flight: usize) -> Flow {
+        if !self.next.batches.is_empty() {
+            let following = Morsel { number: self.next.number + 1, ..Morsel::default() };
+            let morsel = std::mem::replace(&mut self.next, following);
+            let (results, receiver) = mpsc::sync_channel(MESSAGES_AHEAD);
+            // The queue outlives the dispatcher, so this cannot fail.
+            let _ = self.sender.send(QueuedMorsel { morsel, results });
+            self.in_flight.push_back(receiver);
+        }
+        while self.in_flight.len() > most_in_flight
+            && let Some(oldest) = self.in_flight.front()
+        {
+            // Only a panic cuts the results short, and joining the thread passes that on.
+            let MorselOutputs { outputs, is_last } = oldest.recv().map_err(|_| Error::Cancelled)??;
             outputs.into_iter().try_for_each(&mut *self.consume)?;
-            self.results.pop_front_if(|_| is_last);
+            if is_last {
+                self.in_flight.pop_front();
+            }
         }
         Ok(())
     }
+
+    /// Ends the threads. The dispatcher's own leftover comes first.
+    fn join(self) -> Vec<W::Leftover> {
+        let Self { own_worker, threads, sender, in_flight, permit: _permit, .. } = self;
+        // Closing the channels wakes a thread that waits for a morsel, or for room for its results.
+        drop(sender);
+        drop(in_flight);
+        let mut leftovers = vec![own_worker.into_leftover()];
+        for thread in threads {
+            leftovers.push(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+        }
+        leftovers
+    }
 }
 
-/// Has workers from `new_worker` work on all that `produce` makes, and hands `consume` their outputs as one worker would.
+/// Has workers work on all that `produce` makes, and hands `consume` their outputs in the order that one worker would.
 ///
-/// `consume` must want all of them.
+/// `consume` must want all of them. The result has each worker's leftover, and first that of the one with morsel 0.
 pub(crate) fn map_in_order<W: MorselWorker>(
     context: &Context<'_>,
     new_worker: &(dyn Fn() -> W + Sync),
     produce: impl FnOnce(Sink<'_>) -> Result<()>,
     consume: &mut dyn FnMut(W::Output) -> Flow,
 ) -> Result<Vec<W::Leftover>> {
-    let (jobs, queue) = mpsc::channel();
-    let post = &Post { new_worker, jobs: Mutex::new(queue), pace: Pace::default() };
+    let (sender, receiver) = mpsc::channel();
+    let queue = &MorselQueue { new_worker, morsels: Mutex::new(receiver), throughput: Throughput::default() };
     thread::scope(|scope| {
-        let (helpers, seats, morsel, results) = Default::default();
-        let mut crew = Crew { scope, post, consume, own: new_worker(), helpers, seats, jobs, morsel, results };
-        let outcome = produce(&mut |batch| crew.push(batch)).and_then(|()| into_result(crew.hand_out(0)));
-        // Work that ran out of memory may be tried again on one thread, so that must not stop the query's other crews.
-        context.has_failed.fetch_or(!matches!(outcome, Ok(()) | Err(Error::OutOfMemory(_))), Relaxed);
-        let Crew { own, helpers, jobs, results, seats: _seats, .. } = crew;
-        drop((jobs, results));
-        let joined =
-            helpers.into_iter().map(|helper| helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
-        let rests = [own.into_leftover()].into_iter().chain(joined).collect();
-        outcome.map(|()| rests)
+        let mut dispatcher = Dispatcher {
+            scope,
+            queue,
+            sender,
+            consume,
+            own_worker: new_worker(),
+            threads: Vec::new(),
+            permit: None,
+            next: Morsel::default(),
+            in_flight: VecDeque::new(),
+        };
+        let outcome = produce(&mut |batch| dispatcher.push(batch)).and_then(|()| into_result(dispatcher.dispatch(0)));
+        // Work that ran out of memory may be tried again on one thread, so that must not stop the query's other threads.
+        if !matches!(outcome, Ok(()) | Err(Error::OutOfMemory(_))) {
+            context.has_failed.store(true, Relaxed);
+        }
+        let leftovers = dispatcher.join();
+        outcome.map(|()| leftovers)
     })
 }

@@ -1,4 +1,7 @@
-//! `ORDER BY`. Each distinct term is decoded once and ranked, and the rows are sorted by rank.
+//! `ORDER BY`, and top-k.
+//!
+//! Comparing terms is dear, so each distinct term is decoded once and given its rank among the others. The rows are then
+//! radix sorted: one stable counting sort by rank for each key, from the last key to the first.
 //!
 //! Under a `LIMIT`, only the best rows so far are kept, and a row whose first key is worse than all of theirs is
 //! dropped as it arrives.
@@ -21,7 +24,10 @@ use crate::rows::flow::Flow;
 use crate::rows::row_set::RowSet;
 use crate::terms::TermDecoder;
 use crate::value::sort_key::SortKey;
-use ranks::PIECE;
+use ranks::CHUNK_LEN;
+
+/// A top-k sort drops no rows until it holds more than this many.
+const FEWEST_TO_PRUNE: u64 = 512;
 
 pub(crate) struct SortExec<'a> {
     context: &'a Context<'a>,
@@ -48,15 +54,15 @@ impl<'a> SortExec<'a> {
     fn ranks(&self, var: Var) -> Result<Vec<u32>> {
         let rows = &self.rows;
         let context = self.context;
-        let share = ranks::share(self.rows.len());
+        let share = ranks::share_per_core(self.rows.len());
         let mut ranks = vec![0; rows.len()];
         let memory = Mutex::new(context.memory.reservation());
         // Each core numbers the terms of its share of the rows, and then the other cores' terms join the first one's.
         let number = |distinct: &mut RowSet, numbers: &mut [u32], term: &dyn Fn(usize) -> TermId| -> Result<()> {
-            for (piece, start) in numbers.chunks_mut(PIECE).zip((0..).step_by(PIECE)) {
+            for (chunk, start) in numbers.chunks_mut(CHUNK_LEN).zip((0..).step_by(CHUNK_LEN)) {
                 let before = distinct.bytes();
-                let terms = Vec::from_iter((start..start + piece.len()).map(term));
-                distinct.number_all(&terms, piece);
+                let terms = Vec::from_iter((start..start + chunk.len()).map(term));
+                distinct.number_all(&terms, chunk);
                 context.check()?;
                 memory.lock().grow(distinct.bytes() - before)?;
             }
@@ -74,13 +80,15 @@ impl<'a> SortExec<'a> {
             number(&mut distinct, &mut numbers, &|index| set.terms()[index])?;
             renumberings.push(numbers);
         }
-        let keys = ranks::by_pieces(distinct.terms(), context, |terms| {
+        // Each distinct term is decoded once, and ranked.
+        let keys = ranks::map_chunks(distinct.terms(), context, |terms| {
             let mut reader = context.reader();
             reader.fetch_terms(terms.iter().copied())?;
             let keys = terms.iter().map(|term| Ok(reader.sort_key(*term)?.into_owned())).collect::<Result<Vec<_>>>()?;
             memory.lock().grow(keys.iter().map(SortKey::bytes).sum()).map(|()| keys)
         })?;
-        let by_number = ranks::ranks(keys, context)?;
+        let by_number = ranks::dense_ranks(keys, context)?;
+        // A row goes from its core's own number for the term, through the common number, to the rank.
         ranks.par_chunks_mut(share).zip(renumberings).for_each(|(numbers, mut own)| {
             own.iter_mut().for_each(|number| *number = by_number[*number as usize]);
             numbers.iter_mut().for_each(|number| *number = own[*number as usize]);
@@ -88,22 +96,60 @@ impl<'a> SortExec<'a> {
         Ok(ranks)
     }
 
+    /// Drops the rows that cannot be among the best. A tie stays, since a later key may decide for it.
+    fn within_cutoff(&mut self, batch: Batch) -> Result<Batch> {
+        let Some(cutoff) = &self.cutoff else { return Ok(batch) };
+        let OrderKey { var, descending } = self.order.keys[0];
+        let mut kept = Vec::new();
+        let mut previous = None;
+        let mut is_within = false;
+        for row in 0..batch.len() {
+            // A join repeats terms down a column, and a run of them is decoded once.
+            let term = batch.get(var, row);
+            if previous != Some(term) {
+                let key = self.reader.sort_key(term)?;
+                is_within = if descending { key >= *cutoff } else { key <= *cutoff };
+                previous = Some(term);
+            }
+            if is_within {
+                kept.push(row as u32);
+            }
+        }
+        Ok(batch.select(&kept, &self.held))
+    }
+
+    /// Keeps only the `wanted` best rows, and makes the last of them the cutoff.
+    fn prune(&mut self, wanted: u64) -> Result<()> {
+        let best = self.sorted()?;
+        let kept = std::mem::take(&mut self.rows).gather(&best, &self.held);
+        self.rows.push(kept, &self.held);
+        // Under `DISTINCT` there may be too few yet, and then any row can still be wanted.
+        if best.len() as u64 == wanted
+            && let Some(last) = best.len().checked_sub(1)
+        {
+            let term = self.rows.get(self.order.keys[0].var, last);
+            self.cutoff = Some(self.reader.sort_key(term)?.into_owned());
+        }
+        Ok(())
+    }
+
     /// The positions of the wanted rows, in order.
     fn sorted(&self) -> Result<Vec<u32>> {
         let mut positions = None;
         // Stable passes from the last key to the first.
         for OrderKey { var, descending } in self.order.keys.iter().rev() {
-            positions = Some(ranks::by_rank(positions.as_deref(), self.ranks(*var)?, *descending, self.context)?);
+            positions = Some(ranks::counting_sort(positions.as_deref(), self.ranks(*var)?, *descending, self.context)?);
         }
         let mut positions = positions.unwrap_or_default();
         if let Some(wanted) = self.order.top.rows {
+            // A `DISTINCT` follows, so only the first of equal rows counts toward the limit.
             if let Some(vars) = self.order.top.distinct {
                 let mut seen = RowSet::new(vars.len());
                 let mut terms = Vec::<TermId>::new();
                 positions.retain(|position| {
                     let (batch, row) = self.rows.locate(*position as usize);
                     batch.read_row(vars, row, &mut terms);
-                    seen.insert(&terms).1
+                    seen.insert(&terms).is_new
                 });
             }
             positions.truncate(usize::try_from(wanted).unwrap_or(usize::MAX));
@@ -113,34 +159,17 @@ impl<'a> SortExec<'a> {
 }
 
 impl Operator for SortExec<'_> {
-    fn push(&mut self, mut batch: Batch, _: Sink<'_>) -> Flow {
-        let OrderKey { var: first, descending } = self.order.keys[0];
+    fn push(&mut self, batch: Batch, _: Sink<'_>) -> Flow {
         self.reader.fetch(&batch, self.order.keys.iter().map(|key| key.var))?;
-        if let Some(cutoff) = &self.cutoff {
-            let mut kept = Vec::new();
-            let mut previous = None;
-            for row in 0..batch.len() {
-                let term = batch.get(first, row);
-                if previous.is_none_or(|(known, _)| known != term) {
-                    let key = self.reader.sort_key(term)?;
-                    previous = Some((term, if descending { key >= *cutoff } else { key <= *cutoff }));
-                }
-                kept.extend((previous == Some((term, true))).then_some(row as u32));
-            }
-            batch = batch.select(&kept, &self.held);
-        }
+        let batch = self.within_cutoff(batch)?;
         self.rows.push(batch, &self.held);
         // Sorting adds two positions and a rank for each row, and as many counts at most.
         self.memory.resize(self.rows.bytes() + 20 * self.rows.len())?;
-        if let Some(wanted) =
-            self.order.top.rows.filter(|wanted| self.rows.len() as u64 > wanted.saturating_mul(2).max(512))
+        // Waiting for twice the wanted rows keeps the cost of each sort in proportion to the rows that it drops.
+        if let Some(wanted) = self.order.top.rows
+            && self.rows.len() as u64 > wanted.saturating_mul(2).max(FEWEST_TO_PRUNE)
         {
-            let best = self.sorted()?;
-            let kept = std::mem::take(&mut self.rows).gather(&best, &self.held);
-            self.rows.push(kept, &self.held);
-            if let Some(last) = best.len().checked_sub(1).filter(|_| best.len() as u64 == wanted) {
-                self.cutoff = Some(self.reader.sort_key(self.rows.get(first, last))?.into_owned());
-            }
+            self.prune(wanted)?;
         }
         Ok(())
     }

@@ -1,0 +1,113 @@
+//! Interprets an expression's tree for one row.
+
+use spargebra::algebra::Function;
+use tropism_storage::TermId;
+
+use super::functions;
+use super::regexes::Regexes;
+use super::strings;
+use crate::algebra::{Expr, Var};
+use crate::context::Context;
+use crate::rows::batch::Batch;
+use crate::value::Value;
+use crate::value::calendar;
+use crate::value::compare::Comparison;
+
+/// A variable whose term is needed, with the current row's encoded term.
+pub(super) struct VarText {
+    pub var: Var,
+    pub text: String,
+}
+
+pub(super) struct RowEvaluator<'r> {
+    pub context: &'r Context<'r>,
+    pub batch: &'r Batch,
+    pub index: usize,
+    pub texts: &'r [VarText],
+}
+
+impl<'r> RowEvaluator<'r> {
+    /// The id of a variable or a constant.
+    pub(super) fn id(&self, expr: &Expr) -> Option<TermId> {
+        match expr {
+            Expr::Var(var) => Some(self.batch.get(*var, self.index)),
+            Expr::Constant(id, _) => Some(*id),
+            _ => None,
+        }
+    }
+
+    pub(super) fn truth(&self, expr: &'r Expr, regexes: &mut Regexes) -> Option<bool> {
+        self.value(expr, regexes)?.truth()
+    }
+
+    /// `None` is an error.
+    pub(super) fn value(&self, expr: &'r Expr, regexes: &mut Regexes) -> Option<Value<'r>> {
+        let mut value = |expr: &'r Expr| self.value(expr, regexes);
+        Some(match expr {
+            Expr::Constant(id, constant) => Value::of_id(*id).unwrap_or_else(|| constant.borrowed()),
+            Expr::Var(var) => {
+                let id = self.id(expr).filter(|id| !id.is_none())?;
+                Value::of_id(id).or_else(|| Some(Value::of(&self.texts.iter().find(|text| text.var == *var)?.text)))?
+            }
+            Expr::Bound(var) => Value::Boolean(!self.batch.get(*var, self.index).is_none()),
+            Expr::And(list) => Value::Boolean(connect(list.iter().map(|operand| value(operand)?.truth()), false)?),
+            Expr::Or(list) => Value::Boolean(connect(list.iter().map(|operand| value(operand)?.truth()), true)?),
+            Expr::Not(operand) => Value::Boolean(!value(operand)?.truth()?),
+            Expr::SameTerm(pair) => Value::Boolean(match (self.id(&pair[0]), self.id(&pair[1])) {
+                (Some(a), Some(b)) if a.is_none() || b.is_none() => return None,
+                (Some(a), Some(b)) => a == b,
+                _ => value(&pair[0])?.encoded() == value(&pair[1])?.encoded(),
+            }),
+            Expr::Compare(comparison, pair) => Value::Boolean(comparison.test(&value(&pair[0])?, &value(&pair[1])?)?),
+            // Nothing is in an empty list, not even an error.
+            Expr::In(_, list) if list.is_empty() => Value::Boolean(false),
+            Expr::In(needle, list) => {
+                let needle = value(needle)?;
+                Value::Boolean(connect(list.iter().map(|other| Comparison::Equal.test(&needle, &value(other)?)), true)?)
+            }
+            Expr::Arithmetic(operator, pair) => {
+                let a = value(&pair[0])?;
+                let b = value(&pair[1])?;
+                match a.as_number() {
+                    Some(number) => Value::Number(number.calculate(*operator, &b.as_number()?)?),
+                    None => calendar::calculate(&a, *operator, &b)?,
+                }
+            }
+            Expr::Sign { negative: true, operand } => Value::Number(value(operand)?.as_number()?.negate()?),
+            Expr::Sign { negative: false, operand } => Value::Number(value(operand)?.as_number()?),
+            Expr::If(parts) => {
+                let [condition, then, otherwise] = &**parts;
+                if value(condition)?.truth()? { value(then)? } else { value(otherwise)? }
+            }
+            Expr::Coalesce(list) => list.iter().find_map(value)?,
+            Expr::Cast(cast, operand) => cast.apply(value(operand)?)?,
+            Expr::Call(Function::Concat, list) => strings::concat(list.iter().map(value), self.context)?,
+            Expr::Call(function, list) => {
+                let first = match list.first() {
+                    Some(first) => Some(value(first)?),
+                    None => None,
+                };
+                // No function has more than four arguments, and this spares an allocation per call.
+                let mut rest = [const { Value::Boolean(false) }; 3];
+                for (place, argument) in rest.iter_mut().zip(list.iter().skip(1)) {
+                    *place = value(argument)?;
+                }
+                let rest = &rest[..list.len().saturating_sub(1)];
+                functions::call(function, first, rest, self.context, self.batch.solution(self.index), regexes)?
+            }
+        })
+    }
+}
+
+/// Three-valued `||` when `decisive` is true, and `&&` when it is false.
+fn connect(outcomes: impl Iterator<Item = Option<bool>>, decisive: bool) -> Option<bool> {
+    let mut result = Some(!decisive);
+    for outcome in outcomes {
+        match outcome {
+            Some(value) if value == decisive => return outcome,
+            Some(_) => {}
+            None => result = None,
+        }
+    }
+    result
+}
