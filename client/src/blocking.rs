@@ -19,26 +19,34 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use oxrdf::{GraphName, Quad, Triple, Variable};
+use sparesults::QuerySolution;
 
-use crate::{
-    BuildReport, BuildRequest, Builder, Changes, ClusterStatus, Decision, Document, Error, ErrorKind, LoadProgress,
-    QuerySolution, Request, Running, Shape, Status, Table, TableSample, Verification,
-};
+use crate::builder::Builder;
+use crate::error::{Error, ErrorKind};
+use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, Shape, Table, TableSample};
+use crate::messages::cluster::ClusterStatus;
+use crate::messages::data::{Changes, Document, LoadProgress, Request, Status};
+use crate::messages::operation::{Running, Verification};
+use crate::{client, load, results};
 
 /// A thread that serves the connections, also between calls.
-struct Worker(Option<tokio::runtime::Runtime>);
+struct BackgroundRuntime(Option<tokio::runtime::Runtime>);
 
-impl Worker {
+impl BackgroundRuntime {
     /// Unlike Tokio's own `block_on`, this does not panic on a thread of another runtime.
     fn wait<T>(&self, work: impl Future<Output = T>) -> T {
         let _inside = self.0.as_ref().map(tokio::runtime::Runtime::enter);
+        // This thread never yields to Tokio, so its task's budget would never be renewed.
         futures::executor::block_on(tokio::task::coop::unconstrained(work))
     }
 }
 
-impl Drop for Worker {
+impl Drop for BackgroundRuntime {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
+        // A plain drop would wait for the runtime's threads, which panics inside another runtime.
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 
@@ -47,8 +55,8 @@ macro_rules! wait_for {
     ($owner:ident: $(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty $(, as $wrapper:ident)?;)*) => {$(
         #[doc = concat!("As [`crate::", stringify!($owner), "::", stringify!($name), "`].")]
         pub fn $name(&self, $($argument: $type),*) -> Result<$result, Error> {
-            let outcome = self.worker.wait(self.inner.$name($($argument),*));
-            $(let outcome = outcome.map(|inner| $wrapper::new(inner, Arc::clone(&self.worker)));)?
+            let outcome = self.runtime.wait(self.inner.$name($($argument),*));
+            $(let outcome = outcome.map(|inner| $wrapper::new(inner, Arc::clone(&self.runtime)));)?
             outcome
         }
     )*};
@@ -56,45 +64,52 @@ macro_rules! wait_for {
 
 /// Defines a type that holds the async one of the same name.
 macro_rules! wrapper {
-    ($name:ident, $more:literal $(, $field:ident: $type:ty)?) => {
+    ($module:ident::$name:ident, $more:literal $(, $field:ident: $type:ty)?) => {
         #[doc = concat!("As [`crate::", stringify!($name), "`]. ", $more)]
         pub struct $name {
-            inner: crate::$name,
-            worker: Arc<Worker>,
+            inner: $module::$name,
+            runtime: Arc<BackgroundRuntime>,
             $($field: $type,)?
         }
 
         impl $name {
-            fn new(inner: crate::$name, worker: Arc<Worker>) -> Self {
-                Self { inner, worker, $($field: <$type>::default())? }
+            fn new(inner: $module::$name, runtime: Arc<BackgroundRuntime>) -> Self {
+                Self { inner, runtime, $($field: <$type>::default())? }
             }
         }
     };
 }
 
-wrapper!(Client, "[`Builder::connect_blocking`] makes one with other settings.");
-wrapper!(Response, "It is read as a file is.", rest: Bytes);
-wrapper!(Solutions, "It is an iterator, which ends after an error.", has_failed: bool);
-wrapper!(Triples, "It is an iterator, which ends after an error.", has_failed: bool);
-wrapper!(Load, "");
+wrapper!(client::Client, "[`Builder::connect_blocking`] makes one with other settings.");
+wrapper!(results::Response, "It is read as a file is.", rest: Bytes);
+wrapper!(results::Solutions, "It is an iterator, which ends after an error.", has_failed: bool);
+wrapper!(results::Triples, "It is an iterator, which ends after an error.", has_failed: bool);
+wrapper!(load::Load, "");
 
 impl Clone for Client {
     fn clone(&self) -> Self {
-        Self::new(self.inner.clone(), Arc::clone(&self.worker))
+        Self::new(self.inner.clone(), Arc::clone(&self.runtime))
+    }
+}
+
+impl Builder {
+    /// As [`Self::connect`], for a program that is not async.
+    pub fn connect_blocking(self) -> Result<Client, Error> {
+        Client::start(self)
     }
 }
 
 impl Client {
     /// As [`crate::Client::connect`].
     pub fn connect(url: &str) -> Result<Self, Error> {
-        Self::start(crate::Client::builder([url]))
+        Self::start(client::Client::builder([url]))
     }
 
-    pub(crate) fn start(builder: Builder) -> Result<Self, Error> {
+    fn start(builder: Builder) -> Result<Self, Error> {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
         let failed = |cause| Error::new(ErrorKind::Connection, format!("cannot start the client's thread: {cause}"));
-        let worker = Arc::new(Worker(Some(runtime.map_err(failed)?)));
-        Ok(Self::new(worker.wait(builder.connect())?, worker))
+        let runtime = Arc::new(BackgroundRuntime(Some(runtime.map_err(failed)?)));
+        Ok(Self::new(runtime.wait(builder.connect())?, runtime))
     }
 
     wait_for! {
@@ -139,7 +154,7 @@ impl Response {
 impl Read for Response {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.rest.is_empty()
-            && let Some(chunk) = self.worker.wait(self.inner.chunk()).map_err(io::Error::other)?
+            && let Some(chunk) = self.runtime.wait(self.inner.chunk()).map_err(io::Error::other)?
         {
             self.rest = chunk;
         }
@@ -151,7 +166,12 @@ fn until_failure<T>(
     has_failed: &mut bool,
     next: impl FnOnce() -> Result<Option<T>, Error>,
 ) -> Option<Result<T, Error>> {
-    (!*has_failed).then(next)?.inspect_err(|_| *has_failed = true).transpose()
+    if *has_failed {
+        return None;
+    }
+    let item = next();
+    *has_failed = item.is_err();
+    item.transpose()
 }
 
 impl Solutions {
@@ -165,7 +185,7 @@ impl Iterator for Solutions {
     type Item = Result<QuerySolution, Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        until_failure(&mut self.has_failed, || self.worker.wait(self.inner.next()))
+        until_failure(&mut self.has_failed, || self.runtime.wait(self.inner.next()))
     }
 }
 
@@ -173,28 +193,28 @@ impl Iterator for Triples {
     type Item = Result<Triple, Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        until_failure(&mut self.has_failed, || self.worker.wait(self.inner.next()))
+        until_failure(&mut self.has_failed, || self.runtime.wait(self.inner.next()))
     }
 }
 
 impl Load {
     /// As [`crate::Load::document`].
     pub fn document(&mut self, document: Document) -> Result<LoadProgress, Error> {
-        self.worker.wait(self.inner.document(document))
+        self.runtime.wait(self.inner.document(document))
     }
 
     /// As [`crate::Load::write`].
     pub fn write(&mut self, data: impl Into<Bytes>) -> Result<LoadProgress, Error> {
-        self.worker.wait(self.inner.write(data))
+        self.runtime.wait(self.inner.write(data))
     }
 
     /// As [`crate::Load::quads`].
     pub fn quads(&mut self, quads: impl IntoIterator<Item = impl Borrow<Quad>>) -> Result<LoadProgress, Error> {
-        self.worker.wait(self.inner.quads(quads))
+        self.runtime.wait(self.inner.quads(quads))
     }
 
     /// As [`crate::Load::commit`].
     pub fn commit(self, watch: impl FnMut(LoadProgress)) -> Result<u64, Error> {
-        self.worker.wait(self.inner.commit(watch))
+        self.runtime.wait(self.inner.commit(watch))
     }
 }

@@ -6,13 +6,15 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
-use crate::dial::{Dialer, parse_url};
-use crate::identity::StoreIdentity;
-use crate::pool::{Node, Pool};
-use crate::{Client, Error, ErrorKind, blocking};
+use crate::client::Client;
+use crate::error::{Error, ErrorKind};
+use crate::pool::failover::NodePool;
+use crate::pool::identity::StoreIdentity;
+use crate::pool::node::PooledNode;
+use crate::transport::dial::{Dialer, parse_url};
 
 /// Once one node has answered, the others get this long. One that takes longer is checked when it is first used.
-const STRAGGLERS: Duration = Duration::from_millis(500);
+const STRAGGLER_WAIT: Duration = Duration::from_millis(500);
 
 /// The settings of a [`Client`].
 ///
@@ -21,7 +23,8 @@ const STRAGGLERS: Duration = Duration::from_millis(500);
 /// # #[tokio::main]
 /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// # let (first, _folder) = start_node()?;
-/// # let (second, token) = (first.clone(), "a node with no tokens takes any");
+/// # let second = first.clone();
+/// # let token = "a node with no tokens takes any";
 /// let builder = tropism_client::Client::builder([first, second]);
 /// let client = builder.token(token).timeout(std::time::Duration::from_secs(30)).connect().await?;
 /// assert!(client.ask("ASK {}").await?);
@@ -39,8 +42,20 @@ pub struct Builder {
     patience: Duration,
 }
 
+impl Client {
+    /// Connects to the node at a URL such as `http://127.0.0.1:7171`, with no token.
+    pub async fn connect(url: &str) -> Result<Self, Error> {
+        Self::builder([url]).connect().await
+    }
+
+    /// Starts the settings of a client of the nodes at these URLs.
+    pub fn builder(urls: impl IntoIterator<Item = impl Into<String>>) -> Builder {
+        Builder::new(urls.into_iter().map(Into::into).collect())
+    }
+}
+
 impl Builder {
-    pub(crate) fn new(urls: Vec<String>) -> Self {
+    fn new(urls: Vec<String>) -> Self {
         Self { urls, token: None, authorities: None, connections: 2, timeout: None, patience: Duration::from_secs(10) }
     }
 
@@ -77,25 +92,18 @@ impl Builder {
         self.connect_by(dialer).await
     }
 
-    /// As [`Self::connect`], for a program that is not async.
-    pub fn connect_blocking(self) -> Result<blocking::Client, Error> {
-        blocking::Client::start(self)
-    }
-
     #[doc(hidden)]
     pub async fn connect_by(self, dialer: Dialer) -> Result<Client, Error> {
-        let node = |url: String| parse_url(&url).map(|_| Node::remote(url, dialer.clone(), self.connections));
+        let node = |url: String| parse_url(&url).map(|_| PooledNode::remote(url, dialer.clone(), self.connections));
         let nodes = self.urls.iter().cloned().map(node).collect::<Result<Vec<_>, _>>()?;
         let identity = StoreIdentity::new(self.urls.len());
         greet_all(&nodes, &identity).await?;
-        Ok(Client {
-            pool: Arc::new(Pool { nodes, turn: 0.into(), timeout: self.timeout, patience: self.patience, identity }),
-        })
+        Ok(Client { pool: Arc::new(NodePool::new(nodes, identity, self.timeout, self.patience)) })
     }
 }
 
 /// Connects to the nodes. It fails if none answers, or if those that do are not one store.
-async fn greet_all(nodes: &[Arc<Node>], identity: &StoreIdentity) -> Result<(), Error> {
+async fn greet_all(nodes: &[Arc<PooledNode>], identity: &StoreIdentity) -> Result<(), Error> {
     let mut attempts = FuturesUnordered::new();
     for node in nodes {
         attempts.push(async move { (node, node.connection().await) });
@@ -111,11 +119,11 @@ async fn greet_all(nodes: &[Arc<Node>], identity: &StoreIdentity) -> Result<(), 
         match next {
             Some((node, Ok(connection))) => {
                 greeted.push((node.url.as_deref().unwrap_or_default(), connection.greeting.lock().clone()));
-                deadline.get_or_insert_with(|| tokio::time::Instant::now() + STRAGGLERS);
+                deadline.get_or_insert_with(|| tokio::time::Instant::now() + STRAGGLER_WAIT);
             }
             Some((node, Err(error))) => {
                 failures.push(error);
-                node.shun();
+                node.mark_down();
             }
             None => break,
         }
@@ -123,6 +131,7 @@ async fn greet_all(nodes: &[Arc<Node>], identity: &StoreIdentity) -> Result<(), 
     if !greeted.is_empty() {
         return identity.adopt(&greeted);
     }
+    // A node that refused, such as for a wrong token, tells more than those that could not be reached.
     Err(match failures.iter().find(|error| error.kind() != ErrorKind::Connection) {
         Some(refusal) => refusal.clone(),
         None if failures.is_empty() => Error::new(ErrorKind::Invalid, "a client needs the URL of at least one node"),

@@ -7,12 +7,16 @@ use std::time::Duration;
 use oxrdf::{GraphName, Quad};
 use tarpc::client::RpcError;
 
-use crate::connection::Open;
-use crate::pool::{Call, Deadline, Node, Pool};
+use crate::error::{Error, ErrorKind};
+use crate::load::Load;
+use crate::messages::data::{Changes, Request, Status};
+use crate::pool::connection::RemoteHandle;
+use crate::pool::deadline::Deadline;
+use crate::pool::failover::{Answered, CallPolicy, NodePool};
+use crate::pool::identity::StoreIdentity;
+use crate::pool::node::PooledNode;
+use crate::results::{Response, Solutions, TSV, Triples};
 use crate::rpc::{Edit, Handle, LoadKind, Page, ServiceClient, context};
-use crate::{Builder, Changes, Error, ErrorKind, Load, Request, Response, Solutions, Status, Triples};
-
-pub(crate) const TSV: &str = "text/tab-separated-values";
 
 /// Connections to a node, or to several nodes of one cluster. Clones share them, and calls run concurrently.
 ///
@@ -21,7 +25,7 @@ pub(crate) const TSV: &str = "text/tab-separated-values";
 /// was lost is sent again only to a cluster, which applies it once; otherwise it fails as [`ErrorKind::InDoubt`].
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) pool: Arc<Pool>,
+    pub(crate) pool: Arc<NodePool>,
 }
 
 impl std::fmt::Debug for Client {
@@ -30,55 +34,39 @@ impl std::fmt::Debug for Client {
     }
 }
 
+/// A graph as the protocol names it.
 pub(crate) fn graph_name(graph: &GraphName) -> String {
     if graph.is_default_graph() { String::new() } else { graph.to_string() }
 }
 
-fn spelled(quads: impl IntoIterator<Item = impl Borrow<Quad>>) -> Vec<[String; 4]> {
+fn as_terms(quads: impl IntoIterator<Item = impl Borrow<Quad>>) -> Vec<[String; 4]> {
     let terms = |quad: &Quad| {
         [quad.subject.to_string(), quad.predicate.to_string(), quad.object.to_string(), graph_name(&quad.graph_name)]
     };
     quads.into_iter().map(|quad| terms(quad.borrow())).collect()
 }
 
-fn new_key() -> String {
+fn new_idempotency_key() -> String {
     uuid::Uuid::new_v4().to_string()
 }
 
 impl Client {
-    /// Connects to the node at a URL such as `http://127.0.0.1:7171`, with no token.
-    pub async fn connect(url: &str) -> Result<Self, Error> {
-        Self::builder([url]).connect().await
-    }
-
-    /// Starts the settings of a client of the nodes at these URLs.
-    pub fn builder(urls: impl IntoIterator<Item = impl Into<String>>) -> Builder {
-        Builder::new(urls.into_iter().map(Into::into).collect())
-    }
-
     #[doc(hidden)]
     pub fn over(service: ServiceClient) -> Self {
-        Self {
-            pool: Arc::new(Pool {
-                identity: Default::default(),
-                nodes: vec![Node::local(service)],
-                turn: 0.into(),
-                timeout: None,
-                patience: Duration::ZERO,
-            }),
-        }
+        let nodes = vec![PooledNode::local(service)];
+        Self { pool: Arc::new(NodePool::new(nodes, StoreIdentity::default(), None, Duration::ZERO)) }
     }
 
-    pub(crate) async fn call<T, F>(&self, call: Call, send: impl Fn(ServiceClient) -> F) -> Result<T, Error>
+    pub(crate) async fn call<T, F>(&self, policy: CallPolicy, send: impl Fn(ServiceClient) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<Result<T, Error>, RpcError>>,
     {
-        Ok(self.pool.call(call, Deadline::default(), send).await?.0)
+        Ok(self.pool.call(policy, Deadline::default(), send).await?.answer)
     }
 
     pub(crate) async fn stream<F>(
         &self,
-        call: Call,
+        policy: CallPolicy,
         deadline: Deadline,
         send: impl Fn(ServiceClient, Handle) -> F,
     ) -> Result<Response, Error>
@@ -86,25 +74,28 @@ impl Client {
         F: Future<Output = Result<Result<(String, Page), Error>, RpcError>>,
     {
         let send = &send;
-        let ((first, open), connection) = self.pool.call(call, deadline, |node| Open::by(node, send)).await?;
-        Ok(Response::new(first, open, connection, deadline))
+        let Answered { answer, connection } =
+            self.pool.call(policy, deadline, |node| RemoteHandle::open(node, send)).await?;
+        let ((media_type, first), remote) = answer;
+        Ok(Response::new(media_type, first, remote, connection, deadline))
     }
 
     /// The deadline of a request that starts now, and the request for each try.
-    fn timed(&self, request: Request) -> (Deadline, impl Fn() -> Request) {
+    fn with_deadline(&self, request: Request) -> (Deadline, impl Fn() -> Request) {
         let deadline = Deadline::after(request.timeout.or(self.pool.timeout));
         (deadline, move || Request { timeout: deadline.remaining(), ..request.clone() })
     }
 
     /// Runs a query of any form, and streams its result in the best format of `accept`, an HTTP `Accept` header.
     pub async fn query(&self, query: impl Into<Request>, accept: &str) -> Result<Response, Error> {
-        let (deadline, request) = &self.timed(query.into());
-        self.stream(Call::Read, *deadline, |node, handle| async move {
+        let (deadline, request) = &self.with_deadline(query.into());
+        self.stream(CallPolicy::Read, *deadline, |node, handle| async move {
             node.query(context(), handle, request(), accept.into()).await
         })
         .await
     }
 
+    /// Only some forms of query can be written as `accept`, so a refusal of the format means another form.
     async fn query_as(&self, query: Request, accept: &str, forms: &str) -> Result<Response, Error> {
         self.query(query, accept).await.map_err(|error| match error.kind() {
             ErrorKind::NotAcceptable => Error::new(ErrorKind::Invalid, format!("this is not {forms} query")),
@@ -134,13 +125,11 @@ impl Client {
     /// Runs an update as one transaction. It is durable when this returns.
     pub async fn update(&self, update: impl Into<Request>) -> Result<Changes, Error> {
         let mut update = update.into();
-        update.idempotency_key.get_or_insert_with(new_key);
-        let (deadline, request) = &self.timed(update);
-        Ok(self
-            .pool
-            .call(Call::Write, *deadline, |node| async move { node.update(context(), request()).await })
-            .await?
-            .0)
+        // Every attempt carries the same key, by which a cluster knows a repeat.
+        update.idempotency_key.get_or_insert_with(new_idempotency_key);
+        let (deadline, request) = &self.with_deadline(update);
+        let send = |node: ServiceClient| async move { node.update(context(), request()).await };
+        Ok(self.pool.call(CallPolicy::Write, *deadline, send).await?.answer)
     }
 
     /// Adds quads, as one transaction. A blank node keeps its label, so one from a result is that same node.
@@ -160,11 +149,12 @@ impl Client {
         insert: impl IntoIterator<Item = impl Borrow<Quad>>,
     ) -> Result<Changes, Error> {
         let deadline = Deadline::after(self.pool.timeout);
-        let edit = &Edit { remove: spelled(remove), insert: spelled(insert), key: new_key(), timeout: None };
+        let edit =
+            &Edit { remove: as_terms(remove), insert: as_terms(insert), key: new_idempotency_key(), timeout: None };
         let send = |node: ServiceClient| async move {
             node.edit(context(), Edit { timeout: deadline.remaining(), ..edit.clone() }).await
         };
-        Ok(self.pool.call(Call::Write, deadline, send).await?.0)
+        Ok(self.pool.call(CallPolicy::Write, deadline, send).await?.answer)
     }
 
     /// Starts a bulk load. If `lenient`, bad lines of N-Triples and N-Quads are skipped and reported.
@@ -174,20 +164,22 @@ impl Client {
 
     pub(crate) async fn begin_load(&self, kind: LoadKind) -> Result<Load, Error> {
         let begin = move |node: ServiceClient, handle| async move { node.begin_load(context(), handle, kind).await };
-        let (((), open), connection) =
-            self.pool.call(Call::Inspect, Deadline::default(), |node| Open::by(node, begin)).await?;
-        Ok(Load::new(open, connection))
+        // A load changes nothing until it is committed, so beginning one may be repeated.
+        let open = |node| RemoteHandle::open(node, begin);
+        let Answered { answer: ((), remote), connection } =
+            self.pool.call(CallPolicy::Inspect, Deadline::default(), open).await?;
+        Ok(Load::new(remote, connection))
     }
 
     /// A query's plan as text. With `analyze` the query is run, and each step shows the rows that it really made.
     pub async fn explain(&self, query: impl Into<Request>, analyze: bool) -> Result<String, Error> {
-        let (deadline, request) = &self.timed(query.into());
+        let (deadline, request) = &self.with_deadline(query.into());
         let send = |node: ServiceClient| async move { node.explain(context(), request(), analyze).await };
-        Ok(self.pool.call(Call::Inspect, *deadline, send).await?.0)
+        Ok(self.pool.call(CallPolicy::Inspect, *deadline, send).await?.answer)
     }
 
     /// The store's sizes.
     pub async fn status(&self) -> Result<Status, Error> {
-        self.call(Call::Inspect, |node| async move { node.status(context()).await }).await
+        self.call(CallPolicy::Inspect, |node| async move { node.status(context()).await }).await
     }
 }

@@ -1,7 +1,6 @@
 //! What can go wrong with a call.
 
 use serde::{Deserialize, Serialize};
-use tarpc::client::RpcError;
 
 /// A failed call.
 #[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
@@ -53,13 +52,5 @@ impl Error {
     /// What sort of failure it is.
     pub fn kind(&self) -> ErrorKind {
         self.kind
-    }
-}
-
-pub(crate) fn broken(error: RpcError) -> Error {
-    match error {
-        RpcError::Server(refusal) => crate::rpc::from_refusal(refusal),
-
-        error => Error::new(ErrorKind::Connection, format!("the connection to the node broke: {error}")),
     }
 }

@@ -12,7 +12,8 @@
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! # let (url, _folder) = start_node()?;
 //! let client = Client::connect(&url).await?;
-//! let (ada, name) = (NamedNode::new("urn:ada")?, NamedNode::new("urn:name")?);
+//! let ada = NamedNode::new("urn:ada")?;
+//! let name = NamedNode::new("urn:name")?;
 //! client.insert([Quad::new(ada.clone(), name, Literal::from("Ada"), GraphName::DefaultGraph)]).await?;
 //!
 //! let request = Request::from("SELECT ?who { ?who <urn:name> $name }").bind("name", Literal::from("Ada"));
@@ -24,32 +25,29 @@
 //! # }
 //! ```
 
-mod adaptation;
+// A call goes from `client` or `admin` to `pool`, which picks a node and retries, and from there as a message of `rpc`
+// over a stream that `transport` has opened. `results` and `load` are the calls that take many messages.
+mod admin;
 pub mod blocking;
 mod builder;
 mod client;
-mod cluster;
-mod connection;
-mod dial;
 mod error;
-mod frames;
-mod identity;
 mod load;
 mod messages;
-mod operation;
 mod pool;
 mod results;
 #[doc(hidden)]
 pub mod rpc;
+mod transport;
 
-pub use adaptation::{BuildReport, BuildRequest, Decision, Replica, ReplicaPart, Shape, Table, TableSample};
 pub use builder::Builder;
 pub use client::Client;
-pub use cluster::{ClusterStatus, Member};
 pub use error::{Error, ErrorKind};
 pub use load::Load;
-pub use messages::{Changes, Document, LoadProgress, RejectedLine, Request, Status};
-pub use operation::{Running, Verification};
+pub use messages::adaptation::{BuildReport, BuildRequest, Decision, Replica, ReplicaPart, Shape, Table, TableSample};
+pub use messages::cluster::{ClusterStatus, Member};
+pub use messages::data::{Changes, Document, LoadProgress, RejectedLine, Request, Status};
+pub use messages::operation::{Running, Verification};
 pub use oxrdf;
 pub use results::{Response, Solutions, Triples};
 pub use sparesults::QuerySolution;

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use oxrdf::Quad;
 
-use crate::connection::{Connection, Open};
-use crate::error::broken;
-use crate::rpc::{LoadInput, context};
-use crate::{Document, Error, ErrorKind, LoadProgress};
+use crate::error::{Error, ErrorKind};
+use crate::messages::data::{Document, LoadProgress};
+use crate::pool::connection::{NodeConnection, RemoteHandle};
+use crate::rpc::{LoadInput, context, from_rpc_error};
 
 /// The node holds a few of these, so this bounds its memory.
 const PIECE_BYTES: usize = 1 << 20;
@@ -19,19 +19,19 @@ const QUADS_AT_ONCE: usize = 4096;
 ///
 /// Other writers wait while it is open. Readers do not.
 pub struct Load {
-    open: Open,
-    _connection: Arc<Connection>,
+    remote: RemoteHandle,
+    _connection: Arc<NodeConnection>,
     /// Whether the current document is the one of [`Self::quads`].
     takes_quads: bool,
 }
 
 impl Load {
-    pub(crate) fn new(open: Open, connection: Arc<Connection>) -> Self {
-        Self { open, _connection: connection, takes_quads: false }
+    pub(crate) fn new(remote: RemoteHandle, connection: Arc<NodeConnection>) -> Self {
+        Self { remote, _connection: connection, takes_quads: false }
     }
 
     async fn call(&self, input: Option<LoadInput>) -> Result<LoadProgress, Error> {
-        self.open.service.continue_load(context(), self.open.handle, input).await.map_err(broken)?
+        self.remote.service.continue_load(context(), self.remote.handle, input).await.map_err(from_rpc_error)?
     }
 
     /// Starts the next document.
@@ -43,6 +43,7 @@ impl Load {
     /// Sends more of the current document, which may be compressed and may be cut anywhere.
     pub async fn write(&mut self, data: impl Into<Bytes>) -> Result<LoadProgress, Error> {
         let mut data = data.into();
+        // Each report has only the lines skipped since the one before, so they are gathered.
         let mut rejected = Vec::new();
         loop {
             let mut progress = self.call(Some(LoadInput::Data(data.split_to(data.len().min(PIECE_BYTES))))).await?;
@@ -74,6 +75,7 @@ impl Load {
 
     /// Commits the documents and returns how many quads were new. `watch` gets every report, the last one too.
     pub async fn commit(mut self, mut watch: impl FnMut(LoadProgress)) -> Result<u64, Error> {
+        // The first call ends the input, and the later ones poll until the commit is done.
         let mut input = Some(LoadInput::End);
         loop {
             let progress = self.call(input.take()).await.map_err(|error| match error.kind() {
@@ -85,7 +87,7 @@ impl Load {
             let added = progress.added;
             watch(progress);
             if let Some(added) = added {
-                self.open.has_ended = true;
+                self.remote.has_ended = true;
                 return Ok(added);
             }
         }

@@ -11,36 +11,38 @@ use oxttl::ntriples::LowLevelNTriplesParser;
 use parking_lot::Mutex;
 use sparesults::{QueryResultsFormat, QueryResultsParser, QuerySolution, SliceQueryResultsParserOutput};
 
-use crate::connection::{Connection, Open};
-use crate::error::broken;
-use crate::pool::Deadline;
-use crate::rpc::{Page, context};
-use crate::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind};
+use crate::pool::connection::{NodeConnection, RemoteHandle};
+use crate::pool::deadline::Deadline;
+use crate::rpc::{Page, context, from_rpc_error};
+
+pub(crate) const TSV: &str = "text/tab-separated-values";
 
 /// A result as bytes.
 pub struct Response {
     media_type: String,
     pending: Option<Bytes>,
-    open: Open,
+    remote: RemoteHandle,
     /// The call for the next page, which outlives a caller that stops waiting for it. The lock only makes it `Sync`.
-    asked: Mutex<Option<BoxFuture<'static, Result<Page, Error>>>>,
+    in_flight: Mutex<Option<BoxFuture<'static, Result<Page, Error>>>>,
     deadline: Deadline,
-    _connection: Arc<Connection>,
+    _connection: Arc<NodeConnection>,
 }
 
 impl Response {
     pub(crate) fn new(
-        (media_type, first): (String, Page),
-        mut open: Open,
-        connection: Arc<Connection>,
+        media_type: String,
+        first: Page,
+        mut remote: RemoteHandle,
+        connection: Arc<NodeConnection>,
         deadline: Deadline,
     ) -> Self {
-        open.has_ended = first.is_last;
+        remote.has_ended = first.is_last;
         Self {
             media_type,
             pending: Some(first.bytes),
-            open,
-            asked: Mutex::default(),
+            remote,
+            in_flight: Mutex::default(),
             deadline,
             _connection: connection,
         }
@@ -53,32 +55,38 @@ impl Response {
 
     /// Whether [`Self::into_solutions`] can read it. Ask before taking any bytes.
     pub fn is_solutions(&self) -> bool {
-        self.media_type == crate::client::TSV
-            && self.pending.as_ref().is_some_and(|start| matches!(start[..], [b'?' | b'\n', ..]))
+        // A header starts with a variable, or is empty. The result of `ASK` has none.
+        self.media_type == TSV && self.pending.as_ref().is_some_and(|start| matches!(start[..], [b'?' | b'\n', ..]))
     }
 
     /// The next bytes, or `None` once the result is complete. A call that is dropped loses none.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        if self.pending.is_none() && !self.open.has_ended {
-            let service = self.open.service.clone();
-            let handle = self.open.handle;
-            let asked = self.asked.get_mut();
-            let next = asked.get_or_insert_with(|| {
-                Box::pin(async move { service.next_page(context(), handle).await.map_err(broken)? })
+        if self.pending.is_none() && !self.remote.has_ended {
+            let service = self.remote.service.clone();
+            let handle = self.remote.handle;
+            let in_flight = self.in_flight.get_mut();
+            let next = in_flight.get_or_insert_with(|| {
+                Box::pin(async move { service.next_page(context(), handle).await.map_err(from_rpc_error)? })
             });
+            // If the deadline passes, the call stays in flight, and its page is not lost.
             let page = self.deadline.limit(async { Ok(next.await) }).await?;
-            *asked = None;
+            *in_flight = None;
             let page = page?;
             self.pending = Some(page.bytes);
-            self.open.has_ended = page.is_last;
+            self.remote.has_ended = page.is_last;
         }
         Ok(self.pending.take())
     }
 
     /// Reads the result of a `SELECT` query in `text/tab-separated-values` as terms.
     pub async fn into_solutions(self) -> Result<Solutions, Error> {
-        let (text, variables, parsed) = Default::default();
-        let mut solutions = Solutions { response: self, text, header: 0, variables, parsed };
+        let mut solutions = Solutions {
+            response: self,
+            text: Vec::new(),
+            header_bytes: 0,
+            variables: Vec::new(),
+            parsed: Default::default(),
+        };
         solutions.refill().await?;
         Ok(solutions)
     }
@@ -89,7 +97,7 @@ pub struct Solutions {
     response: Response,
     /// The header line, and after it what has arrived and is not yet parsed.
     text: Vec<u8>,
-    header: usize,
+    header_bytes: usize,
     variables: Vec<Variable>,
     parsed: std::vec::IntoIter<QuerySolution>,
 }
@@ -118,7 +126,7 @@ impl Solutions {
         let Some(chunk) = self.response.chunk().await? else { return Ok(false) };
         self.text.extend_from_slice(&chunk);
         let line_end = |at: Option<usize>| at.map_or(0, |at| at + 1);
-        self.header = line_end(self.text.iter().position(|byte| *byte == b'\n'));
+        self.header_bytes = line_end(self.text.iter().position(|byte| *byte == b'\n'));
         let end = line_end(self.text.iter().rposition(|byte| *byte == b'\n'));
         let unreadable = |cause: &dyn std::fmt::Display| {
             Error::new(ErrorKind::Invalid, format!("the result is not that of a SELECT query: {cause}"))
@@ -129,7 +137,8 @@ impl Solutions {
         };
         self.variables = rows.variables().to_vec();
         self.parsed = rows.collect::<Result<Vec<_>, _>>().map_err(|error| unreadable(&error))?.into_iter();
-        self.text.drain(self.header..end);
+        // The header stays, so that the next lines can be parsed as a document of their own.
+        self.text.drain(self.header_bytes..end);
         Ok(true)
     }
 }

@@ -12,21 +12,21 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tarpc::client::RpcError;
 use tarpc::{ServerError, tokio_serde};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::codec::Framed;
 
-pub use crate::dial::{Dialer, parse_url};
-pub use crate::frames::Frames;
-use crate::{
-    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Document, Error, ErrorKind, LoadProgress, Request,
-    Running, Shape, Status, Table, TableSample, Verification,
-};
+use crate::error::{Error, ErrorKind};
+use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, Shape, Table, TableSample};
+use crate::messages::cluster::ClusterStatus;
+use crate::messages::data::{Changes, Document, LoadProgress, Request, Status};
+use crate::messages::operation::{Running, Verification};
+pub use crate::transport::dial::{Dialer, parse_url};
+pub use crate::transport::frames::{Frames, MOST_FRAME_BYTES};
 
 /// The value of the `Upgrade` header.
 pub const PROTOCOL: &str = "tropism/1";
-/// A larger message would close the connection, so results and documents travel in pieces.
-pub const MOST_FRAME_BYTES: usize = 1 << 30;
 
 /// Names a result or a load on one connection. The client picks it, so that it can close one whose first answer is
 /// still on its way.
@@ -173,11 +173,15 @@ pub fn refusal(error: Error) -> ServerError {
     ServerError::new(kind, error.to_string())
 }
 
-pub(crate) fn from_refusal(error: ServerError) -> Error {
-    Error::new(
-        REFUSALS.iter().find(|(_, kind)| *kind == error.kind).map_or(ErrorKind::Server, |(own, _)| *own),
-        error.detail,
-    )
+/// The error of a call that got no answer from its method.
+pub(crate) fn from_rpc_error(error: RpcError) -> Error {
+    match error {
+        RpcError::Server(refusal) => {
+            let known = REFUSALS.iter().find(|(_, kind)| *kind == refusal.kind);
+            Error::new(known.map_or(ErrorKind::Server, |(own, _)| *own), refusal.detail)
+        }
+        error => Error::new(ErrorKind::Connection, format!("the connection to the node broke: {error}")),
+    }
 }
 
 /// Time limits are the node's business, so a call's own deadline is out of reach.
@@ -198,17 +202,17 @@ mod tests {
     #[test]
     fn a_message_of_another_release_is_read_for_what_both_know() {
         #[derive(Serialize)]
-        enum Kind {
+        enum LaterErrorKind {
             Novel,
         }
         #[derive(Serialize)]
-        struct Other {
+        struct LaterMessage {
             novel: [u8; 2],
             quads: u64,
-            kind: Kind,
+            kind: LaterErrorKind,
             message: &'static str,
         }
-        let other = Other { novel: [1, 2], quads: 7, kind: Kind::Novel, message: "why" };
+        let other = LaterMessage { novel: [1, 2], quads: 7, kind: LaterErrorKind::Novel, message: "why" };
         let status: Status = through(&other);
         let error: Error = through(&other);
         assert_eq!((status.quads, status.terms), (7, 0));

@@ -8,14 +8,24 @@ use std::io::{self, Write};
 
 use fastrand::Rng;
 
-use crate::cli::Sample;
+use crate::cli::arguments::SampleArgs;
 
 const NAMESPACE: &str = "http://example.org/";
 const CITIES: u32 = 4;
 const TOPICS: u32 = 4;
 
 /// What some things are called, and how many there are.
-type Kind = (&'static str, u32);
+#[derive(Clone, Copy)]
+struct Population {
+    name: &'static str,
+    size: u32,
+}
+
+impl Population {
+    fn new(name: &'static str, size: u32) -> Self {
+        Self { name, size }
+    }
+}
 
 /// What people want to know for a while.
 pub(crate) struct Phase {
@@ -46,22 +56,23 @@ impl Phase {
     }
 }
 
-struct Generator<W> {
+struct SampleWriter<W> {
     out: W,
     random: Rng,
 }
 
-impl<W: Write> Generator<W> {
+impl<W: Write> SampleWriter<W> {
     fn fact(&mut self, subject: &str, predicate: &str, object: impl Display) -> io::Result<()> {
         writeln!(self.out, "<{NAMESPACE}{subject}> <{NAMESPACE}{predicate}> {object} .")
     }
 
-    /// Links `subject` to `count` things of a kind.
-    fn links(&mut self, subject: &str, predicate: &str, count: u32, (kind, total): Kind) -> io::Result<()> {
-        (0..count).try_for_each(|_| {
-            let number = self.random.u32(..total);
-            self.fact(subject, predicate, format_args!("<{NAMESPACE}{kind}{number}>"))
-        })
+    /// Links `subject` to `count` random members of `targets`.
+    fn links(&mut self, subject: &str, predicate: &str, count: u32, targets: Population) -> io::Result<()> {
+        for _ in 0..count {
+            let number = self.random.u32(..targets.size);
+            self.fact(subject, predicate, format_args!("<{NAMESPACE}{}{number}>", targets.name))?;
+        }
+        Ok(())
     }
 
     /// 1 with the given chance in a hundred, or else 0.
@@ -71,44 +82,45 @@ impl<W: Write> Generator<W> {
 }
 
 /// Writes the graph as N-Triples.
-pub(crate) fn generate(Sample { people, seed }: Sample, out: impl Write) -> io::Result<()> {
-    let mut generator = Generator { out, random: Rng::with_seed(seed) };
-    let [persons, products, bots, shops, journalists, moderators, recalled] = [
-        ("person", 1),
-        ("product", 2),
-        ("bot", 5),
-        ("shop", 5),
-        ("journalist", 20),
-        ("moderator", 20),
-        ("recalled", 20),
-    ]
-    .map(|(kind, one_in)| (kind, people.div_ceil(one_in)));
+pub(crate) fn generate(SampleArgs { people, seed }: SampleArgs, out: impl Write) -> io::Result<()> {
+    let mut generator = SampleWriter { out, random: Rng::with_seed(seed) };
+    let one_for_every = |count: u32, name| Population::new(name, people.div_ceil(count));
+    let persons = one_for_every(1, "person");
+    let products = one_for_every(2, "product");
+    let bots = one_for_every(5, "bot");
+    let shops = one_for_every(5, "shop");
+    let journalists = one_for_every(20, "journalist");
+    let moderators = one_for_every(20, "moderator");
+    let recalled = one_for_every(20, "recalled");
     for number in 0..people {
         let person = format!("person{number}");
         let age = generator.random.u32(18..90);
         generator.fact(&person, "name", format_args!("\"Person {number}\""))?;
         generator.fact(&person, "age", format_args!("\"{age}\"^^<http://www.w3.org/2001/XMLSchema#integer>"))?;
-        for (predicate, count, kind) in [
-            ("livesIn", 1, ("city", CITIES)),
-            ("caresAbout", 1, ("topic", TOPICS)),
+        for (predicate, count, targets) in [
+            ("livesIn", 1, Population::new("city", CITIES)),
+            ("caresAbout", 1, Population::new("topic", TOPICS)),
             ("follows", generator.random.u32(10..70), persons),
             ("follows", generator.rarely(4), journalists),
             ("bought", generator.random.u32(..60), products),
             ("bought", generator.rarely(4), recalled),
         ] {
-            generator.links(&person, predicate, count, kind)?;
+            generator.links(&person, predicate, count, targets)?;
         }
     }
-    for ((kind, total), predicate, count, targets) in [
-        (journalists, "writesFor", 1, ("paper", 8)),
-        (recalled, "recalledFor", 1, ("fault", 6)),
-        (moderators, "moderates", 1, ("forum", 8)),
+    // The bots and the shops make up most of the links that a person rarely has.
+    for (subjects, predicate, count, targets) in [
+        (journalists, "writesFor", 1, Population::new("paper", 8)),
+        (recalled, "recalledFor", 1, Population::new("fault", 6)),
+        (moderators, "moderates", 1, Population::new("forum", 8)),
         (moderators, "follows", 1, persons),
         (moderators, "follows", 240, bots),
         (bots, "follows", 60, journalists),
         (shops, "bought", 60, recalled),
     ] {
-        (0..total).try_for_each(|number| generator.links(&format!("{kind}{number}"), predicate, count, targets))?;
+        for number in 0..subjects.size {
+            generator.links(&format!("{}{number}", subjects.name), predicate, count, targets)?;
+        }
     }
     generator.out.flush()
 }

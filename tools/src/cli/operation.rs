@@ -2,16 +2,30 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Subcommand, ValueEnum};
+use clap::{Args, Subcommand};
 
-use super::{Listing, Target, iri};
+use super::settings::{ServeFlags, StoreSettings, secrets_help};
+use super::target::{ListingArgs, TargetArgs};
+use super::values::{DumpFormat, iri};
 
 #[derive(Args)]
-pub(crate) struct Queries {
+#[command(after_help = secrets_help())]
+pub(crate) struct ServeArgs {
+    /// The store's folder
+    #[arg(long, value_name = "DIR", env = "TROPISM_DATA")]
+    pub data: PathBuf,
+    #[command(flatten)]
+    pub flags: ServeFlags,
+    #[command(flatten)]
+    pub settings: StoreSettings,
+}
+
+#[derive(Args)]
+pub(crate) struct QueriesArgs {
     #[command(subcommand)]
     pub action: Option<QueriesAction>,
     #[command(flatten)]
-    pub listing: Listing,
+    pub listing: ListingArgs,
 }
 
 #[derive(Subcommand)]
@@ -24,7 +38,7 @@ pub(crate) enum QueriesAction {
 }
 
 #[derive(Args)]
-pub(crate) struct Dump {
+pub(crate) struct DumpArgs {
     /// parquet writes a folder, with a file for each predicate and each group [default: from the output's name, or nquads]
     #[arg(long, value_enum, ignore_case = true, requires_if("parquet", "output"))]
     pub format: Option<DumpFormat>,
@@ -41,59 +55,28 @@ pub(crate) struct Dump {
     #[arg(long, requires = "data")]
     pub partial: bool,
     #[command(flatten)]
-    pub target: Target,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub(crate) enum DumpFormat {
-    #[value(alias = "nq")]
-    Nquads,
-    Trig,
-    Jsonld,
-    #[value(alias = "nt")]
-    Ntriples,
-    #[value(alias = "ttl")]
-    Turtle,
-    #[value(aliases = ["rdf", "xml", "owl"])]
-    Rdfxml,
-    Parquet,
-}
-
-impl DumpFormat {
-    /// The `Accept` header that asks for it, or for what it is made from.
-    pub(crate) fn accept(self) -> &'static str {
-        use super::ResultFormat as Syntax;
-        let syntax = match self {
-            Self::Nquads | Self::Parquet => Syntax::Nquads,
-            Self::Trig => Syntax::Trig,
-            Self::Jsonld => Syntax::Jsonld,
-            Self::Ntriples => Syntax::Ntriples,
-            Self::Turtle => Syntax::Turtle,
-            Self::Rdfxml => Syntax::Rdfxml,
-        };
-        syntax.accept()
-    }
+    pub target: TargetArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Archive {
+pub(crate) struct ArchiveArgs {
     /// The backup's file, or - for a pipe
     pub path: PathBuf,
     #[command(flatten)]
-    pub target: Target,
+    pub target: TargetArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Backup {
+pub(crate) struct BackupArgs {
     #[command(flatten)]
-    pub archive: Archive,
+    pub archive: ArchiveArgs,
     /// From a stopped member that lacks some shards, write just the quads that it can name
     #[arg(long, requires = "data")]
     pub partial: bool,
 }
 
 #[derive(Args)]
-pub(crate) struct Recover {
+pub(crate) struct RecoverArgs {
     /// The folder of the stopped member that is to get all the data
     #[arg(long, value_name = "DIR")]
     pub data: PathBuf,
@@ -106,7 +89,7 @@ pub(crate) struct Recover {
 }
 
 #[derive(Args)]
-pub(crate) struct Bench {
+pub(crate) struct BenchArgs {
     /// A query on each line: as plain text, as a JSON string, or as JSON with a "query" and maybe the "name" of its template
     pub log: PathBuf,
     /// The endpoints, each as URL or NAME=URL; only the first is sent $TROPISM_TOKEN

@@ -6,13 +6,15 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use tropism_client::{Client, ClusterStatus, Member};
 
-use super::{Access, write_json};
-use crate::cli::{Cluster, ClusterAction, Listing};
-use crate::display::{Columns, count, printable, size};
+use crate::cli::arguments::{ClusterAction, ClusterArgs};
+use crate::cli::target::ListingArgs;
+use crate::connect::StoreAccess;
+use crate::output::columns::print_listing;
+use crate::output::text::{count, printable, size, write_json};
 
-const POLL: Duration = Duration::from_millis(200);
+const POLL_EVERY: Duration = Duration::from_millis(200);
 
-pub(super) async fn run(Cluster { action, listing: Listing { json, target } }: Cluster) -> Result<()> {
+pub(super) async fn run(ClusterArgs { action, listing: ListingArgs { json, target } }: ClusterArgs) -> Result<()> {
     let work = async |client: &Client| match (action, client.cluster().await?) {
         (Some(ClusterAction::Remove { node, no_wait }), _) => remove(client, &node, !no_wait).await,
         (None, status) if json => write_json(&status.unwrap_or_default()),
@@ -22,7 +24,7 @@ pub(super) async fn run(Cluster { action, listing: Listing { json, target } }: C
             Ok(())
         }
     };
-    target.with_client(Access::Read, work).await
+    target.with_client(StoreAccess::Read, work).await
 }
 
 fn write_status(status: &ClusterStatus) -> Result<()> {
@@ -45,9 +47,8 @@ fn write_status(status: &ClusterStatus) -> Result<()> {
             size(member.live_bytes),
         ]
     };
+    print_listing(&["id", "url", "role", "state", "lag", "shards", "size"], status.members.iter().map(row))?;
     let mut out = stdout().lock();
-    let rows = Vec::from_iter(status.members.iter().map(row));
-    Columns::start(&mut out, &["id", "url", "role", "state", "lag", "shards", "size"], &rows)?;
     let balance = if status.shards_moving == 0 {
         "balanced".into()
     } else {
@@ -78,7 +79,7 @@ async fn remove(client: &Client, name: &str, wait: bool) -> Result<()> {
         } else if let Some(down) = status.members.iter().find(|member| is_awaited(member)) {
             bail!("the removal goes on once node {} at {} is back, or is removed too", down.id, down.url);
         }
-        tokio::time::sleep(POLL).await;
+        tokio::time::sleep(POLL_EVERY).await;
     }
     Ok(())
 }

@@ -8,13 +8,14 @@ use anyhow::{Result, bail};
 use tropism_cluster::{Losses, Recovery};
 use tropism_storage::{Store, StoreOptions};
 
-use crate::cli::Recover;
-use crate::display::{count, printable, spinner};
+use crate::cli::operation::RecoverArgs;
+use crate::output::text::{count, printable, spinner};
 
 /// The stores share this much memory.
 const MEMORY: usize = 2 << 30;
 
-pub(super) fn run(Recover { data, with, yes }: Recover) -> Result<()> {
+pub(super) fn run(RecoverArgs { data, with, yes }: RecoverArgs) -> Result<()> {
+    // No store may change before the operator has agreed, so none runs its background maintenance.
     let options =
         StoreOptions { create: false, maintain: false, memory: MEMORY / (1 + with.len()), ..StoreOptions::default() };
     let open = |folder: &PathBuf| Store::open(folder, &options).map(Arc::new);

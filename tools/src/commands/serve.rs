@@ -4,48 +4,30 @@ use anyhow::{Context, Result};
 use tokio::net::TcpListener;
 use tropism_daemon::Node;
 
-use crate::cli::Serve;
-use crate::display::count;
+use crate::cli::operation::ServeArgs;
+use crate::logging;
+use crate::output::text::count;
+use crate::signals::interrupted;
 
 /// With less `memory`, the allocator's partly used huge pages would be a large share of the process.
-const LEAST_FOR_HUGE_PAGES: u64 = 256 << 20;
+const MIN_MEMORY_FOR_HUGE_PAGES: u64 = 256 << 20;
 
-pub(super) async fn run(arguments: Serve) -> Result<()> {
-    let config = arguments.settings.config(&[
-        ("listen", &arguments.listen),
-        ("union-default-graph", &arguments.union_default_graph),
-        ("join", &arguments.join),
-        ("advertise", &arguments.advertise),
-        ("replicas", &arguments.replicas),
-        ("log-entries", &arguments.log_entries),
-        ("rebuild-after", &arguments.rebuild_after),
-        ("anonymous", &arguments.anonymous),
-        ("host-names", &arguments.host_names),
-        ("cors-origins", &arguments.cors_origins),
-        ("tls-certificate", &arguments.tls_certificate),
-        ("tls-key", &arguments.tls_key),
-        ("tls-ca", &arguments.tls_ca),
-        ("log-level", &arguments.log_level),
-        ("log-format", &arguments.log_format),
-        ("slow-query", &arguments.slow_query),
-        ("query-log", &arguments.query_log),
-        ("max-upload-size", &arguments.max_upload_size),
-        ("max-connections", &arguments.max_connections),
-        ("max-queries", &arguments.max_queries),
-        ("client-timeout", &arguments.client_timeout),
-    ])?;
+pub(super) async fn run(arguments: ServeArgs) -> Result<()> {
+    let config = arguments.settings.config_with(&arguments.flags)?;
     let address = config.listen();
     let scheme = config.scheme();
     let data = &arguments.data;
     config.check(address)?;
-    crate::start_logging(&config);
+    logging::start(&config);
     allow_many_files();
-    if config.memory() < LEAST_FOR_HUGE_PAGES {
+    if config.memory() < MIN_MEMORY_FOR_HUGE_PAGES {
         avoid_huge_pages();
     }
+    // The port comes first, so that a node that cannot listen creates no store.
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     let node = Node::create_or_open(data, config)?;
     let quads = node.client().status().await?.quads;
+    // Whoever reads the next line may send a signal at once.
     let stop = interrupted()?;
     tracing::info!(
         "serving {} quads from {} at {scheme}://{}/sparql",
@@ -76,22 +58,4 @@ fn allow_many_files() {
 fn avoid_huge_pages() {
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
-}
-
-/// Completes at Ctrl-C or SIGTERM.
-pub(super) fn interrupted() -> Result<impl Future<Output = ()>> {
-    #[cfg(unix)]
-    {
-        use tokio::signal::unix::{SignalKind, signal};
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        let mut terminate = signal(SignalKind::terminate())?;
-        Ok(async move {
-            tokio::select! {
-                _ = interrupt.recv() => {}
-                _ = terminate.recv() => {}
-            }
-        })
-    }
-    #[cfg(not(unix))]
-    Ok(async { _ = tokio::signal::ctrl_c().await })
 }

@@ -8,21 +8,24 @@ use oxrdf::Term;
 use oxrdf::vocab::xsd;
 use tropism_client::{ErrorKind, QuerySolution, Request, Solutions};
 
-use super::{Access, file_url};
-use crate::cli::{ResultFormat, Sparql};
-use crate::display::{Columns, count, printable};
-use crate::prefixes::Prefixes;
-use crate::query_log::read_text;
-use crate::screen::Screen;
+use crate::cli::arguments::SparqlArgs;
+use crate::cli::values::ResultFormat;
+use crate::connect::StoreAccess;
+use crate::input::files::{file_url, read_text};
+use crate::output::columns::AlignedColumns;
+use crate::output::prefixes::Prefixes;
+use crate::output::terminal::SafeStdout;
+use crate::output::text::{count, printable};
 
 /// A table's columns are as wide as its first rows need.
 const MEASURED_ROWS: usize = 1000;
 
-impl Sparql {
+impl SparqlArgs {
     fn request(&self) -> Result<Request> {
         let mut request = request(self.text.clone(), self.file.as_deref(), self.base.clone())?;
         request.union_default_graph = self.union_default_graph.then_some(true);
-        request.timeout = self.target.settings.config(&[])?.timeout();
+        // The timeout goes with the request, so that it holds on a remote node too.
+        request.timeout = self.target.settings.config()?.timeout();
         Ok(request)
     }
 }
@@ -30,11 +33,11 @@ impl Sparql {
 /// The request with this text, or with that of a file.
 pub(super) fn request(text: Option<String>, file: Option<&Path>, base: Option<String>) -> Result<Request> {
     let mut request = Request::from(file.map_or(Ok(text.unwrap_or_default()), read_text)?);
-    request.base = base.or_else(|| file_url(file.filter(|path| *path != Path::new("-"))?));
+    request.base = base.or_else(|| file_url(file?));
     Ok(request)
 }
 
-pub(super) async fn query(arguments: Sparql, format: ResultFormat) -> Result<()> {
+pub(super) async fn query(arguments: SparqlArgs, format: ResultFormat) -> Result<()> {
     let request = arguments.request()?;
     let prefixes = Prefixes::declared_in(&request.text);
     let run = async |client: &tropism_client::Client| {
@@ -46,7 +49,7 @@ pub(super) async fn query(arguments: Sparql, format: ResultFormat) -> Result<()>
             }
             response => response?,
         };
-        let mut out = BufWriter::new(Screen::new());
+        let mut out = BufWriter::new(SafeStdout::new());
         if format == ResultFormat::Table && response.is_solutions() {
             write_table(response.into_solutions().await?, &prefixes, &mut out).await?;
         } else {
@@ -56,7 +59,7 @@ pub(super) async fn query(arguments: Sparql, format: ResultFormat) -> Result<()>
         }
         Ok(out.flush()?)
     };
-    arguments.target.with_client(Access::Read, run).await
+    arguments.target.with_client(StoreAccess::Read, run).await
 }
 
 async fn write_table(mut solutions: Solutions, prefixes: &Prefixes, out: &mut impl Write) -> Result<()> {
@@ -74,7 +77,7 @@ async fn write_table(mut solutions: Solutions, prefixes: &Prefixes, out: &mut im
     {
         first.push(cells(solution));
     }
-    let columns = Columns::start(out, &heading, &first)?;
+    let columns = AlignedColumns::start(out, &heading, &first)?;
     let mut rows = first.len() as u64;
     while let Some(solution) = solutions.next().await? {
         columns.row(out, &cells(solution))?;
@@ -101,15 +104,18 @@ fn cell(term: &Term, prefixes: &Prefixes) -> String {
     .unwrap_or_else(|| term.to_string())
 }
 
-pub(super) async fn update(arguments: Sparql) -> Result<()> {
+pub(super) async fn update(arguments: SparqlArgs) -> Result<()> {
     let request = arguments.request()?;
-    let changes = arguments.target.with_client(Access::Write, async |client| Ok(client.update(request).await?)).await?;
+    let changes =
+        arguments.target.with_client(StoreAccess::Write, async |client| Ok(client.update(request).await?)).await?;
     Ok(writeln!(stdout(), "Added {} and removed {} quads", count(changes.added), count(changes.removed))?)
 }
 
-pub(super) async fn explain(arguments: Sparql, analyze: bool) -> Result<()> {
+pub(super) async fn explain(arguments: SparqlArgs, analyze: bool) -> Result<()> {
     let request = arguments.request()?;
-    let plan =
-        arguments.target.with_client(Access::Read, async |client| Ok(client.explain(request, analyze).await?)).await?;
+    let plan = arguments
+        .target
+        .with_client(StoreAccess::Read, async |client| Ok(client.explain(request, analyze).await?))
+        .await?;
     Ok(write!(stdout(), "{}", printable(&plan, true))?)
 }

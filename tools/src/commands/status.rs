@@ -4,12 +4,12 @@ use std::io::{Write, stdout};
 
 use anyhow::Result;
 
-use super::{Access, write_json};
-use crate::cli::Listing;
-use crate::display::{count, size};
+use crate::cli::target::ListingArgs;
+use crate::connect::StoreAccess;
+use crate::output::text::{count, size, write_json};
 
-pub(super) async fn run(Listing { json, target }: Listing) -> Result<()> {
-    let status = target.with_client(Access::Read, async |client| Ok(client.status().await?)).await?;
+pub(super) async fn run(ListingArgs { json, target }: ListingArgs) -> Result<()> {
+    let status = target.with_client(StoreAccess::Read, async |client| Ok(client.status().await?)).await?;
     if json {
         return write_json(&status);
     }
@@ -25,5 +25,8 @@ pub(super) async fn run(Listing { json, target }: Listing) -> Result<()> {
         ("on disk", size(status.disk_bytes)),
         ("block cache", size(status.cache_bytes)),
     ];
-    Ok(lines.iter().try_for_each(|(name, value)| writeln!(stdout(), "{name:<15}{value:>14}"))?)
+    for (name, value) in lines {
+        writeln!(stdout(), "{name:<15}{value:>14}")?;
+    }
+    Ok(())
 }

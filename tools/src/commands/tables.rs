@@ -5,16 +5,19 @@ use std::io::{self, Write, stdout};
 use anyhow::{Result, bail};
 use tropism_client::{BuildRequest, Client, Decision, ReplicaPart, Request, Table, TableSample};
 
-use super::{Access, sparql, write_json};
-use crate::cli::{Build, Listing, Tables, TablesAction, Workload};
-use crate::display::{Columns, count, local_name, printable, size, spinner, time};
-use crate::prefixes::Prefixes;
-use crate::query_log::{Logged, read_log};
+use super::sparql;
+use crate::cli::arguments::{BuildArgs, TablesAction, TablesArgs, WorkloadArgs};
+use crate::cli::target::ListingArgs;
+use crate::connect::StoreAccess;
+use crate::input::query_log::{LoggedQuery, read_log};
+use crate::output::columns::print_listing;
+use crate::output::prefixes::Prefixes;
+use crate::output::text::{count, local_name, printable, size, spinner, time, write_json};
 
 /// A definition in a listing names this many predicates.
-const MOST_NAMED: usize = 5;
+const MAX_NAMED: usize = 5;
 
-pub(super) async fn tables(Tables { action, listing: Listing { json, target } }: Tables) -> Result<()> {
+pub(super) async fn tables(TablesArgs { action, listing: ListingArgs { json, target } }: TablesArgs) -> Result<()> {
     let work = async |client: &Client| match action {
         None => show(&client.tables().await?[..], json, list),
         Some(TablesAction::Show { id }) => show(&client.table(id).await?, json, write_sample),
@@ -24,7 +27,7 @@ pub(super) async fn tables(Tables { action, listing: Listing { json, target } }:
         Some(TablesAction::Unpin { ids }) => each(&ids, "Unpinned", |id| client.pin_table(id, false)).await,
         Some(TablesAction::Drop { ids }) => each(&ids, "Dropped", |id| client.drop_table(id)).await,
     };
-    target.with_client(Access::Read, work).await
+    target.with_client(StoreAccess::Read, work).await
 }
 
 fn show<T: serde::Serialize + ?Sized>(value: &T, json: bool, write: fn(&T) -> io::Result<()>) -> Result<()> {
@@ -43,18 +46,21 @@ async fn each<F: Future<Output = Result<(), tropism_client::Error>>>(
     Ok(())
 }
 
-fn label(kind: &str, correlation: Option<&str>, predicates: &[String]) -> String {
-    let mut names = predicates.iter().take(MOST_NAMED).map(|iri| local_name(iri));
+/// A definition in a few words.
+fn label(predicates: &[String], correlation: Option<&str>, is_replica: bool) -> String {
+    let mut names = predicates.iter().take(MAX_NAMED).map(|iri| local_name(iri));
     let first = names.next().unwrap_or_default();
     let rest = names.collect::<Vec<_>>().join(" ");
-    let more = Some(predicates.len().saturating_sub(MOST_NAMED))
-        .filter(|more| *more > 0)
-        .map_or(String::new(), |more| format!(" +{more}"));
+    let more = match predicates.len().saturating_sub(MAX_NAMED) {
+        0 => String::new(),
+        more => format!(" +{more}"),
+    };
     match correlation {
         Some(name) => format!("{name} {first} by {rest}{more}"),
-        None if kind != "replica" => format!("{first} with {rest}{more}"),
-        None if rest.is_empty() => format!("{first} at the core"),
-        None => format!("{first} after {rest}{more}"),
+        None if is_replica && rest.is_empty() => format!("{first} at the core"),
+        None if is_replica => format!("{first} after {rest}{more}"),
+        None if predicates.len() < 2 => first.to_owned(),
+        None => format!("{first} with {rest}{more}"),
     }
 }
 
@@ -68,29 +74,30 @@ fn list(tables: &[Table]) -> io::Result<()> {
 
 pub(super) fn write_tables(tables: &[Table]) -> io::Result<()> {
     let row = |table: &Table| {
+        // A replica saves exchange between nodes, and any other table saves time.
+        let saved = match &table.replica {
+            Some(replica) => size(replica.saved_bytes),
+            None => table.saved_seconds.map(time).unwrap_or_default(),
+        };
         vec![
             table.id.to_string(),
             table.kind.clone(),
             table.form.clone(),
-            label(&table.kind, table.correlation.as_deref(), &table.predicates),
+            label(&table.predicates, table.correlation.as_deref(), table.replica.is_some()),
             count(table.rows),
             format!("{:.3}", table.selectivity),
             size(table.bytes),
             count(table.hits),
-            table
-                .replica
-                .as_ref()
-                .map(|replica| size(replica.saved_bytes))
-                .or(table.saved_seconds.map(time))
-                .unwrap_or_default(),
+            saved,
             table.state.clone() + if table.pinned { ", pinned" } else { "" },
         ]
     };
     let heading = ["id", "kind", "form", "definition", "rows", "selectivity", "size", "hits", "saved", "state"];
-    Columns::start(&mut stdout().lock(), &heading, &tables.iter().map(row).collect::<Vec<_>>()).map(drop)
+    print_listing(&heading, tables.iter().map(row))
 }
 
 fn write_sample(TableSample { table, columns, rows, .. }: &TableSample) -> io::Result<()> {
+    // Everything is shortened before anything is written, because the declarations come first.
     let mut prefixes = Prefixes::default();
     let definition = prefixes.shorten(&table.definition);
     let tree = table.replica.as_ref().map(|replica| (replica, prefixes.shorten(&replica.tree)));
@@ -99,7 +106,7 @@ fn write_sample(TableSample { table, columns, rows, .. }: &TableSample) -> io::R
     write_tables(std::slice::from_ref(table))?;
     let text = format!("\nBuilt because {}.\n\n{}{definition}\n", table.reason, prefixes.declarations());
     writeln!(stdout(), "{}", printable(&text, true))?;
-    Columns::start(&mut stdout().lock(), columns, &rows)?;
+    print_listing(columns, rows)?;
     let Some((replica, tree)) = tree else { return Ok(()) };
     writeln!(
         stdout(),
@@ -108,24 +115,20 @@ fn write_sample(TableSample { table, columns, rows, .. }: &TableSample) -> io::R
         printable(&tree, true)
     )?;
     let row = |part: &ReplicaPart| vec![part.node.to_string(), count(part.rows), size(part.bytes), count(part.hits)];
-    Columns::start(
-        &mut stdout().lock(),
-        &["node", "rows", "size", "hits"],
-        &Vec::from_iter(replica.nodes.iter().map(row)),
-    )
-    .map(drop)
+    print_listing(&["node", "rows", "size", "hits"], replica.nodes.iter().map(row))
 }
 
 fn write_history(decisions: &[Decision]) -> io::Result<()> {
     let row = |Decision { time, action, table, kind, predicates, correlation, reason, .. }: &Decision| {
         let id = table.map_or(String::new(), |id| id.to_string());
-        vec![time.clone(), action.clone(), id, label(kind, correlation.as_deref(), predicates), reason.clone()]
+        // Unlike a table, a decision has no `replica` field to tell this by.
+        let definition = label(predicates, correlation.as_deref(), kind == "replica");
+        vec![time.clone(), action.clone(), id, definition, reason.clone()]
     };
-    let rows: Vec<_> = decisions.iter().map(row).collect();
-    Columns::start(&mut stdout().lock(), &["time", "action", "id", "definition", "reason"], &rows).map(drop)
+    print_listing(&["time", "action", "id", "definition", "reason"], decisions.iter().map(row))
 }
 
-async fn build(client: &Client, Build { text, file, log, techniques, pin }: Build, json: bool) -> Result<()> {
+async fn build(client: &Client, BuildArgs { text, file, log, techniques, pin }: BuildArgs, json: bool) -> Result<()> {
     let logged = log.as_deref().map(read_log).transpose()?;
     let mut request = BuildRequest::default();
     request.techniques = techniques;
@@ -139,12 +142,15 @@ async fn build(client: &Client, Build { text, file, log, techniques, pin }: Buil
     let report = client.build_tables(request).await?;
     drop(bar);
     for (position, reason) in &report.skipped {
-        let Some(Logged { line, .. }) = logged.as_ref().and_then(|logged| logged.get(*position as usize)) else {
+        // A single query that cannot be planned fails the command, and one of a log is only skipped.
+        let Some(LoggedQuery { line, .. }) = logged.as_ref().and_then(|logged| logged.get(*position as usize)) else {
             bail!("{reason}")
         };
         eprintln!("Skipped line {line}: {}", printable(reason, false));
     }
-    report.refusals.iter().for_each(|reason| eprintln!("A table is not built: {}", printable(reason, false)));
+    for reason in &report.refusals {
+        eprintln!("A table is not built: {}", printable(reason, false));
+    }
     if report.skipped.len() == asked {
         bail!("the log has no query that can be planned");
     } else if report.tables.is_empty() && !report.refusals.is_empty() {
@@ -156,8 +162,10 @@ async fn build(client: &Client, Build { text, file, log, techniques, pin }: Buil
     show(&report.tables[..], json, write_tables)
 }
 
-pub(super) async fn workload(Workload { limit, listing: Listing { json, target } }: Workload) -> Result<()> {
-    let mut shapes = target.with_client(Access::Read, async |client| Ok(client.workload().await?)).await?;
+pub(super) async fn workload(
+    WorkloadArgs { limit, listing: ListingArgs { json, target } }: WorkloadArgs,
+) -> Result<()> {
+    let mut shapes = target.with_client(StoreAccess::Read, async |client| Ok(client.workload().await?)).await?;
     let all = shapes.len();
     shapes.truncate(limit.unwrap_or(if json { all } else { 20 }));
     if json {
@@ -185,4 +193,20 @@ pub(super) async fn workload(Workload { limit, listing: Listing { json, target }
         eprintln!("\n{} cooler shapes are left out; --limit shows more.", all - shapes.len());
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_is_labelled_by_its_own_description_whatever_its_kind() {
+        let predicates = ["a", "b", "c", "d", "e", "f", "g"].map(|name| format!("urn:x/{name}"));
+        assert_eq!(label(&predicates[..2], Some("SO"), false), "SO a by b");
+        assert_eq!(label(&predicates, None, false), "a with b c d e +2");
+        assert_eq!(label(&predicates[..1], None, false), "a");
+        assert_eq!(label(&[], None, false), "");
+        assert_eq!(label(&predicates[..1], None, true), "a at the core");
+        assert_eq!(label(&predicates[..2], None, true), "a after b");
+    }
 }

@@ -38,21 +38,21 @@ fn quads(folder: &Path, target: [&str; 2]) -> u64 {
 }
 
 /// A process that is killed, as by `kill -9`, when it is dropped.
-struct Running(Child);
+struct KillOnDrop(Child);
 
-impl Drop for Running {
+impl Drop for KillOnDrop {
     fn drop(&mut self) {
         let _ = self.0.kill();
         self.0.wait().unwrap();
     }
 }
 
-fn serve(folder: &Path, flags: &[&str]) -> (Running, String) {
+fn serve(folder: &Path, flags: &[&str]) -> (KillOnDrop, String) {
     let arguments = [&["serve", "--data", "db", "--listen", "127.0.0.1:0"], flags].concat();
     let mut child = command(folder, &arguments).stderr(Stdio::piped()).spawn().unwrap();
     let mut line = String::new();
     BufReader::new(child.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
-    (Running(child), line[line.find("http://").unwrap()..line.find("/sparql").unwrap()].to_owned() + "/sparql")
+    (KillOnDrop(child), line[line.find("http://").unwrap()..line.find("/sparql").unwrap()].to_owned() + "/sparql")
 }
 
 #[test]
@@ -118,7 +118,7 @@ fn a_killed_load_leaves_the_store_as_it_was() {
     let kill_midway = |target: [&str; 2]| {
         let mut load =
             command(folder.path(), &["load", target[0], target[1], "--memory", "16MiB", "--format", "nt", "-"]);
-        let mut load = Running(load.stdin(Stdio::piped()).spawn().unwrap());
+        let mut load = KillOnDrop(load.stdin(Stdio::piped()).spawn().unwrap());
         // Far more than the buffers on the way can hold, so the loader has written blocks when this returns.
         let lines: String = (0..120_000).map(|n| format!("<urn:s{n}> <urn:p> \"{n:0100}\" .\n")).collect();
         load.0.stdin.as_mut().unwrap().write_all(lines.as_bytes()).unwrap();
@@ -189,4 +189,35 @@ fn the_demo_builds_tables_and_uses_them() {
     let folder = tempfile::tempdir().unwrap();
     let output = succeed(folder.path(), &["demo", "--people", "300"]);
     assert!(output.contains("bought with recalledFor") && output.contains("of group"), "{output}");
+}
+
+#[test]
+fn the_demo_shows_a_measured_saving_for_each_phase() {
+    let folder = tempfile::tempdir().unwrap();
+    let output = succeed(folder.path(), &["demo", "--people", "300"]);
+    let phases: Vec<_> = output.split("\nPhase ").skip(1).collect();
+    assert_eq!(phases.len(), 3, "{output}");
+    for phase in phases {
+        // The cell is aligned to the right, and so ends where its title does.
+        let heading = phase.lines().find(|line| line.contains("saved")).unwrap();
+        let end = heading.find("saved").unwrap() + "saved".len();
+        let mut rows = phase.lines().filter(|line| line.ends_with("ready"));
+        assert!(rows.any(|row| row.chars().nth(end - 1) != Some(' ')), "{output}");
+    }
+}
+
+#[test]
+fn a_flag_overrides_a_variable_which_overrides_the_file() {
+    let folder = tempfile::tempdir().unwrap();
+    succeed(folder.path(), &["update", "--data", "db", "INSERT DATA { <urn:a> <urn:b> <urn:c> }"]);
+    std::fs::write(folder.path().join("node.toml"), "adapt-budget = '1KiB'").unwrap();
+    let budget = |variable: Option<&str>, flags: &[&str]| {
+        let mut status = command(folder.path(), &["status", "--json", "--data", "db", "--config", "node.toml"]);
+        status.args(flags).envs(variable.map(|value| ("TROPISM_ADAPT_BUDGET", value)));
+        let status: serde_json::Value = serde_json::from_slice(&status.output().unwrap().stdout).unwrap();
+        status["derived_budget"].as_u64().unwrap()
+    };
+    assert_eq!(budget(None, &[]), 1024);
+    assert_eq!(budget(Some("2KiB"), &[]), 2048);
+    assert_eq!(budget(Some("2KiB"), &["--adapt-budget", "3KiB"]), 3072);
 }

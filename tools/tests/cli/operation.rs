@@ -9,7 +9,7 @@ use super::*;
 
 const DATA: &str = "PREFIX : <http://example.org/> INSERT DATA { :a :p 'x\\n'@en, 1.50 . GRAPH :g { :a :p :b } }";
 
-fn signal(process: &Running, signal: Signal) {
+fn signal(process: &KillOnDrop, signal: Signal) {
     kill_process(Pid::from_child(&process.0), signal).unwrap();
 }
 
@@ -106,7 +106,7 @@ fn sigterm_lets_begun_results_end_and_the_node_exit_cleanly() {
     load_people(here);
     let (mut node, url) = serve(here, &[]);
     let query = "SELECT * { ?s ?p ?o }";
-    let mut by_rpc = Running(
+    let mut by_rpc = KillOnDrop(
         command(here, &["query", "--format", "csv", "--server", &url, query]).stdout(Stdio::piped()).spawn().unwrap(),
     );
     let agent: ureq::Agent = ureq::Agent::config_builder().proxy(None).build().into();

@@ -9,8 +9,8 @@ use oxrdf::vocab::xsd;
 use sparesults::{QueryResultsFormat, QueryResultsParser, SliceQueryResultsParserOutput as Parsed};
 use ureq::tls::{PemItem, RootCerts, TlsConfig};
 
-use crate::cli::Bench;
-use crate::commands::read_file;
+use crate::cli::operation::BenchArgs;
+use crate::input::files::read_file;
 
 const ACCEPT: &str = "application/sparql-results+json, application/n-triples;q=0.9, text/turtle;q=0.5";
 
@@ -21,7 +21,7 @@ pub(super) struct Endpoint {
     agent: ureq::Agent,
 }
 
-pub(super) struct Reply {
+pub(super) struct TimedReply {
     /// Until the last byte.
     pub seconds: f64,
     /// A graph is not compared, since it may repeat triples.
@@ -30,13 +30,14 @@ pub(super) struct Reply {
 
 /// The number of rows, or 1 for true, and a hash of them in any order.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Digest {
+pub(super) struct AnswerDigest {
     pub rows: u64,
     hash: u64,
 }
 
 impl Endpoint {
-    pub(super) fn new(text: &str, token: Option<String>, arguments: &Bench) -> Result<Self> {
+    pub(super) fn new(text: &str, token: Option<String>, arguments: &BenchArgs) -> Result<Self> {
+        // An `=` among a URL's parameters does not end a name.
         let (name, url) = text.split_once('=').filter(|(name, _)| !name.contains("://")).unwrap_or((text, text));
         tropism_client::rpc::parse_url(url)?;
         let mut tls = TlsConfig::builder();
@@ -61,12 +62,11 @@ impl Endpoint {
         Ok(Self { name: name.into(), url: url.into(), token, agent })
     }
 
-    pub(super) fn ask(&self, query: &str) -> Result<Reply> {
-        let request = self.agent.post(&self.url).header("accept", ACCEPT);
-        let request = self
-            .token
-            .iter()
-            .fold(request, |request, token| request.header("authorization", format!("Bearer {token}")));
+    pub(super) fn ask(&self, query: &str) -> Result<TimedReply> {
+        let mut request = self.agent.post(&self.url).header("accept", ACCEPT);
+        if let Some(token) = &self.token {
+            request = request.header("authorization", format!("Bearer {token}"));
+        }
         let started = Instant::now();
         let mut response = request.send_form([("query", query)])?;
         let body = response.body_mut().with_config().read_to_vec()?;
@@ -75,33 +75,35 @@ impl Endpoint {
             bail!("{}: {}", response.status(), String::from_utf8_lossy(&body).lines().next().unwrap_or_default());
         }
         let is_json = response.body().mime_type().is_some_and(|name| name.ends_with("json"));
-        Ok(Reply { seconds, json: is_json.then_some(body) })
+        Ok(TimedReply { seconds, json: is_json.then_some(body) })
     }
 }
 
-impl Reply {
+impl TimedReply {
     /// Of a query whose rows the store may choose, only their number counts.
-    pub(super) fn digest(&self, query: &str) -> Result<Option<Digest>> {
+    pub(super) fn digest(&self, query: &str) -> Result<Option<AnswerDigest>> {
         let query = query.to_ascii_uppercase();
-        let is_free = ["LIMIT", "OFFSET", "SAMPLE", "GROUP_CONCAT", "RAND", "UUID", "NOW"].iter().any(|word| {
-            query
-                .split(|letter: char| !letter.is_alphanumeric() && !"_?$:/#".contains(letter))
-                .any(|token| token == *word)
-        });
+        let is_nondeterministic =
+            ["LIMIT", "OFFSET", "SAMPLE", "GROUP_CONCAT", "RAND", "UUID", "NOW"].iter().any(|word| {
+                query
+                    .split(|letter: char| !letter.is_alphanumeric() && !"_?$:/#".contains(letter))
+                    .any(|token| token == *word)
+            });
         let digest = self.json.as_deref().map(digest).transpose().context("the answer is unreadable")?;
-        Ok(digest.map(|digest| if is_free { Digest { hash: 0, ..digest } } else { digest }))
+        Ok(digest.map(|digest| if is_nondeterministic { AnswerDigest { hash: 0, ..digest } } else { digest }))
     }
 }
 
-fn digest(json: &[u8]) -> Result<Digest> {
-    let mut digest = Digest { rows: 0, hash: 0 };
+fn digest(json: &[u8]) -> Result<AnswerDigest> {
+    let mut digest = AnswerDigest { rows: 0, hash: 0 };
     match QueryResultsParser::from_format(QueryResultsFormat::Json).for_slice(json)? {
         Parsed::Boolean(answer) => digest.rows = answer.into(),
         Parsed::Solutions(rows) => {
             for row in rows {
+                // Sums do not depend on the order of the columns or of the rows.
                 let cells =
                     row?.iter().map(|(variable, term)| hash((variable, hash_term(term)))).fold(0, u64::wrapping_add);
-                digest = Digest { rows: digest.rows + 1, hash: digest.hash.wrapping_add(hash(cells)) };
+                digest = AnswerDigest { rows: digest.rows + 1, hash: digest.hash.wrapping_add(hash(cells)) };
             }
         }
     }

@@ -1,49 +1,40 @@
 //! `tropism bench`.
+//!
+//! It has two modes. A replay sends each query to every endpoint in turn, and compares the answers. A load test runs a
+//! closed loop of clients against one endpoint at a time. Either ends in a `Score` for each endpoint.
 
 mod endpoint;
 mod plot;
+mod score;
 
 use std::collections::BTreeMap;
-use std::io::stdout;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use endpoint::Endpoint;
 use indicatif::ProgressBar;
-use serde::Serialize;
+use score::Score;
 
-use super::{variable, write_json};
-use crate::cli::Bench;
-use crate::display::{Columns, count, printable, spinner, time};
-use crate::query_log::{Logged, read_log};
+use crate::cli::operation::BenchArgs;
+use crate::connect::variable;
+use crate::input::query_log::{LoggedQuery, read_log};
+use crate::output::columns::print_listing;
+use crate::output::text::{count, printable, spinner, time, write_json};
 
 /// The failures and differences after these are only counted.
-const SHOWN: u64 = 3;
+const MAX_SHOWN: u64 = 3;
 
-/// One endpoint's part. A query that fails counts as taking the whole timeout.
-#[derive(Default, Serialize)]
-struct Score {
-    name: String,
-    answered: u64,
-    failed: u64,
-    /// The answers that are not the first endpoint's.
-    differing: u64,
-    queries_per_second: f64,
-    median_seconds: f64,
-    p90_seconds: f64,
-    p99_seconds: f64,
-    /// Of the templates' medians.
-    geometric_mean_seconds: f64,
-    /// The median seconds of each. A query with no name is a template of its own.
-    templates: BTreeMap<String, f64>,
-}
-
-struct Tally<'a> {
+struct ScoreBuilder<'a> {
     score: Score,
-    times: Vec<(&'a Logged, f64)>,
+    times: Vec<QueryTiming<'a>>,
     timeout: f64,
     bar: &'a ProgressBar,
+}
+
+struct QueryTiming<'a> {
+    query: &'a LoggedQuery,
+    seconds: f64,
 }
 
 fn percentile(times: &mut [f64], share: f64) -> f64 {
@@ -51,27 +42,27 @@ fn percentile(times: &mut [f64], share: f64) -> f64 {
     times.get((times.len() as f64 * share) as usize).copied().unwrap_or_default()
 }
 
-impl<'a> Tally<'a> {
-    fn complain(&self, query: &Logged, seen: u64, problem: &str) {
-        if seen <= SHOWN {
+impl<'a> ScoreBuilder<'a> {
+    fn complain(&self, query: &LoggedQuery, seen: u64, problem: &str) {
+        if seen <= MAX_SHOWN {
             self.bar.suspend(|| eprintln!("{}, line {}: {}", self.score.name, query.line, printable(problem, false)));
         }
     }
 
-    fn add(&mut self, query: &'a Logged, seconds: Result<f64>) {
+    fn add(&mut self, query: &'a LoggedQuery, seconds: Result<f64>) {
         if let Err(error) = &seconds {
             self.score.failed += 1;
             self.complain(query, self.score.failed, &format!("{error:#}"));
         }
         self.score.answered += u64::from(seconds.is_ok());
-        self.times.push((query, seconds.unwrap_or(self.timeout)));
+        self.times.push(QueryTiming { query, seconds: seconds.unwrap_or(self.timeout) });
     }
 
     /// Without `elapsed`, its queries ran one after another.
     fn into_score(self, elapsed: Option<f64>) -> Score {
         let mut all = Vec::new();
         let mut by_name = BTreeMap::<String, Vec<f64>>::new();
-        for (query, seconds) in self.times {
+        for QueryTiming { query, seconds } in self.times {
             by_name
                 .entry(query.name.clone().unwrap_or_else(|| format!("line {}", query.line)))
                 .or_default()
@@ -94,38 +85,49 @@ impl<'a> Tally<'a> {
 }
 
 /// Asks the endpoints each query in turn, and compares their answers.
-fn replay<'a>(queries: &'a [Logged], rounds: usize, endpoints: &[Endpoint], tallies: &mut [Tally<'a>]) {
+fn replay<'a>(queries: &'a [LoggedQuery], rounds: usize, endpoints: &[Endpoint], builders: &mut [ScoreBuilder<'a>]) {
     // An endpoint that has failed at a query is not kept waiting on it again.
     let mut failures = BTreeMap::<_, String>::new();
-    tallies[0].bar.set_length((queries.len() * rounds) as u64);
+    builders[0].bar.set_length((queries.len() * rounds) as u64);
     for (turn, query) in queries.iter().cycle().take(queries.len() * rounds).enumerate() {
         let mut digests = vec![None; endpoints.len()];
         // Each goes first as often as the others do.
         for index in (0..endpoints.len()).map(|index| (index + turn) % endpoints.len()) {
-            let known = failures.get(&(index, query.line)).map(|cause| Err(anyhow::Error::msg(cause.clone())));
-            let seconds = known.unwrap_or_else(|| endpoints[index].ask(&query.text)).and_then(|reply| {
+            let reply = match failures.get(&(index, query.line)) {
+                Some(cause) => Err(anyhow::Error::msg(cause.clone())),
+                None => endpoints[index].ask(&query.text),
+            };
+            let seconds = reply.and_then(|reply| {
                 digests[index] = reply.digest(&query.text)?;
                 Ok(reply.seconds)
             });
-            failures.extend(seconds.as_ref().err().map(|error| ((index, query.line), format!("{error:#}"))));
-            tallies[index].add(query, seconds);
+            if let Err(error) = &seconds {
+                failures.insert((index, query.line), format!("{error:#}"));
+            }
+            builders[index].add(query, seconds);
         }
-        for (tally, digest) in tallies.iter_mut().zip(&digests) {
+        for (builder, digest) in builders.iter_mut().zip(&digests) {
             if let Some((own, first)) = digest.zip(digests[0]).filter(|(own, first)| own != first) {
-                tally.score.differing += 1;
-                tally.complain(
+                builder.score.differing += 1;
+                builder.complain(
                     query,
-                    tally.score.differing,
+                    builder.score.differing,
                     &format!("its {} rows are not the first endpoint's {}", own.rows, first.rows),
                 );
             }
         }
-        tallies[0].bar.inc(1);
+        builders[0].bar.inc(1);
     }
 }
 
 /// Has some clients ask the queries, in one random order, until the time is up. Returns the seconds that it took.
-fn load<'a>(queries: &'a [Logged], clients: u16, arguments: &Bench, endpoint: &Endpoint, tally: &mut Tally<'a>) -> f64 {
+fn load_test<'a>(
+    queries: &'a [LoggedQuery],
+    clients: u16,
+    arguments: &BenchArgs,
+    endpoint: &Endpoint,
+    builder: &mut ScoreBuilder<'a>,
+) -> f64 {
     let mut order = Vec::from_iter(queries);
     let next = AtomicUsize::new(0);
     let started = Instant::now();
@@ -140,18 +142,21 @@ fn load<'a>(queries: &'a [Logged], clients: u16, arguments: &Bench, endpoint: &E
         let outcomes = clients
             .into_iter()
             .flat_map(|client| client.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
-        outcomes.for_each(|(query, seconds)| tally.add(query, seconds));
+        for (query, seconds) in outcomes {
+            builder.add(query, seconds);
+        }
     });
-    tally.bar.inc(1);
+    builder.bar.inc(1);
     started.elapsed().as_secs_f64()
 }
 
-pub(super) fn run(arguments: Bench) -> Result<()> {
+pub(super) fn run(arguments: BenchArgs) -> Result<()> {
     let queries = read_log(&arguments.log)?;
     let mut token = variable("TROPISM_TOKEN");
     if queries.is_empty() {
         bail!("{} has no query", arguments.log.display());
     }
+    // Only the first endpoint gets the token.
     let endpoints = arguments
         .endpoints
         .iter()
@@ -159,23 +164,23 @@ pub(super) fn run(arguments: Bench) -> Result<()> {
         .collect::<Result<Vec<_>>>()?;
     let bar = spinner("Replaying", "{wide_bar} {pos}/{len}");
     let timeout = arguments.timeout.as_secs_f64();
-    let start = |endpoint: &Endpoint| Tally {
+    let start = |endpoint: &Endpoint| ScoreBuilder {
         score: Score { name: endpoint.name.clone(), ..Score::default() },
         times: Vec::new(),
         timeout,
         bar: &bar,
     };
-    let mut tallies = Vec::from_iter(endpoints.iter().map(start));
+    let mut builders = Vec::from_iter(endpoints.iter().map(start));
     let mut scores = Vec::new();
     if let Some(clients) = arguments.clients {
         bar.set_length(endpoints.len() as u64);
-        for (endpoint, mut tally) in endpoints.iter().zip(tallies) {
-            let elapsed = load(&queries, clients, &arguments, endpoint, &mut tally);
-            scores.push(tally.into_score(Some(elapsed)));
+        for (endpoint, mut builder) in endpoints.iter().zip(builders) {
+            let elapsed = load_test(&queries, clients, &arguments, endpoint, &mut builder);
+            scores.push(builder.into_score(Some(elapsed)));
         }
     } else {
-        replay(&queries, arguments.rounds.into(), &endpoints, &mut tallies);
-        scores.extend(tallies.into_iter().map(|tally| tally.into_score(None)));
+        replay(&queries, arguments.rounds.into(), &endpoints, &mut builders);
+        scores.extend(builders.into_iter().map(|builder| builder.into_score(None)));
     }
     drop(bar);
     if scores[0].answered == 0 {
@@ -198,5 +203,5 @@ fn write_scores(scores: &[Score]) -> Result<()> {
     };
     let heading =
         ["endpoint", "answered", "failed", "differing", "per second", "median", "p90", "p99", "geomean", "ratio"];
-    Ok(Columns::start(&mut stdout().lock(), &heading, &Vec::from_iter(scores.iter().map(row))).map(drop)?)
+    Ok(print_listing(&heading, scores.iter().map(row))?)
 }

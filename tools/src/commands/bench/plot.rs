@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use super::Score;
-use crate::display::{printable, time};
+use super::score::Score;
+use crate::output::text::{printable, time};
 
 const COLOURS: [&str; 6] = ["#1f6fb2", "#b3541e", "#2e8540", "#7a4fa3", "#b01c3c", "#555"];
 const LEFT: f64 = 170.0;
@@ -19,6 +19,7 @@ fn text(svg: &mut String, (x, y): (f64, f64), anchor: &str, colour: &str, words:
 /// A line for each template of the first endpoint, with a dot for each endpoint on a logarithmic scale.
 pub(super) fn plot(scores: &[Score]) -> String {
     let powers = || scores.iter().flat_map(|score| score.templates.values()).map(|seconds| seconds.log10());
+    // The axis runs over whole powers of ten.
     let least = powers().fold(f64::MAX, f64::min).floor();
     let most = powers().fold(f64::MIN, f64::max).floor() + 1.0;
     let x = |power: f64| LEFT + (power - least) / (most - least) * WIDTH;

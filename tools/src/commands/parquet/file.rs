@@ -15,7 +15,7 @@ use parquet::file::writer::SerializedFileWriter;
 const VALUE_BYTES: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum ParquetType {
     /// Text, or null.
     Text,
     /// One text or more.
@@ -23,9 +23,9 @@ pub(super) enum Kind {
     Number,
 }
 
-struct Column {
+struct ColumnBuffer {
     name: String,
-    kind: Kind,
+    data_type: ParquetType,
     texts: Vec<ByteArray>,
     numbers: Vec<i64>,
     /// Parquet's levels: whether each entry has a value, and whether it continues a list.
@@ -48,17 +48,17 @@ impl Write for Appender {
 
 pub(super) struct ParquetFile {
     path: PathBuf,
-    columns: Vec<Column>,
+    columns: Vec<ColumnBuffer>,
     writer: Option<SerializedFileWriter<Appender>>,
     /// About the memory of the rows that are not yet written.
     pub buffered: usize,
 }
 
 impl ParquetFile {
-    pub(super) fn new(path: PathBuf, columns: impl IntoIterator<Item = (String, Kind)>) -> Self {
-        let column = |(name, kind)| Column {
+    pub(super) fn new(path: PathBuf, columns: impl IntoIterator<Item = (String, ParquetType)>) -> Self {
+        let column = |(name, data_type)| ColumnBuffer {
             name,
-            kind,
+            data_type,
             texts: Vec::new(),
             numbers: Vec::new(),
             defined: Vec::new(),
@@ -76,6 +76,7 @@ impl ParquetFile {
             column.texts.push(value.into_bytes().into());
         }
         let added = column.texts.len() - before;
+        // A null takes one entry too.
         column.defined.extend((0..added.max(1)).map(|_| i16::from(added > 0)));
         column.repeated.extend((0..added.max(1)).map(|index| i16::from(index > 0)));
     }
@@ -85,12 +86,12 @@ impl ParquetFile {
     }
 
     fn start(&self) -> Result<SerializedFileWriter<Appender>> {
-        let field = |Column { name, kind, .. }: &Column| match kind {
-            Kind::Text => format!("optional binary {name} (STRING);"),
-            Kind::List => format!(
+        let field = |ColumnBuffer { name, data_type, .. }: &ColumnBuffer| match data_type {
+            ParquetType::Text => format!("optional binary {name} (STRING);"),
+            ParquetType::List => format!(
                 "required group {name} (LIST) {{ repeated group list {{ required binary element (STRING); }} }}"
             ),
-            Kind::Number => format!("required int64 {name};"),
+            ParquetType::Number => format!("required int64 {name};"),
         };
         let schema = format!("message rows {{ {} }}", self.columns.iter().map(field).collect::<String>());
         let schema = parquet::schema::parser::parse_message_type(&schema)?;
@@ -109,12 +110,12 @@ impl ParquetFile {
                 let numbers = std::mem::take(&mut column.numbers);
                 let defined = std::mem::take(&mut column.defined);
                 let repeated = std::mem::take(&mut column.repeated);
-                match column.kind {
-                    Kind::Number => out.typed::<Int64Type>().write_batch(&numbers, None, None),
-                    kind => out.typed::<ByteArrayType>().write_batch(
+                match column.data_type {
+                    ParquetType::Number => out.typed::<Int64Type>().write_batch(&numbers, None, None),
+                    data_type => out.typed::<ByteArrayType>().write_batch(
                         &texts,
                         Some(&defined),
-                        (kind == Kind::List).then_some(&repeated),
+                        (data_type == ParquetType::List).then_some(&repeated),
                     ),
                 }?;
                 out.close()?;

@@ -1,20 +1,23 @@
 //! The store's tables as Parquet: a file for each predicate in `predicates/`, and for each group in `groups/`.
+//!
+//! A dump comes in no useful order, so the rows of all files are buffered side by side. When memory runs short, the
+//! largest buffers are written as row groups.
 
 mod file;
 
 use std::collections::HashMap;
 use std::path::Path;
 
-use anyhow::{Context, Result};
-use file::{Kind, ParquetFile};
+use anyhow::Result;
+use file::{ParquetFile, ParquetType};
 use oxrdf::{GraphName, NamedNode, Quad, Term};
 use serde_json::Value;
 use tropism_client::{Client, Response};
 
-use crate::display::{local_name, spinner};
+use crate::output::text::{local_name, spinner};
 
 /// The memory for rows that are not yet written.
-const MOST_BUFFERED: usize = 128 << 20;
+const MAX_BUFFERED: usize = 128 << 20;
 const QUAD_COLUMNS: [&str; 6] = ["subject", "predicate", "object", "datatype", "language", "graph"];
 
 /// An IRI with no brackets, a literal's value, or anything else as N-Triples writes it.
@@ -45,7 +48,7 @@ fn make_room(files: &mut HashMap<NamedNode, ParquetFile>) -> Result<usize> {
     let mut files: Vec<_> = files.values_mut().collect();
     files.sort_by_key(|file| file.buffered);
     let mut buffered: usize = files.iter().map(|file| file.buffered).sum();
-    while buffered > MOST_BUFFERED / 2
+    while buffered > MAX_BUFFERED / 2
         && let Some(file) = files.pop()
     {
         buffered -= file.buffered;
@@ -68,6 +71,7 @@ pub(super) async fn write_predicates(mut quads: Response, folder: &Path) -> Resu
             None => parser.end(),
         }
         while let Some(quad) = parser.parse_next().transpose()? {
+            // The number keeps apart the predicates that have the same local name.
             let number = files.len() + 1;
             let file = files.entry(quad.predicate.clone()).or_insert_with_key(|predicate| {
                 let name: String = local_name(predicate.as_str())
@@ -77,15 +81,17 @@ pub(super) async fn write_predicates(mut quads: Response, folder: &Path) -> Resu
                     .collect();
                 ParquetFile::new(
                     folder.join(format!("{name}-{number}.parquet")),
-                    QUAD_COLUMNS.map(|name| (name.into(), Kind::Text)),
+                    QUAD_COLUMNS.map(|name| (name.into(), ParquetType::Text)),
                 )
             });
             buffered -= file.buffered;
-            cells(quad).into_iter().enumerate().for_each(|(column, cell)| file.push(column, cell));
+            for (column, cell) in cells(quad).into_iter().enumerate() {
+                file.push(column, cell);
+            }
             buffered += file.buffered;
             bar.inc(1);
         }
-        if buffered > MOST_BUFFERED {
+        if buffered > MAX_BUFFERED {
             buffered = make_room(&mut files)?;
         }
     }
@@ -111,31 +117,31 @@ async fn write_group(mut rows: Response, path: &Path) -> Result<()> {
     let mut file = None;
     while let Some(chunk) = rows.chunk().await? {
         text.extend_from_slice(&chunk);
+        // A chunk may end inside a line, whose start waits for the next chunk.
         let rest = text.split_off(text.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1));
         for row in serde_json::Deserializer::from_slice(&std::mem::replace(&mut text, rest)).into_iter::<Vec<Value>>() {
             if names.is_empty() {
                 names = row?;
                 continue;
             }
-            let row = Some(row?)
-                .filter(|row| row.len() == names.len())
-                .context("a row of a group does not fit its heading")?;
-            push_row(
-                file.get_or_insert_with(|| ParquetFile::new(path.to_owned(), names.iter().zip(&row).map(column))),
-                row,
-            )?;
+            let row = row?;
+            anyhow::ensure!(row.len() == names.len(), "a row of a group does not fit its heading");
+            // The first row tells the columns' types.
+            let file =
+                file.get_or_insert_with(|| ParquetFile::new(path.to_owned(), names.iter().zip(&row).map(column)));
+            push_row(file, row)?;
         }
     }
     file.map_or(Ok(()), ParquetFile::finish)
 }
 
-fn column((name, value): (&Value, &Value)) -> (String, Kind) {
-    let kind = match value {
-        Value::Array(_) => Kind::List,
-        Value::Number(_) => Kind::Number,
-        _ => Kind::Text,
+fn column((name, value): (&Value, &Value)) -> (String, ParquetType) {
+    let data_type = match value {
+        Value::Array(_) => ParquetType::List,
+        Value::Number(_) => ParquetType::Number,
+        _ => ParquetType::Text,
     };
-    (name.as_str().unwrap_or_default().trim_start_matches('?').to_owned(), kind)
+    (name.as_str().unwrap_or_default().trim_start_matches('?').to_owned(), data_type)
 }
 
 fn push_row(file: &mut ParquetFile, row: Vec<Value>) -> Result<()> {
@@ -147,5 +153,5 @@ fn push_row(file: &mut ParquetFile, row: Vec<Value>) -> Result<()> {
             term => file.push(column, text(term)),
         }
     }
-    if file.buffered > MOST_BUFFERED { file.flush() } else { Ok(()) }
+    if file.buffered > MAX_BUFFERED { file.flush() } else { Ok(()) }
 }

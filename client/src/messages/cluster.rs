@@ -2,10 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::pool::Call;
-use crate::rpc::{Admission, Applicant, context};
-use crate::{Client, Error};
-
 /// A cluster, as one of its nodes sees it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -56,23 +52,4 @@ pub struct Member {
     pub shards: Vec<u32>,
     /// The bytes of its blocks in use.
     pub live_bytes: u64,
-}
-
-impl Client {
-    /// The node's cluster, unless it stands alone.
-    pub async fn cluster(&self) -> Result<Option<ClusterStatus>, Error> {
-        self.call(Call::Inspect, |service| async move { service.cluster(context()).await }).await
-    }
-
-    /// Starts to remove the node with this id or URL, and returns its id. It stays among the members until its shards
-    /// have been copied to the others.
-    pub async fn remove_node(&self, node: &str) -> Result<u64, Error> {
-        self.call(Call::Steer, |service| async move { service.remove_node(context(), node.to_owned()).await }).await
-    }
-
-    #[doc(hidden)]
-    pub async fn join(&self, applicant: Applicant) -> Result<Admission, Error> {
-        let applicant = &applicant;
-        self.call(Call::Inspect, |service| async move { service.join(context(), applicant.clone()).await }).await
-    }
 }

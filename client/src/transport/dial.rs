@@ -17,7 +17,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 use url::{Position, Url};
 
-use crate::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -42,16 +42,17 @@ fn failed(cause: impl Display) -> Error {
 
 /// The error never repeats a password.
 pub fn parse_url(address: &str) -> Result<Url, Error> {
-    let url = Url::parse(address).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
-    match url {
-        _ if address.contains('@') => Err(invalid("a node's URL cannot hold a password; give the token apart")),
-        url => url.ok_or_else(|| invalid(format!("{address:?} is not a URL like http://127.0.0.1:7171"))),
+    if address.contains('@') {
+        return Err(invalid("a node's URL cannot hold a password; give the token apart"));
     }
+    let url = Url::parse(address).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
+    url.ok_or_else(|| invalid(format!("{address:?} is not a URL like http://127.0.0.1:7171")))
 }
 
-fn trusting(authorities: Vec<CertificateDer<'static>>) -> Result<Arc<ClientConfig>, Error> {
+fn tls_config(authorities: Vec<CertificateDer<'static>>) -> Result<Arc<ClientConfig>, Error> {
     let mut roots = RootCertStore::empty();
-    if roots.add_parsable_certificates(authorities).0 == 0 {
+    let (added, _unreadable) = roots.add_parsable_certificates(authorities);
+    if added == 0 {
         return Err(invalid("there is no certificate authority to trust; give one in PEM"));
     }
     let builder = ClientConfig::builder_with_provider(Arc::new(crypto::aws_lc_rs::default_provider()));
@@ -68,9 +69,11 @@ impl Dialer {
             Ok::<_, hyper::header::InvalidHeaderValue>(value)
         };
         let authorization = token.map(header).transpose().map_err(|_| invalid("the token has a control character"))?;
-        let own =
-            authorities.map(|pem| trusting(CertificateDer::pem_slice_iter(pem).flatten().collect())).transpose()?;
-        Ok(Self { authorization, tls: Arc::new(own.map_or_else(OnceLock::new, |own| Ok(own).into())) })
+        let tls = match authorities {
+            Some(pem) => OnceLock::from(Ok(tls_config(CertificateDer::pem_slice_iter(pem).flatten().collect())?)),
+            None => OnceLock::new(),
+        };
+        Ok(Self { authorization, tls: Arc::new(tls) })
     }
 
     /// A stream to the node at `address`, which has agreed to speak `protocol` on it.
@@ -98,17 +101,22 @@ impl Dialer {
         // People paste the SPARQL endpoint's address, too.
         let root = url.path().trim_end_matches('/').trim_end_matches("/sparql");
         let request = hyper::Request::get(format!("{root}/rpc")).header(HOST, &authority);
-        let request = request.header(CONNECTION, "upgrade").header(UPGRADE, protocol);
-        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, value));
+        let mut request = request.header(CONNECTION, "upgrade").header(UPGRADE, protocol);
+        for (name, value) in headers {
+            request = request.header(*name, value);
+        }
         let mut request = request.body(String::new()).map_err(invalid)?;
-        request.headers_mut().extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
+        if let Some(authorization) = &self.authorization {
+            request.headers_mut().insert(AUTHORIZATION, authorization.clone());
+        }
 
         let stream = TcpStream::connect(&authority).await.map_err(failed)?;
         stream.set_nodelay(true).map_err(failed)?;
         if url.scheme() == "http" {
             return upgrade(stream, request).await;
         }
-        let tls = self.tls.get_or_init(|| trusting(rustls_native_certs::load_native_certs().certs)).clone()?;
+        let tls = self.tls.get_or_init(|| tls_config(rustls_native_certs::load_native_certs().certs)).clone()?;
+        // A certificate names an IPv6 address without its brackets.
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned()).map_err(invalid)?;
         upgrade(TlsConnector::from(tls).connect(name, stream).await.map_err(failed)?, request).await
     }
@@ -120,14 +128,18 @@ async fn upgrade(
 ) -> Result<TokioIo<Upgraded>, Error> {
     let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(failed)?;
     tokio::spawn(connection.with_upgrades());
-    let response = sender.send_request(request).await.map_err(|error| match error.is_parse() {
-        true => failed("its answer is not HTTP; if it has TLS, its URL starts with https"),
-        false => failed(error),
+    let response = sender.send_request(request).await.map_err(|error| {
+        if error.is_parse() {
+            failed("its answer is not HTTP; if it has TLS, its URL starts with https")
+        } else {
+            failed(error)
+        }
     })?;
     let status = response.status();
     if status == StatusCode::SWITCHING_PROTOCOLS {
         return hyper::upgrade::on(response).await.map(TokioIo::new).map_err(failed);
     }
+    // Whatever answered may be no Tropism node, so only the start of its first line is repeated.
     let mut body = std::pin::pin!(response.into_body());
     let start = std::future::poll_fn(|context| body.as_mut().poll_frame(context)).await;
     let start = start.and_then(|frame| frame.ok()?.into_data().ok()).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! What calls take and return. Each type may gain fields, so start from `Default` or a constructor.
+//! Queries, updates and loads. Each type may gain fields, so start from `Default` or a constructor.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -4,23 +4,28 @@ use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
+use crate::error::{Error, ErrorKind};
 use crate::rpc::Greeting;
-use crate::{Error, ErrorKind};
 
 /// Which store a client's nodes are to be: one cluster, or one node that stands alone.
 #[derive(Default)]
 pub(crate) struct StoreIdentity {
     /// How many URLs the client has.
     listed: usize,
-    state: Mutex<State>,
+    seen: Mutex<SeenNodes>,
 }
 
 #[derive(Default)]
-struct State {
+struct SeenNodes {
     /// A node of that store, and how it last greeted.
-    known: Option<(String, Greeting)>,
+    known: Option<KnownNode>,
     /// The nodes that have turned out to be of another cluster, each with that cluster.
-    strangers: HashMap<String, String>,
+    outsiders: HashMap<String, String>,
+}
+
+struct KnownNode {
+    url: String,
+    greeting: Greeting,
 }
 
 /// Nodes of the first release do not name their processes, so two of those that stand alone pass for one.
@@ -43,7 +48,7 @@ fn mismatch(kind: ErrorKind, [one, other]: [(&str, &Greeting); 2]) -> Error {
 
 impl StoreIdentity {
     pub(crate) fn new(listed: usize) -> Self {
-        Self { listed, state: Mutex::default() }
+        Self { listed, seen: Mutex::default() }
     }
 
     /// Takes the greetings of the nodes that answered at the start, and refuses them unless they are one store.
@@ -57,30 +62,33 @@ impl StoreIdentity {
 
     /// Refuses a node that is not of the store, as one that is unavailable, so that a call goes to the others.
     pub(crate) fn check(&self, url: &str, greeting: &Greeting) -> Result<(), Error> {
+        // A client with one URL takes whatever store is there.
         if self.listed < 2 {
             return Ok(());
         }
-        let State { known, strangers } = &mut *self.state.lock();
-        match &*known {
-            Some((_, earlier)) if earlier.cluster.is_some() && is_one_store(earlier, greeting) => {
-                strangers.remove(url);
+        let SeenNodes { known, outsiders } = &mut *self.seen.lock();
+        if let Some(known) = known {
+            let is_same = is_one_store(&known.greeting, greeting);
+            let was_cluster = known.greeting.cluster.is_some();
+            if was_cluster && is_same {
+                outsiders.remove(url);
                 return Ok(());
             }
             // A node that stood alone may have restarted, or have become a cluster.
-            Some((known_url, earlier))
-                if earlier.cluster.is_none() && (known_url == url || greeting.cluster.is_some()) => {}
-            Some((known_url, earlier)) if !is_one_store(earlier, greeting) => {
-                strangers.extend(greeting.cluster.clone().map(|cluster| (url.to_owned(), cluster)));
-                // After a recovery, all the nodes are one new cluster.
-                if strangers.values().filter(|cluster| greeting.cluster.as_ref() == Some(cluster)).count() < self.listed
-                {
-                    return Err(mismatch(ErrorKind::Unavailable, [(known_url, earlier), (url, greeting)]));
+            let may_have_changed = !was_cluster && (known.url == url || greeting.cluster.is_some());
+            if !is_same && !may_have_changed {
+                if let Some(cluster) = &greeting.cluster {
+                    outsiders.insert(url.to_owned(), cluster.clone());
                 }
-                strangers.clear();
+                // After a recovery, all the nodes are one new cluster.
+                let agreeing = outsiders.values().filter(|cluster| greeting.cluster.as_ref() == Some(cluster)).count();
+                if agreeing < self.listed {
+                    return Err(mismatch(ErrorKind::Unavailable, [(&known.url, &known.greeting), (url, greeting)]));
+                }
+                outsiders.clear();
             }
-            _ => {}
         }
-        *known = Some((url.to_owned(), greeting.clone()));
+        *known = Some(KnownNode { url: url.to_owned(), greeting: greeting.clone() });
         Ok(())
     }
 }

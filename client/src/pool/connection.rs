@@ -11,24 +11,25 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::io::{InspectReader, InspectWriter};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use crate::error::broken;
-use crate::rpc::{self, Dialer, Greeting, ServiceClient, context};
-use crate::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind};
+use crate::rpc::{self, Greeting, ServiceClient, context, from_rpc_error};
+use crate::transport::dial::Dialer;
 
 const PING_EVERY: Duration = Duration::from_secs(1);
 /// A connection on which nothing moves for this long is closed, and its calls fail.
-const SILENCE: Duration = Duration::from_secs(5);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Smaller writes, such as pings, vanish into the system's buffer whether or not the node is there.
-const TELLING_WRITE: usize = 4 << 10;
+const MIN_PROGRESS_WRITE: usize = 4 << 10;
 
-pub(crate) struct Connection {
+pub(crate) struct NodeConnection {
     pub service: ServiceClient,
+    /// What the node said of itself at the latest ping.
     pub greeting: Arc<Mutex<Greeting>>,
     closed: CancellationToken,
     _close: DropGuard,
 }
 
-impl Connection {
+impl NodeConnection {
     pub(crate) fn over(service: ServiceClient) -> Self {
         let closed = CancellationToken::new();
         Self { service, greeting: Arc::default(), _close: closed.clone().drop_guard(), closed }
@@ -36,16 +37,18 @@ impl Connection {
 
     pub(crate) async fn open(dialer: &Dialer, url: &str) -> Result<Self, Error> {
         let stream = dialer.upgraded(url, rpc::PROTOCOL, &[]).await?;
-        let moved = Arc::new(Mutex::new(Instant::now()));
-        let note = |least: usize| {
-            let moved = Arc::clone(&moved);
+        // A ping may wait behind a large message, so any bytes that move count as a sign of life.
+        let last_progress = Arc::new(Mutex::new(Instant::now()));
+        let watch_progress = |min_bytes: usize| {
+            let last_progress = Arc::clone(&last_progress);
             move |bytes: &[u8]| {
-                if bytes.len() >= least {
-                    *moved.lock() = Instant::now();
+                if bytes.len() >= min_bytes {
+                    *last_progress.lock() = Instant::now();
                 }
             }
         };
-        let stream = InspectWriter::new(InspectReader::new(stream, note(1)), note(TELLING_WRITE));
+        let stream =
+            InspectWriter::new(InspectReader::new(stream, watch_progress(1)), watch_progress(MIN_PROGRESS_WRITE));
         let mut config = tarpc::client::Config::default();
         // A ping must not wait for other calls to end.
         config.max_in_flight_requests = usize::MAX;
@@ -55,19 +58,21 @@ impl Connection {
         let greeting = Arc::clone(&connection.greeting);
         let closed = connection.closed.clone();
         tokio::spawn(async move {
+            // The calls fail when this is dropped. That is after `closed` is set, so their retries take a new
+            // connection.
             let mut dispatch = Box::pin(client.dispatch);
             tokio::select! {
                 biased;
                 _ = &mut dispatch => {}
                 () = closed.cancelled() => {}
                 () = ping(service, &greeting) => {}
-                () = silence(&moved) => {}
+                () = wait_for_silence(&last_progress) => {}
             }
             closed.cancel();
         });
         let greeting = connection.service.greet(context()).await;
         *connection.greeting.lock() =
-            greeting.map_err(|error| Error::new(ErrorKind::Connection, format!("{url}: {}", broken(error))))?;
+            greeting.map_err(|error| Error::new(ErrorKind::Connection, format!("{url}: {}", from_rpc_error(error))))?;
         Ok(connection)
     }
 
@@ -84,29 +89,29 @@ async fn ping(service: ServiceClient, greeting: &Mutex<Greeting>) {
     }
 }
 
-async fn silence(moved: &Mutex<Instant>) {
+async fn wait_for_silence(last_progress: &Mutex<Instant>) {
     loop {
-        let last = *moved.lock();
-        sleep_until(last + SILENCE - 2 * PING_EVERY).await;
+        let last = *last_progress.lock();
+        sleep_until(last + IDLE_TIMEOUT - 2 * PING_EVERY).await;
         // A second wait, because after a pause of this process the node has not yet been asked.
         sleep(2 * PING_EVERY).await;
-        if *moved.lock() == last {
+        if *last_progress.lock() == last {
             return;
         }
     }
 }
 
 /// A result or a load on a connection. Dropping it closes it on the node.
-pub(crate) struct Open {
+pub(crate) struct RemoteHandle {
     pub service: ServiceClient,
     pub handle: rpc::Handle,
     pub has_ended: bool,
     runtime: Handle,
 }
 
-impl Open {
+impl RemoteHandle {
     /// Makes the call that opens it. If that is given up halfway, it is closed too.
-    pub(crate) async fn by<T, F>(
+    pub(crate) async fn open<T, F>(
         service: ServiceClient,
         call: impl FnOnce(ServiceClient, rpc::Handle) -> F,
     ) -> Result<Result<(T, Self), Error>, RpcError>
@@ -114,13 +119,13 @@ impl Open {
         F: Future<Output = Result<Result<T, Error>, RpcError>>,
     {
         static HANDLES: AtomicU64 = AtomicU64::new(0);
-        let open =
+        let remote =
             Self { service, handle: HANDLES.fetch_add(1, Relaxed), has_ended: false, runtime: Handle::current() };
-        Ok(call(open.service.clone(), open.handle).await?.map(|answer| (answer, open)))
+        Ok(call(remote.service.clone(), remote.handle).await?.map(|answer| (answer, remote)))
     }
 }
 
-impl Drop for Open {
+impl Drop for RemoteHandle {
     fn drop(&mut self) {
         if !self.has_ended {
             let service = self.service.clone();

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use tempfile::TempDir;
 
 /// It is written inside a folder whose name ends in `.partial`, which dropping this removes.
-pub(crate) struct Output {
+pub(crate) struct AtomicOutput {
     path: PathBuf,
     draft: TempDir,
 }
@@ -30,9 +30,10 @@ fn check_free(path: &Path) -> Result<()> {
     Ok(())
 }
 
-impl Output {
+impl AtomicOutput {
     pub(crate) fn new(path: &Path) -> Result<Self> {
         check_free(path)?;
+        // A rename is atomic only within one file system, so the draft is beside its destination.
         let draft = tempfile::Builder::new().prefix(".tropism-").suffix(".partial").tempdir_in(folder_of(path));
         Ok(Self { path: path.to_owned(), draft: draft.with_context(|| format!("cannot create {}", path.display()))? })
     }
@@ -46,6 +47,7 @@ impl Output {
     pub(crate) fn finish(self) -> Result<()> {
         let failed = || format!("cannot write {}", self.path.display());
         sync_all(&self.draft()).with_context(failed)?;
+        // Something may have taken the name meanwhile, and the rename would replace it.
         check_free(&self.path)?;
         std::fs::rename(self.draft(), &self.path)
             .and_then(|()| File::open(folder_of(&self.path))?.sync_all())

@@ -5,11 +5,11 @@ use std::io;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tokio_util::codec::{Decoder, Encoder};
 
-use crate::rpc::MOST_FRAME_BYTES;
-
-const HEADER: usize = 4;
+/// A larger message would close the connection, so results and documents travel in pieces.
+pub const MOST_FRAME_BYTES: usize = 1 << 30;
+const HEADER_BYTES: usize = 4;
 /// The room that is made for a message before more than this of it has arrived.
-const FIRST_ROOM: usize = 256 << 10;
+const MAX_RESERVE: usize = 256 << 10;
 
 /// Unlike Tokio's codec for this format, it makes room for a message as that arrives, and not as it is announced.
 pub struct Frames;
@@ -23,17 +23,17 @@ impl Decoder for Frames {
     type Error = io::Error;
 
     fn decode(&mut self, buffer: &mut BytesMut) -> io::Result<Option<BytesMut>> {
-        let Some(header) = buffer.first_chunk::<HEADER>() else { return Ok(None) };
+        let Some(header) = buffer.first_chunk::<HEADER_BYTES>() else { return Ok(None) };
         let length = u32::from_be_bytes(*header) as usize;
         if length > MOST_FRAME_BYTES {
             return Err(too_large());
         }
-        let missing = (HEADER + length).saturating_sub(buffer.len());
+        let missing = (HEADER_BYTES + length).saturating_sub(buffer.len());
         if missing > 0 {
-            buffer.reserve(missing.min(FIRST_ROOM));
+            buffer.reserve(missing.min(MAX_RESERVE));
             return Ok(None);
         }
-        buffer.advance(HEADER);
+        buffer.advance(HEADER_BYTES);
         Ok(Some(buffer.split_to(length)))
     }
 }
@@ -45,7 +45,7 @@ impl Encoder<Bytes> for Frames {
         if message.len() > MOST_FRAME_BYTES {
             return Err(too_large());
         }
-        buffer.reserve(HEADER + message.len());
+        buffer.reserve(HEADER_BYTES + message.len());
         buffer.put_u32(message.len() as u32);
         buffer.extend_from_slice(&message);
         Ok(())
@@ -62,7 +62,7 @@ mod tests {
     fn announcing_a_gigabyte_reserves_next_to_nothing() {
         let mut buffer = BytesMut::from(&(MOST_FRAME_BYTES as u32).to_be_bytes()[..]);
         assert!(Frames.decode(&mut buffer).unwrap().is_none());
-        assert!(buffer.capacity() <= 2 * FIRST_ROOM);
+        assert!(buffer.capacity() <= 2 * MAX_RESERVE);
         assert!(Frames.decode(&mut BytesMut::from(&u32::MAX.to_be_bytes()[..])).is_err());
     }
 

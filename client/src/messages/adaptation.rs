@@ -1,10 +1,8 @@
-//! What a store has learned from its workload, and the calls that steer it. Each type may gain fields.
+//! What a store has learned from its workload, and the requests that steer it. Each type may gain fields.
 
 use serde::{Deserialize, Serialize};
 
-use crate::pool::Call;
-use crate::rpc::context;
-use crate::{Client, Error, Request};
+use super::data::Request;
 
 /// A derived table.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -152,42 +150,4 @@ pub struct BuildReport {
     pub refusals: Vec<String>,
     /// The position of each query that could not be planned, and why.
     pub skipped: Vec<(u64, String)>,
-}
-
-impl Client {
-    /// The derived tables.
-    pub async fn tables(&self) -> Result<Vec<Table>, Error> {
-        self.call(Call::Inspect, |service| async move { service.tables(context()).await }).await
-    }
-
-    /// One derived table, with some of its rows.
-    pub async fn table(&self, id: u64) -> Result<TableSample, Error> {
-        self.call(Call::Inspect, |service| async move { service.table(context(), id).await }).await
-    }
-
-    /// Builds derived tables now, within the budget.
-    pub async fn build_tables(&self, request: BuildRequest) -> Result<BuildReport, Error> {
-        let request = &request;
-        self.call(Call::Steer, |service| async move { service.build_tables(context(), request.clone()).await }).await
-    }
-
-    /// Makes the advisor keep a derived table, or leaves it to the advisor again.
-    pub async fn pin_table(&self, id: u64, pinned: bool) -> Result<(), Error> {
-        self.call(Call::Steer, |service| async move { service.pin_table(context(), id, pinned).await }).await
-    }
-
-    /// Drops a derived table. The advisor will not build it again for an hour, or until the node restarts.
-    pub async fn drop_table(&self, id: u64) -> Result<(), Error> {
-        self.call(Call::Steer, |service| async move { service.drop_table(context(), id).await }).await
-    }
-
-    /// The shapes that have repeated, those that took the most time first.
-    pub async fn workload(&self) -> Result<Vec<Shape>, Error> {
-        self.call(Call::Inspect, |service| async move { service.workload(context()).await }).await
-    }
-
-    /// The last thousand decisions about derived tables, oldest first.
-    pub async fn history(&self) -> Result<Vec<Decision>, Error> {
-        self.call(Call::Inspect, |service| async move { service.history(context()).await }).await
-    }
 }

@@ -14,7 +14,18 @@ const WELL_KNOWN: [(&str, &str); 9] = [
 
 /// Each prefix that has been used, with its namespace.
 #[derive(Default)]
-pub(crate) struct Prefixes(Vec<(String, String)>);
+pub(crate) struct Prefixes(Vec<PrefixDeclaration>);
+
+struct PrefixDeclaration {
+    name: String,
+    namespace: String,
+}
+
+impl PrefixDeclaration {
+    fn new(name: &str, namespace: &str) -> Self {
+        Self { name: name.to_owned(), namespace: namespace.to_owned() }
+    }
+}
 
 /// The last word of a namespace that tells anything.
 fn name_for(namespace: &str) -> String {
@@ -40,30 +51,33 @@ impl Prefixes {
             let mut words = before.trim_end().strip_suffix(':')?.rsplit(char::is_whitespace);
             let name = words.next()?;
             let keyword = words.find(|word| !word.is_empty())?;
-            keyword.eq_ignore_ascii_case("prefix").then(|| (name.to_owned(), namespace.to_owned()))
+            keyword.eq_ignore_ascii_case("prefix").then(|| PrefixDeclaration::new(name, namespace))
         };
         let lines = query.lines().filter(|line| !line.trim_start().starts_with('#'));
+        // The last declaration of a name is the one that counts, so it is put first.
         let declared = lines.flat_map(|line| line.split('>')).filter_map(declaration).rev();
         let mut all: Vec<_> =
-            declared.chain(WELL_KNOWN.map(|(name, namespace)| (name.to_owned(), namespace.to_owned()))).collect();
+            declared.chain(WELL_KNOWN.map(|(name, namespace)| PrefixDeclaration::new(name, namespace))).collect();
         let mut taken = std::collections::HashSet::new();
-        all.retain(|(name, _)| taken.insert(name.clone()));
+        all.retain(|prefix| taken.insert(prefix.name.clone()));
         Self(all)
     }
 
     /// The IRI as a prefixed name, if there is a prefix for it already.
     pub(crate) fn known(&self, iri: &str) -> Option<String> {
         let (namespace, local) = split(iri)?;
-        self.0.iter().find(|(_, known)| known == namespace).map(|(prefix, _)| format!("{prefix}:{local}"))
+        let prefix = self.0.iter().find(|prefix| prefix.namespace == namespace)?;
+        Some(format!("{}:{local}", prefix.name))
     }
 
+    /// As [`Self::known`], and it makes up a prefix if there is none.
     fn name(&mut self, iri: &str) -> Option<String> {
         let (namespace, _) = split(iri)?;
-        if self.0.iter().all(|(_, known)| known != namespace) {
+        if self.0.iter().all(|prefix| prefix.namespace != namespace) {
             let name = name_for(namespace);
             let mut names = std::iter::once(name.clone()).chain((2..).map(|number| format!("{name}{number}")));
-            let free = names.find(|name| self.0.iter().all(|(taken, _)| taken != name))?;
-            self.0.push((free, namespace.to_owned()));
+            let free = names.find(|name| self.0.iter().all(|prefix| prefix.name != *name))?;
+            self.0.push(PrefixDeclaration::new(&free, namespace));
         }
         self.known(iri)
     }
@@ -74,14 +88,17 @@ impl Prefixes {
         let mut rest = text;
         let mut in_literal = false;
         while let Some(first) = rest.chars().next() {
-            let iri = rest.strip_prefix('<').filter(|_| !in_literal).and_then(|rest| rest.split_once('>'));
-            if let Some((name, after)) =
-                iri.filter(|(iri, _)| !iri.contains(['<', ' '])).and_then(|(iri, after)| Some((self.name(iri)?, after)))
+            // A `<` that is a comparison has a space or another `<` before the next `>`.
+            if !in_literal
+                && let Some((iri, after)) = rest.strip_prefix('<').and_then(|rest| rest.split_once('>'))
+                && !iri.contains(['<', ' '])
+                && let Some(name) = self.name(iri)
             {
                 short += &name;
                 rest = after;
                 continue;
             }
+            // An escaped quote does not end a literal.
             let length = rest.chars().take(if first == '\\' { 2 } else { 1 }).map(char::len_utf8).sum();
             in_literal ^= first == '"';
             short += &rest[..length];
@@ -92,7 +109,7 @@ impl Prefixes {
 
     /// The `PREFIX` lines for what has been shortened.
     pub(crate) fn declarations(&self) -> String {
-        self.0.iter().map(|(prefix, namespace)| format!("PREFIX {prefix}: <{namespace}>\n")).collect()
+        self.0.iter().map(|PrefixDeclaration { name, namespace }| format!("PREFIX {name}: <{namespace}>\n")).collect()
     }
 }
 

@@ -1,0 +1,8 @@
+//! A stream of messages to a node.
+//!
+//! A node has one port, which speaks HTTP. `dial` connects to it, with TLS for an `https` URL, shows the token and asks
+//! for an upgrade. From then on the stream carries the length-prefixed frames of `frames`. Nodes reach each other in
+//! the same way.
+
+pub(crate) mod dial;
+pub(crate) mod frames;
