@@ -18,6 +18,7 @@ mod parallel;
 mod plans;
 mod protocol;
 mod reclaiming;
+mod released;
 mod support;
 mod updates;
 mod w3c;
