@@ -1,5 +1,6 @@
 """The console in headless Chromium."""
 
+import os
 import shutil
 
 from node import NodeTest
@@ -20,8 +21,11 @@ def browser():
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         "--disable-background-networking",
     ]
-    for flag in ["--headless", "--no-sandbox", "--disable-dev-shm-usage", "--window-size=1400,1200", *offline]:
+    for flag in ["--headless", "--disable-dev-shm-usage", "--window-size=1400,1200", *offline]:
         options.add_argument(flag)
+    # Chromium refuses to start as root with its sandbox on.
+    if os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
     return webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
 

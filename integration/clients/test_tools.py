@@ -56,9 +56,9 @@ class Tools(NodeTest):
         for arguments in [["rules", RULES], ["metrics"]]:
             check = subprocess.run(["promtool", "check", *arguments], input=metrics, text=True, capture_output=True)
             self.assertEqual(check.returncode, 0, check.stdout + check.stderr)
-        self.assertLessEqual(
-            set(re.findall(r"tropism_\w+", RULES.read_text())), set(re.findall(r"tropism_\w+", metrics))
-        )
+        named = set(re.findall(r"tropism_\w+", RULES.read_text()))
+        self.assertGreater(len(named), 5)
+        self.assertLessEqual(named, set(re.findall(r"tropism_\w+", metrics)))
 
     def test_no_control_character_reaches_a_terminal(self):
         self.tropism("update", r'INSERT DATA { <urn:a> <urn:b> "bell\u0007 \u001B[2J \u009B2J \u007F" }')

@@ -24,55 +24,89 @@ const TURTLE: (&str, &str) = ("content-type", "text/turtle");
 const PLAIN: (&str, &str) = ("accept", "*/*");
 const TRIPLE: &str = "<urn:a> <urn:b> <urn:c> .";
 
-/// The method, the path, a header, the body and who may.
-type Route = (&'static str, &'static str, (&'static str, &'static str), &'static str, &'static [&'static str]);
+/// A request, and the tokens that may make it.
+#[derive(Clone, Copy, Debug)]
+struct GuardedRequest {
+    method: &'static str,
+    path: &'static str,
+    header: (&'static str, &'static str),
+    body: &'static str,
+    allowed: &'static [&'static str],
+}
 
-const ROUTES: [Route; 22] = [
-    ("GET", "/sparql", PLAIN, "", READERS),
-    ("GET", "/sparql?query=ASK%7B%7D", PLAIN, "", READERS),
-    ("POST", "/sparql", FORM, "query=ASK{}", READERS),
-    ("POST", "/sparql", FORM, "update=INSERT DATA { <urn:a> <urn:b> 1 }", WRITERS),
-    ("POST", "/sparql", UPDATE, "INSERT DATA { <urn:a> <urn:b> 2 }", WRITERS),
-    ("GET", "/store", PLAIN, "", READERS),
-    ("HEAD", "/store/", PLAIN, "", READERS),
-    ("PUT", "/store?default", TURTLE, TRIPLE, WRITERS),
-    ("POST", "/store/graph", TURTLE, TRIPLE, WRITERS),
-    ("DELETE", "/store", PLAIN, "", WRITERS),
-    ("GET", "/metrics", PLAIN, "", READERS),
-    ("GET", "/", PLAIN, "", READERS),
-    ("GET", "/console/main.js", PLAIN, "", READERS),
-    ("GET", "/console/state", PLAIN, "", READERS),
-    ("POST", "/console/plan", PLAIN, "ASK {}", READERS),
-    ("GET", "/rpc", PLAIN, "", &[READ, WRITE, ADMIN, PEER]),
-    ("GET", "/rpc", ("upgrade", "tropism-peer/2"), "", &[PEER]),
-    ("GET", "/health", PLAIN, "", ALL),
-    ("GET", "/ready", PLAIN, "", ALL),
-    ("GET", "/health/../metrics", PLAIN, "", READERS),
-    ("GET", "/absent", PLAIN, "", READERS),
-    ("POST", "/metrics", PLAIN, "x", READERS),
+const fn route(
+    method: &'static str,
+    path: &'static str,
+    header: (&'static str, &'static str),
+    body: &'static str,
+    allowed: &'static [&'static str],
+) -> GuardedRequest {
+    GuardedRequest { method, path, header, body, allowed }
+}
+
+const ROUTES: [GuardedRequest; 22] = [
+    route("GET", "/sparql", PLAIN, "", READERS),
+    route("GET", "/sparql?query=ASK%7B%7D", PLAIN, "", READERS),
+    route("POST", "/sparql", FORM, "query=ASK{}", READERS),
+    route("POST", "/sparql", FORM, "update=INSERT DATA { <urn:a> <urn:b> 1 }", WRITERS),
+    route("POST", "/sparql", UPDATE, "INSERT DATA { <urn:a> <urn:b> 2 }", WRITERS),
+    route("GET", "/store", PLAIN, "", READERS),
+    route("HEAD", "/store/", PLAIN, "", READERS),
+    route("PUT", "/store?default", TURTLE, TRIPLE, WRITERS),
+    route("POST", "/store/graph", TURTLE, TRIPLE, WRITERS),
+    route("DELETE", "/store", PLAIN, "", WRITERS),
+    route("GET", "/metrics", PLAIN, "", READERS),
+    route("GET", "/", PLAIN, "", READERS),
+    route("GET", "/console/main.js", PLAIN, "", READERS),
+    route("GET", "/console/state", PLAIN, "", READERS),
+    route("POST", "/console/plan", PLAIN, "ASK {}", READERS),
+    route("GET", "/rpc", PLAIN, "", &[READ, WRITE, ADMIN, PEER]),
+    route("GET", "/rpc", ("upgrade", "tropism-peer/2"), "", &[PEER]),
+    route("GET", "/health", PLAIN, "", ALL),
+    route("GET", "/ready", PLAIN, "", ALL),
+    route("GET", "/health/../metrics", PLAIN, "", READERS),
+    route("GET", "/absent", PLAIN, "", READERS),
+    route("POST", "/metrics", PLAIN, "x", READERS),
 ];
+
+/// All the Rust in a folder and in those below it, but for the unit tests, whose mocks have routes of their own.
+fn sources(folder: &Path) -> String {
+    let mut text = String::new();
+    for entry in std::fs::read_dir(folder).unwrap() {
+        let path = entry.unwrap().path();
+        if path.is_dir() {
+            text += &sources(&path);
+        } else {
+            let file = std::fs::read_to_string(path).unwrap();
+            text += file.split("#[cfg(test)]\nmod tests {").next().unwrap();
+        }
+    }
+    text
+}
 
 #[test]
 fn every_route_refuses_no_token_a_wrong_one_and_too_weak_a_role() {
-    let sources =
-        [include_str!("../../../daemon/src/http/mod.rs"), include_str!("../../../daemon/src/http/console.rs")].concat();
-    for route in sources.split(".route(\"").skip(1).map(|rest| rest.split(['"', '{']).next().unwrap()) {
-        assert!(ROUTES.iter().any(|(_, path, ..)| path.starts_with(route)), "{route} is not walked");
+    // A route that is added to the daemon must be added to `ROUTES` too.
+    let daemon = sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../daemon/src"));
+    let declared = Vec::from_iter(daemon.split(".route(\"").skip(1).map(|rest| rest.split(['"', '{']).next().unwrap()));
+    assert!(declared.len() >= 10, "the daemon's routes were not found: {declared:?}");
+    for route in declared {
+        assert!(ROUTES.iter().any(|known| known.path.starts_with(route)), "{route} is not walked");
     }
     let server = Server::node(&SECRETS);
     let version = || server.client(READ).unwrap().status().unwrap().version;
-    for ((method, path, header, body, allowed), token) in
+    for (GuardedRequest { method, path, header, body, allowed }, token) in
         ROUTES.iter().flat_map(|route| ALL.iter().map(move |token| (*route, *token)))
     {
         let bearer = format!("Bearer {token}");
         let before = version();
-        let reply = server.send(
-            method,
-            path,
-            &[header, ("authorization", &bearer)][..2 - usize::from(token.is_empty())],
-            body.as_bytes(),
-        );
+        let mut headers = vec![header];
+        if !token.is_empty() {
+            headers.push(("authorization", &bearer));
+        }
+        let reply = server.send(method, path, &headers, body.as_bytes());
         let refusal = [401, 403].contains(&reply.status).then_some(reply.status);
+        // An unknown caller gets 401, and a known one with too weak a role gets 403.
         let expected = (!allowed.contains(&token)).then_some(if ["", WRONG].contains(&token) { 401 } else { 403 });
         assert_eq!(refusal, expected, "{method} {path} with {token:?}: {}", reply.text());
         assert_eq!(reply.header("www-authenticate").starts_with("Basic"), expected == Some(401));
@@ -86,14 +120,19 @@ fn every_route_refuses_no_token_a_wrong_one_and_too_weak_a_role() {
     }
 }
 
-/// Each call's name, who may make it, and whether it was refused.
-async fn make_every_call(node: &ServiceClient) -> Vec<(&'static str, &'static [&'static str], bool)> {
+struct CallOutcome {
+    name: &'static str,
+    allowed: &'static [&'static str],
+    is_refused: bool,
+}
+
+async fn make_every_call(node: &ServiceClient) -> Vec<CallOutcome> {
     macro_rules! calls {
         ($($name:ident($($argument:expr),*) by $allowed:expr;)*) => {
-            vec![$((stringify!($name), $allowed, match node.$name(context(), $($argument),*).await {
+            vec![$(CallOutcome { name: stringify!($name), allowed: $allowed, is_refused: match node.$name(context(), $($argument),*).await {
                 Err(tarpc::client::RpcError::Server(refusal)) => refusal.detail.starts_with("this takes"),
                 outcome => outcome.map(|_| false).unwrap(),
-            })),*]
+            } }),*]
         };
     }
     let edit = Edit { remove: Vec::new(), insert: Vec::new(), key: String::new(), timeout: None };
@@ -129,19 +168,21 @@ async fn make_every_call(node: &ServiceClient) -> Vec<(&'static str, &'static [&
         begin_load(3, LoadKind::Restore) by &[ADMIN];
         continue_load(99, None) by WRITERS;
     };
-    for name in include_str!("../../../client/src/rpc.rs")
-        .split("async fn ")
-        .skip(1)
-        .map(|rest| rest.split('(').next().unwrap())
-    {
-        assert!(made.iter().any(|(known, ..)| *known == name), "{name} is not walked");
+    // A method that is added to the protocol must be added above too.
+    let protocol = include_str!("../../../client/src/rpc.rs");
+    let declared = Vec::from_iter(protocol.split("async fn ").skip(1).map(|rest| rest.split('(').next().unwrap()));
+    assert!(declared.len() >= 25, "the protocol's methods were not found: {declared:?}");
+    for name in declared {
+        assert!(made.iter().any(|call| call.name == name), "{name} is not walked");
     }
     made
 }
 
 #[test]
 fn every_call_refuses_no_token_a_wrong_one_and_too_weak_a_role() {
-    let [closed, public] = ["none", "read"].map(|role| Server::node(&[&SECRETS[..], &[("anonymous", role)]].concat()));
+    let start = |role| Server::node(&[&SECRETS[..], &[("anonymous", role)]].concat());
+    let closed = start("none");
+    let public = start("read");
     for (server, token) in [(&closed, ""), (&closed, WRONG), (&public, WRONG)] {
         assert_eq!(server.client(token).err().unwrap().kind(), ErrorKind::Unauthorized);
     }
@@ -151,7 +192,7 @@ fn every_call_refuses_no_token_a_wrong_one_and_too_weak_a_role() {
         server.runtime.block_on(async {
             let dialer = Dialer::new(Some(token).filter(|token| !token.is_empty()), None).unwrap();
             let stream = dialer.upgraded(&server.url, rpc::PROTOCOL, &[]).await.unwrap();
-            for (name, allowed, is_refused) in
+            for CallOutcome { name, allowed, is_refused } in
                 make_every_call(&ServiceClient::new(Default::default(), rpc::transport(stream)).spawn()).await
             {
                 assert_eq!(
@@ -170,10 +211,12 @@ fn another_origin_never_writes_and_reads_as_the_setting_says() {
     let bearer = format!("Bearer {ADMIN}");
     for (setting, shown) in [("", ["", ""]), ("https://Friend.example/", [friend, ""]), ("*", ["*", "*"])] {
         let server = Server::node(&[("cors-origins", setting), ("admin-tokens", ADMIN)]);
-        let send = |(method, path, header, body, _): Route, origin: &str| {
+        let send = |GuardedRequest { method, path, header, body, .. }, origin: &str| {
             server.send(method, path, &[header, ("origin", origin), ("authorization", &bearer)], body.as_bytes())
         };
-        for route in ROUTES.into_iter().filter(|route| route.4 == WRITERS) {
+        let writes = Vec::from_iter(ROUTES.into_iter().filter(|route| route.allowed == WRITERS));
+        assert_eq!(writes.len(), 5);
+        for route in writes {
             for origin in [friend, "null", "http://127.0.0.1:1", "http://127.0.0.1"] {
                 assert_eq!(send(route, origin).status, 403, "{route:?} from {origin}");
             }
@@ -226,7 +269,8 @@ fn issue(folder: &Path) -> String {
 fn clients_and_peers_speak_tls_and_a_peer_needs_the_secret() {
     let folder = tempfile::tempdir().unwrap();
     let first_pem = issue(folder.path());
-    let [certificate, key] = ["certificate", "key"].map(|name| folder.path().join(name).display().to_string());
+    let certificate = folder.path().join("certificate").display().to_string();
+    let key = folder.path().join("key").display().to_string();
     let tls = [("tls-certificate", &*certificate), ("tls-key", &key), ("tls-ca", &certificate), ("replicas", "1")];
     let start = |more: &[(&str, &str)]| Server::node(&[&SECRETS[..], &tls, more].concat());
     let secure = |server: &Server| server.url.replace("http:", "https:");
@@ -235,6 +279,7 @@ fn clients_and_peers_speak_tls_and_a_peer_needs_the_secret() {
     let client = connect(secure(&first), &first_pem).unwrap();
     assert!(connect(first.url.clone(), &first_pem).err().unwrap().to_string().contains("use https"));
 
+    // A node with the wrong secret cannot join, and so never serves.
     let impostor = start(&[("join", &secure(&first)), ("peer-secret", WRONG)]);
     let second = start(&[("join", &secure(&first))]);
     assert!(connect(secure(&impostor), &first_pem).is_err());
@@ -252,8 +297,9 @@ fn clients_and_peers_speak_tls_and_a_peer_needs_the_secret() {
             (0..50).map(|n| format!("<urn:s{n}> <urn:p> {n} . ")).collect::<String>()
         ))
         .unwrap();
-    assert_eq!(other.select("SELECT * { ?s ?p ?o }").unwrap().filter(Result::is_ok).count(), 50);
+    assert_eq!(other.select("SELECT * { ?s ?p ?o }").unwrap().map(Result::unwrap).count(), 50);
 
+    // A renewed certificate is used without a restart.
     let second_pem = issue(folder.path());
     assert!(connect(secure(&first), &first_pem).err().unwrap().to_string().contains("certificate"));
     assert!(connect(secure(&first), &second_pem).unwrap().ask("ASK {}").unwrap());

@@ -49,13 +49,18 @@ fn back_up_under_writes(client: &Client) -> Vec<Vec<u8>> {
     let (stepped, steps) = std::sync::mpsc::channel();
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            (1..1000)
-                .take_while(|_| !is_done.load(SeqCst))
-                .for_each(|n| stepped.send(client.update(step(n)).unwrap()).unwrap())
+            for n in (1..1000).take_while(|_| !is_done.load(SeqCst)) {
+                stepped.send(client.update(step(n)).unwrap()).unwrap();
+            }
         });
-        let backups = steps.iter().take(3).map(|_| bytes(client.backup().unwrap())).collect();
-        client.verify().unwrap().iter().for_each(|node| assert_eq!(node.problems, [""; 0]));
+        // Each backup starts just after a write has ended, and so runs beside the next.
+        let backups: Vec<_> = steps.iter().take(3).map(|_| bytes(client.backup().unwrap())).collect();
+        let checked = client.verify().unwrap();
         is_done.store(true, SeqCst);
+        assert!(backups.len() == 3 && !checked.is_empty());
+        for node in checked {
+            assert_eq!(node.problems, [""; 0]);
+        }
         backups
     })
 }
@@ -70,7 +75,8 @@ fn assert_one_version(client: &Client) {
 #[test]
 fn a_backup_under_writes_is_one_version_and_restores_into_any_number_of_nodes() {
     let alone = Server::node(&[]);
-    let [two, three] = [(2, "replicas=1"), (3, "replicas=2")].map(|(count, copies)| Nodes::start(count, &[copies]));
+    let two = Nodes::start(2, &["replicas=1"]);
+    let three = Nodes::start(3, &["replicas=2"]);
     let stores = [alone.url.clone(), two.url(1), three.url(2)].map(|url| Client::connect(&url).unwrap());
     for (from, to) in [(0, 1), (1, 2), (2, 0)] {
         stores[from].update("DROP ALL").unwrap();
@@ -87,6 +93,7 @@ fn a_backup_under_writes_is_one_version_and_restores_into_any_number_of_nodes() 
         assert!(content(&stores[to]).contains("urn:empty"));
         assert_sound(&stores[to], to + 1);
     }
+    // A node that is down is reported, and not passed over in silence.
     three.kill(0);
     let problems: Vec<_> = stores[2].verify().unwrap().into_iter().flat_map(|node| node.problems).collect();
     assert!(matches!(&problems[..], [problem] if problem.contains("not checked")), "{problems:?}");
@@ -106,6 +113,7 @@ fn a_backup_that_is_cut_changed_or_foreign_restores_nothing() {
     let cut = (0..backup.len()).map(|end| backup[..end].to_vec());
     // The frame's header has bits that mean nothing to its content.
     let changed = (6..backup.len()).map(|at| [&backup[..at], &[!backup[at]], &backup[at + 1..]].concat());
+    // These are sound archives that each lack one line.
     let shortened = (3..lines.len()).map(|at| packed([&lines[..at], &lines[at + 1..]].concat().concat()));
     for unfit in cut.chain(changed).chain(shortened).chain([text.clone().into(), packed(lines[4].into())]) {
         let error = restore(&to, &unfit).unwrap_err();

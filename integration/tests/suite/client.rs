@@ -1,9 +1,12 @@
 //! The client library, over the network.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use futures::TryStreamExt;
 use oxrdf::{BlankNode, GraphName, Literal, NamedNode, Quad, Term, Triple};
+use proptest::sample::select;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
 use tropism_client::{Client, Document, ErrorKind, Request, blocking};
 
 use crate::support::{Server, eventually};
@@ -19,13 +22,13 @@ fn column(client: &blocking::Client, request: impl Into<Request>) -> Vec<Term> {
     client.select(request).unwrap().map(|solution| solution.unwrap()[0].clone()).collect()
 }
 
-fn with_numbers() -> (Server, blocking::Client) {
+fn with_numbers() -> Server {
     let server = Server::node(&[]);
     let client = server.client("").unwrap();
     let mut load = client.load(false).unwrap();
     load.quads((0..10_000).map(|n| Quad::new(iri("s"), iri("p"), Literal::from(n), GraphName::DefaultGraph))).unwrap();
     assert_eq!(load.commit(drop).unwrap(), 10_000);
-    (server, client)
+    server
 }
 
 fn wait_for_running(client: &blocking::Client, count: usize) -> Vec<tropism_client::Running> {
@@ -123,11 +126,13 @@ fn quads_go_in_and_out_as_the_same_terms() {
 fn a_parameter_is_one_term_whatever_it_holds() {
     let server = Server::node(&[]);
     let client = server.client("").unwrap();
-    let mut random = fastrand::Rng::with_seed(7);
-    let pieces = ["\"", "'", "\\", "\\u0022", "\n", "}", " } ; DROP ALL ; #", "$text", "?n", "<", ">", "\"\"\"", "é"];
-    for n in 0..200 {
-        let text =
-            Literal::from((0..random.usize(..6)).map(|_| pieces[random.usize(..pieces.len())]).collect::<String>());
+    let pieces =
+        vec!["\"", "'", "\\", "\\u0022", "\n", "}", " } ; DROP ALL ; #", "$text", "?n", "<", ">", "\"\"\"", "é"];
+    let config = Config { cases: 200, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() };
+    let cases = Cell::new(0);
+    let outcome = TestRunner::new(config).run(&proptest::collection::vec(select(pieces), 0..6), |pieces| {
+        let n = cases.replace(cases.get() + 1);
+        let text = Literal::from(pieces.concat());
         let bind = |request: &str| Request::from(request).bind("text", text.clone()).bind("$n", Literal::from(n));
         assert_eq!(
             client
@@ -138,7 +143,10 @@ fn a_parameter_is_one_term_whatever_it_holds() {
         );
         let request = bind("SELECT $text (STR($n) AS ?m) { <urn:s> ?p $text FILTER('$text' != \"?n\") } # $other");
         assert_eq!(column(&client, request), [text.into()]);
-    }
+        Ok(())
+    });
+    outcome.unwrap();
+    // Each case has added one quad of its own, and none has dropped the others.
     let counted = "SELECT (COUNT(*) AS ?count) $p { ?s $p ?o } GROUP BY $p ORDER BY $p LIMIT $most";
     assert_eq!(
         column(&client, Request::from(counted).bind("p", iri("p")).bind("most", Literal::from(1))),
@@ -157,7 +165,8 @@ fn a_parameter_is_one_term_whatever_it_holds() {
 
 #[test]
 fn an_unread_result_holds_its_query_back_and_dropping_or_killing_it_ends_it() {
-    let (_server, client) = with_numbers();
+    let server = with_numbers();
+    let client = server.client("").unwrap();
     let solutions = client.select(ENDLESS).unwrap();
     assert_eq!(wait_for_running(&client, 1)[0].text, ENDLESS);
     drop(solutions);
@@ -175,7 +184,8 @@ fn an_unread_result_holds_its_query_back_and_dropping_or_killing_it_ends_it() {
 
 #[test]
 fn a_write_that_is_killed_or_late_changes_nothing() {
-    let (_server, client) = with_numbers();
+    let server = with_numbers();
+    let client = server.client("").unwrap();
     let endless = "CLEAR NAMED ; INSERT DATA { <urn:a> <urn:b> 1 } ; INSERT { <urn:a> <urn:b> ?n } WHERE { SELECT (SUM(?c * ?f * ?i) AS ?n) { ?a ?b ?c . ?d ?e ?f . ?g ?h ?i } }";
     assert_eq!(
         client.update(Request::from(endless).within(Duration::from_millis(50))).unwrap_err().kind(),
@@ -196,7 +206,7 @@ fn a_write_that_is_killed_or_late_changes_nothing() {
 
 #[test]
 fn calls_and_streams_can_be_spawned_and_the_blocking_client_works_inside_a_runtime() {
-    let (server, _) = with_numbers();
+    let server = with_numbers();
     let url = server.url.clone();
     let counts = server.runtime.block_on(server.runtime.spawn(async move {
         let client = Client::builder([url]).connect().await?;
@@ -212,12 +222,14 @@ fn calls_and_streams_can_be_spawned_and_the_blocking_client_works_inside_a_runti
 
 #[test]
 fn calls_that_are_given_up_halfway_lose_no_page_and_leave_nothing_running() {
-    let (server, watcher) = with_numbers();
+    let server = with_numbers();
+    let watcher = server.client("").unwrap();
     server.runtime.block_on(async {
         let client = Client::builder([&server.url]).connect().await.unwrap();
         let mut response = client.query("SELECT * { ?s ?p ?o VALUES ?n { 1 2 3 4 5 } }", "text/csv").await.unwrap();
         let mut lines = 0;
         loop {
+            // Each call is dropped unless its page is there at once.
             match futures::FutureExt::now_or_never(response.chunk()).transpose().unwrap() {
                 None => tokio::time::sleep(Duration::from_millis(1)).await,
                 Some(Some(chunk)) => lines += chunk.iter().filter(|byte| **byte == b'\n').count(),
@@ -233,6 +245,7 @@ fn calls_that_are_given_up_halfway_lose_no_page_and_leave_nothing_running() {
         let _ = futures::FutureExt::now_or_never(futures::future::select(&mut query, &mut load));
         let _ = futures::FutureExt::now_or_never(begun.chunk());
         tokio::time::sleep(Duration::from_millis(100)).await;
+        assert!(!watcher.queries().unwrap().is_empty());
         drop((query, load, begun));
         tokio::task::spawn_blocking(move || wait_for_running(&watcher, 0)).await.unwrap();
     });

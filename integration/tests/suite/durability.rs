@@ -36,10 +36,18 @@ fn random_quads(seed: u64, count: usize) -> String {
     (0..count).map(line).collect()
 }
 
+#[derive(Debug, PartialEq)]
+struct LoadedStore {
+    terms: u64,
+    answers: [Vec<String>; 4],
+}
+
 #[test]
 fn loads_that_spill_add_to_what_is_there_exactly_as_loads_that_fit() {
+    // The third text repeats the start of the first, so some of its quads are there already.
     let texts = [random_quads(1, 15_000), random_quads(2, 100), random_quads(1, 5000) + &random_quads(3, 15_000)];
     let expected = parse_rdf(oxrdfio::RdfFormat::NQuads, "urn:base", texts.concat().as_bytes());
+    // The loads spill with the smaller memory, and fit in the larger.
     let summaries = [1 << 21, 1 << 30].map(|memory| {
         let fixture = Fixture::with_memory(memory);
         let added: u64 = texts.iter().map(|text| fixture.load_bytes("data.nq", text.as_bytes()).unwrap().added).sum();
@@ -52,11 +60,11 @@ fn loads_that_spill_add_to_what_is_there_exactly_as_loads_that_fit() {
             "SELECT * { { :n5 ?p ?o } UNION { ?s ?p :n5 } UNION { ?s ?p 5 } }",
             "SELECT (COUNT(*) AS ?n) { ?a :p0 ?b . ?b :p1 ?c }",
         ];
-        (fixture.store.snapshot().terms(), queries.map(|query| fixture.rows(query)))
+        LoadedStore { terms: fixture.store.snapshot().terms(), answers: queries.map(|query| fixture.rows(query)) }
     });
     assert_eq!(summaries[0], summaries[1]);
     let in_graph = expected.iter().filter(|quad| quad.graph_name.to_string() == "<urn:g7>").count();
-    assert!(summaries[0].1[0].contains(&format!(":g7 {in_graph}")) && summaries[0].1[1].len() == in_graph);
+    assert!(summaries[0].answers[0].contains(&format!(":g7 {in_graph}")) && summaries[0].answers[1].len() == in_graph);
 }
 
 #[test]
@@ -71,8 +79,8 @@ fn a_failed_load_names_its_first_fault_and_leaves_nothing_behind() {
     let bad = format!("{good}<urn:s> <urn:p> <urn:a b> .\n{good}nonsense\n");
     let documents = vec![Document::new("good.nq", good.as_bytes()), Document::new("bad.nq", bad.as_bytes())];
     let error = fixture.load(documents, &LoadOptions::default()).unwrap_err();
-    let ErrorKind::Syntax(place) = error.kind() else { panic!("{error}") };
-    assert_eq!((place.document.as_str(), place.line, place.column), ("bad.nq", 10_001, 17));
+    let ErrorKind::Syntax(position) = error.kind() else { panic!("{error}") };
+    assert_eq!((position.document.as_str(), position.line, position.column), ("bad.nq", 10_001, 17));
     assert_eq!(state(&fixture), before);
     assert_eq!(state(&fixture.reopen()), before);
 }
@@ -85,6 +93,7 @@ fn a_very_long_literal_comes_back_whole() {
     fixture.load_bytes("long.nt", format!("<urn:s> <urn:p> \"{text}\" .").as_bytes()).unwrap();
     let fixture = fixture.reopen();
     assert!(fixture.rows("SELECT ?o { :s :p ?o }") == [format!("\"{text}\"")]);
+    assert!(!fixture.volumes().is_empty());
     for volume in fixture.volumes() {
         assert_eq!(
             fs::read_dir(volume.with_file_name("blobs")).unwrap().count(),
@@ -109,7 +118,7 @@ fn a_store_that_has_lost_its_log_or_its_pages_says_so() {
 fn a_store_of_format_1_opens_whole() {
     let kept = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures");
     let folder = tempfile::tempdir().unwrap();
-    crate::faults::Image::of(&kept.join("format-1")).write(folder.path());
+    crate::faults::DiskImage::of(&kept.join("format-1")).write(folder.path());
     let expected = parse_rdf(oxrdfio::RdfFormat::NQuads, "urn:base", &fs::read(kept.join("format-1.nq")).unwrap());
     let mut fixture = Fixture::open(folder, StoreOptions::default(), Default::default());
     assert_eq!(

@@ -12,14 +12,19 @@ use crate::support::Server;
 const TURTLE: [(&str, &str); 1] = [("content-type", "text/turtle")];
 
 /// A mock that counts its requests.
-fn counting(router: Router) -> (Server, Arc<AtomicUsize>) {
+struct CountingMock {
+    server: Server,
+    requests: Arc<AtomicUsize>,
+}
+
+fn counting(router: Router) -> CountingMock {
     let requests = Arc::new(AtomicUsize::new(0));
     let counter = Arc::clone(&requests);
     let count = move |request: axum::extract::Request| {
         counter.fetch_add(1, SeqCst);
         std::future::ready(request)
     };
-    (Server::mock(router.layer(axum::middleware::map_request(count))), requests)
+    CountingMock { server: Server::mock(router.layer(axum::middleware::map_request(count))), requests }
 }
 
 #[test]
@@ -29,8 +34,10 @@ fn service_sends_many_bindings_in_each_request() {
         "INSERT DATA {{ {} }}",
         (0..2000).step_by(2).map(|n| format!(":s{n} :name 'n{n}' .")).collect::<String>()
     ));
+    // The requests are counted by a mock that redirects each to the real endpoint.
     let endpoint = format!("{}/sparql", remote.url);
-    let (front, requests) = counting(Router::new().route("/", post(async move || Redirect::temporary(&endpoint))));
+    let CountingMock { server: front, requests } =
+        counting(Router::new().route("/", post(async move || Redirect::temporary(&endpoint))));
     let local = Server::node(&[("allow-hosts", &format!("{},{}", front.host(), remote.host()))]);
     local.update(&format!("INSERT DATA {{ {} }}", (0..1000).map(|n| format!(":s{n} :age {n} .")).collect::<String>()));
     let service = format!("SERVICE <{}/> {{ ?s :name ?name FILTER(!(REGEX(?name, '^x'))) }}", front.url);
@@ -55,7 +62,8 @@ fn service_inherits_the_deadline() {
 
 #[test]
 fn only_listed_hosts_are_reached_even_by_a_redirect_and_never_a_file() {
-    let (unlisted, requests) = counting(Router::new().fallback(any((TURTLE, "<urn:a> <urn:b> <urn:c> ."))));
+    let CountingMock { server: unlisted, requests } =
+        counting(Router::new().fallback(any((TURTLE, "<urn:a> <urn:b> <urn:c> ."))));
     let file = tempfile::Builder::new().suffix(".ttl").tempfile().unwrap();
     let elsewhere = unlisted.url.clone();
     let file_url = format!("file://{}", file.path().display());
@@ -82,6 +90,8 @@ fn only_listed_hosts_are_reached_even_by_a_redirect_and_never_a_file() {
         }
     }
     assert_eq!(requests.load(SeqCst), 0);
+    // The mock would have answered, and counted it.
+    assert_eq!((unlisted.send("GET", "/", &[], b"").status, requests.load(SeqCst)), (200, 1));
 }
 
 #[test]

@@ -21,8 +21,13 @@ fn latin1(text: &str) -> Vec<u8> {
     text.chars().map(|character| character as u8).collect()
 }
 
+struct Packed {
+    extension: &'static str,
+    bytes: Vec<u8>,
+}
+
 /// Each half is a member of its own, as a parallel compressor writes them.
-fn compressed(text: &str) -> [(&'static str, Vec<u8>); 4] {
+fn compressed(text: &str) -> [Packed; 4] {
     let halves = |pack: fn(&[u8]) -> Vec<u8>| text.as_bytes().chunks(text.len() / 2 + 1).flat_map(pack).collect();
     macro_rules! with {
         ($encoder:expr) => {
@@ -39,10 +44,13 @@ fn compressed(text: &str) -> [(&'static str, Vec<u8>); 4] {
         encoder
     }
     [
-        ("gz", with!(flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast()))),
-        ("bz2", with!(bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast()))),
-        ("xz", with!(liblzma::write::XzEncoder::new(Vec::new(), 1))),
-        ("zst", with!(long_window())),
+        Packed {
+            extension: "gz",
+            bytes: with!(flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast())),
+        },
+        Packed { extension: "bz2", bytes: with!(bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast())) },
+        Packed { extension: "xz", bytes: with!(liblzma::write::XzEncoder::new(Vec::new(), 1)) },
+        Packed { extension: "zst", bytes: with!(long_window()) },
     ]
 }
 
@@ -78,7 +86,7 @@ fn every_way_of_saving_a_file_loads_like_the_clean_one() {
             text.trim_end().into(),
         ];
         files.extend(variants.map(|bytes| (format!("v1.2/Data.{}", extension.to_uppercase()), bytes)));
-        files.extend(compressed(text).map(|(packing, bytes)| (format!("data.{extension}.{packing}"), bytes)));
+        files.extend(compressed(text).map(|packed| (format!("data.{extension}.{}", packed.extension), packed.bytes)));
     }
     for (number, (name, bytes)) in files.iter().enumerate() {
         fixture.update("CLEAR ALL");
@@ -105,7 +113,7 @@ fn a_file_with_no_statements_loads_as_nothing() {
 #[test]
 fn a_refusal_names_the_place_or_the_flag_that_settles_it() {
     let fixture = Fixture::new();
-    let cut = compressed(&NT.repeat(50)).map(|(_, bytes)| bytes[..bytes.len() - 9].to_vec());
+    let cut = compressed(&NT.repeat(50)).map(|Packed { bytes, .. }| bytes[..bytes.len() - 9].to_vec());
     let mut cases: Vec<(&str, Vec<u8>, &[&str])> = vec![
         ("data.txt", NT.into(), &["data.txt", "--format"]),
         ("a.nt", latin1(NT), &["a.nt, line 1, column", "--encoding"]),
@@ -154,8 +162,8 @@ fn a_lenient_load_skips_just_the_bad_lines() {
     for memory in [1 << 30, 1 << 16] {
         let fixture = Fixture::with_memory(memory);
         let skipped = Mutex::new(Vec::new());
-        let note = |line: tropism_storage::RejectedLine| skipped.lock().unwrap().push((line.error.line, line.text));
-        let options = LoadOptions { lenient: Some(&note), ..LoadOptions::default() };
+        let record = |line: tropism_storage::RejectedLine| skipped.lock().unwrap().push((line.error.line, line.text));
+        let options = LoadOptions { lenient: Some(&record), ..LoadOptions::default() };
         let report = fixture.load(vec![Document::new("a.nt", text.as_bytes())], &options).unwrap();
         assert_eq!((report.added, report.skipped, fixture.store.snapshot().terms()), (400, 400, 402));
         assert!(

@@ -173,8 +173,8 @@ fn legal_queries_that_spargebra_rejects_work() {
     assert_eq!(fixture.rows("ASK { ?a :p ?o } HAVING(SUM(?o) > 3)"), ["false"]);
     let constructed =
         fixture.try_query("CONSTRUCT { ?a :q ?k } WHERE { ?a :p ?o } GROUP BY ?a (?o > 0 AS ?k) VALUES ?a { :a }");
-    assert_eq!(constructed.unwrap().0.fingerprint(false).len(), 1);
-    assert_eq!(fixture.try_query("DESCRIBE :a ?x { ?x :none ?y }").unwrap().0.fingerprint(false).len(), 2);
+    assert_eq!(constructed.unwrap().answer.fingerprint(false).len(), 1);
+    assert_eq!(fixture.try_query("DESCRIBE :a ?x { ?x :none ?y }").unwrap().answer.fingerprint(false).len(), 2);
     assert_eq!(value(&format!("{}true", "!".repeat(5001))), r#""false"^^boolean"#);
     fixture.update("INSERT DATA { GRAPH :v1.2.3 { :b :p +1, 1 } } ; COPY :v1.2.3 TO :v1.2.4");
     assert_eq!(fixture.rows("SELECT ?g { GRAPH ?g { :b :p +1 } FILTER(?g != :v1.2.3) }"), [":v1.2.4"]);

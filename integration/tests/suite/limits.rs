@@ -8,9 +8,9 @@ use std::time::Duration;
 use tropism_query::{Cancellation, Error};
 use tropism_storage::{Operation, Stop, Target, TermId};
 
-use crate::support::{Fixture, Reply, Server, eventually};
+use crate::support::{Fixture, HttpReply, Server, eventually};
 
-fn upload(server: &Server, media_type: &str, body: &[u8]) -> Reply {
+fn upload(server: &Server, media_type: &str, body: &[u8]) -> HttpReply {
     server.send("PUT", "/store?default", &[("content-type", media_type)], body)
 }
 
@@ -27,8 +27,8 @@ fn xml(entity: &str, text: &str) -> String {
 #[test]
 fn each_limit_follows_its_setting_and_is_named_when_it_is_passed() {
     // Each request is within its limit at size 1, and past it at 10.
-    type Request = fn(&Server, usize) -> Reply;
-    let cases: [(&str, &str, Request); 15] = [
+    type SizedRequest = fn(&Server, usize) -> HttpReply;
+    let cases: [(&str, &str, SizedRequest); 15] = [
         ("max-request-size", "5KiB", |server, n| server.query(&format!("ASK {{}} #{}", "x".repeat(1000 * n)))),
         ("max-nesting", "50", |server, n| server.query(&format!("ASK {}{}", "{".repeat(10 * n), "}".repeat(10 * n)))),
         ("max-nesting", "50", |server, n| {
@@ -66,7 +66,10 @@ fn each_limit_follows_its_setting_and_is_named_when_it_is_passed() {
     let usual = Server::node(&[]);
     for (index, (setting, value, request)) in cases.into_iter().enumerate() {
         let server = Server::node(&[(setting, value)]);
-        let [within, past, allowed] = [request(&server, 1), request(&server, 10), request(&usual, 10)];
+        let within = request(&server, 1);
+        let past = request(&server, 10);
+        // With the default limits the larger request passes, so it is this setting that refuses it.
+        let allowed = request(&usual, 10);
         assert!(within.status < 300 && allowed.status < 300, "{index}: {} {}", within.text(), allowed.text());
         assert!((400..500).contains(&past.status) && past.text().contains(setting), "{index}: {}", past.text());
     }
@@ -94,7 +97,7 @@ fn post(query: &str, length: usize) -> String {
     )
 }
 
-fn wait_for(status: u16, request: impl Fn() -> Reply) -> Reply {
+fn wait_for(status: u16, request: impl Fn() -> HttpReply) -> HttpReply {
     eventually(|| Some(request()).filter(|reply| reply.status == status).ok_or(status))
 }
 
@@ -106,8 +109,9 @@ fn overload_gets_503_and_passes_when_the_others_leave() {
         let answering = || {
             let mut stream = send_raw(&server, &post(ENDLESS, ENDLESS.len()));
             let mut status = [0; 12];
-            stream.read_exact(&mut status).ok().filter(|()| status.ends_with(b"200")).map(|()| stream).ok_or(status)
+            if stream.read_exact(&mut status).is_ok() && status.ends_with(b"200") { Ok(stream) } else { Err(status) }
         };
+        // Two endless answers that nobody reads take up the whole limit.
         let others = [(); 2].map(|()| eventually(answering));
         let refusal = dump();
         assert!(refusal.status == 503 && refusal.header("retry-after") == "1" && refusal.text().contains(setting));
@@ -121,6 +125,7 @@ fn overload_gets_503_and_passes_when_the_others_leave() {
 #[test]
 fn a_client_that_stalls_loses_its_connection_its_query_and_its_turn_to_write() {
     let server = with_numbers(&[("client-timeout", "500ms"), ("max-queries", "1"), ("max-connections", "1")]);
+    // The client stalls before its request, in its head, in its body, and while it reads the answer.
     for text in ["", "GET /spar", &post("ASK", 99), &post(ENDLESS, ENDLESS.len())] {
         wait_for(200, || server.query("ASK {}"));
         let mut stalled = send_raw(&server, text);
@@ -143,6 +148,7 @@ fn a_client_that_stalls_loses_its_connection_its_query_and_its_turn_to_write() {
         )
     };
     eventually(|| {
+        // This fails once the node has given the load up, which is what the loop waits for.
         let _ = trickle.quads([quad()]);
         client.queries().unwrap().pop().map_or(Ok(()), |running| Err(running.kind))
     });

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use crate::support::{Answer, Server};
+use crate::support::{QueryAnswer, Server};
 
 const QUERY: (&str, &str) = ("content-type", "application/sparql-query");
 const TURTLE: (&str, &str) = ("content-type", "text/turtle");
@@ -14,11 +14,13 @@ fn every_format_carries_awkward_terms_intact() {
     server.update(&format!("INSERT DATA {{ :s :p {terms} }}"));
     let ask =
         |query: &str, accept: &str| server.send("POST", "/sparql", &[QUERY, ("accept", accept)], query.as_bytes());
-    let Answer::Graph(graph) = Answer::parse("text/turtle", format!("PREFIX : <urn:> :s :p {terms} .").as_bytes())
+    let QueryAnswer::Graph(graph) =
+        QueryAnswer::parse("text/turtle", format!("PREFIX : <urn:> :s :p {terms} .").as_bytes())
     else {
         panic!()
     };
-    let rows = Answer::Rows(graph.iter().map(|quad| [("o".to_owned(), quad.object.into_owned())].into()).collect());
+    let rows =
+        QueryAnswer::Rows(graph.iter().map(|quad| [("o".to_owned(), quad.object.into_owned())].into()).collect());
     for accept in ["application/sparql-results+json", "application/sparql-results+xml", "text/tab-separated-values"] {
         assert_eq!(
             ask("SELECT ?o { ?s ?p ?o }", accept).answer().fingerprint(false),
@@ -29,7 +31,7 @@ fn every_format_carries_awkward_terms_intact() {
     for accept in ["text/turtle", "application/n-triples", "application/trig", "application/n-quads"] {
         assert_eq!(
             ask("DESCRIBE <urn:s>", accept).answer().fingerprint(false),
-            Answer::Graph(graph.clone()).fingerprint(false)
+            QueryAnswer::Graph(graph.clone()).fingerprint(false)
         );
     }
     assert!(ask("SELECT ?o { ?s ?p ?o }", "text/csv").text().contains("\" a,\"\"b\"\"\t<&>\\\r\n\"\r\n"));
@@ -160,6 +162,7 @@ fn a_graph_that_a_syntax_cannot_hold_is_refused_and_a_carriage_return_survives_r
     let typed = ["application/rdf+xml", "text/turtle"]
         .map(|accept| construct("a <urn:class/1>", accept).answer().fingerprint(false));
     assert_eq!(typed[0], typed[1]);
+    assert_eq!(typed[0].len(), 1);
     for (triple, accept) in [
         ("<urn:p/1> 1", "application/rdf+xml"),
         ("<http://www.w3.org/1999/02/22-rdf-syntax-ns#li> 1", "application/rdf+xml"),

@@ -26,11 +26,11 @@ fn a_graph_that_is_replaced_over_and_over_takes_no_more_space_than_once() {
         nodes.load(0, Document::named("data.nq"), graph(round, 15_000).as_bytes()).unwrap();
     };
     replace(0);
-    let fresh = status();
+    let first = status();
     (1..8).for_each(replace);
     eventually(|| {
         Some(status())
-            .filter(|now| now.terms == fresh.terms && now.disk_bytes < 2 * fresh.disk_bytes)
+            .filter(|now| now.terms == first.terms && now.disk_bytes < 2 * first.disk_bytes)
             .ok_or_else(status)
     });
     assert_eq!(nodes.call(0, async |client| client.verify().await).unwrap()[0].problems, [""; 0]);
@@ -47,6 +47,7 @@ fn a_reader_keeps_its_version_and_only_then_does_the_space_go() {
     let used = fixture.store.snapshot().used_terms().unwrap().to_bytes();
     transaction.draft.step(tropism_storage::Operation::Sweep(used)).and_then(|_| transaction.commit()).unwrap();
     fixture.store.reclaim().unwrap();
+    // The old snapshot still has every quad and term, though the latest has lost them.
     let mut dump = Vec::new();
     tropism_query::export(&old, &fixture.options, None, oxrdfio::RdfFormat::NQuads, &mut dump).unwrap();
     assert_eq!((dump.len(), fixture.store.snapshot().terms()), (graph(0, 20_000).len(), 3));
@@ -73,13 +74,14 @@ fn a_swept_term_that_comes_back_is_found_on_every_node_and_on_a_new_one() {
     nodes.build(0, "SELECT * { GRAPH :g { :r0-1 :q ?s . ?s :p ?o } }", 3, "groups");
     nodes.update(0, "DROP GRAPH :g").unwrap();
     eventually(|| Some(terms()).filter(|terms| *terms == 3).ok_or_else(terms));
+    // Listing a table must not fail on a constant that has been swept away.
     (0..2).for_each(|node| _ = nodes.tables(node));
     load();
     ask_everywhere();
     nodes.settle(nodes.add(0), 3);
     nodes.update(2, "INSERT DATA { :s78 :note 'new' }").unwrap();
     ask_everywhere();
-    assert!(nodes.call(0, async |client| client.verify().await).unwrap().iter().all(|node| node.problems.is_empty()));
+    assert_eq!(nodes.problems(0), [""; 0]);
 }
 
 #[test]
@@ -90,6 +92,6 @@ fn commits_that_change_nothing_here_are_merged_out_of_the_log_too() {
         transaction.touch();
         transaction.commit().unwrap();
     }
-    let log = std::fs::read_dir(fixture.folder.path().join("log")).unwrap();
-    assert!(log.filter_map(|file| file.unwrap().metadata().ok()).map(|file| file.len()).sum::<u64>() < 30_000);
+    assert_eq!(fixture.store.snapshot().version(), tropism_storage::Version(1000));
+    assert!(fixture.log_bytes() < 30_000);
 }

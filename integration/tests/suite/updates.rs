@@ -69,9 +69,12 @@ fn concurrent_transfers_are_serializable_and_readers_see_only_whole_ones() {
     std::thread::scope(|scope| {
         let writers: Vec<_> =
             (0..4).map(|_| scope.spawn(|| (0..100).for_each(|_| _ = fixture.update(transfer)))).collect();
+        let mut reads = 0;
         while !writers.iter().all(|writer| writer.is_finished()) {
             assert_eq!(fixture.rows("SELECT (SUM(?n) AS ?sum) (COUNT(*) AS ?rows) { ?s :has ?n }"), ["1000 2"]);
+            reads += 1;
         }
+        assert!(reads > 0, "no read ran beside the writers");
     });
     assert_eq!(fixture.reopen().rows("SELECT * { ?s :has ?n }"), [":from 600", ":to 400"]);
 }
@@ -99,11 +102,10 @@ fn a_reader_keeps_its_snapshot_through_deletes_and_merges_and_never_waits_for_a_
 }
 
 #[test]
-fn small_updates_do_not_pile_up_in_the_log() {
+fn small_updates_do_not_accumulate_in_the_log() {
     let fixture = Fixture::with_memory(1 << 20);
     (0..2000).for_each(|n| _ = fixture.update(&format!("INSERT DATA {{ :s{n} :p {n} }}")));
-    let files = std::fs::read_dir(fixture.folder.path().join("log")).unwrap();
-    let logged: u64 = files.filter_map(|file| file.unwrap().metadata().ok()).map(|metadata| metadata.len()).sum();
+    let logged = fixture.log_bytes();
     assert!(logged < 50_000, "{logged} bytes are still to be merged");
     assert_eq!(fixture.reopen().rows("SELECT (SUM(?n) AS ?sum) { ?s :p ?n }"), ["1999000"]);
 }

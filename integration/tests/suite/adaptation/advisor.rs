@@ -11,19 +11,24 @@ fn phase(predicate: &str) -> String {
 }
 
 /// A store with two equally large phases, and a budget that fits one.
-fn tight() -> (Fixture, u64) {
+struct TightBudget {
+    fixture: Fixture,
+    budget: u64,
+}
+
+fn tight() -> TightBudget {
     let mut fixture = people();
     fixture.update("INSERT { ?a :likes ?b } WHERE { ?a :knows ?b }");
     let roomy = fixture.adapt(ROOMY, ALL);
     fixture.build(&roomy, &phase("knows"), "groups");
     let budget = roomy.totals().bytes * 3 / 2;
     fixture.stop(roomy);
-    (fixture, budget)
+    TightBudget { fixture, budget }
 }
 
 #[test]
 fn with_room_for_one_phase_the_tables_follow_the_phases_and_do_not_thrash() {
-    let (mut fixture, budget) = tight();
+    let TightBudget { mut fixture, budget } = tight();
     let adaptation = fixture.adapt(budget, "groups");
     let run = |predicates: &[&str], rounds| {
         for predicate in predicates.iter().cycle().take(rounds) {
@@ -44,7 +49,7 @@ fn with_room_for_one_phase_the_tables_follow_the_phases_and_do_not_thrash() {
 
 #[test]
 fn a_pinned_table_outlasts_everything_but_a_smaller_budget() {
-    let (mut fixture, budget) = tight();
+    let TightBudget { mut fixture, budget } = tight();
     let adaptation = fixture.adapt(budget, "groups");
     adaptation.pin(1, true).unwrap();
     (0..20).for_each(|_| fixture.repeat(&adaptation, &phase("likes"), 5));

@@ -42,10 +42,11 @@ fn history(adaptation: &Adaptation) -> Vec<String> {
     adaptation.history().unwrap().iter().map(|decision| format!("{}: {}", decision.action, decision.reason)).collect()
 }
 
-/// The answer with no derived table.
+/// The answer with no derived table. It must have rows, or comparing it would prove little.
 fn plain(fixture: &mut Fixture, query: &str) -> Vec<String> {
     let derived = fixture.options.derived.take();
     let rows = fixture.rows(query);
     fixture.options.derived = derived;
+    assert!(!rows.is_empty(), "{query}");
     rows
 }

@@ -18,6 +18,7 @@ fn the_first_query_after_a_write_patches_its_tables_and_an_older_one_passes_them
         let query = tropism_query::Query::parse(&format!("PREFIX : <urn:> {query}"), None).unwrap();
         assert_eq!(query.plan(&old, &fixture.options).unwrap().used, [0; 0]);
     }
+    assert!(history(&adaptation).iter().any(|line| line.starts_with("built")));
     assert!(history(&adaptation).iter().all(|line| !line.starts_with("rebuilt")));
 }
 

@@ -8,9 +8,9 @@ use rustix::process::Signal;
 
 use super::history::History;
 use super::*;
-use crate::faults::Image;
+use crate::faults::DiskImage;
 
-/// One that passes.
+/// A fault that passes, and leaves the node as it was.
 #[derive(Clone, Copy, Debug)]
 enum Outage {
     Kill,
@@ -22,9 +22,9 @@ enum Outage {
     SlowDisk,
 }
 
-/// One that takes a node's disk or its place.
+/// A fault that takes a node's disk or its address for good.
 #[derive(Clone, Copy, Debug)]
-enum Change {
+enum NodeChange {
     Wipe,
     RollBack,
     Replace,
@@ -35,7 +35,7 @@ const OUTAGES: [Outage; 8] = {
     use Outage::*;
     [Kill, Stop, Pause, Partition, FullDisk(""), FullDisk("log"), FullDisk("pages"), SlowDisk]
 };
-const CHANGES: [Change; 4] = [Change::Wipe, Change::RollBack, Change::Replace, Change::Relocate];
+const CHANGES: [NodeChange; 4] = [NodeChange::Wipe, NodeChange::RollBack, NodeChange::Replace, NodeChange::Relocate];
 
 struct Chaos<'a> {
     nodes: &'a Nodes,
@@ -65,31 +65,40 @@ impl Chaos<'_> {
     }
 
     /// Outages on a minority of the nodes, and before they end, maybe the loss of one more node's disk.
-    fn round(&mut self, outages: &[Outage], change: Option<Change>) {
+    fn round(&mut self, outages: &[Outage], change: Option<NodeChange>) {
         let nodes = self.nodes;
         let ids: Vec<u64> = (0..nodes.len()).map(|node| nodes.id(node)).collect();
         let mut order: Vec<usize> = (0..nodes.len()).collect();
         self.random.shuffle(&mut order);
         // The leader is the first victim more often than chance would have it.
         let leader = order.iter().position(|node| nodes.metric_of(*node, "tropism_cluster_is_leader") == 1);
-        order.swap(0, leader.filter(|_| self.random.bool()).unwrap_or(0));
+        if let Some(leader) = leader
+            && self.random.bool()
+        {
+            order.swap(0, leader);
+        }
+        // The first nodes of the order get the outages, the next gets the change, and the one after it stays sound.
         let changed = order[outages.len()];
         let witness = order[outages.len() + 1];
         println!("{outages:?} and {change:?} on {order:?} of {ids:?}");
 
-        let old_folder = matches!(change, Some(Change::RollBack)).then(|| {
+        let old_folder = matches!(change, Some(NodeChange::RollBack)).then(|| {
             nodes.kill(changed);
-            let image = Image::of(&nodes.folder(changed));
+            let image = DiskImage::of(&nodes.folder(changed));
             nodes.restart(changed);
             nodes.await_ready(changed);
             image
         });
-        outages.iter().zip(&order).for_each(|(outage, node)| self.begin(*outage, *node, ids[*node]));
+        for (outage, node) in outages.iter().zip(&order) {
+            self.begin(*outage, *node, ids[*node]);
+        }
         std::thread::sleep(Duration::from_millis(self.random.u64(200..4000)));
-        if matches!(change, Some(Change::Wipe | Change::RollBack)) {
+        if matches!(change, Some(NodeChange::Wipe | NodeChange::RollBack)) {
             nodes.wipe(changed);
         }
-        outages.iter().zip(&order).for_each(|(outage, node)| self.end(*outage, *node, ids[*node]));
+        for (outage, node) in outages.iter().zip(&order) {
+            self.end(*outage, *node, ids[*node]);
+        }
         if let Some(change) = change {
             self.change(change, changed, ids[changed], witness, old_folder);
             // No second disk is lost before the copies of the first are whole again.
@@ -99,10 +108,11 @@ impl Chaos<'_> {
         self.history.advance(1);
     }
 
-    fn change(&self, change: Change, node: usize, id: u64, witness: usize, old_folder: Option<Image>) {
+    fn change(&self, change: NodeChange, node: usize, id: u64, witness: usize, old_folder: Option<DiskImage>) {
         let nodes = self.nodes;
         let remove = || {
             let is_gone = |status: &ClusterStatus| status.members.iter().all(|member| member.id != id);
+            // A removal whose answer was lost may have worked, and then the next try fails.
             eventually(|| match nodes.call(witness, async |client| client.remove_node(&id.to_string()).await) {
                 Err(error) if !nodes.status(witness).is_ok_and(|status| is_gone(&status)) => Err(error),
                 _ => Ok(()),
@@ -110,20 +120,20 @@ impl Chaos<'_> {
             nodes.await_status(witness, is_gone);
         };
         match change {
-            Change::Wipe | Change::Replace => {
+            NodeChange::Wipe | NodeChange::Replace => {
                 remove();
-                if let Change::Replace = change {
+                if let NodeChange::Replace = change {
                     nodes.wipe(node);
                 }
                 self.history.advance(1);
                 nodes.rejoin(node, witness);
             }
-            Change::RollBack => {
+            NodeChange::RollBack => {
                 std::fs::create_dir(nodes.folder(node)).unwrap();
                 old_folder.unwrap().write(&nodes.folder(node));
                 nodes.restart(node);
             }
-            Change::Relocate => {
+            NodeChange::Relocate => {
                 nodes.kill(node);
                 nodes.relocate(node);
                 nodes.restart(node);
@@ -137,7 +147,7 @@ fn variable(name: &str) -> Option<u64> {
 }
 
 /// With no time given, it runs just the `short` rounds.
-fn run(count: usize, short: &[(&[Outage], Option<Change>)]) {
+fn run(count: usize, short: &[(&[Outage], Option<NodeChange>)]) {
     let seed = variable("TROPISM_CHAOS_SEED").unwrap_or(1);
     let time = Duration::from_secs(variable("TROPISM_CHAOS_SECONDS").unwrap_or(0));
     let nodes = Nodes::start(count, &["log-entries=64", "rebuild-after=3s"]);
@@ -148,7 +158,8 @@ fn run(count: usize, short: &[(&[Outage], Option<Change>)]) {
         while started.elapsed() < time {
             let victims = chaos.random.usize(1..=count / 2);
             let outages: Vec<Outage> = (0..victims).map(|_| chaos.random.choice(OUTAGES).unwrap()).collect();
-            let change = chaos.random.choice(CHANGES).filter(|_| chaos.random.bool());
+            let drawn = chaos.random.choice(CHANGES);
+            let change = if chaos.random.bool() { drawn } else { None };
             chaos.round(&outages, change);
         }
     });
@@ -161,10 +172,10 @@ fn three_nodes_lose_no_write_and_give_no_stale_read() {
     run(
         3,
         &[
-            (&[Kill], Some(Change::Wipe)),
+            (&[Kill], Some(NodeChange::Wipe)),
             (&[Pause], None),
             (&[Partition], None),
-            (&[FullDisk("")], Some(Change::RollBack)),
+            (&[FullDisk("")], Some(NodeChange::RollBack)),
         ],
     );
 }
@@ -172,5 +183,5 @@ fn three_nodes_lose_no_write_and_give_no_stale_read() {
 #[test]
 fn five_nodes_lose_no_write_and_give_no_stale_read() {
     use Outage::*;
-    run(5, &[(&[Partition, FullDisk("log")], Some(Change::Wipe)), (&[Kill, Pause], Some(Change::Replace))]);
+    run(5, &[(&[Partition, FullDisk("log")], Some(NodeChange::Wipe)), (&[Kill, Pause], Some(NodeChange::Replace))]);
 }

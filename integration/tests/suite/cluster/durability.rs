@@ -51,6 +51,7 @@ fn a_node_that_missed_large_writes_fetches_just_those() {
     assert_eq!(nodes.problems(2), [""; 0]);
     eventually(|| (nodes.metric(KEPT) == 0).then_some(()).ok_or("the steps are still kept"));
 
+    // Without node 0, a part of the answer must come from what node 2 has fetched.
     (0..3).for_each(|node| nodes.kill(node));
     (1..3).for_each(|node| nodes.restart(node));
     assert_eq!(eventually(|| nodes.rows(2, COUNT)), ["28701"]);
@@ -61,8 +62,9 @@ fn an_upload_that_no_second_disk_can_take_is_refused() {
     let nodes = Nodes::start(3, &[]);
     nodes.kill(2);
     nodes.fault(1, "fail cluster/handoff");
-    let (status, message) = eventually(|| {
-        Some(nodes.post(0, "/store?default", "", &triples("new", 8000))).filter(|answer| answer.0 != 0).ok_or(())
+    let TextReply { status, body: message } = eventually(|| {
+        let reply = nodes.post(0, "/store?default", "", &triples("new", 8000));
+        if reply.status == 0 { Err(reply) } else { Ok(reply) }
     });
     assert!(status == 503 && message.contains("no second disk"), "{status} {message}");
     assert_eq!(nodes.rows(0, COUNT).unwrap(), ["0"]);
@@ -117,7 +119,11 @@ fn the_log_is_kept_within_the_memory_of_the_smallest_node() {
     nodes.settings.push("memory=32MiB".into());
     nodes.settle(nodes.add(0), 3);
     let insert = format!("INSERT DATA {{ :a :text '{}' }}", "x".repeat(200_000));
-    (0..40).for_each(|_| _ = nodes.update(2, &insert).unwrap());
+    // These are twice what the small node has room for.
+    for _ in 0..40 {
+        nodes.update(2, &insert).unwrap();
+    }
+    assert!(nodes.metric_of(2, "tropism_cluster_log_bytes") < 5 << 20);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use super::*;
 
 /// Each writer numbers its writes, and sends each until it is acknowledged.
 #[derive(Clone, Copy, Debug)]
-enum Writer {
+enum HistoryWriter {
     /// Counts in two places and leaves a mark, on different shards. Applied twice, a write would show.
     Small(usize),
     /// The same, with so much text that it is staged.
@@ -17,10 +17,11 @@ enum Writer {
     Upload,
 }
 
-const WRITERS: [Writer; 4] = [Writer::Small(0), Writer::Small(1), Writer::Large, Writer::Upload];
+const WRITERS: [HistoryWriter; 4] =
+    [HistoryWriter::Small(0), HistoryWriter::Small(1), HistoryWriter::Large, HistoryWriter::Upload];
 const UPLOADED: usize = 300;
 
-impl Writer {
+impl HistoryWriter {
     fn name(self) -> String {
         if let Self::Small(number) = self { format!("small{number}") } else { format!("{self:?}") }
     }
@@ -29,7 +30,7 @@ impl Writer {
         Duration::from_millis(if let Self::Small(_) = self { 15 } else { 500 })
     }
 
-    fn write(self, nodes: &Nodes, node: usize, step: u64) -> Result<(), (u16, String)> {
+    fn write(self, nodes: &Nodes, node: usize, step: u64) -> Result<(), TextReply> {
         let name = self.name();
         let key = format!("{name} {step}");
         let count = |n: &str| format!(":a{name} :at {n} . :b{name} :at {n}");
@@ -54,8 +55,9 @@ impl Writer {
                 nodes.post(node, "/store?default", &key, &triples.chain([mark, filler]).collect::<String>())
             }
         };
-        assert!([0, 201, 204, 500, 503, 504].contains(&answer.0), "{answer:?}");
-        if answer.0 / 100 == 2 { Ok(()) } else { Err(answer) }
+        // A write may fail for want of a node, but it is never refused as wrong.
+        assert!([0, 201, 204, 500, 503, 504].contains(&answer.status), "{answer:?}");
+        if answer.status / 100 == 2 { Ok(()) } else { Err(answer) }
     }
 
     /// How many of its writes a node shows.
@@ -72,6 +74,7 @@ impl Writer {
             ),
         };
         let rows = nodes.rows(node, &query)?;
+        // The three numbers count the same writes on different shards, so they differ only if one is torn or doubled.
         let numbers: Vec<f64> = rows.iter().flat_map(|row| row.split(',')).map(|cell| cell.parse().unwrap()).collect();
         assert!(
             numbers.len() == 3 && numbers.iter().all(|n| *n == numbers[0]),
@@ -82,7 +85,7 @@ impl Writer {
 }
 
 #[derive(Default)]
-struct Progress {
+struct WriterProgress {
     acknowledged: AtomicU64,
     /// The most that any read has shown.
     seen: AtomicU64,
@@ -91,7 +94,7 @@ struct Progress {
 /// What has been done so far.
 #[derive(Default)]
 pub(super) struct History {
-    progress: [Progress; WRITERS.len()],
+    progress: [WriterProgress; WRITERS.len()],
     reads: AtomicU64,
     /// The requests that failed, though a later try may have succeeded.
     pub failures: Mutex<Vec<String>>,
@@ -118,17 +121,17 @@ impl History {
         random.choice(Vec::from_iter((0..nodes.len()).filter(|node| !avoided.contains(node)))).unwrap()
     }
 
-    fn keep_writing(&self, nodes: &Nodes, place: usize, mut random: fastrand::Rng) {
+    fn keep_writing(&self, nodes: &Nodes, writer: usize, mut random: fastrand::Rng) {
         let mut step = 1;
         while !self.is_done.load(SeqCst) {
-            match WRITERS[place].write(nodes, self.pick(nodes, &mut random), step) {
+            match WRITERS[writer].write(nodes, self.pick(nodes, &mut random), step) {
                 Ok(()) => {
-                    self.progress[place].acknowledged.store(step, SeqCst);
+                    self.progress[writer].acknowledged.store(step, SeqCst);
                     step += 1;
-                    std::thread::sleep(WRITERS[place].pause());
+                    std::thread::sleep(WRITERS[writer].pause());
                 }
                 Err(answer) => {
-                    self.failures.lock().unwrap().push(format!("{:?}: {answer:?}", WRITERS[place]));
+                    self.failures.lock().unwrap().push(format!("{:?}: {answer:?}", WRITERS[writer]));
                     std::thread::sleep(Duration::from_millis(30));
                 }
             }
@@ -145,15 +148,16 @@ impl History {
     }
 
     /// A read shows all that was acknowledged or read before it began, and nothing that was not sent before it ended.
-    fn check(&self, nodes: &Nodes, node: usize, place: usize) -> Result<(), tropism_client::Error> {
-        let Progress { acknowledged, seen } = &self.progress[place];
+    fn check(&self, nodes: &Nodes, node: usize, writer: usize) -> Result<(), tropism_client::Error> {
+        let WriterProgress { acknowledged, seen } = &self.progress[writer];
         let least = acknowledged.load(SeqCst).max(seen.load(SeqCst));
-        let shown = WRITERS[place].read(nodes, node)?;
+        let shown = WRITERS[writer].read(nodes, node)?;
+        // The one write that is on its way may have committed without its acknowledgement.
         let allowed = least..=acknowledged.load(SeqCst) + 1;
         assert!(
             allowed.contains(&shown),
             "node {node} shows {shown} writes of {:?}, and not {allowed:?}",
-            WRITERS[place]
+            WRITERS[writer]
         );
         seen.fetch_max(shown, SeqCst);
         self.reads.fetch_add(1, SeqCst);
@@ -162,28 +166,30 @@ impl History {
 
     /// Runs `faults` under writers and readers. All nodes must be running when it ends.
     pub(super) fn record(nodes: &Nodes, seed: u64, faults: impl FnOnce(&Self) + Send) -> Self {
-        for name in WRITERS.map(Writer::name) {
+        for name in WRITERS.map(HistoryWriter::name) {
             nodes.update(0, &format!("INSERT DATA {{ :a{name} :at 0 . :b{name} :at 0 }}")).unwrap();
         }
         let history = Self::default();
         let mut random = fastrand::Rng::with_seed(seed);
         std::thread::scope(|scope| {
             let history = &history;
-            for place in 0..WRITERS.len() {
+            for writer in 0..WRITERS.len() {
                 let random = random.fork();
-                scope.spawn(move || history.keep_writing(nodes, place, random));
+                scope.spawn(move || history.keep_writing(nodes, writer, random));
             }
             for random in [random.fork(), random.fork(), random.fork()] {
                 scope.spawn(move || history.keep_reading(nodes, random));
             }
+            // The faults run on a thread of their own, so that the writers are stopped even if they panic.
             let outcome = scope.spawn(move || faults(history)).join();
             history.is_done.store(true, SeqCst);
             outcome.unwrap();
         });
         assert!(history.reads.load(SeqCst) > 20);
+        // Once the faults are over, every node must show every write.
         nodes.settle(0, nodes.len());
         for node in 0..nodes.len() {
-            (0..WRITERS.len()).for_each(|place| eventually(|| history.check(nodes, node, place)));
+            (0..WRITERS.len()).for_each(|writer| eventually(|| history.check(nodes, node, writer)));
         }
         assert_eq!(nodes.problems(0), [""; 0]);
         let writes = history.progress.each_ref().map(|progress| progress.acknowledged.load(SeqCst));

@@ -3,7 +3,7 @@
 use tropism_client::Client;
 
 use super::*;
-use crate::faults::Image;
+use crate::faults::DiskImage;
 
 fn connect(nodes: &Nodes, urls: Vec<String>) -> Result<Client, tropism_client::Error> {
     nodes.runtime.block_on(Client::builder(urls).connect())
@@ -15,7 +15,7 @@ fn the_first_node_with_its_disk_lost_serves_nothing_and_clients_pass_it_over() {
     load_people(&nodes, 0, 0..100);
     nodes.wipe(0);
     nodes.restart(0);
-    eventually(|| (nodes.get(0, "/ready").0 == 503).then_some(()).ok_or("it is ready"));
+    eventually(|| nodes.get(0, "/ready").require(503));
     for refusal in [nodes.rows(0, COUNT).map(drop), nodes.update(0, "INSERT DATA { :a :b :c }").map(drop)] {
         assert!(refusal.unwrap_err().to_string().contains("--join"));
     }
@@ -40,15 +40,15 @@ fn a_client_refuses_servers_that_are_not_one_cluster() {
 }
 
 /// Returns a copy of a node's folder, which it takes while that node is stopped.
-fn copy_folder(nodes: &Nodes, node: usize) -> Image {
+fn copy_folder(nodes: &Nodes, node: usize) -> DiskImage {
     nodes.stop(node);
-    let image = Image::of(&nodes.folder(node));
+    let image = DiskImage::of(&nodes.folder(node));
     nodes.restart(node);
     nodes.await_ready(node);
     image
 }
 
-fn put_folder(nodes: &Nodes, node: usize, image: &Image) {
+fn put_folder(nodes: &Nodes, node: usize, image: &DiskImage) {
     std::fs::create_dir(nodes.folder(node)).unwrap();
     image.write(&nodes.folder(node));
 }
@@ -99,7 +99,7 @@ fn a_node_comes_back_at_another_address_but_a_copy_of_a_running_one_does_not() {
     let nodes = Nodes::start(3, &[]);
     load_people(&nodes, 0, 0..100);
     nodes.kill(2);
-    let image = Image::of(&nodes.folder(2));
+    let image = DiskImage::of(&nodes.folder(2));
     nodes.relocate(2);
     nodes.restart(2);
     nodes.await_ready(2);
@@ -113,7 +113,7 @@ fn a_node_comes_back_at_another_address_but_a_copy_of_a_running_one_does_not() {
     nodes.await_status(twin, |status| {
         status.members.iter().filter(|member| member.cause.contains("already")).count() == 2
     });
-    assert_eq!(nodes.get(twin, "/ready").0, 503);
+    assert_eq!(nodes.get(twin, "/ready").status, 503);
     nodes.kill(0);
     assert_eq!(eventually(|| nodes.rows(1, COUNT)), ["700"]);
 }

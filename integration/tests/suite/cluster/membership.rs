@@ -22,6 +22,7 @@ fn a_store_grows_into_a_cluster_and_shrinks_again_while_it_is_read_and_written()
                 );
                 eventually(|| nodes.update(0, &update));
                 assert_eq!(eventually(|| nodes.rows(0, JOBS)), ["Person 10"]);
+                // It goes on until nine graphs exist at once, which the counts below rely on.
                 !is_done.load(SeqCst) || *n < 9
             };
             (0..5000).take_while(step).count()
@@ -96,7 +97,7 @@ fn a_node_without_a_majority_refuses_and_a_shard_without_a_copy_is_named() {
             assert!(refusal.kind() == ErrorKind::Unavailable && refusal.to_string().contains("majority"), "{refusal}");
         }
     });
-    assert_eq!((nodes.get(0, "/ready").0, nodes.get(0, "/health").0), (503, 200));
+    assert_eq!((nodes.get(0, "/ready").status, nodes.get(0, "/health").status), (503, 200));
     nodes.isolate(&[]);
     nodes.settle(1, 3);
     nodes.kill(2);

@@ -1,21 +1,21 @@
 //! Clusters of real processes. That they give the right answers is for `oracle` and `w3c`.
 
 mod chaos;
+mod disk_faults;
 mod durability;
 mod execution;
 mod failover;
 mod history;
+mod idempotency;
 mod identity;
-mod keys;
 mod membership;
 mod recovery;
 mod redistribution;
 mod restarts;
-mod sickness;
 
 use tropism_client::{ClusterStatus, Document, ErrorKind};
 
-use crate::support::{Nodes, PREFIXES, eventually};
+use crate::support::{Nodes, PREFIXES, TextReply, eventually};
 
 const EXCHANGED: &str = "tropism_exchange_bytes_total";
 const COUNT: &str = "SELECT (COUNT(*) AS ?n) { { ?s ?p ?o } UNION { GRAPH ?g { ?s ?p ?o } } }";
@@ -56,9 +56,7 @@ fn triples(name: &str, count: usize) -> String {
 /// Tries until it is acknowledged, which may take an election.
 fn upload(nodes: &Nodes, node: usize, name: &str, count: usize) {
     let body = triples(name, count);
-    eventually(|| {
-        Some(nodes.post(node, "/store?default", name, &body)).filter(|answer| answer.0 != 204).map_or(Ok(()), Err)
-    });
+    eventually(|| nodes.post(node, "/store?default", name, &body).require(204));
 }
 
 /// One small write of one quad for each number. Returns how many.

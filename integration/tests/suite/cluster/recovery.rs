@@ -9,7 +9,7 @@ use tropism_daemon::Node;
 use tropism_storage::{Store, StoreOptions};
 
 use super::*;
-use crate::faults::Image;
+use crate::faults::DiskImage;
 use crate::support::{canonical, parse_rdf};
 
 fn prepare(nodes: &Nodes, survivors: &[usize]) -> Recovery {
@@ -82,7 +82,7 @@ fn survivors_together_give_back_a_write_that_one_of_them_missed() {
     nodes.restart(0);
     nodes.restart(2);
     nodes.await_status(0, |status| status.members.iter().any(|member| member.cause.contains("not a member")));
-    assert_eq!(nodes.post(2, "/store?default", "new", "").0, 400, "the upload's key is forgotten");
+    assert_eq!(nodes.post(2, "/store?default", "new", "").status, 400, "the upload's key is forgotten");
     assert_eq!(nodes.rows(2, COUNT).unwrap(), ["8705"]);
     assert_eq!(nodes.problems(2), [""; 0]);
 }
@@ -93,7 +93,7 @@ fn a_damaged_survivor_is_passed_over_for_a_sound_one() {
     upload(&nodes, 0, "old", 30_000);
     nodes.await_ready(1);
     (0..2).for_each(|node| nodes.kill(node));
-    super::sickness::flip_a_bit(&nodes, 0);
+    super::disk_faults::flip_a_bit(&nodes, 0);
     let losses = recover(&nodes, &[0, 1]);
     assert!(losses.is_whole() && losses.kept_quads == 30_000 && losses.unreadable.len() == 1, "{losses:?}");
     nodes.restart(0);
@@ -127,17 +127,17 @@ fn the_members_of_the_first_release_open_whole_even_at_new_addresses() {
     let nodes = Nodes::start(0, &[]);
     for node in [nodes.reserve(), nodes.reserve(), nodes.reserve()] {
         std::fs::create_dir(nodes.folder(node)).unwrap();
-        Image::of(&kept.join(format!("cluster-1/{node}"))).write(&nodes.folder(node));
+        DiskImage::of(&kept.join(format!("cluster-1/{node}"))).write(&nodes.folder(node));
         if node == 0 { nodes.restart(node) } else { nodes.rejoin(node, 0) }
     }
     (0..3).for_each(|node| nodes.await_ready(node));
     nodes.settle(0, 3);
     let repeat = "PREFIX : <http://example.org/> INSERT DATA { [] :mark \"once\" }";
-    assert_eq!(nodes.post(1, "/sparql", "before the upgrade", repeat).0, 204);
+    assert_eq!(nodes.post(1, "/sparql", "before the upgrade", repeat).status, 204);
     let quads = |text: &[u8]| canonical(parse_rdf(RdfFormat::NQuads, "urn:base", text));
     for node in 0..3 {
         assert_eq!(
-            quads(nodes.get(node, "/store").1.as_bytes()),
+            quads(nodes.get(node, "/store").body.as_bytes()),
             quads(&std::fs::read(kept.join("cluster-1.nq")).unwrap())
         );
     }

@@ -5,18 +5,24 @@ use tropism_client::Table;
 use super::*;
 
 /// The answer through every node, and the bytes that they exchanged for it.
-fn ask_all(nodes: &Nodes, query: &str) -> (String, u64) {
+#[derive(Debug, PartialEq)]
+struct Asked {
+    answer: String,
+    exchanged: u64,
+}
+
+fn ask_all(nodes: &Nodes, query: &str) -> Asked {
     let before = nodes.metric(EXCHANGED);
     let mut answers: Vec<String> = (0..nodes.len()).map(|node| nodes.rows(node, query).unwrap().join(" ")).collect();
     answers.dedup();
     assert_eq!(answers.len(), 1, "{answers:?}");
-    (answers.remove(0), nodes.metric(EXCHANGED) - before)
+    Asked { answer: answers.remove(0), exchanged: nodes.metric(EXCHANGED) - before }
 }
 
 /// Asks until nothing is exchanged. Every answer must be `expected`.
 fn settle_on(nodes: &Nodes, query: &str, expected: &str) {
     eventually(|| {
-        let (answer, exchanged) = ask_all(nodes, query);
+        let Asked { answer, exchanged } = ask_all(nodes, query);
         assert_eq!(answer, expected);
         if exchanged == 0 { Ok(()) } else { Err(nodes.explain(0, query, true)) }
     });
@@ -31,7 +37,7 @@ fn a_hot_shape_stops_exchanging_and_stays_so_under_writes_loads_and_moves() {
     let nodes = Nodes::start(3, &["replicas=1"]);
     load_people(&nodes, 0, 0..4000);
     let triangles = "SELECT (COUNT(*) AS ?n) { ?a :knows ?b, ?c ; :job [] . ?b :knows ?c . ?c :name [] }";
-    assert!(ask_all(&nodes, triangles).1 > 0);
+    assert!(ask_all(&nodes, triangles).exchanged > 0);
     settle_on(&nodes, triangles, "1200");
     let plan = nodes.explain(1, triangles, false);
     assert!(plan.lines().next().unwrap().contains("with no exchange") && plan.contains("(replica "), "{plan}");
@@ -69,11 +75,13 @@ fn a_hot_shape_stops_exchanging_and_stays_so_under_writes_loads_and_moves() {
     nodes.settle(0, 4);
     settle_on(&nodes, triangles, "2400");
 
-    for table in replicas(&nodes, 1).iter().rev() {
+    let listed = replicas(&nodes, 1);
+    assert!(!listed.is_empty());
+    for table in listed.iter().rev() {
         nodes.call(1, async |client| client.drop_table(table.id).await).unwrap();
     }
     assert!(replicas(&nodes, 2).is_empty());
-    assert!(matches!(ask_all(&nodes, triangles), (answer, 1..) if answer == "2400"));
+    assert!(matches!(ask_all(&nodes, triangles), Asked { answer, exchanged: 1.. } if answer == "2400"));
 }
 
 #[test]
@@ -83,19 +91,22 @@ fn replicas_are_narrowed_shared_used_in_part_and_reduced_further() {
     let friends = |city: u8, more: &str| {
         format!("SELECT (COUNT(*) AS ?n) {{ ?a :job [] ; :knows ?b . ?b :city :c{city} {more} }}")
     };
+    // Five queries with one constant narrow the replica to it, so another constant still exchanges.
     let narrow = nodes.build(0, &friends(1, ""), 5, "replicas").tables;
     assert!(matches!(&narrow[..], [only] if only.definition.contains("<urn:c1>")), "{narrow:?}");
-    assert_eq!(ask_all(&nodes, &friends(1, "")), ("300".into(), 0));
-    assert!(matches!(ask_all(&nodes, &friends(2, "")), (answer, 1..) if answer == "300"));
+    assert_eq!(ask_all(&nodes, &friends(1, "")), Asked { answer: "300".into(), exchanged: 0 });
+    assert!(matches!(ask_all(&nodes, &friends(2, "")), Asked { answer, exchanged: 1.. } if answer == "300"));
 
+    // A longer query reads the replica for its start, and exchanges for the rest.
     let longer = friends(1, ". ?b :knows ?c . ?c :hobby []");
     let plan = nodes.explain(0, &longer, false);
     assert!(plan.contains(&format!("(replica {})", narrow[0].id)) && plan.contains("Exchange"), "{plan}");
-    assert_eq!(ask_all(&nodes, &longer).0, "900");
+    assert_eq!(ask_all(&nodes, &longer).answer, "900");
     let optional = friends(1, "OPTIONAL { ?b :name ?name }");
     assert!(nodes.build(0, &optional, 5, "replicas").tables.iter().any(|table| table.id == narrow[0].id));
-    assert_eq!(ask_all(&nodes, &optional), ("300".into(), 0));
+    assert_eq!(ask_all(&nodes, &optional), Asked { answer: "300".into(), exchanged: 0 });
 
+    // Each node reduces its own part, and the parts together have every row.
     let working = "SELECT ?a { ?a :knows ?b . ?b :job ?job }";
     let mut kept = 0;
     for node in 0..3 {

@@ -27,7 +27,8 @@ fn a_node_that_is_told_to_stop_turns_unready_while_it_still_serves() {
     let nodes = Nodes::start(2, &[]);
     nodes.await_ready(1);
     nodes.signal(1, rustix::process::Signal::TERM);
-    let (status, cause) = std::iter::repeat_with(|| nodes.get(1, "/ready")).find(|(status, _)| *status != 200).unwrap();
+    let TextReply { status, body: cause } =
+        std::iter::repeat_with(|| nodes.get(1, "/ready")).find(|reply| reply.status != 200).unwrap();
     assert!(status == 503 && cause.contains("stopping"), "{status} {cause}");
     assert!(nodes.exit_of(1).success());
 }
@@ -65,7 +66,7 @@ fn a_request_that_outlasts_the_drain_is_told_to_go_elsewhere() {
         let answer = scope.spawn(|| nodes.post(0, "/sparql", "", endless));
         eventually(|| (nodes.metric_of(0, "tropism_requests_running") > 0).then_some(()).ok_or("it has not begun"));
         nodes.stop(0);
-        assert_eq!(answer.join().unwrap(), (503, "the node is stopping\n".into()));
+        assert_eq!(answer.join().unwrap(), TextReply { status: 503, body: "the node is stopping\n".into() });
     });
 }
 
@@ -74,12 +75,12 @@ fn a_write_whose_turn_was_given_and_never_heard_of_does_not_wait_behind_that_tur
     let nodes = Nodes::start(3, &["timeout=15s"]);
     let [leader, follower, _] = nodes.by_role();
     let id = nodes.id(follower);
-    nodes.network.lock().unwrap().deaf = Some(id);
+    nodes.network.lock().unwrap().replies_held_for = Some(id);
     std::thread::scope(|scope| {
         let write = scope.spawn(|| nodes.update(follower, "INSERT DATA { :a :b :c }"));
         let complaint = format!("at {} is down", nodes.url(leader));
         eventually(|| nodes.log(follower).contains(&complaint).then_some(()).ok_or("it still waits"));
-        nodes.network.lock().unwrap().deaf = None;
+        nodes.network.lock().unwrap().replies_held_for = None;
         assert_eq!(write.join().unwrap().unwrap().added, 1);
     });
 }

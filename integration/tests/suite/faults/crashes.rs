@@ -7,14 +7,20 @@ use std::sync::{Arc, Mutex};
 
 use tropism_storage::{DiskStep, Operation, Shards, StoreOptions, Target};
 
-use super::disk::{Disk, Image};
+use super::disk::{DiskImage, DiskModel};
 use crate::support::{Fixture, seeds};
 
 type Model = BTreeSet<String>;
-type Outcome = Result<(), Box<dyn std::error::Error>>;
+type ActionOutcome = Result<(), Box<dyn std::error::Error>>;
+
+struct ActionAttempt {
+    /// What the store holds if the action has succeeded.
+    after: Model,
+    outcome: ActionOutcome,
+}
 
 #[derive(Clone, Copy, Debug)]
-enum Action {
+enum WriteAction {
     Commit,
     Merge,
     Load,
@@ -25,26 +31,27 @@ enum Action {
     Reclaim,
 }
 
-const ACTIONS: [Action; 8] = {
-    use Action::*;
+const ACTIONS: [WriteAction; 8] = {
+    use WriteAction::*;
     [Commit, Merge, Load, Derive, LargeDelete, Sweep, Move, Reclaim]
 };
 
+/// Sees each step of a store on its disk, and there takes images or makes it fail.
 #[derive(Default)]
-struct Watch {
-    disk: Disk,
+struct FaultInjector {
+    disk: DiskModel,
     root: PathBuf,
     random: fastrand::Rng,
     /// While there is a list, each step adds what a crash before it would leave.
-    images: Option<Vec<Image>>,
+    images: Option<Vec<DiskImage>>,
     /// How many steps succeed before all fail, and whether one has.
     left: Option<usize>,
     has_failed: bool,
     previous: Option<(DiskStep, PathBuf)>,
 }
 
-impl Watch {
-    fn power_loss(&mut self) -> Image {
+impl FaultInjector {
+    fn power_loss(&mut self) -> DiskImage {
         let random = &mut self.random;
         let kept = [0.0, 0.5, 0.9];
         let share = random.choice(kept).unwrap();
@@ -56,9 +63,10 @@ impl Watch {
         let is_new =
             self.previous.replace((step, path.into())) != Some((step, path.into())) || self.random.u8(..16) == 0;
         if is_new && let Some(mut images) = self.images.take() {
-            images.extend([Image::of(&self.root), self.power_loss()]);
+            images.extend([DiskImage::of(&self.root), self.power_loss()]);
             self.images = Some(images);
         }
+        // A full disk still lets files be removed.
         if self.left == Some(0) && step != DiskStep::Remove {
             self.has_failed = true;
             if step == DiskStep::Sync {
@@ -74,9 +82,10 @@ impl Watch {
     }
 }
 
-struct Scene {
+/// A store under a fault injector, and the quads that it should have.
+struct WatchedStore {
     fixture: Fixture,
-    watch: Arc<Mutex<Watch>>,
+    injector: Arc<Mutex<FaultInjector>>,
     model: Model,
     turn: u64,
 }
@@ -90,7 +99,7 @@ fn content(fixture: &Fixture) -> Model {
 }
 
 /// The quads of an image, which must be sound and take writes.
-fn recovered(image: &Image) -> Model {
+fn recovered(image: &DiskImage) -> Model {
     let folder = tempfile::tempdir().unwrap();
     image.write(folder.path());
     let fixture = Fixture::open(folder, settings(), Default::default());
@@ -100,49 +109,52 @@ fn recovered(image: &Image) -> Model {
     quads
 }
 
-impl Scene {
+impl WatchedStore {
     fn new(seed: u64) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let watch = Watch { root: folder.path().into(), random: fastrand::Rng::with_seed(seed), ..Watch::default() };
-        let watch = Arc::new(Mutex::new(watch));
-        let own = Arc::clone(&watch);
+        let injector = FaultInjector {
+            root: folder.path().into(),
+            random: fastrand::Rng::with_seed(seed),
+            ..FaultInjector::default()
+        };
+        let injector = Arc::new(Mutex::new(injector));
+        let own = Arc::clone(&injector);
         let settings = StoreOptions {
             watcher: Some(Arc::new(move |step, path| own.lock().unwrap().see(step, path))),
             ..settings()
         };
-        Self { fixture: Fixture::open(folder, settings, Default::default()), watch, model: Model::new(), turn: 0 }
+        Self { fixture: Fixture::open(folder, settings, Default::default()), injector, model: Model::new(), turn: 0 }
     }
 
-    fn watch(&self) -> std::sync::MutexGuard<'_, Watch> {
-        self.watch.lock().unwrap()
+    fn injector(&self) -> std::sync::MutexGuard<'_, FaultInjector> {
+        self.injector.lock().unwrap()
     }
 
     /// Does what leaves an action work to do.
-    fn prepare(&mut self, action: Action) {
-        let before: &[Action] = match action {
-            Action::Merge => &[Action::Commit],
-            Action::Derive | Action::LargeDelete if self.model.len() < 300 => &[Action::Load],
-            Action::Sweep if self.turn.is_multiple_of(4) => &[Action::Load, Action::LargeDelete],
-            Action::Reclaim if self.fixture.volumes().len() < 6 => &[
-                Action::Commit,
-                Action::Merge,
-                Action::Commit,
-                Action::Merge,
-                Action::Commit,
-                Action::Merge,
-                Action::Commit,
-                Action::Merge,
+    fn prepare(&mut self, action: WriteAction) {
+        let before: &[WriteAction] = match action {
+            WriteAction::Merge => &[WriteAction::Commit],
+            WriteAction::Derive | WriteAction::LargeDelete if self.model.len() < 300 => &[WriteAction::Load],
+            WriteAction::Sweep if self.turn.is_multiple_of(4) => &[WriteAction::Load, WriteAction::LargeDelete],
+            WriteAction::Reclaim if self.fixture.volumes().len() < 6 => &[
+                WriteAction::Commit,
+                WriteAction::Merge,
+                WriteAction::Commit,
+                WriteAction::Merge,
+                WriteAction::Commit,
+                WriteAction::Merge,
+                WriteAction::Commit,
+                WriteAction::Merge,
             ],
             _ => &[],
         };
         for &action in before {
-            let (after, outcome) = self.act(action);
+            let ActionAttempt { after, outcome } = self.act(action);
             self.model = outcome.map(|()| after).unwrap();
         }
     }
 
-    /// Also returns what the store holds if it succeeds.
-    fn act(&mut self, action: Action) -> (Model, Outcome) {
+    fn act(&mut self, action: WriteAction) -> ActionAttempt {
         self.turn += 1;
         let turn = self.turn;
         let mut after = self.model.clone();
@@ -153,38 +165,40 @@ impl Scene {
         let fixture = &mut self.fixture;
         let small = || (0..9).map(|n| format!("<urn:s{n}> <urn:p{turn}> \"{turn} {n:0>90}\" .")).collect();
         let outcome = match action {
-            Action::Commit => {
+            WriteAction::Commit => {
                 fixture.try_update(&format!("INSERT DATA {{ {} }}", add(small()))).map(drop).map_err(Box::from)
             }
-            Action::Merge => fixture.store.merge().map_err(Box::from),
-            Action::Reclaim => fixture.store.reclaim().map_err(Box::from),
-            Action::Load => {
+            WriteAction::Merge => fixture.store.merge().map_err(Box::from),
+            WriteAction::Reclaim => fixture.store.reclaim().map_err(Box::from),
+            WriteAction::Load => {
                 let line =
                     |n| format!("<urn:s{}> <urn:q{}> \"loaded in turn {} as {n}\" <urn:g> .", n / 2, n % 2, turn % 3);
                 fixture.load_bytes("data.nq", add((0..320).map(line).collect()).as_bytes()).map(drop).map_err(Box::from)
             }
-            Action::LargeDelete => {
+            WriteAction::LargeDelete => {
                 after.retain(|quad| !quad.ends_with("<urn:g> ."));
                 fixture.try_update("DROP SILENT GRAPH :g").map(drop).map_err(Box::from)
             }
-            Action::Derive => derive(fixture),
-            Action::Sweep => sweep(fixture),
-            Action::Move => move_shards(fixture, turn),
+            WriteAction::Derive => derive(fixture),
+            WriteAction::Sweep => sweep(fixture),
+            WriteAction::Move => move_shards(fixture, turn),
         };
-        (after, outcome)
+        ActionAttempt { after, outcome }
     }
 }
 
-fn derive(fixture: &mut Fixture) -> Outcome {
+fn derive(fixture: &mut Fixture) -> ActionOutcome {
     let adaptation = fixture.adapt(1 << 20, "groups");
     adaptation.tables()?.iter().try_for_each(|table| adaptation.drop_table(table.id))?;
     let patterns = fixture.plan("SELECT * { GRAPH :g { ?s :q0 'loaded in turn 1 as 0' ; :q1 ?b } }").patterns;
     let built = adaptation.build(&tropism_adapt::BuildRequest { patterns, techniques: None, pin: false });
     fixture.stop(adaptation);
-    Ok(built.map(drop)?)
+    let built = built?;
+    // A build that made no table would leave nothing to crash in.
+    if built.tables.is_empty() { Err(built.refusals.join("; ").into()) } else { Ok(()) }
 }
 
-fn sweep(fixture: &Fixture) -> Outcome {
+fn sweep(fixture: &Fixture) -> ActionOutcome {
     let mut transaction = fixture.store.begin()?;
     let used = transaction.draft.snapshot()?.used_terms()?;
     transaction.draft.apply(Operation::Sweep(used.to_bytes()))?;
@@ -192,7 +206,7 @@ fn sweep(fixture: &Fixture) -> Outcome {
 }
 
 /// As a node does that builds its store anew from the copies of its shards.
-fn move_shards(Fixture { store, .. }: &Fixture, turn: u64) -> Outcome {
+fn move_shards(Fixture { store, .. }: &Fixture, turn: u64) -> ActionOutcome {
     let base = store.snapshot();
     let mut draft = store.draft(&base);
     draft.hold(Shards::ALL, false);
@@ -205,20 +219,21 @@ fn move_shards(Fixture { store, .. }: &Fixture, turn: u64) -> Outcome {
 #[test]
 fn a_crash_or_a_power_loss_at_any_step_leaves_the_version_before_or_after() {
     for seed in seeds(1) {
-        let mut scene = Scene::new(seed);
+        let mut watched = WatchedStore::new(seed);
         for action in ACTIONS {
-            scene.prepare(action);
-            scene.watch().images = Some(Vec::new());
-            let (after, outcome) = scene.act(action);
-            let images = scene.watch().images.take().unwrap();
+            watched.prepare(action);
+            watched.injector().images = Some(Vec::new());
+            let ActionAttempt { after, outcome } = watched.act(action);
+            let images = watched.injector().images.take().unwrap();
             outcome.unwrap();
             assert!(images.len() >= 4, "{action:?} did nothing");
             for (step, quads) in images.iter().map(recovered).enumerate() {
-                assert!(quads == scene.model || quads == after, "seed {seed}, {action:?}, image {step}");
+                assert!(quads == watched.model || quads == after, "seed {seed}, {action:?}, image {step}");
             }
-            let worst = scene.watch().disk.image(scene.fixture.folder.path(), Some(&mut || false));
-            scene.model = after;
-            assert!(recovered(&worst) == scene.model, "seed {seed}, after {action:?}");
+            // Once the action has returned, even the loss of all that was not fsynced must keep it.
+            let worst = watched.injector().disk.image(watched.fixture.folder.path(), Some(&mut || false));
+            watched.model = after;
+            assert!(recovered(&worst) == watched.model, "seed {seed}, after {action:?}");
         }
     }
 }
@@ -226,21 +241,26 @@ fn a_crash_or_a_power_loss_at_any_step_leaves_the_version_before_or_after() {
 #[test]
 fn a_disk_that_fails_from_any_step_on_costs_that_write_alone_and_takes_the_next() {
     for (seed, action) in seeds(1).flat_map(|seed| ACTIONS.map(|action| (seed, action))) {
-        let mut scene = Scene::new(seed);
+        let mut watched = WatchedStore::new(seed);
+        // The disk fails one step later each time, until the action gets through.
         for good in 0.. {
-            scene.prepare(action);
-            scene.watch().left = Some(good);
-            let (after, outcome) = scene.act(action);
+            watched.prepare(action);
+            watched.injector().left = Some(good);
+            let ActionAttempt { after, outcome } = watched.act(action);
             match outcome {
-                Ok(()) => scene.model = after,
+                Ok(()) => watched.model = after,
                 Err(error) => assert!(error.to_string().contains("no space left"), "{action:?} {good}: {error}"),
             }
-            assert!(content(&scene.fixture) == scene.model, "{action:?} {good}");
-            scene.watch().left = None;
-            let has_failed = std::mem::take(&mut scene.watch().has_failed);
-            scene.prepare(Action::Merge);
-            let image = scene.watch().power_loss();
-            assert!(recovered(&image) == scene.model && content(&scene.fixture) == scene.model, "{action:?} {good}");
+            assert!(content(&watched.fixture) == watched.model, "{action:?} {good}");
+            watched.injector().left = None;
+            let has_failed = std::mem::take(&mut watched.injector().has_failed);
+            // This commits once more, which must work and be durable now that the disk is sound.
+            watched.prepare(WriteAction::Merge);
+            let image = watched.injector().power_loss();
+            assert!(
+                recovered(&image) == watched.model && content(&watched.fixture) == watched.model,
+                "{action:?} {good}"
+            );
             if !has_failed {
                 assert!(good >= 2, "{action:?} did nothing");
                 break;
@@ -251,15 +271,15 @@ fn a_disk_that_fails_from_any_step_on_costs_that_write_alone_and_takes_the_next(
 
 #[test]
 fn blocks_that_went_with_another_writes_failure_are_never_committed() {
-    let scene = Scene::new(0);
-    let store = &scene.fixture.store;
+    let watched = WatchedStore::new(0);
+    let store = &watched.fixture.store;
     let mut transaction = store.begin().unwrap();
     let text: String = (0..999).map(|n| format!("<urn:s{n}> <urn:p> <urn:o> .\n")).collect();
     let documents = [Ok(tropism_storage::Document::new("data.nt", text.as_bytes()))];
     tropism_storage::load(&mut transaction.draft, documents.into_iter(), &Default::default()).unwrap();
-    scene.watch().left = Some(0);
+    watched.injector().left = Some(0);
     store.save_derived(Vec::new()).unwrap_err();
-    scene.watch().left = None;
+    watched.injector().left = None;
     assert!(transaction.commit().unwrap_err().to_string().contains("are lost: cannot write"));
-    assert_eq!(scene.fixture.load_bytes("data.nt", text.as_bytes()).unwrap().added, 999);
+    assert_eq!(watched.fixture.load_bytes("data.nt", text.as_bytes()).unwrap().added, 999);
 }

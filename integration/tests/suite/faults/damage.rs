@@ -2,7 +2,7 @@
 
 use tropism_storage::{Store, StoreOptions};
 
-use super::Image;
+use super::DiskImage;
 use crate::support::{Fixture, seeds};
 
 const QUERIES: [&str; 3] = ["SELECT * { ?s ?p ?o }", "SELECT * { ?s ?p :o7 }", "SELECT * { :s7 ?p ?o . ?x :p1 ?o }"];
@@ -18,18 +18,20 @@ fn a_flipped_or_cut_file_gives_the_right_answer_or_an_error_that_verify_finds_to
     fixture.update("INSERT DATA { :a :b :c }");
     fixture.store.merge().unwrap();
     let answer = |fixture: &Fixture, query| {
-        fixture.write(&format!("PREFIX : <urn:> {query}"), None, tropism_query::Format::Tsv).map(|(bytes, _)| bytes)
+        fixture.write(&format!("PREFIX : <urn:> {query}"), None, tropism_query::Format::Tsv).map(|result| result.bytes)
     };
     let expected = QUERIES.map(|query| answer(&fixture, query).unwrap());
     let mut failed = 0;
+    let mut right = 0;
     for seed in seeds(40) {
-        let mut image = Image::of(fixture.folder.path());
+        let mut image = DiskImage::of(fixture.folder.path());
         let folder = tempfile::tempdir().unwrap();
         let mut files: Vec<_> = image
-            .0
+            .entries
             .iter_mut()
             .filter_map(|(path, bytes)| Some((path, bytes.as_mut().filter(|bytes| !bytes.is_empty())?)))
             .collect();
+        // Every other seed aims at the volume with the data.
         files.retain(|(path, _)| seed % 2 == 0 || **path == data);
         let (path, bytes) = files.swap_remove(random.usize(..files.len()));
         // sled fills the rest of a file with one byte.
@@ -48,7 +50,10 @@ fn a_flipped_or_cut_file_gives_the_right_answer_or_an_error_that_verify_finds_to
         let damaged = Fixture::open(folder, StoreOptions::default(), Default::default());
         for (query, expected) in QUERIES.into_iter().zip(&expected) {
             match answer(&damaged, query) {
-                Ok(bytes) => assert!(bytes == *expected, "{what}"),
+                Ok(bytes) => {
+                    assert!(bytes == *expected, "{what}");
+                    right += 1;
+                }
                 Err(error) => {
                     assert!(error.to_string().starts_with("the store is damaged: page "), "{what}: {error}");
                     assert!(!damaged.store.verify(&|| false).problems.is_empty(), "{what}");
@@ -57,5 +62,6 @@ fn a_flipped_or_cut_file_gives_the_right_answer_or_an_error_that_verify_finds_to
             }
         }
     }
-    assert!(failed >= 5, "{failed}");
+    // Neither outcome is proved by stores that do not even open.
+    assert!(failed >= 5 && right >= 5, "{failed} failed, and {right} were right");
 }

@@ -22,6 +22,23 @@ fn mutated(bytes: &[u8], random: &mut fastrand::Rng) -> Vec<u8> {
     bytes
 }
 
+/// A fuzzer proves little unless some of its inputs get through, and some are refused.
+#[derive(Debug, Default)]
+struct FuzzTally {
+    accepted: usize,
+    refused: usize,
+}
+
+impl FuzzTally {
+    fn count(&mut self, is_accepted: bool) {
+        if is_accepted {
+            self.accepted += 1;
+        } else {
+            self.refused += 1;
+        }
+    }
+}
+
 fn data() -> Fixture {
     Fixture::of(&String::from_iter(
         (0..60).map(|n| format!(":s{n} :p :s{} ; :q 'v{}', {n} . :g {{ :s{n} :p [] }} ", n * 7 % 60, n % 9)),
@@ -29,20 +46,25 @@ fn data() -> Fixture {
 }
 
 /// A node with every shard, which garbles what it hears or what it says.
-struct Garbler(Arc<Snapshot>, Mutex<fastrand::Rng>);
+struct Garbler {
+    snapshot: Arc<Snapshot>,
+    random: Mutex<fastrand::Rng>,
+}
 
 impl Garbler {
     fn garble(&self, bytes: Vec<u8>) -> Vec<u8> {
-        let random = &mut *self.1.lock().unwrap();
+        let random = &mut *self.random.lock().unwrap();
         if random.u8(..3) == 0 { mutated(&bytes, random) } else { bytes }
     }
 }
 
-struct Answer(std::vec::IntoIter<tropism_query::Result<Vec<u8>>>);
+struct GarbledPackets {
+    packets: std::vec::IntoIter<tropism_query::Result<Vec<u8>>>,
+}
 
-impl Packets for Answer {
+impl Packets for GarbledPackets {
     fn next(&mut self) -> tropism_query::Result<Option<Vec<u8>>> {
-        self.0.next().transpose()
+        self.packets.next().transpose()
     }
 }
 
@@ -54,12 +76,12 @@ impl Peers for Garbler {
     fn start(&self, _: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets> {
         let options = Options { cancellation: cancellation.clone(), ..Options::default() };
         let mut packets = Vec::new();
-        let outcome = serve_task(&self.garble(task), &self.0, &options, &mut |packet| {
+        let outcome = serve_task(&self.garble(task), &self.snapshot, &options, &mut |packet| {
             packets.push(Ok(self.garble(packet)));
             Ok(())
         });
         packets.extend(outcome.err().map(Err));
-        Box::new(Answer(packets.into_iter()))
+        Box::new(GarbledPackets { packets: packets.into_iter() })
     }
 
     fn changes_since(&self, _: Version, _: TermId) -> Option<Vec<Change>> {
@@ -69,12 +91,14 @@ impl Peers for Garbler {
 
 impl ForeignTerms for Garbler {
     fn find(&self, terms: &[(usize, &str)]) -> Result<Vec<TermId>> {
-        terms.iter().map(|(_, term)| Ok(self.0.id_of(term)?.unwrap_or_default())).collect()
+        terms.iter().map(|(_, term)| Ok(self.snapshot.id_of(term)?.unwrap_or_default())).collect()
     }
 
     fn pages(&self, ids: &[TermId]) -> Result<Vec<Vec<u8>>> {
         ids.iter()
-            .map(|id| self.0.term_page(*id).map(|page| if id.bits() % 4 == 0 { self.garble(page) } else { page }))
+            .map(|id| {
+                self.snapshot.term_page(*id).map(|page| if id.bits() % 4 == 0 { self.garble(page) } else { page })
+            })
             .collect()
     }
 
@@ -87,7 +111,7 @@ impl ForeignTerms for Garbler {
     }
 
     fn used(&self, _: Shards) -> Result<Vec<IdSet>> {
-        Ok(vec![self.0.own_used_terms()?])
+        Ok(vec![self.snapshot.own_used_terms()?])
     }
 }
 
@@ -95,6 +119,7 @@ impl ForeignTerms for Garbler {
 fn garbled_tasks_rows_and_terms_between_nodes_cause_no_panic() {
     let full = data();
     let empty = Fixture::new();
+    // This store holds no shard, so every row and term of a query must come from the garbler.
     empty.store.commit_nothing_held(Version(1)).unwrap();
     let queries = [
         "SELECT * { ?a :p ?b . ?b :q ?c FILTER(?c != 3) } ORDER BY ?c LIMIT 9",
@@ -102,20 +127,19 @@ fn garbled_tasks_rows_and_terms_between_nodes_cause_no_panic() {
         "SELECT * { VALUES ?a { :s1 :s2 } ?a :p+ ?b OPTIONAL { ?c :p ?b ; ?p 7 } }",
     ];
     let queries = queries.map(|query| Query::parse(&format!("{PREFIXES}{query}"), None).unwrap());
-    let mut outcomes = [0, 0];
+    let mut outcomes = FuzzTally::default();
     for seed in seeds(1500) {
-        let other = Arc::new(Garbler(full.store.snapshot(), Mutex::new(fastrand::Rng::with_seed(seed))));
+        let other =
+            Arc::new(Garbler { snapshot: full.store.snapshot(), random: Mutex::new(fastrand::Rng::with_seed(seed)) });
         let snapshot = Snapshot::clone(&empty.store.snapshot()).with_foreign(other.clone());
         let options = Options {
             peers: Some(other),
             cancellation: Cancellation::after(Duration::from_millis(100)),
             ..Options::default()
         };
-        outcomes[usize::from(
-            queries[seed as usize % 3].run(&snapshot, &options, Format::Json, &mut std::io::sink()).is_ok(),
-        )] += 1;
+        outcomes.count(queries[seed as usize % 3].run(&snapshot, &options, Format::Json, &mut std::io::sink()).is_ok());
     }
-    assert!(outcomes.iter().all(|count| *count > 50), "{outcomes:?}");
+    assert!(outcomes.accepted > 50 && outcomes.refused > 50, "{outcomes:?}");
 }
 
 #[test]
@@ -127,15 +151,15 @@ fn garbled_steps_of_a_write_cause_no_panic() {
     full.store.snapshot().copy_out(Shards::ALL, &mut keep).unwrap();
     full.store.snapshot().catch_up(&empty.store.snapshot(), Shards::ALL, &mut keep).unwrap();
     keep(Operation::Sweep(full.store.snapshot().used_terms().unwrap().to_bytes())).unwrap();
-    let mut outcomes = [0, 0];
+    let mut outcomes = FuzzTally::default();
     for seed in seeds(2000) {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut draft = if random.bool() { &full } else { &empty }.store.begin().unwrap();
         let packet = mutated(&packets[random.usize(..packets.len())], &mut random);
         let outcome = Operation::from_packet(&packet).and_then(|step| draft.draft.apply(step));
-        outcomes[usize::from(outcome.and_then(|()| draft.draft.apply(Operation::BulkEnd)).is_ok())] += 1;
+        outcomes.count(outcome.and_then(|()| draft.draft.apply(Operation::BulkEnd)).is_ok());
     }
-    assert!(outcomes.iter().all(|count| *count > 50), "{outcomes:?}");
+    assert!(outcomes.accepted > 50 && outcomes.refused > 50, "{outcomes:?}");
 }
 
 /// The frames that a client sends for some calls.
@@ -169,7 +193,9 @@ async fn frames() -> Vec<Vec<u8>> {
         drop(far);
         frames
     };
-    tokio::join!(calls, read).1
+    // The calls end, unanswered, when `read` hangs up.
+    let (_, frames) = tokio::join!(calls, read);
+    frames
 }
 
 #[test]

@@ -10,19 +10,20 @@ use tropism_cluster::Recovery;
 use tropism_daemon::{Config, Node};
 use tropism_storage::{DiskStep, Store, StoreOptions};
 
-use super::disk::{Disk, Image};
+use super::disk::{DiskImage, DiskModel};
 use crate::support::{Nodes, eventually, seeds};
 
 /// What a power loss leaves of each node, and the quads that had been acknowledged before it.
 struct Crash {
-    images: Vec<Image>,
+    images: Vec<DiskImage>,
     acknowledged: u64,
     step: String,
 }
 
+/// Sees each step of all three nodes on their disks, and at some of them records a [`Crash`].
 #[derive(Default)]
-struct Watch {
-    disk: Disk,
+struct CrashRecorder {
+    disk: DiskModel,
     folders: Vec<PathBuf>,
     random: fastrand::Rng,
     /// `None` until the shards have their copies.
@@ -30,7 +31,7 @@ struct Watch {
     crashes: Vec<Crash>,
 }
 
-impl Watch {
+impl CrashRecorder {
     fn see(&mut self, step: DiskStep, path: &Path) {
         // The rarer a member's file is written, the likelier a crash at it.
         let odds = match path.to_string_lossy().split_once("/cluster") {
@@ -55,22 +56,22 @@ impl Watch {
     }
 }
 
-struct Member {
+struct EmbeddedNode {
     url: String,
     client: Client,
     stop: oneshot::Sender<()>,
     task: tokio::task::JoinHandle<()>,
 }
 
-async fn start(watch: &Arc<Mutex<Watch>>, place: usize, seed: Option<&Member>) -> Member {
+async fn start(recorder: &Arc<Mutex<CrashRecorder>>, index: usize, seed: Option<&EmbeddedNode>) -> EmbeddedNode {
     let mut config = Config::default();
     for (key, value) in [("log-entries", "16"), ("adapt", "false"), ("join", seed.map_or("", |seed| &seed.url))] {
         config.set(key, value).unwrap();
     }
-    let folder = watch.lock().unwrap().folders[place].clone();
-    let watch = Arc::clone(watch);
+    let folder = recorder.lock().unwrap().folders[index].clone();
+    let recorder = Arc::clone(recorder);
     let watcher = Arc::new(move |step, path: &Path| {
-        watch.lock().unwrap().see(step, path);
+        recorder.lock().unwrap().see(step, path);
         Ok(())
     });
     let node = Node::create_watched(&folder, config, watcher).unwrap();
@@ -81,10 +82,10 @@ async fn start(watch: &Arc<Mutex<Watch>>, place: usize, seed: Option<&Member>) -
         node.serve(listener, async { _ = stopped.await }).await.unwrap();
         node.close().await;
     });
-    Member { client: Client::builder([&url]).connect().await.unwrap(), url, stop, task }
+    EmbeddedNode { client: Client::builder([&url]).connect().await.unwrap(), url, stop, task }
 }
 
-impl Member {
+impl EmbeddedNode {
     async fn stop(self) {
         self.stop.send(()).unwrap();
         self.task.await.unwrap();
@@ -94,44 +95,45 @@ impl Member {
 /// Small and large writes, with all nodes up, with one down, and while that one catches up.
 fn crashes(seed: u64) -> Vec<Crash> {
     let folder = tempfile::tempdir().unwrap();
-    let folders = (0..3).map(|place| folder.path().join(place.to_string())).collect();
-    let watch = Arc::new(Mutex::new(Watch { folders, random: fastrand::Rng::with_seed(seed), ..Watch::default() }));
+    let folders = (0..3).map(|index| folder.path().join(index.to_string())).collect();
+    let recorder = Arc::new(Mutex::new(CrashRecorder {
+        folders,
+        random: fastrand::Rng::with_seed(seed),
+        ..CrashRecorder::default()
+    }));
     let runtime = Runtime::new().unwrap();
-    let first = runtime.block_on(start(&watch, 0, None));
-    let second = runtime.block_on(start(&watch, 1, Some(&first)));
-    let third = runtime.block_on(start(&watch, 2, Some(&first)));
+    let first = runtime.block_on(start(&recorder, 0, None));
+    let second = runtime.block_on(start(&recorder, 1, Some(&first)));
+    let third = runtime.block_on(start(&recorder, 2, Some(&first)));
     eventually(|| {
         let status = runtime.block_on(first.client.cluster()).unwrap().unwrap();
-        status
-            .members
-            .iter()
-            .all(|member| member.shards.len() > 40 && member.role != "learner")
-            .then_some(())
-            .ok_or(status)
+        let is_settled = status.members.iter().all(|member| member.shards.len() > 40 && member.role != "learner");
+        if is_settled && status.members.len() == 3 { Ok(()) } else { Err(status) }
     });
     let mut quads = 0;
     let mut write = |count: u64| {
         for number in 0..count {
+            // Every eighth write is so large that it is staged, and not logged.
             let text = "x".repeat(if number % 8 == 3 { 300_000 } else { 3 });
             let mut request =
                 tropism_client::Request::from(format!("INSERT DATA {{ <urn:s{quads}> <urn:p> '{quads}{text}' }}"));
             request.idempotency_key = Some(quads.to_string());
             eventually(|| runtime.block_on(first.client.update(request.clone())));
             quads += 1;
-            let mut watch = watch.lock().unwrap();
-            watch.acknowledged = Some(quads);
+            let mut recorder = recorder.lock().unwrap();
+            recorder.acknowledged = Some(quads);
             if number % 8 == 3 {
-                watch.crash("a large write is acknowledged".into());
+                recorder.crash("a large write is acknowledged".into());
             }
         }
     };
     write(16);
     runtime.block_on(third.stop());
     write(12);
-    let third = runtime.block_on(start(&watch, 2, None));
+    let third = runtime.block_on(start(&recorder, 2, None));
     write(12);
     [third, second, first].into_iter().for_each(|member| runtime.block_on(member.stop()));
-    std::mem::take(&mut watch.lock().unwrap().crashes)
+    std::mem::take(&mut recorder.lock().unwrap().crashes)
 }
 
 #[test]
@@ -153,6 +155,7 @@ fn any_two_members_have_every_acknowledged_write_after_a_power_loss() {
                 let recovery =
                     Recovery::prepare(&stores[(lost + 1) % 3], &[Arc::clone(&stores[(lost + 2) % 3])]).unwrap();
                 let losses = recovery.losses();
+                // The one write that was on its way may have been kept too.
                 let is_kept = losses.is_whole() && (*acknowledged..=acknowledged + 1).contains(&losses.kept_quads);
                 assert!(
                     is_kept,

@@ -7,4 +7,4 @@ mod fuzz;
 mod members;
 mod processes;
 
-pub(crate) use disk::Image;
+pub(crate) use disk::DiskImage;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tropism_client::Document;
+use tropism_client::{Document, ErrorKind};
 
 use crate::support::{Nodes, eventually, seeds};
 
@@ -16,9 +16,11 @@ fn write(nodes: &Nodes, writer: usize, done: u64) -> u64 {
     let replace = |step: &u64| {
         let quads: String =
             (0..size(*step)).map(|n| format!(":s{n} :at {step} ; :note 'note {step} {n}' . ")).collect();
-        nodes
-            .update(0, &format!("DROP SILENT GRAPH :w{writer} ; INSERT DATA {{ GRAPH :w{writer} {{ {quads} }} }}"))
-            .is_ok()
+        let update = format!("DROP SILENT GRAPH :w{writer} ; INSERT DATA {{ GRAPH :w{writer} {{ {quads} }} }}");
+        let Err(error) = nodes.update(0, &update) else { return true };
+        // Only the node's death may end the writer.
+        assert!(matches!(error.kind(), ErrorKind::Connection | ErrorKind::InDoubt), "{error}");
+        false
     };
     (done + 1..done + 100_000).take_while(replace).last().unwrap_or(done)
 }
@@ -43,6 +45,7 @@ fn a_node_that_is_killed_under_writers_has_each_acknowledged_write_and_no_part_o
                 "SELECT ?step (COUNT(*) AS ?n) {{ GRAPH :w{writer} {{ ?s :at ?step ; :note ?note }} }} GROUP BY ?step"
             );
             let rows = eventually(|| nodes.rows(0, &query));
+            // The graph is that of the last acknowledged step, or of the one that was on its way.
             let is_it = |step: &u64| rows == Vec::from_iter((*step > 0).then(|| format!("{step},{}", size(*step))));
             steps[writer] = (acknowledged..=acknowledged + 1)
                 .find(is_it)

@@ -9,12 +9,12 @@ pub(super) struct Generator {
     pub random: Rng,
     /// How many resources there are.
     pub nodes: u32,
-    made: u32,
+    variables_made: u32,
 }
 
 impl Generator {
     pub(super) fn new(seed: u64, nodes: u32) -> Self {
-        Self { random: Rng::with_seed(seed), nodes, made: 0 }
+        Self { random: Rng::with_seed(seed), nodes, variables_made: 0 }
     }
 
     fn pick(&mut self, options: &[&'static str]) -> &'static str {
@@ -30,14 +30,14 @@ impl Generator {
         (0..self.random.usize(counts)).map(|_| one(self)).collect::<Vec<_>>().join(separator)
     }
 
-    fn var(&mut self) -> String {
+    fn variable(&mut self) -> String {
         self.pick(&VARIABLES).into()
     }
 
     /// A variable that nothing else in the query has.
-    fn fresh(&mut self) -> String {
-        self.made += 1;
-        format!("?v{}", self.made)
+    fn new_variable(&mut self) -> String {
+        self.variables_made += 1;
+        format!("?v{}", self.variables_made)
     }
 
     fn node(&mut self) -> String {
@@ -68,11 +68,12 @@ impl Generator {
         }
     }
 
+    /// The subject or the object of a triple pattern.
     fn end(&mut self, constant: fn(&mut Self) -> String) -> String {
         match self.random.u8(..10) {
             0 => constant(self),
-            1 => self.fresh(),
-            _ => self.var(),
+            1 => self.new_variable(),
+            _ => self.variable(),
         }
     }
 
@@ -94,7 +95,7 @@ impl Generator {
 
     fn value(&mut self, depth: u32) -> String {
         match self.random.u8(..if depth == 0 { 4 } else { 10 }) {
-            0..=2 => self.var(),
+            0..=2 => self.variable(),
             3 => self.term(),
             4 => format!("({} {} {})", self.value(depth - 1), self.pick(&["+", "-", "*"]), self.value(depth - 1)),
             5 => format!("COALESCE({}, {})", self.value(depth - 1), self.value(depth - 1)),
@@ -111,24 +112,31 @@ impl Generator {
 
     fn condition(&mut self, depth: u32) -> String {
         match self.random.u8(..if depth == 0 { 7 } else { 11 }) {
-            0 => format!("BOUND({})", self.var()),
-            1 | 2 => format!("({} {} {})", self.var(), self.pick(&["=", "!="]), self.value(depth.saturating_sub(1))),
-            3 => format!("({} {} 1.5)", self.value(depth.saturating_sub(1)), self.pick(&["<", "<=", ">", ">="])),
-            4 => format!("{}({})", self.pick(&["isIRI", "isLiteral", "isNumeric"]), self.var()),
-            5 => {
-                format!("({} {} ({}))", self.var(), self.pick(&["IN", "NOT IN"]), self.several(1..=3, ", ", Self::term))
+            0 => format!("BOUND({})", self.variable()),
+            1 | 2 => {
+                format!("({} {} {})", self.variable(), self.pick(&["=", "!="]), self.value(depth.saturating_sub(1)))
             }
-            6 => format!("{}(STR({}), \"[1x]\")", self.pick(&["REGEX", "CONTAINS"]), self.var()),
+            3 => format!("({} {} 1.5)", self.value(depth.saturating_sub(1)), self.pick(&["<", "<=", ">", ">="])),
+            4 => format!("{}({})", self.pick(&["isIRI", "isLiteral", "isNumeric"]), self.variable()),
+            5 => {
+                format!(
+                    "({} {} ({}))",
+                    self.variable(),
+                    self.pick(&["IN", "NOT IN"]),
+                    self.several(1..=3, ", ", Self::term)
+                )
+            }
+            6 => format!("{}(STR({}), \"[1x]\")", self.pick(&["REGEX", "CONTAINS"]), self.variable()),
             7 => format!("(!{})", self.condition(depth - 1)),
             8 | 9 => {
                 format!("({} {} {})", self.condition(depth - 1), self.pick(&["&&", "||"]), self.condition(depth - 1))
             }
-            _ => format!("sameTerm({}, {})", self.var(), self.value(depth - 1)),
+            _ => format!("sameTerm({}, {})", self.variable(), self.value(depth - 1)),
         }
     }
 
     /// SPARQL 1.1 leaves open what `EXISTS` means around `MINUS`, `BIND`, `VALUES` and subqueries.
-    fn tested(&mut self) -> String {
+    fn exists_pattern(&mut self) -> String {
         let triples = self.several(1..=2, " ", Self::triple);
         match self.random.u8(..6) {
             0 => format!("{triples} FILTER({})", self.condition(0)),
@@ -143,16 +151,20 @@ impl Generator {
             0..=3 => self.several(1..=2, " ", Self::triple),
             4 => format!("FILTER({})", self.condition(2)),
             // spareval gives each pair of an alternative once, so only closures, which are sets anyway, are compared.
-            5 => format!("{} ({}){} {} .", self.var(), self.path(2), self.pick(&["*", "+", "?"]), self.var()),
+            5 => format!("{} ({}){} {} .", self.variable(), self.path(2), self.pick(&["*", "+", "?"]), self.variable()),
             6 | 7 => format!("OPTIONAL {}", self.group(depth - 1)),
             8 => format!("{} UNION {}", self.group(depth - 1), self.group(depth - 1)),
             9 => format!("MINUS {}", self.group(depth - 1)),
-            10 => format!("FILTER {} {{ {} }}", self.pick(&["EXISTS", "NOT EXISTS"]), self.tested()),
-            11 => format!("BIND({} AS {})", self.value(2), if self.random.bool() { self.var() } else { self.fresh() }),
+            10 => format!("FILTER {} {{ {} }}", self.pick(&["EXISTS", "NOT EXISTS"]), self.exists_pattern()),
+            11 => format!(
+                "BIND({} AS {})",
+                self.value(2),
+                if self.random.bool() { self.variable() } else { self.new_variable() }
+            ),
             12 => {
                 let cell = |this: &mut Self| if this.random.u8(..5) == 0 { "UNDEF".into() } else { this.term() };
                 match self.random.bool() {
-                    true => format!("VALUES {} {{ {} }}", self.var(), self.several(1..=3, " ", cell)),
+                    true => format!("VALUES {} {{ {} }}", self.variable(), self.several(1..=3, " ", cell)),
                     false => format!(
                         "VALUES (?a ?c) {{ {} }}",
                         self.several(0..=3, " ", |this| format!("({} {})", cell(this), cell(this)))
@@ -161,12 +173,12 @@ impl Generator {
             }
             // spareval binds the variable of GRAPH inside the pattern too, which only these patterns cannot notice.
             13 => match self.random.u8(..3) {
-                0 => format!("GRAPH {} {{ {} }}", self.var(), self.several(1..=2, " ", Self::triple)),
-                1 => format!("GRAPH ?g {{ {} }}", self.tested()),
+                0 => format!("GRAPH {} {{ {} }}", self.variable(), self.several(1..=2, " ", Self::triple)),
+                1 => format!("GRAPH ?g {{ {} }}", self.exists_pattern()),
                 _ => format!("GRAPH {} {}", self.pick(&GRAPHS), self.group(depth - 1)),
             },
             14 => format!("{{ {} }}", self.select(depth - 1)),
-            15 => format!("{} ({}){} {} .", self.node(), self.path(1), "+", self.var()),
+            15 => format!("{} ({}){} {} .", self.node(), self.path(1), "+", self.variable()),
             _ => self.group(depth - 1),
         }
     }
@@ -182,19 +194,19 @@ impl Generator {
     }
 
     fn select_from(&mut self, pattern: &str) -> String {
-        let var = self.var();
-        let other = self.var();
+        let variable = self.variable();
+        let other = self.variable();
         let distinct = self.pick(&["", "DISTINCT"]);
         // Where terms of different kinds sort is partly left open, so what is sorted is their text.
-        let key = format!("COALESCE(CONCAT(STR({var}), LANG({var})), STR({var}), \"\")");
+        let key = format!("COALESCE(CONCAT(STR({variable}), LANG({variable})), STR({variable}), \"\")");
         match self.random.u8(..8) {
             0..=2 => format!("SELECT {distinct} * {pattern}"),
-            3 => format!("SELECT {distinct} {var} {pattern}"),
+            3 => format!("SELECT {distinct} {variable} {pattern}"),
             4 => {
                 let direction = self.pick(&["ASC", "DESC"]);
                 let limit = self.random.u8(..5);
                 let offset = self.random.u8(..3);
-                let name = self.fresh();
+                let name = self.new_variable();
                 format!(
                     "SELECT {distinct} ({key} AS {name}) {pattern} ORDER BY {direction}({name}) LIMIT {limit} OFFSET {offset}"
                 )
@@ -207,11 +219,11 @@ impl Generator {
                     5 => format!("{}(STR({other}))", self.pick(&["MIN", "MAX"])),
                     _ => format!("STRLEN(GROUP_CONCAT({distinct} STR({other})))"),
                 };
-                let name = self.fresh();
+                let name = self.new_variable();
                 let having = self.pick(&["", "", "HAVING(COUNT(*) > 1)"]);
                 match choice {
                     5 => format!("SELECT ({aggregate} AS {name}) {pattern}"),
-                    _ => format!("SELECT {var} ({aggregate} AS {name}) {pattern} GROUP BY {var} {having}"),
+                    _ => format!("SELECT {variable} ({aggregate} AS {name}) {pattern} GROUP BY {variable} {having}"),
                 }
             }
         }

@@ -1,4 +1,7 @@
 //! The engine beside spareval, on seeded random graphs, queries and updates.
+//!
+//! A random request may be no legal SPARQL, or have nothing to compare. Each such case is counted, and each test ends by
+//! asserting that enough of the rest were left.
 
 mod adapting;
 mod generate;
@@ -10,21 +13,54 @@ use oxrdf::{Dataset, GraphName, Quad, Term};
 use spareval::{DeleteInsertQuad, QueryEvaluator, QueryResults};
 use spargebra::{GraphUpdateOperation, SparqlParser};
 
-use crate::support::{Answer, Fixture, PREFIXES, canonical, seeds};
+use crate::support::{Fixture, PREFIXES, QueryAnswer, canonical, seeds};
 
-/// The store, and the same quads for spareval.
-struct Pair {
-    fixture: Fixture,
-    model: Dataset,
+/// What became of the requests of a test.
+#[derive(Clone, Copy, Debug, Default)]
+struct Coverage {
+    /// The queries whose answers had something in them, and were the same.
+    answered_queries: usize,
+    /// Those that both sides answered with nothing.
+    empty_queries: usize,
+    /// Those in which the generator broke a rule of SPARQL, such as by binding a variable twice.
+    illegal_queries: usize,
+    /// The generated updates that changed something, on both sides alike.
+    effective_updates: usize,
+    idle_updates: usize,
+    illegal_updates: usize,
 }
 
-impl Pair {
-    fn new(generator: &mut Generator, quads: usize, fixture: Fixture) -> Self {
+impl Coverage {
+    /// Fails unless there were at least so many queries and updates, and few of them proved nothing.
+    fn assert_enough(self, least_queries: usize, least_updates: usize) {
+        println!("{self:?}");
+        let queries = self.answered_queries + self.empty_queries + self.illegal_queries;
+        let updates = self.effective_updates + self.idle_updates + self.illegal_updates;
+        assert!(queries >= least_queries && updates >= least_updates, "too few requests: {self:?}");
+        assert!(self.answered_queries * 3 > queries, "too few queries had an answer to compare: {self:?}");
+        assert!(self.effective_updates * 3 > updates, "too few updates changed anything: {self:?}");
+        assert!(
+            self.illegal_queries * 10 < queries && self.illegal_updates * 10 < updates,
+            "too many were illegal: {self:?}"
+        );
+    }
+}
+
+/// The store, and the same quads for spareval.
+struct StoreAndModel {
+    fixture: Fixture,
+    model: Dataset,
+    coverage: Coverage,
+}
+
+impl StoreAndModel {
+    /// `coverage` is that of the test's earlier seeds, and is counted on from there.
+    fn new(generator: &mut Generator, quads: usize, fixture: Fixture, coverage: Coverage) -> Self {
         let data: String = (0..quads).map(|_| generator.quad() + "\n").collect();
-        let mut pair = Self { fixture, model: Dataset::new() };
-        pair.load(&format!("{PREFIXES}{data}"));
-        pair.keep_graphs();
-        pair
+        let mut stores = Self { fixture, model: Dataset::new(), coverage };
+        stores.load(&format!("{PREFIXES}{data}"));
+        stores.keep_graphs();
+        stores
     }
 
     fn load(&mut self, trig: &str) {
@@ -39,21 +75,34 @@ impl Pair {
 
     /// spareval knows no empty graphs, so each graph always has a quad.
     fn keep_graphs(&mut self) {
-        self.update(&format!(
+        self.apply(&format!(
             "INSERT DATA {{ {} }}",
             GRAPHS.map(|graph| format!("GRAPH {graph} {{ :n1 :p2 :n2 }}")).concat()
         ));
     }
 
+    /// Applies a generated update, unless it is illegal, and counts what became of it.
     fn update(&mut self, text: &str) {
-        let Ok(update) = SparqlParser::new().parse_update(&format!("{PREFIXES}{text}")) else { return };
+        if SparqlParser::new().parse_update(&format!("{PREFIXES}{text}")).is_err() {
+            self.coverage.illegal_updates += 1;
+        } else if self.apply(text) {
+            self.coverage.effective_updates += 1;
+        } else {
+            self.coverage.idle_updates += 1;
+        }
+    }
+
+    /// Applies one legal operation to both sides, which must count the same changes. Returns whether there were any.
+    fn apply(&mut self, text: &str) -> bool {
+        let update = SparqlParser::new().parse_update(&format!("{PREFIXES}{text}")).unwrap();
+        let [operation] = update.operations.try_into().unwrap();
         let graph = |name: &spargebra::term::GraphName| match name {
             spargebra::term::GraphName::NamedNode(node) => GraphName::from(node.clone()),
             spargebra::term::GraphName::DefaultGraph => GraphName::DefaultGraph,
         };
         let mut removed = Vec::new();
         let mut added = Vec::new();
-        match update.operations.into_iter().next().unwrap() {
+        match operation {
             GraphUpdateOperation::InsertData { data } => {
                 added.extend(
                     data.into_iter()
@@ -78,15 +127,21 @@ impl Pair {
             }
             other => panic!("{other} is not generated"),
         }
+        // SPARQL deletes before it inserts, and only a quad that really goes or comes is a change.
         let removed = removed.iter().filter(|quad| self.model.remove(*quad)).count() as u64;
         let added = added.iter().filter(|quad| self.model.insert(*quad)).count() as u64;
         let changes = self.fixture.update(text);
         assert_eq!((changes.added, changes.removed), (added, removed), "{text}");
+        added + removed > 0
     }
 
     /// Returns what the query did, unless the generator broke a rule of SPARQL or the answer is empty.
-    fn compare(&self, text: &str, seed: u64) -> Option<tropism_query::Report> {
-        let query = SparqlParser::new().parse_query(&format!("{PREFIXES}{text}")).ok()?;
+    fn compare(&mut self, text: &str, seed: u64) -> Option<tropism_query::Report> {
+        let Ok(query) = SparqlParser::new().parse_query(&format!("{PREFIXES}{text}")) else {
+            self.coverage.illegal_queries += 1;
+            return None;
+        };
+        // spareval is given the union of all graphs as a copy of each quad in the default graph.
         let merged = || {
             self.model
                 .iter()
@@ -96,15 +151,16 @@ impl Pair {
         let oracle = self.oracle();
         let merged = self.fixture.options.union_default_graph.then(merged);
         let expected = match oracle.prepare(&query).execute(merged.as_ref().unwrap_or(&self.model)).unwrap() {
-            QueryResults::Solutions(rows) => Answer::of_solutions(rows.map(Result::unwrap)),
-            QueryResults::Boolean(value) => Answer::Boolean(value),
+            QueryResults::Solutions(rows) => QueryAnswer::of_solutions(rows.map(Result::unwrap)),
+            QueryResults::Boolean(value) => QueryAnswer::Boolean(value),
             QueryResults::Graph(triples) => {
-                Answer::Graph(triples.map(|triple| triple.unwrap().in_graph(GraphName::DefaultGraph)).collect())
+                QueryAnswer::Graph(triples.map(|triple| triple.unwrap().in_graph(GraphName::DefaultGraph)).collect())
             }
         };
-        let (actual, report) = self.fixture.try_query(text).unwrap_or_else(|error| panic!("{error}\n{text}"));
+        let result = self.fixture.try_query(text).unwrap_or_else(|error| panic!("{error}\n{text}"));
+        // Only the outermost `ORDER BY`, after the last brace, orders the answer.
         let is_ordered = text.rsplit('}').next().unwrap().contains("ORDER BY");
-        let actual = actual.fingerprint(is_ordered);
+        let actual = result.answer.fingerprint(is_ordered);
         let expected = expected.fingerprint(is_ordered);
         if actual != expected {
             let only = |these: &[String], those: &[String]| {
@@ -114,56 +170,59 @@ impl Pair {
             let missing = only(&expected, &actual);
             panic!("seed {seed}: {text}\nextra {extra:#?}\nmissing {missing:#?}\n{}", self.fixture.explain(text, true));
         }
-        (!expected.is_empty()).then_some(report)
+        if expected.is_empty() {
+            self.coverage.empty_queries += 1;
+            return None;
+        }
+        self.coverage.answered_queries += 1;
+        Some(result.report)
     }
 }
 
 #[test]
 fn every_operator_agrees_with_spareval_between_updates_merges_and_restarts() {
-    let mut asked = 0;
-    let mut answered = 0;
+    let mut coverage = Coverage::default();
     for seed in seeds(24) {
         let mut generator = Generator::new(seed, 5);
-        let mut pair = Pair::new(&mut generator, 40, Fixture::with_memory(1 << 20));
+        let mut stores = StoreAndModel::new(&mut generator, 40, Fixture::with_memory(1 << 20), coverage);
         for _ in 0..12 {
             for _ in 0..15 {
-                asked += 1;
-                answered += usize::from(pair.compare(&generator.query(), seed).is_some());
+                stores.compare(&generator.query(), seed);
             }
-            pair.update(&generator.update());
-            pair.keep_graphs();
+            stores.update(&generator.update());
+            stores.keep_graphs();
             match generator.random.u8(..8) {
-                0 | 1 => pair.fixture.store.merge().unwrap(),
-                2 => pair.fixture = pair.fixture.reopen(),
+                0 | 1 => stores.fixture.store.merge().unwrap(),
+                2 => stores.fixture = stores.fixture.reopen(),
                 _ => {}
             }
-            assert_eq!(canonical(pair.fixture.dump()), canonical(pair.model.clone()), "seed {seed}");
+            assert_eq!(canonical(stores.fixture.dump()), canonical(stores.model.clone()), "seed {seed}");
         }
+        coverage = stores.coverage;
     }
-    assert!(answered * 3 > asked, "only {answered} of {asked} queries had an answer to compare");
+    coverage.assert_enough(24 * 12 * 15, 24 * 12);
 }
 
 #[test]
 fn every_operator_agrees_with_spareval_on_a_cluster() {
     for (nodes, replicas) in [(3, "replicas=2"), (4, "replicas=1")] {
         let mut fixture = Fixture::in_cluster(nodes, &[replicas]);
-        let mut asked = 0;
-        let mut answered = 0;
+        let mut coverage = Coverage::default();
         for seed in seeds(8) {
             fixture.update("DROP ALL");
             let mut generator = Generator::new(seed + 1000 * nodes as u64, 5 + seed as u32 % 3);
-            let mut pair = Pair::new(&mut generator, 50, fixture);
+            let mut stores = StoreAndModel::new(&mut generator, 50, fixture, coverage);
             for _ in 0..8 {
                 for _ in 0..15 {
-                    asked += 1;
-                    answered += usize::from(pair.compare(&generator.query(), seed).is_some());
+                    stores.compare(&generator.query(), seed);
                 }
-                pair.update(&generator.update());
-                pair.keep_graphs();
-                assert_eq!(canonical(pair.fixture.dump()), canonical(pair.model.clone()), "seed {seed}");
+                stores.update(&generator.update());
+                stores.keep_graphs();
+                assert_eq!(canonical(stores.fixture.dump()), canonical(stores.model.clone()), "seed {seed}");
             }
-            fixture = pair.fixture;
+            fixture = stores.fixture;
+            coverage = stores.coverage;
         }
-        assert!(answered * 3 > asked, "only {answered} of {asked} queries had an answer to compare");
+        coverage.assert_enough(8 * 8 * 15, 8 * 8);
     }
 }

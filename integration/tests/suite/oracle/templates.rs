@@ -1,11 +1,11 @@
 //! Queries that repeat with small differences, and the writes between them.
 
-use super::Pair;
+use super::StoreAndModel;
 use super::generate::Generator;
 use crate::support::PREFIXES;
 
 /// Triple patterns in which `#` stands for a constant that varies, and what is around them.
-pub(super) struct Template {
+pub(super) struct QueryTemplate {
     pub triples: Vec<String>,
     /// It has `@` for the triples.
     pub frame: String,
@@ -13,12 +13,11 @@ pub(super) struct Template {
 }
 
 impl Generator {
+    /// A triple pattern that joins one of the first `variables` variables to a constant, or to one more variable.
     fn edge(&mut self, variables: &mut u32) -> String {
-        let near = format!(
-            "?{}",
-            ["a", "b", "c", "d", "e", "f", "g", "h"]
-                [self.random.u32(..*variables).min(self.random.u32(..*variables)) as usize]
-        );
+        // The smaller of two draws favours the first variables, which makes stars.
+        let joined = self.random.u32(..*variables).min(self.random.u32(..*variables));
+        let near = format!("?{}", char::from(b'a' + joined as u8));
         let far = match self.random.u8(..12) {
             0 | 1 => "#".to_owned(),
             2 => format!(":n{}", self.random.u8(..3)),
@@ -47,14 +46,14 @@ impl Generator {
         format!("SELECT {} {{ {pattern} }}", selection[self.random.usize(..selection.len())])
     }
 
-    pub(super) fn template(&mut self, most: usize) -> Template {
+    pub(super) fn template(&mut self, most: usize) -> QueryTemplate {
         let mut variables = 1;
         let triples = (0..self.random.usize(2..=most)).map(|_| self.edge(&mut variables)).collect();
-        Template { triples, frame: self.frame(), is_over_all_graphs: self.random.u8(..6) == 0 }
+        QueryTemplate { triples, frame: self.frame(), is_over_all_graphs: self.random.u8(..6) == 0 }
     }
 
     /// Often it is not quite the template, so that a table covers it in part or just fails to.
-    pub(super) fn instance(&mut self, template: &Template) -> String {
+    pub(super) fn instance(&mut self, template: &QueryTemplate) -> String {
         let mut triples = template.triples.clone();
         let mut frame = template.frame.clone();
         let at = self.random.usize(..triples.len());
@@ -72,7 +71,7 @@ impl Generator {
     }
 }
 
-impl Pair {
+impl StoreAndModel {
     /// `size` is about how many quads it may change.
     pub(super) fn write(&mut self, generator: &mut Generator, size: usize) {
         let count = generator.random.usize(1..=size);

@@ -7,12 +7,13 @@ use oxrdf::{BlankNode, Dataset, GraphName, Literal, NamedNode, Quad, Term};
 use oxrdfio::{RdfFormat, RdfParser};
 use sparesults::{QueryResultsFormat, QueryResultsParser, QuerySolution, SliceQueryResultsParserOutput};
 
-pub(crate) type Row = BTreeMap<String, Term>;
+/// The bound variables of one solution.
+pub(crate) type SolutionRow = BTreeMap<String, Term>;
 
 #[derive(Clone, Debug)]
 #[expect(clippy::large_enum_variant, reason = "a test holds a few at a time")]
-pub(crate) enum Answer {
-    Rows(Vec<Row>),
+pub(crate) enum QueryAnswer {
+    Rows(Vec<SolutionRow>),
     Boolean(bool),
     Graph(Dataset),
 }
@@ -29,7 +30,7 @@ pub(crate) fn canonical(mut dataset: Dataset) -> Vec<String> {
     lines
 }
 
-impl Answer {
+impl QueryAnswer {
     pub(crate) fn parse(media_type: &str, bytes: &[u8]) -> Self {
         let Some(format) = QueryResultsFormat::from_media_type(media_type) else {
             return Self::Graph(parse_rdf(RdfFormat::from_media_type(media_type).unwrap(), "urn:base", bytes));
@@ -54,16 +55,23 @@ impl Answer {
             Self::Graph(graph) => return canonical(graph.clone()),
             Self::Rows(rows) => rows,
         };
-        let mut counted = BTreeMap::<String, (&Row, u64)>::new();
+        struct Repeats<'a> {
+            row: &'a SolutionRow,
+            count: u64,
+        }
+        // Equal rows are counted together. Where order matters, a row's position makes it differ from all others.
+        let mut counted = BTreeMap::<String, Repeats<'_>>::new();
         for (position, row) in rows.iter().enumerate() {
             let cells: String = row.iter().map(|(name, term)| format!("?{name}={term} ")).collect();
-            counted.entry(if ordered { format!("{position:06} {cells}") } else { cells }).or_insert((row, 0)).1 += 1;
+            let line = if ordered { format!("{position:06} {cells}") } else { cells };
+            counted.entry(line).or_insert(Repeats { row, count: 0 }).count += 1;
         }
         if !counted.keys().any(|line| line.contains("_:")) {
-            return counted.iter().map(|(line, (_, count))| format!("{line}x{count}")).collect();
+            return counted.iter().map(|(line, repeats)| format!("{line}x{}", repeats.count)).collect();
         }
+        // Blank nodes must match up to a renaming. So the rows become a graph, which has a canonical form.
         let mut graph = Dataset::new();
-        for (position, (row, count)) in counted.into_values().enumerate() {
+        for (position, Repeats { row, count }) in counted.into_values().enumerate() {
             let node = BlankNode::default();
             let mark = Literal::from(if ordered { position as u64 } else { count });
             for (name, term) in row.iter().map(|(name, term)| (name.as_str(), term.clone())).chain([("", mark.into())])

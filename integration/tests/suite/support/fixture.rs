@@ -11,7 +11,7 @@ use tropism_client::Request;
 use tropism_query::{Form, Format, Options, Query, Report, Update};
 use tropism_storage::{Changes, Document, LoadOptions, LoadReport, Store, StoreOptions};
 
-use super::{Answer, Nodes, parse_rdf};
+use super::{Nodes, QueryAnswer, parse_rdf};
 
 /// In front of every query, update and Turtle text of the tests.
 pub(crate) const PREFIXES: &str = "PREFIX : <urn:> PREFIX xsd: <http://www.w3.org/2001/XMLSchema#> ";
@@ -23,6 +23,19 @@ pub(crate) struct Fixture {
     pub folder: TempDir,
     /// If there are any, they get the queries, updates and documents in turn.
     pub nodes: Option<Nodes>,
+}
+
+/// A query's result as it was serialized. A cluster gives an empty report.
+pub(crate) struct WrittenResult {
+    pub bytes: Vec<u8>,
+    pub report: Report,
+}
+
+/// A query's result as values.
+#[derive(Debug)]
+pub(crate) struct ParsedResult {
+    pub answer: QueryAnswer,
+    pub report: Report,
 }
 
 fn remote(error: tropism_client::Error) -> tropism_query::Error {
@@ -61,6 +74,15 @@ impl Fixture {
         self.reopen_after(|| {})
     }
 
+    /// The size of the write-ahead log, which always has a file.
+    pub(crate) fn log_bytes(&self) -> u64 {
+        let files = std::fs::read_dir(self.folder.path().join("log")).unwrap();
+        // A merge in the background may delete a file between the listing and this look at it.
+        let sizes: Vec<u64> = files.filter_map(|file| Some(file.unwrap().metadata().ok()?.len())).collect();
+        assert!(!sizes.is_empty());
+        sizes.iter().sum()
+    }
+
     /// Each volume's file of pages, the oldest first.
     pub(crate) fn volumes(&self) -> Vec<PathBuf> {
         let pages = self.folder.path().join("pages");
@@ -69,11 +91,11 @@ impl Fixture {
         numbers.into_iter().map(|number| pages.join(format!("{number}/db"))).collect()
     }
 
-    /// Lets `meddle` at the store's files while it is closed.
-    pub(crate) fn reopen_after(self, meddle: impl FnOnce()) -> Self {
+    /// Lets `change_files` work on the store's files while it is closed.
+    pub(crate) fn reopen_after(self, change_files: impl FnOnce()) -> Self {
         let Self { store, options, settings, folder, .. } = self;
         drop(store);
-        meddle();
+        change_files();
         Self::open(folder, settings, options)
     }
 
@@ -127,32 +149,26 @@ impl Fixture {
         self.try_update(text).unwrap_or_else(|error| panic!("{error}\n{text}"))
     }
 
-    pub(crate) fn write(
-        &self,
-        text: &str,
-        base: Option<&str>,
-        format: Format,
-    ) -> tropism_query::Result<(Vec<u8>, Report)> {
+    pub(crate) fn write(&self, text: &str, base: Option<&str>, format: Format) -> tropism_query::Result<WrittenResult> {
         if let Some(nodes) = &self.nodes {
-            return Ok((
-                nodes.bytes(nodes.any(), self.request(text, base), format.media_type()).map_err(remote)?,
-                Report::default(),
-            ));
+            let bytes = nodes.bytes(nodes.any(), self.request(text, base), format.media_type()).map_err(remote)?;
+            return Ok(WrittenResult { bytes, report: Report::default() });
         }
         let mut bytes = Vec::new();
         Query::parse(text, base)?
             .run(&self.store.snapshot(), &self.options, format, &mut bytes)
-            .map(|report| (bytes, report))
+            .map(|report| WrittenResult { bytes, report })
     }
 
-    pub(crate) fn try_query(&self, text: &str) -> tropism_query::Result<(Answer, Report)> {
+    pub(crate) fn try_query(&self, text: &str) -> tropism_query::Result<ParsedResult> {
         let text = format!("{PREFIXES}{text}");
         let format = if Query::parse(&text, None)?.form() == Form::Graph {
             Format::Rdf(RdfFormat::NTriples)
         } else {
             Format::Json
         };
-        self.write(&text, None, format).map(|(bytes, report)| (Answer::parse(format.media_type(), &bytes), report))
+        let WrittenResult { bytes, report } = self.write(&text, None, format)?;
+        Ok(ParsedResult { answer: QueryAnswer::parse(format.media_type(), &bytes), report })
     }
 
     /// The rows in the query's order, with a space between cells, `-` for unbound, and IRIs as the tests write them.
@@ -160,7 +176,7 @@ impl Fixture {
         let written = self
             .write(&format!("{PREFIXES}{text}"), None, Format::Tsv)
             .unwrap_or_else(|error| panic!("{error}\n{text}"));
-        let tsv = String::from_utf8(written.0).unwrap();
+        let tsv = String::from_utf8(written.bytes).unwrap();
         let cell =
             |cell: &str| match cell.strip_prefix("<urn").or(cell.strip_prefix("<http://www.w3.org/2001/XMLSchema#")) {
                 Some(name) => name.trim_end_matches('>').to_owned(),
@@ -169,6 +185,7 @@ impl Fixture {
                     .split_once("^^<http://www.w3.org/2001/XMLSchema#")
                     .map_or(cell.to_owned(), |(value, name)| format!("{value}^^{}", name.trim_end_matches('>'))),
             };
+        // The answer to `ASK` has no header to skip.
         let lines = tsv.lines().skip(tsv.starts_with(['?', '\n']).into());
         lines.map(|line| line.split('\t').map(cell).collect::<Vec<_>>().join(" ")).collect()
     }
@@ -196,7 +213,9 @@ impl Fixture {
 
     pub(crate) fn dump(&self) -> Dataset {
         if let Some(nodes) = &self.nodes {
-            return parse_rdf(RdfFormat::NQuads, "urn:base", nodes.get(nodes.any(), "/store").1.as_bytes());
+            let reply = nodes.get(nodes.any(), "/store");
+            assert_eq!(reply.status, 200, "{}", reply.body);
+            return parse_rdf(RdfFormat::NQuads, "urn:base", reply.body.as_bytes());
         }
         let mut bytes = Vec::new();
         tropism_query::export(&self.store.snapshot(), &self.options, None, RdfFormat::NQuads, &mut bytes).unwrap();

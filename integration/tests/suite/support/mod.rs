@@ -7,12 +7,14 @@ mod nodes;
 mod proxy;
 mod server;
 
-pub(crate) use answer::{Answer, Row, canonical, parse_rdf};
+pub(crate) use answer::{QueryAnswer, SolutionRow, canonical, parse_rdf};
 pub(crate) use fixture::{Fixture, PREFIXES};
-pub(crate) use nodes::{Nodes, eventually};
-pub(crate) use server::{Reply, Server};
+pub(crate) use nodes::{Nodes, TextReply, eventually};
+pub(crate) use server::{HttpReply, Server};
 
 /// `TROPISM_SEEDS` multiplies the seeds, for a longer search.
 pub(crate) fn seeds(count: u64) -> std::ops::Range<u64> {
-    0..count * std::env::var("TROPISM_SEEDS").map_or(1, |factor| factor.parse().unwrap())
+    let factor: u64 = std::env::var("TROPISM_SEEDS").map_or(1, |factor| factor.parse().unwrap());
+    assert!(factor > 0, "with no seeds, a test would pass by doing nothing");
+    0..count * factor
 }

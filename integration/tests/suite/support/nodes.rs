@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tokio::runtime::Runtime;
-use tropism_client::{BuildReport, BuildRequest, Changes, Client, ClusterStatus, Document, Error, Request, Table};
+use tropism_client::{
+    BuildReport, BuildRequest, Changes, Client, ClusterStatus, Document, Error, ErrorKind, Request, Table,
+};
 
 use super::{PREFIXES, proxy};
 
@@ -19,15 +21,17 @@ const EVENTUALLY: Duration = Duration::from_secs(45);
 pub(crate) struct Nodes {
     pub runtime: Runtime,
     pub network: Arc<Mutex<proxy::Network>>,
-    members: Mutex<Vec<Member>>,
+    members: Mutex<Vec<NodeProcess>>,
     /// For the nodes that start from now on.
     pub settings: Vec<String>,
     turn: AtomicUsize,
     folder: tempfile::TempDir,
 }
 
-struct Member {
+struct NodeProcess {
+    /// The address of its proxy, which stays the same when the process restarts.
     url: String,
+    /// Where the proxy finds the process now.
     upstream: Arc<Mutex<String>>,
     process: Option<Child>,
     client: Option<Client>,
@@ -58,12 +62,25 @@ fn agent() -> ureq::Agent {
         .into()
 }
 
-/// The status is 0 if no answer came.
-fn answer(response: Result<ureq::http::Response<ureq::Body>, ureq::Error>) -> (u16, String) {
-    let read = |mut response: ureq::http::Response<ureq::Body>| {
-        Ok((response.status().as_u16(), response.body_mut().with_config().read_to_string()?))
-    };
-    response.and_then(read).unwrap_or_else(|error| (0, error.to_string()))
+/// An HTTP response. If none came, the status is 0 and the body says why.
+#[derive(Debug, PartialEq)]
+pub(crate) struct TextReply {
+    pub status: u16,
+    pub body: String,
+}
+
+impl TextReply {
+    fn of(response: Result<ureq::http::Response<ureq::Body>, ureq::Error>) -> Self {
+        let read = |mut response: ureq::http::Response<ureq::Body>| {
+            Ok(Self { status: response.status().as_u16(), body: response.body_mut().with_config().read_to_string()? })
+        };
+        response.and_then(read).unwrap_or_else(|error| Self { status: 0, body: error.to_string() })
+    }
+
+    /// For [`eventually`], which tries again after any other status.
+    pub(crate) fn require(self, status: u16) -> Result<(), Self> {
+        if self.status == status { Ok(()) } else { Err(self) }
+    }
 }
 
 impl Nodes {
@@ -71,8 +88,15 @@ impl Nodes {
     pub(crate) fn start(count: usize, settings: &[&str]) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
         let settings = settings.iter().map(|setting| setting.to_string()).collect();
-        let (network, members, turn) = Default::default();
-        let nodes = Self { runtime, network, members, settings, turn, folder: tempfile::tempdir().unwrap() };
+
+        let nodes = Self {
+            runtime,
+            network: Arc::default(),
+            members: Mutex::default(),
+            settings,
+            turn: AtomicUsize::new(0),
+            folder: tempfile::tempdir().unwrap(),
+        };
         (0..count).for_each(|_| _ = nodes.add(0));
         if count > 1 {
             nodes.settle(0, count);
@@ -104,12 +128,12 @@ impl Nodes {
         members.len() - 1
     }
 
-    fn listen(&self) -> Member {
+    fn listen(&self) -> NodeProcess {
         let listener = self.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let upstream = Arc::default();
         self.runtime.spawn(proxy::serve(listener, Arc::clone(&upstream), Arc::clone(&self.network)));
-        Member { url, upstream, process: None, client: None }
+        NodeProcess { url, upstream, process: None, client: None }
     }
 
     /// Gives a stopped node another address.
@@ -138,11 +162,11 @@ impl Nodes {
     }
 
     fn spawn(&self, node: usize, join: Option<String>) {
-        let log =
-            std::fs::File::options().create(true).append(true).open(self.folder.path().join(format!("{node}.log")));
+        let log = std::fs::File::options().create(true).append(true).open(self.log_path(node));
         let mut command = Command::new(env!("CARGO_BIN_EXE_test-node"));
         command.arg(self.folder(node)).args(&self.settings).args(join).arg(format!("advertise={}", self.url(node)));
         let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log.unwrap()).spawn().unwrap();
+        // The process prints its address once it listens.
         let address = read_line(&mut process);
         let member = &mut self.members.lock().unwrap()[node];
         *member.upstream.lock().unwrap() = address;
@@ -202,8 +226,13 @@ impl Nodes {
         prlimit(Some(self.pid(node)), Resource::Fsize, Rlimit { current: bytes, maximum: None }).unwrap();
     }
 
+    fn log_path(&self, node: usize) -> PathBuf {
+        self.folder.path().join(format!("{node}.log"))
+    }
+
+    /// All that a node has logged, in all its runs.
     pub(crate) fn log(&self, node: usize) -> String {
-        std::fs::read_to_string(self.folder.path().join(format!("{node}.log"))).unwrap_or_default()
+        std::fs::read_to_string(self.log_path(node)).unwrap()
     }
 
     /// Waits until `node` sees so many members, all up and voting, with the shards balanced.
@@ -219,8 +248,10 @@ impl Nodes {
         })
     }
 
+    /// It fails for a node that stands alone, whose empty list of members would pass any test of all members.
     pub(crate) fn status(&self, node: usize) -> Result<ClusterStatus, Error> {
-        self.call(node, async |client| client.cluster().await).map(Option::unwrap_or_default)
+        let status = self.call(node, async |client| client.cluster().await)?;
+        status.ok_or_else(|| Error::new(ErrorKind::Invalid, "the node is in no cluster"))
     }
 
     pub(crate) fn id(&self, node: usize) -> u64 {
@@ -230,11 +261,13 @@ impl Nodes {
     pub(crate) fn call<T>(&self, node: usize, call: impl AsyncFnOnce(Client) -> Result<T, Error>) -> Result<T, Error> {
         let url = self.url(node);
         let known = self.members.lock().unwrap()[node].client.clone();
-        let client = known.map_or_else(
-            || self.runtime.block_on(Client::builder([url]).connections(1).patience(Duration::ZERO).connect()),
-            Ok,
-        )?;
+        let client = match known {
+            Some(client) => client,
+            // With no patience the client does not try again, so the test sees each failure.
+            None => self.runtime.block_on(Client::builder([url]).connections(1).patience(Duration::ZERO).connect())?,
+        };
         let outcome = self.runtime.block_on(call(client.clone()));
+        // After a failure, the next call connects anew.
         self.members.lock().unwrap()[node].client = outcome.is_ok().then_some(client);
         outcome
     }
@@ -292,18 +325,20 @@ impl Nodes {
         })
     }
 
-    pub(crate) fn get(&self, node: usize, path: &str) -> (u16, String) {
-        answer(agent().get(self.url(node) + path).call())
+    pub(crate) fn get(&self, node: usize, path: &str) -> TextReply {
+        TextReply::of(agent().get(self.url(node) + path).call())
     }
 
     /// Sends N-Triples to `/store`, or an update to `/sparql`. An empty `key` is none.
-    pub(crate) fn post(&self, node: usize, path: &str, key: &str, body: &str) -> (u16, String) {
+    pub(crate) fn post(&self, node: usize, path: &str, key: &str, body: &str) -> TextReply {
         let media_type = if path == "/sparql" { "application/sparql-update" } else { "application/n-triples" };
-        answer(agent().post(self.url(node) + path).content_type(media_type).header("idempotency-key", key).send(body))
+        TextReply::of(
+            agent().post(self.url(node) + path).content_type(media_type).header("idempotency-key", key).send(body),
+        )
     }
 
     pub(crate) fn await_ready(&self, node: usize) {
-        eventually(|| Some(self.get(node, "/ready")).filter(|(status, _)| *status != 200).map_or(Ok(()), Err));
+        eventually(|| self.get(node, "/ready").require(200));
     }
 
     /// Waits until what `node` sees of the cluster passes a test.
@@ -318,17 +353,18 @@ impl Nodes {
     pub(crate) fn by_role(&self) -> [usize; 3] {
         let leads = |node: &usize| self.metric_of(*node, "tropism_cluster_is_leader") == 1;
         let leader = eventually(|| (0..3).find(leads).ok_or("no leader"));
-        [0, 1, 2].map(|place| (leader + place) % 3)
+        [0, 1, 2].map(|offset| (leader + offset) % 3)
     }
 
     /// What `verify` finds wrong, on all nodes.
     pub(crate) fn problems(&self, node: usize) -> Vec<String> {
         let found = self.call(node, async |client| client.verify().await).unwrap();
+        assert!(!found.is_empty(), "no node was checked");
         found.into_iter().flat_map(|found| found.problems).collect()
     }
 
     pub(crate) fn metric_of(&self, node: usize, name: &str) -> u64 {
-        let text = self.get(node, "/metrics").1;
+        let text = self.get(node, "/metrics").body;
         text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap()
     }
 
@@ -340,14 +376,16 @@ impl Nodes {
 
 impl Drop for Nodes {
     fn drop(&mut self) {
-        for node in (0..self.members.get_mut().map_or(0, |members| members.len())).filter(|_| std::thread::panicking())
-        {
-            println!("node {node}:\n{}", self.log(node));
+        let is_failing = std::thread::panicking();
+        let members = std::mem::take(self.members.get_mut().unwrap_or_else(|poisoned| poisoned.into_inner()));
+        for (node, member) in members.into_iter().enumerate() {
+            // A node that was never started has no log.
+            if is_failing && let Ok(log) = std::fs::read_to_string(self.log_path(node)) {
+                println!("node {node}:\n{log}");
+            }
+            if let Some(mut process) = member.process {
+                let _ = process.kill().and_then(|()| process.wait());
+            }
         }
-        let members = self.members.get_mut().unwrap_or_else(|poisoned| poisoned.into_inner());
-        members
-            .iter_mut()
-            .flat_map(|member| &mut member.process)
-            .for_each(|process| _ = process.kill().and_then(|()| process.wait()));
     }
 }

@@ -12,7 +12,7 @@ pub(crate) struct Network {
     /// The ids of the nodes whose traffic with all others is held up.
     pub isolated: Vec<u64>,
     /// The id of a node whose calls arrive, and whose answers are held up.
-    pub deaf: Option<u64>,
+    pub replies_held_for: Option<u64>,
     /// How long a byte takes on each connection between two nodes.
     pub byte_time: Duration,
 }
@@ -23,24 +23,26 @@ pub(crate) async fn serve(listener: TcpListener, upstream: Arc<Mutex<String>>, n
     }
 }
 
-async fn forward(mut near: TcpStream, upstream: String, network: Arc<Mutex<Network>>) -> std::io::Result<()> {
-    let mut far = TcpStream::connect(upstream).await?;
+async fn forward(mut caller: TcpStream, upstream: String, network: Arc<Mutex<Network>>) -> std::io::Result<()> {
+    let mut callee = TcpStream::connect(upstream).await?;
     let mut head = [0; 1024];
-    near.set_nodelay(true).and(far.set_nodelay(true))?;
-    let length = near.peek(&mut head).await?;
+    caller.set_nodelay(true).and(callee.set_nodelay(true))?;
+    // A node that calls another names both in its upgrade request. A client names none, and so is never held up.
+    let length = caller.peek(&mut head).await?;
     let lines = String::from_utf8_lossy(&head[..length]).into_owned();
     let ends = lines
         .lines()
         .filter_map(|line| line.strip_prefix("tropism-node: ").or(line.strip_prefix("user-agent: tropism node ")));
     let ends: Vec<u64> = ends.filter_map(|id| id.parse().ok()).collect();
     let is_cut = || network.lock().unwrap().isolated.iter().any(|node| ends.contains(node));
-    let is_deaf = || network.lock().unwrap().deaf.is_some_and(|node| lines.contains(&format!("tropism node {node}")));
+    let is_reply_held =
+        || network.lock().unwrap().replies_held_for.is_some_and(|node| lines.contains(&format!("tropism node {node}")));
     let byte_time = || if ends.is_empty() { Duration::ZERO } else { network.lock().unwrap().byte_time };
-    let (from_near, to_near) = near.split();
-    let (from_far, to_far) = far.split();
+    let (from_caller, to_caller) = caller.split();
+    let (from_callee, to_callee) = callee.split();
     tokio::select! {
-        outcome = copy(from_near, to_far, is_cut, byte_time) => outcome,
-        outcome = copy(from_far, to_near, || is_cut() || is_deaf(), byte_time) => outcome,
+        outcome = copy(from_caller, to_callee, is_cut, byte_time) => outcome,
+        outcome = copy(from_callee, to_caller, || is_cut() || is_reply_held(), byte_time) => outcome,
     }
 }
 
@@ -53,6 +55,7 @@ async fn copy(
     let mut buffer = vec![0; 1 << 16];
     loop {
         let length = from.read(&mut buffer).await?;
+        // Bytes are held back and not dropped, as TCP would deliver them once the network heals.
         while is_cut() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }

@@ -6,7 +6,7 @@ use tropism_client::{Client, Error, blocking};
 use tropism_daemon::{Config, Node};
 use ureq::http::{HeaderMap, Request};
 
-use super::Answer;
+use super::QueryAnswer;
 
 pub(crate) struct Server {
     /// With no slash at the end.
@@ -15,13 +15,13 @@ pub(crate) struct Server {
     _folder: Option<tempfile::TempDir>,
 }
 
-pub(crate) struct Reply {
+pub(crate) struct HttpReply {
     pub status: u16,
     pub headers: HeaderMap,
     pub body: Vec<u8>,
 }
 
-impl Reply {
+impl HttpReply {
     pub(crate) fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
     }
@@ -30,8 +30,8 @@ impl Reply {
         str::from_utf8(&self.body).unwrap()
     }
 
-    pub(crate) fn answer(&self) -> Answer {
-        Answer::parse(self.header("content-type"), &self.body)
+    pub(crate) fn answer(&self) -> QueryAnswer {
+        QueryAnswer::parse(self.header("content-type"), &self.body)
     }
 }
 
@@ -46,7 +46,9 @@ impl Server {
         let (server, listener) = Self::listen();
         let folder = tempfile::tempdir().unwrap();
         let mut config = Config::default();
-        settings.iter().for_each(|(key, value)| config.set(key, value).unwrap());
+        for (key, value) in settings {
+            config.set(key, value).unwrap();
+        }
         let node = Node::create_or_open(folder.path(), config).unwrap();
         server.runtime.spawn(async move { node.serve(listener, std::future::pending()).await });
         Self { _folder: Some(folder), ..server }
@@ -75,26 +77,26 @@ impl Server {
         path: &str,
         headers: &[(&str, &str)],
         body: &[u8],
-    ) -> Result<Reply, ureq::Error> {
+    ) -> Result<HttpReply, ureq::Error> {
         let agent: ureq::Agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into();
         let request = Request::builder().method(method).uri(format!("{}{path}", self.url));
         let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         let response = if body.is_empty() { agent.run(request.body(())?) } else { agent.run(request.body(body)?) }?;
         let (parts, mut body) = response.into_parts();
-        Ok(Reply { status: parts.status.as_u16(), headers: parts.headers, body: body.with_config().read_to_vec()? })
+        Ok(HttpReply { status: parts.status.as_u16(), headers: parts.headers, body: body.with_config().read_to_vec()? })
     }
 
-    pub(crate) fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &[u8]) -> Reply {
+    pub(crate) fn send(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &[u8]) -> HttpReply {
         self.try_send(method, path, headers, body).unwrap()
     }
 
     /// The answer is in CSV, or for a graph in Turtle.
-    pub(crate) fn query(&self, text: &str) -> Reply {
+    pub(crate) fn query(&self, text: &str) -> HttpReply {
         let headers = [("content-type", "application/sparql-query"), ("accept", "text/csv, text/turtle")];
         self.send("POST", "/sparql", &headers, format!("{}{text}", super::PREFIXES).as_bytes())
     }
 
-    pub(crate) fn try_update(&self, text: &str) -> Reply {
+    pub(crate) fn try_update(&self, text: &str) -> HttpReply {
         self.send(
             "POST",
             "/sparql",

@@ -9,9 +9,6 @@ use oxrdfio::{RdfFormat, RdfParser};
 /// The suites' files are named under this IRI, which is where their expected results assume them to be.
 const HOME: &str = "https://w3c.github.io/rdf-tests/";
 
-/// No suite includes this manifest, and the queries that it names do not exist.
-const ABANDONED: &str = "sameTerm-manifest.ttl";
-
 const NAMESPACES: [(&str, &str); 9] = [
     ("rdf:", "http://www.w3.org/1999/02/22-rdf-syntax-ns#"),
     ("rdfs:", "http://www.w3.org/2000/01/rdf-schema#"),
@@ -30,27 +27,36 @@ fn expand(name: &str) -> NamedNode {
     NamedNode::new_unchecked(iri.unwrap())
 }
 
-pub(super) struct Suites(pub PathBuf);
+/// A checkout of w3c/rdf-tests, whose files are read by their IRIs.
+pub(super) struct Checkout {
+    pub root: PathBuf,
+}
 
-impl Suites {
-    /// The IRI of every manifest.
-    pub(super) fn manifests(&self) -> Vec<String> {
+impl Checkout {
+    /// The IRI of every manifest in a suite's folder, which must have one at its top.
+    pub(super) fn manifests(&self, folder: &str) -> Vec<String> {
         fn walk(path: &Path, found: &mut Vec<PathBuf>) {
             let name = path.file_name().unwrap().to_str().unwrap();
             if path.is_dir() {
                 std::fs::read_dir(path).unwrap().for_each(|entry| walk(&entry.unwrap().path(), found));
-            } else if name.contains("manifest") && name.ends_with(".ttl") && name != ABANDONED {
+            } else if name.contains("manifest") && name.ends_with(".ttl") {
                 found.push(path.to_owned());
             }
         }
         let mut found = Vec::new();
-        walk(&self.0, &mut found);
+        let folder = self.root.join(folder);
+        assert!(folder.join("manifest.ttl").is_file(), "{} has no manifest.ttl", folder.display());
+        walk(&folder, &mut found);
         found.sort();
-        found.iter().map(|path| format!("{HOME}{}", path.strip_prefix(&self.0).unwrap().display())).collect()
+        found.iter().map(|path| format!("{HOME}{}", path.strip_prefix(&self.root).unwrap().display())).collect()
+    }
+
+    pub(super) fn path(&self, iri: &str) -> PathBuf {
+        self.root.join(iri.strip_prefix(HOME).unwrap())
     }
 
     pub(super) fn read(&self, iri: &str) -> Vec<u8> {
-        std::fs::read(self.0.join(iri.strip_prefix(HOME).unwrap())).unwrap()
+        std::fs::read(self.path(iri)).unwrap_or_else(|error| panic!("{iri}: {error}"))
     }
 
     pub(super) fn text(&self, iri: &str) -> String {
@@ -66,12 +72,12 @@ impl Suites {
 
 /// A term, in the graph that describes it.
 #[derive(Clone, Copy)]
-pub(super) struct Item<'a> {
+pub(super) struct ManifestNode<'a> {
     graph: &'a Graph,
     pub term: TermRef<'a>,
 }
 
-impl<'a> Item<'a> {
+impl<'a> ManifestNode<'a> {
     /// The objects of a predicate, whatever their subjects.
     pub(super) fn objects(graph: &'a Graph, predicate: &str) -> Vec<Self> {
         graph.triples_for_predicate(&expand(predicate)).map(|triple| Self { graph, term: triple.object }).collect()
@@ -97,6 +103,7 @@ impl<'a> Item<'a> {
         self.get(predicate).unwrap_or_else(|| panic!("{} has no {predicate}", self.term))
     }
 
+    /// The members of an RDF collection.
     pub(super) fn list(self) -> Vec<Self> {
         let cells = std::iter::successors(Some(self), |cell| cell.get("rdf:rest"));
         cells.take_while(|cell| cell.term != rdf::NIL.into()).map(|cell| cell.one("rdf:first")).collect()

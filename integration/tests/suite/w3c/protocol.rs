@@ -3,17 +3,17 @@
 use oxrdf::vocab::rdf;
 use oxrdf::{NamedNode, TermRef};
 
-use super::manifest::{Item, Suites};
-use crate::support::{Answer, Reply, Server};
+use super::manifest::{Checkout, ManifestNode};
+use crate::support::{HttpReply, QueryAnswer, Server};
 
 const SD: &str = "http://www.w3.org/ns/sparql-service-description#";
 
-fn headers<'a>(message: Item<'a>) -> Vec<(&'a str, &'a str)> {
-    let listed = message.get("ht:headers").map(Item::list).unwrap_or_default();
+fn headers<'a>(message: ManifestNode<'a>) -> Vec<(&'a str, &'a str)> {
+    let listed = message.get("ht:headers").map(ManifestNode::list).unwrap_or_default();
     listed.iter().map(|header| (header.one("ht:fieldName").text(), header.one("ht:fieldValue").text())).collect()
 }
 
-pub(super) fn exchange(test: Item<'_>, suites: &Suites, server: &Server) {
+pub(super) fn exchange(test: ManifestNode<'_>, checkout: &Checkout, server: &Server) {
     server.update("DROP ALL");
     for graph in test.all("ut:graphData") {
         let path = format!("/store?graph={}", graph.one("rdfs:label").text());
@@ -21,13 +21,15 @@ pub(super) fn exchange(test: Item<'_>, suites: &Suites, server: &Server) {
             "PUT",
             &path,
             &[("content-type", "application/n-triples")],
-            &suites.read(graph.one("ut:graph").text()),
+            &checkout.read(graph.one("ut:graph").text()),
         );
         assert_eq!(reply.status, 201);
     }
     let connection = test.one("mf:action");
     let mut location = String::new();
-    for request in connection.one("ht:requests").list() {
+    let requests = connection.one("ht:requests").list();
+    assert!(!requests.is_empty());
+    for request in requests {
         // The suites leave it to the runner to put the endpoint's own paths in.
         let adapt =
             |text: &str| text.replace("/gsp", "/store").replace("%2Fgsp", "%2Fstore").replace("$LOCATION$", &location);
@@ -35,6 +37,7 @@ pub(super) fn exchange(test: Item<'_>, suites: &Suites, server: &Server) {
         let mut sent = headers(request);
         sent.push(("host", connection.one("ht:connectionAuthority").text()));
         let mut text = request.get("ht:body").map(|body| adapt(body.one("cnt:chars").text())).unwrap_or_default();
+        // The parts of a form need CRLF, which a manifest does not keep.
         if sent.iter().any(|(_, value)| value.starts_with("multipart/")) {
             text = text.replace("\r\n", "\n").replace('\n', "\r\n");
         }
@@ -44,14 +47,15 @@ pub(super) fn exchange(test: Item<'_>, suites: &Suites, server: &Server) {
         };
         let reply = server.send(request.one("ht:methodName").text(), &path, &sent, &body);
         check(request.one("ht:resp"), &reply, adapt);
+        // Later requests name the graph that this one has created.
         if request.one("ht:resp").get("mf:expectedLocation").is_some() {
             location = NamedNode::new(reply.header("location")).unwrap().into_string();
         }
     }
 }
 
-fn check(expected: Item<'_>, reply: &Reply, adapt: impl Fn(&str) -> String) {
-    let allows = |status: &Item<'_>| match status.local_name() {
+fn check(expected: ManifestNode<'_>, reply: &HttpReply, adapt: impl Fn(&str) -> String) {
+    let allows = |status: &ManifestNode<'_>| match status.local_name() {
         "OK" => reply.status == 200,
         "Created" => reply.status == 201,
         "NoContent" => reply.status == 204,
@@ -64,21 +68,21 @@ fn check(expected: Item<'_>, reply: &Reply, adapt: impl Fn(&str) -> String) {
         let answer = (format.text(), reply.answer());
         assert!(matches!(
             answer,
-            ("boolean", Answer::Boolean(_)) | ("tabular", Answer::Rows(_)) | ("RDF", Answer::Graph(_))
+            ("boolean", QueryAnswer::Boolean(_)) | ("tabular", QueryAnswer::Rows(_)) | ("RDF", QueryAnswer::Graph(_))
         ));
     }
     if let Some(boolean) = expected.get("mf:expectedBoolean") {
         assert_eq!(reply.answer().fingerprint(false), [boolean.text()]);
     }
     if let Some(body) = expected.get("ht:body") {
-        let graph = Answer::parse("text/turtle", adapt(body.one("cnt:chars").text()).as_bytes());
+        let graph = QueryAnswer::parse("text/turtle", adapt(body.one("cnt:chars").text()).as_bytes());
         assert_eq!(reply.answer().fingerprint(false), graph.fingerprint(false));
     }
 }
 
 /// These three have a name and nothing else, so what each checks is written here.
-pub(super) fn description(test: Item<'_>, server: &Server) {
-    let Answer::Graph(graph) = server.send("GET", "/sparql", &[], &[]).answer() else {
+pub(super) fn description(test: ManifestNode<'_>, server: &Server) {
+    let QueryAnswer::Graph(graph) = server.send("GET", "/sparql", &[], &[]).answer() else {
         panic!("the answer is not RDF")
     };
     let objects = |name: &str| {
@@ -92,6 +96,7 @@ pub(super) fn description(test: Item<'_>, server: &Server) {
         "returns-rdf" => assert_eq!(objects(rdf::TYPE.as_str()), [format!("<{SD}Service>")]),
         "has-endpoint-triple" => assert_eq!(objects(&format!("{SD}endpoint")), [format!("<{}/sparql>", server.url)]),
         "conforms-to-schema" => {
+            assert!(graph.iter().any(|quad| quad.predicate != rdf::TYPE), "the service has no properties");
             for quad in graph.iter().filter(|quad| quad.predicate != rdf::TYPE) {
                 let range = match quad.predicate.as_str().strip_prefix(SD).unwrap() {
                     "endpoint" => "http",

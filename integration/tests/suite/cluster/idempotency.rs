@@ -8,12 +8,11 @@ fn applies_each_write_once(nodes: &Nodes) {
     let large = triples("new", 8000) + "_:mark <urn:mark> \"2\" .";
     let send_all = || {
         for (path, key, body) in [("/sparql", "a", blank), ("/sparql", "b", nothing), ("/store?default", "c", &large)] {
-            eventually(|| {
-                Some(nodes.post(nodes.any(), path, key, body)).filter(|answer| answer.0 != 204).map_or(Ok(()), Err)
-            });
+            eventually(|| nodes.post(nodes.any(), path, key, body).require(204));
         }
     };
     send_all();
+    // The delete found nothing the first time. If it ran again, it would find this.
     nodes.update(0, "INSERT DATA { <urn:later> :is 1 }").unwrap();
     send_all();
     for (path, key, body) in [
@@ -22,11 +21,11 @@ fn applies_each_write_once(nodes: &Nodes) {
         ("/store?default", "c", ""),
         ("/store?graph=urn:g", "c", &large),
     ] {
-        let (status, message) = nodes.post(nodes.any(), path, key, body);
+        let TextReply { status, body: message } = nodes.post(nodes.any(), path, key, body);
         assert!(status == 400 && message.contains("a different request"), "{status} {message}");
     }
     // The earlier keys are now in a checkpoint, and this one is in the log.
-    let send_last = || assert_eq!(nodes.post(nodes.any(), "/sparql", "d", blank).0, 204);
+    let send_last = || assert_eq!(nodes.post(nodes.any(), "/sparql", "d", blank).status, 204);
     send_last();
     (0..nodes.len()).for_each(|node| nodes.kill(node));
     (0..nodes.len()).for_each(|node| nodes.restart(node));
@@ -49,7 +48,7 @@ fn a_cluster_applies_a_keyed_write_once_and_refuses_another_under_its_key() {
 #[test]
 fn a_key_outlives_the_founding_of_a_cluster() {
     let nodes = Nodes::start(1, &[]);
-    let send = |node| assert_eq!(nodes.post(node, "/sparql", "a", "INSERT DATA { [] <urn:mark> 1 }").0, 204);
+    let send = |node| assert_eq!(nodes.post(node, "/sparql", "a", "INSERT DATA { [] <urn:mark> 1 }").status, 204);
     send(0);
     nodes.settle(nodes.add(0), 2);
     send(1);

@@ -22,8 +22,8 @@ fn is_passed_over(is_leader: bool, fault: &str) {
         Some(condition(&nodes, healthy, id)).filter(|condition| condition == "stuck").ok_or("it is not stuck")
     });
     eventually(|| (nodes.metric_of(victim, "tropism_cluster_is_leader") == 0).then_some(()).ok_or("it still leads"));
-    assert_eq!(nodes.get(victim, "/ready").0, 503);
-    assert_eq!(nodes.post(healthy, "/store?default", "", &triples("new", 8000)).0, 204);
+    assert_eq!(nodes.get(victim, "/ready").status, 503);
+    assert_eq!(nodes.post(healthy, "/store?default", "", &triples("new", 8000)).status, 204);
     (3..20).for_each(|n| _ = nodes.update(healthy, &format!("INSERT DATA {{ :x{n} :is {n} }}")).unwrap());
     assert_eq!(nodes.rows(healthy, COUNT).unwrap(), ["8020"]);
     nodes.fault(victim, "sound");
@@ -55,7 +55,7 @@ fn a_follower_whose_disk_is_full_holds_up_no_write() {
 fn a_holder_that_cannot_stage_an_upload_does_not_fail_it() {
     let nodes = Nodes::start(3, &[]);
     nodes.fault(2, "fail pages");
-    assert_eq!(nodes.post(0, "/store?default", "", &triples("new", 8000)).0, 204);
+    assert_eq!(nodes.post(0, "/store?default", "", &triples("new", 8000)).status, 204);
     nodes.fault(2, "sound");
     assert_eq!(eventually(|| nodes.rows(2, COUNT)), ["8000"]);
 }
@@ -96,6 +96,7 @@ fn damage(nodes: &Nodes, node: usize) {
 pub(super) fn flip_a_bit(nodes: &Nodes, node: usize) {
     let volumes = fs::read_dir(nodes.folder(node).join("pages")).unwrap().map(|entry| entry.unwrap().path().join("db"));
     let files: Vec<_> = volumes.filter(|file| file.exists()).collect();
+    // Bits are tried at even steps, until one lets the store open and yet spoils the first block of a table.
     for file in files.iter().rev() {
         let sound = fs::read(file).unwrap();
         let used = sound.iter().rposition(|byte| *byte != 0).unwrap();
@@ -164,6 +165,7 @@ fn verify_finds_copies_that_are_each_sound_and_differ() {
     upload(&nodes, 0, "old", 8000);
     assert_eq!(nodes.problems(0), [""; 0]);
     nodes.stop(1);
+    // One copy loses a quad behind the cluster's back, and keeps its version and sound checksums.
     let store = open(&nodes, 1);
     let snapshot = store.snapshot();
     let (predicate, table) = snapshot.tables().next().unwrap();
