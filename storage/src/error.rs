@@ -145,3 +145,8 @@ impl From<SyntaxError> for Error {
         ErrorKind::Syntax(error).into()
     }
 }
+
+/// Fails with [`ErrorKind::Damaged`] unless something that must be true of stored data `holds`.
+pub(crate) fn require(holds: bool, fault: &str) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::damaged(fault)) }
+}

@@ -1,74 +1,117 @@
-//! Terms, tables and versions on disk.
+//! Tropism's storage engine: terms, tables and versions on disk.
 //!
-//! From the bottom up:
+//! It is a copy-on-write column store with one writer and any number of readers. Open a [`Store`], read from a
+//! [`Snapshot`], and write through a [`Transaction`].
 //!
-//! - `pages` is the only module that names sled. It stores immutable, checksummed byte strings, and reclaims
-//!   the space of those that have no handle left.
-//! - `run` keeps sorted rows of ids in compressed blocks, patched in memory by recent commits.
-//! - `dictionary` maps terms to dense ids, shard by shard.
-//! - A [`Table`] is the two runs and two attribute indexes of one predicate.
-//! - A [`Snapshot`] is one version of everything. Snapshots share whatever did not change between them.
-//! - A [`Draft`] builds the next snapshot, by small [`Operation`]s or by a bulk load, and the `writer` of a
-//!   [`Store`] makes it durable, through `disk`.
-//! - In a cluster a store holds only some [`Shards`]. `staging` and `transfer` serve its large writes and its moves,
-//!   `digest` the comparison of copies, and `salvage` the recovery from survivors.
+//! Each folder imports only from those above it in this list, and its `mod.rs` explains its mechanism.
+//!
+//! | Folder | What it has |
+//! |---|---|
+//! | [`term`] | RDF terms as 64-bit ids and as text |
+//! | `disk` | The data folder, fsync and atomic replacement |
+//! | `cache` | The block cache |
+//! | `pages` | Immutable, checksummed byte strings, the roots that lead to them, and compaction |
+//! | `bitmap` | Sets of ids: [`IdSet`] and [`StoredSet`] |
+//! | `run` | A [`Run`]: sorted rows of three ids in compressed blocks, patched in memory |
+//! | `wide` | A [`WideTable`]: the same for rows of any width |
+//! | `table` | A [`Table`] for each predicate, and the directories over them |
+//! | `dictionary` | Terms to ids and back |
+//! | `wal` | The write-ahead log |
+//! | `mvcc` | Snapshots and checkpoints |
+//! | `derived` | [`Derived`] data, which can be built again |
+//! | `input` | RDF documents to batches of quads |
+//! | `load` | The bulk loader |
+//! | `transaction` | Uncommitted writes, group commit, and the merge of recent commits into blocks |
+//! | `store` | The [`Store`]: recovery, background threads, and staged commits |
+//! | `transfer` | Copying, comparing and salvaging a cluster's shards |
+//! | `verify` | The integrity check |
+//!
+//! The files beside this one have the small types that several folders need.
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
+mod bitmap;
 mod cache;
-mod commit;
+mod cancel;
 mod derived;
 mod dictionary;
-mod digest;
-mod directory;
 mod disk;
-mod draft;
 mod error;
-mod folder;
-mod id_set;
 mod input;
 mod load;
-mod log;
-mod manifest;
-mod operation;
-mod packed;
+mod mvcc;
 mod pages;
-mod receipts;
 mod record;
 mod run;
-mod salvage;
-mod shards;
-mod snapshot;
-mod staging;
 mod store;
-mod stored_set;
 mod table;
 pub mod term;
+#[cfg(test)]
+mod testing;
 mod transaction;
 mod transfer;
 mod verify;
-mod writer;
+mod version;
+mod wal;
+mod wide;
 
-pub use commit::{Changes, Quad, Version};
-pub use derived::Derived;
-pub use dictionary::{ForeignTerms, TermReader};
-pub use disk::{Disk, DiskStep, DiskWatcher};
-pub use draft::{Draft, Stop};
+pub use bitmap::id_set::{IdReader, IdSet};
+pub use bitmap::stored_set::StoredSet;
+pub use cancel::CancelToken;
+pub use derived::root::Derived;
+pub use dictionary::reader::TermReader;
+pub use dictionary::remote_terms::RemoteTerms;
+pub use disk::file_ops::{Disk, DiskStep, DiskWatcher};
 pub use error::{Error, ErrorKind, Result, SyntaxError};
-pub use id_set::{IdReader, IdSet};
-pub use input::{ContextLoader, Document, InputLimits, parse_format};
-pub use load::{Feed, Intake, LoadOptions, LoadProgress, LoadReport, RejectedLine, load};
-pub use operation::{Operation, Target};
-pub use packed::{PackedIds, PackedQuads, Packet};
-pub use receipts::{MOST_RECEIPTS, Receipt, RequestId};
-pub use run::wide::{WideBlock, WideChange, WideScan, WideTable, WideTableWriter};
-pub use run::{Block, Change, Cursor, Graphs, Row, Run, RunWriter, rows_of_chunks};
-pub use shards::{MOST_SHARDS, Shards};
-pub use snapshot::{Aliases, Snapshot};
-pub use staging::Tag;
-pub use store::{Store, StoreOptions};
-pub use stored_set::StoredSet;
-pub use table::{Side, Table};
-pub use term::{TermId, TermView};
-pub use transaction::Transaction;
-pub use verify::Verified;
+pub use input::document::{ContextLoader, InputDocument};
+pub use input::format::parse_format;
+pub use input::limits::InputLimits;
+pub use input::lines::RejectedLine;
+pub use load::options::{LoadOptions, LoadProgress, LoadReport};
+pub use load::parallel_parse::BulkInput;
+pub use load::sink::BulkSink;
+pub use mvcc::attempt::AttemptId;
+pub use mvcc::snapshot::{Aliases, Snapshot};
+pub use record::WireFormat;
+pub use run::block::{Block, GraphColumn};
+pub use run::cursor::RunCursor;
+pub use run::patch::RowChange;
+pub use run::row::{Row, rows_of_chunks};
+pub use run::sorted_run::{Run, RunWriter};
+pub use store::local_store::Store;
+pub use store::options::StoreOptions;
+pub use table::predicate_table::Table;
+pub use table::quad::{ChangeCounts, Quad};
+pub use table::side::Side;
+pub use term::id::TermId;
+pub use term::packed::{PackedIds, PackedQuads};
+pub use term::shards::{MAX_SHARDS, Shards};
+pub use term::view::TermView;
+pub use transaction::draft::Draft;
+pub use transaction::handle::Transaction;
+pub use transaction::load::load;
+pub use transaction::operation::{Operation, WriteTarget};
+pub use verify::report::VerifyReport;
+pub use version::Version;
+pub use wal::receipt::{MAX_RECEIPTS, Receipt, RequestId};
+pub use wide::block::WideBlock;
+pub use wide::slot::WideChange;
+pub use wide::table::{WideScan, WideTable, WideTableWriter};
+
+pub use cancel::CancelToken as Stop; // RENAME
+pub use dictionary::remote_terms::RemoteTerms as ForeignTerms; // RENAME
+pub use input::document::InputDocument as Document; // RENAME
+pub use load::parallel_parse::BulkInput as Feed; // RENAME
+pub use load::sink::BulkSink as Intake; // RENAME
+pub use record::WireFormat as Packet; // RENAME
+pub use run::block::GraphColumn as Graphs; // RENAME
+pub use run::cursor::RunCursor as Cursor; // RENAME
+pub use run::patch::RowChange as Change; // RENAME
+pub use table::quad::ChangeCounts as Changes; // RENAME
+pub use term::shards::MAX_SHARDS as MOST_SHARDS; // RENAME
+pub use transaction::operation::WriteTarget as Target; // RENAME
+pub use verify::report::VerifyReport as Verified; // RENAME
+pub use wal::receipt::MAX_RECEIPTS as MOST_RECEIPTS; // RENAME
+
+/// An [`AttemptId`] as a pair.
+pub type Tag = (u64, u64); // RENAME

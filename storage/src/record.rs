@@ -1,10 +1,11 @@
-//! Records as rkyv archives, which are validated when they are read.
+//! Serialization. Records on disk and between nodes are rkyv archives, which are validated when they are read.
 
 use rkyv::rancor;
 use rkyv::util::AlignedVec;
 
-use crate::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 
+/// A copy of `bytes` at the alignment that rkyv needs to read them.
 pub(crate) fn aligned(bytes: &[u8]) -> AlignedVec {
     let mut copy = AlignedVec::with_capacity(bytes.len());
     copy.extend_from_slice(bytes);
@@ -22,6 +23,7 @@ where
         .map_err(|error| ErrorKind::Io { action: "encode a record".into(), cause: cause(error) }.into())
 }
 
+/// `what` names the record in the error, if the bytes are malformed.
 pub(crate) fn unarchive<T>(bytes: &AlignedVec, what: &str) -> Result<T>
 where
     T: rkyv::Archive,
@@ -32,14 +34,28 @@ where
         .map_err(|_| Error::damaged(format_args!("the {what} record is malformed")))
 }
 
-/// For tests: `bytes` with a few changed, and now and then cut short.
-#[cfg(test)]
-pub(crate) fn mutated(bytes: &[u8], random: &mut fastrand::Rng) -> AlignedVec {
-    let mut bytes = aligned(&bytes[..if random.u8(..9) == 0 { random.usize(1..bytes.len()) } else { bytes.len() }]);
-    for _ in 0..random.usize(1..4) {
-        // An archive's lengths and pointers are at its end.
-        let at = bytes.len() - 1 - random.usize(..bytes.len()) / random.choice([1, 16]).unwrap();
-        bytes[at] = [bytes[at] ^ 1 << random.u8(..8), 0, 255][random.usize(..3)];
+/// A record that is sent as an rkyv archive, and validated when it arrives.
+pub trait WireFormat: Sized {
+    /// Its bytes.
+    fn to_packet(&self) -> Result<Vec<u8>>;
+
+    /// The reverse.
+    fn from_packet(bytes: &[u8]) -> Result<Self>;
+}
+
+impl<T> WireFormat for T
+where
+    T: for<'a> rkyv::Serialize<
+            rkyv::api::high::HighSerializer<AlignedVec, rkyv::ser::allocator::ArenaHandle<'a>, rancor::Error>,
+        >,
+    T::Archived: for<'a> rkyv::bytecheck::CheckBytes<rkyv::api::high::HighValidator<'a, rancor::Error>>
+        + rkyv::Deserialize<T, rancor::Strategy<rkyv::de::Pool, rancor::Error>>,
+{
+    fn to_packet(&self) -> Result<Vec<u8>> {
+        Ok(archive(self)?.into_vec())
     }
-    bytes
+
+    fn from_packet(bytes: &[u8]) -> Result<Self> {
+        unarchive(&aligned(bytes), "received")
+    }
 }

@@ -2,9 +2,10 @@
 
 use std::cell::RefCell;
 
-use crate::cache::Weigh;
+use crate::cache::block_cache::MemorySize;
+use crate::error::{ErrorKind, Result};
 use crate::record::archive;
-use crate::{ErrorKind, Result, TermId};
+use crate::term::id::TermId;
 
 const ZSTD_LEVEL: i32 = 1;
 
@@ -68,6 +69,7 @@ impl TermBlock {
         ids.zip(0..self.len()).filter_map(|(id, position)| Some((id, self.get(position)?)))
     }
 
+    /// Where the term at `position` is in the text.
     #[inline]
     pub(super) fn span(&self, position: usize) -> Option<std::ops::Range<usize>> {
         let end = *self.ends.get(position)?;
@@ -83,6 +85,7 @@ impl TermBlock {
         if u32::try_from(self.text.len()).is_err() {
             return Err(ErrorKind::InvalidOption("a term cannot be longer than 4 GiB".into()).into());
         }
+        // Lengths are small and repeat, so they compress better than the offsets would.
         let lengths = self.ends.iter().scan(0, |start, &end| Some((end - std::mem::replace(start, end)) as u32));
         let lengths: Vec<u8> = lengths.flat_map(u32::to_le_bytes).collect();
         archive(&StoredTerms { lengths: compress(&lengths)?, text: compress(self.text.as_bytes())? })
@@ -97,11 +100,12 @@ impl TermBlock {
         });
         let ends = Vec::from_iter(ends);
         let text = String::from_utf8(decompress(&stored.text)?).ok()?;
+        // This also shows that no term ends beyond the text.
         ends.iter().all(|end| text.is_char_boundary(*end)).then_some(Self { ends, text })
     }
 }
 
-impl Weigh for TermBlock {
+impl MemorySize for TermBlock {
     fn bytes(&self) -> usize {
         self.text.capacity() + self.ends.capacity() * size_of::<usize>()
     }
@@ -109,7 +113,9 @@ impl Weigh for TermBlock {
 
 #[cfg(test)]
 mod tests {
+
     use super::*;
+    use crate::testing::mutated;
 
     #[test]
     fn damaged_bytes_decode_to_nothing_or_to_a_readable_block() {
@@ -118,7 +124,7 @@ mod tests {
         ["<urn:é", "", "\"text", "_b"].repeat(9).iter().for_each(|term| block.push(term));
         let bytes = block.encode().unwrap();
         assert_eq!(TermBlock::decode(&bytes).unwrap().terms(TermId::from_bits(1), 1).count(), 27);
-        for block in (0..5000).filter_map(|_| TermBlock::decode(&crate::record::mutated(&bytes, &mut random))) {
+        for block in (0..5000).filter_map(|_| TermBlock::decode(&mutated(&bytes, &mut random))) {
             assert!(
                 (0..block.len()).all(|position| block.span(position).and_then(|span| block.text.get(span)).is_some())
             );

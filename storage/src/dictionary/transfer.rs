@@ -3,35 +3,48 @@
 use std::sync::Arc;
 
 use super::block::TermBlock;
-use super::{Dictionary, Place, TermReader};
+use super::reader::TermReader;
+use super::shard::{TermBlockEntry, TermBlockRef};
+use super::term_dictionary::Dictionary;
+use crate::error::{Error, Result};
 use crate::record::aligned;
-use crate::run::Row;
-use crate::{Error, Operation, Result, TermId};
+use crate::run::row::Row;
+use crate::term::id::TermId;
 
-const TERM_BYTES_AT_ONCE: usize = 1 << 20;
+const BATCH_BYTES: usize = 1 << 20;
 
 impl Dictionary {
-    /// Passes on the operations that copy a whole shard.
-    pub(crate) fn copy_out(&self, number: usize, emit: &mut dyn FnMut(Operation) -> Result<()>) -> Result<()> {
-        for (first, _, place) in self.shards[number].places() {
+    /// Passes on each encoded block of a shard, with the id of its first term.
+    pub(crate) fn export_blocks(
+        &self,
+        number: usize,
+        mut emit: impl FnMut(TermId, Vec<u8>) -> Result<()>,
+    ) -> Result<()> {
+        for TermBlockEntry { first, place, .. } in self.shards[number].entries() {
             let bytes = match place {
-                Place::Stored(extent) => extent.read()?,
-                Place::Resident(block) => block.encode()?,
+                TermBlockRef::Stored(extent) => extent.read()?,
+                TermBlockRef::Resident(block) => block.encode()?,
             };
-            emit(Operation::TermBlock(self.id(number, first), bytes.into_vec()))?;
+            emit(self.id(number, first), bytes.into_vec())?;
         }
-        emit(Operation::ShardEnd(self.id(number, self.shards[number].next)))
+        Ok(())
     }
 
-    /// Passes on the operations that bring a copy of a shard from `old` to this version.
-    pub(crate) fn catch_up(
+    /// The id that a shard gives out next.
+    pub(crate) fn next_id(&self, number: usize) -> TermId {
+        self.id(number, self.shards[number].next)
+    }
+
+    /// Passes on the terms that a shard has gained since `old`, in order and in batches.
+    pub(crate) fn export_new_terms(
         &self,
         old: &Self,
         number: usize,
-        emit: &mut dyn FnMut(Operation) -> Result<()>,
+        mut emit: impl FnMut(Vec<String>) -> Result<()>,
     ) -> Result<()> {
         let new = &self.shards[number];
         let old = &old.shards[number];
+        // Each side is the count of the numbers that have no term, which only a sweep changes.
         if new.next - new.terms != old.next - old.terms {
             return Err(Error::unavailable("terms were swept away while the shards were copied"));
         }
@@ -42,24 +55,25 @@ impl Dictionary {
             let term = reader.get(self.id(number, sequence))?;
             bytes += term.len();
             terms.push(term.to_owned());
-            if bytes > TERM_BYTES_AT_ONCE || sequence + 1 == new.next {
+            if bytes > BATCH_BYTES || sequence + 1 == new.next {
                 bytes = 0;
-                emit(Operation::Intern(std::mem::take(&mut terms)))?;
+                emit(std::mem::take(&mut terms))?;
             }
         }
         Ok(())
     }
 
-    /// Takes an [`Operation::TermBlock`], and returns the rows to index it by.
+    /// Takes a block from [`Self::export_blocks`], and returns the rows to index it by.
     pub(crate) fn receive(&mut self, first: TermId, bytes: &[u8]) -> Result<Vec<Row>> {
         let block = TermBlock::decode(&aligned(bytes)).ok_or_else(|| Error::damaged("received terms are malformed"))?;
         self.skip_to(first)?;
         let rows: Vec<Row> =
-            block.terms(first, self.shards()).map(|(id, term)| Row::pair(self.hash(term).1, id)).collect();
+            block.terms(first, self.shards()).map(|(id, term)| Row::pair(self.hash(term).key, id)).collect();
         let number = self.shard_of(first);
-        let place = Place::Stored(self.pages.write(bytes)?);
+        let place = TermBlockRef::Stored(self.pages.write(bytes)?);
         let shard = Arc::make_mut(&mut self.shards[number]);
         shard.append(shard.next, rows.len() as u32, place);
+        // The block's gaps use up numbers too.
         shard.next += block.len() as u64;
         Ok(rows)
     }

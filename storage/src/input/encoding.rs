@@ -4,19 +4,20 @@ use std::io::{self, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::{Reader, peek};
+use super::reader::{InputReader, peek};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
 /// A byte-order mark decides first, then `label`, then an XML declaration.
-pub(super) fn to_utf8<'a>(reader: Reader<'a>, label: Option<&str>) -> io::Result<Reader<'a>> {
+pub(super) fn to_utf8<'a>(reader: InputReader<'a>, label: Option<&str>) -> io::Result<InputReader<'a>> {
     let named = |label: &[u8]| {
         let problem =
             || format!("the encoding {:?} is unknown; name one with --encoding", String::from_utf8_lossy(label));
         Encoding::for_label_no_replacement(label).ok_or_else(|| io::Error::other(problem()))
     };
     let (start, mut reader) = peek(reader, 256)?;
-    let (encoding, mark) = match (&start[..], Encoding::for_bom(&start), label) {
+    let (encoding, mark_bytes) = match (&start[..], Encoding::for_bom(&start), label) {
+        // This comes first, since the mark of UTF-32LE starts as that of UTF-16LE does.
         ([0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] | [_, 0, 0, 0, ..] | [0, 0, 0, _, ..], ..) => {
             return Err(io::Error::other("it is binary or UTF-32; save it as UTF-8"));
         }
@@ -30,10 +31,12 @@ pub(super) fn to_utf8<'a>(reader: Reader<'a>, label: Option<&str>) -> io::Result
         // A declaration that can be read as ASCII is not in UTF-16, whatever it says.
         _ => (declared(&start).map_or(Ok(UTF_8), |at| named(&start[at]))?.output_encoding(), 0),
     };
-    reader.read_exact(&mut [0; 3][..mark])?;
+    // The byte-order mark is skipped.
+    reader.read_exact(&mut [0; 3][..mark_bytes])?;
     if encoding != UTF_8 {
         let decoder = encoding.new_decoder_without_bom_handling();
-        reader = Box::new(Transcoder { reader, decoder, output: io::Cursor::default(), offset: mark, ended: false });
+        reader =
+            Box::new(Transcoder { reader, decoder, output: io::Cursor::default(), offset: mark_bytes, ended: false });
     }
     declare_utf8(reader)
 }
@@ -47,7 +50,7 @@ fn declared(start: &[u8]) -> Option<std::ops::Range<usize>> {
 }
 
 /// Makes an XML declaration tell the truth about the decoded text, since the RDF/XML parser insists on UTF-8.
-fn declare_utf8(mut reader: Reader<'_>) -> io::Result<Reader<'_>> {
+fn declare_utf8(mut reader: InputReader<'_>) -> io::Result<InputReader<'_>> {
     let mut start = Vec::new();
     reader.by_ref().take(256).read_to_end(&mut start)?;
     if let Some(name) = declared(&start) {
@@ -58,7 +61,7 @@ fn declare_utf8(mut reader: Reader<'_>) -> io::Result<Reader<'_>> {
 
 /// Fails on malformed input, where a browser would put a replacement character.
 struct Transcoder<'a> {
-    reader: Reader<'a>,
+    reader: InputReader<'a>,
     decoder: Decoder,
     output: io::Cursor<Vec<u8>>,
     offset: usize,

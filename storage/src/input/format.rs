@@ -2,8 +2,8 @@
 
 use oxrdfio::RdfFormat;
 
-use super::compression;
-use crate::{Error, Result};
+use super::compression::COMPRESSED_EXTENSIONS;
+use crate::error::{Error, Result};
 
 /// The syntax with this name, file extension or media type, in any case.
 pub fn parse_format(name: &str) -> Option<RdfFormat> {
@@ -24,9 +24,9 @@ pub fn parse_format(name: &str) -> Option<RdfFormat> {
 }
 
 /// Goes by the name's extension, and where that leaves it open, by the text at the `start`.
-pub(super) fn detect(name: &str, start: &[u8]) -> Result<RdfFormat> {
+pub(super) fn detect_format(name: &str, start: &[u8]) -> Result<RdfFormat> {
     let lower = name.to_ascii_lowercase();
-    let extension = lower.split('.').skip(1).filter(|part| !compression::EXTENSIONS.contains(part)).last();
+    let extension = lower.split('.').skip(1).filter(|part| !COMPRESSED_EXTENSIONS.contains(part)).last();
     let start = String::from_utf8_lossy(start);
     let start = start.trim_start();
     // An XML start tag has white space before its `>`, if only for a namespace. An IRI has none.

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use crate::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind};
 
 /// What a load refuses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,37 +24,40 @@ impl Default for InputLimits {
 impl InputLimits {
     pub(crate) const NONE: Self = Self { term_bytes: usize::MAX, entity_expansion: u64::MAX, document_bytes: u64::MAX };
 
-    pub(super) fn too_long(&self, what: &str) -> Exceeded {
-        Exceeded(format!("{what} is longer than the limit of {} bytes (max-term-size)", self.term_bytes))
+    pub(super) fn too_long(&self, what: &str) -> LimitExceeded {
+        LimitExceeded(format!("{what} is longer than the limit of {} bytes (max-term-size)", self.term_bytes))
     }
 }
 
 /// A limit that was passed.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct Exceeded(pub String);
+pub(super) struct LimitExceeded(String);
 
-impl Exceeded {
+impl LimitExceeded {
     pub(super) fn at(&self, place: impl std::fmt::Display) -> Error {
         ErrorKind::TooLarge(format!("{place}: {self}")).into()
     }
 }
 
-/// Fails once more than `most` bytes have been read.
-pub(super) struct Bounded<R> {
+/// Fails once more than `max_bytes` bytes have been read.
+pub(super) struct BoundedReader<R> {
     pub inner: R,
     pub read: u64,
-    pub most: u64,
+    pub max_bytes: u64,
 }
 
-impl<R: Read> Read for Bounded<R> {
+impl<R: Read> Read for BoundedReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.inner.read(buffer)?;
         self.read += count as u64;
-        if self.read > self.most {
-            let problem = format!("it unpacks to more than the limit of {} bytes (max-upload-size)", self.most);
-            return Err(io::Error::other(Exceeded(problem)));
+        if self.read > self.max_bytes {
+            let problem = format!("it unpacks to more than the limit of {} bytes (max-upload-size)", self.max_bytes);
+            return Err(io::Error::other(LimitExceeded(problem)));
         }
         Ok(count)
     }
 }
+
+/// Triple terms, and JSON's arrays and objects, may nest this deep.
+pub(super) const MAX_NESTING: usize = 128;

@@ -7,41 +7,45 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use oxrdfio::{JsonLdProfileSet, LoadedDocument, RdfFormat, RdfParseError, RdfParser, ReaderQuadParser};
 
+use super::batch::QuadBatch;
+use super::document::{ContextLoader, DocumentInfo};
 use super::encoding::advise;
-use super::screen::{JsonScreen, Screen, restore_language};
-use super::{Chunk, ContextLoader, Origin, Reader};
-use crate::{Error, Result, SyntaxError};
+use super::reader::InputReader;
+use crate::error::{Error, Result, SyntaxError};
+use crate::input::sanitizer::dispatch::Sanitizer;
+use crate::input::sanitizer::json::JsonSanitizer;
+use crate::input::sanitizer::xml::restore_language;
 
 const TOO_LONG: &str = "a term is longer than this syntax's limit of 16 MiB; N-Triples and N-Quads take longer ones";
 
-pub(super) struct Structured<'a> {
-    origin: Arc<Origin>,
-    parser: ReaderQuadParser<Tracked<'a>>,
-    position: Arc<Position>,
+pub(super) struct StructuredParser<'a> {
+    document: Arc<DocumentInfo>,
+    parser: ReaderQuadParser<SanitizedReader<'a>>,
+    position: Arc<ReadPosition>,
 }
 
 /// How far the parser has read, counted from 0. It places the errors that come with no place of their own.
 #[derive(Default)]
-struct Position {
+struct ReadPosition {
     line: AtomicU64,
     column: AtomicU64,
     is_unfinished: AtomicBool,
 }
 
-struct Tracked<'a> {
-    reader: BufReader<Reader<'a>>,
-    position: Arc<Position>,
-    screen: Screen,
-    /// What has passed the screen and the parser has yet to read.
+struct SanitizedReader<'a> {
+    reader: BufReader<InputReader<'a>>,
+    position: Arc<ReadPosition>,
+    sanitizer: Sanitizer,
+    /// What has passed the sanitizer and the parser has yet to read.
     passed: io::Cursor<Vec<u8>>,
 }
 
-/// A fault that the screen found.
+/// A fault that the sanitizer found.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-struct Screened(String);
+struct Refused(String);
 
-impl Position {
+impl ReadPosition {
     fn advance(&self, bytes: &[u8]) {
         let mut line = self.line.load(Relaxed);
         let mut column = self.column.load(Relaxed);
@@ -51,76 +55,80 @@ impl Position {
             column = 0;
         }
         self.line.store(line, Relaxed);
+        // Columns count characters, so UTF-8's continuation bytes are left out.
         self.column.store(column + last_line.iter().filter(|byte| **byte & 0xc0 != 0x80).count() as u64, Relaxed);
     }
 }
 
-impl Read for Tracked<'_> {
+impl Read for SanitizedReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.passed.fill_buf()?.is_empty() {
             let available = self.reader.fill_buf()?;
             // A line's end starts the next portion, so that the position stays on the line that is being parsed.
-            let count = self.screen.portion(available);
+            let count = self.sanitizer.portion(available);
             let count = count - usize::from(count > 1 && available[count - 1] == b'\n');
             if count == 0 {
                 break;
             }
             self.passed.set_position(0);
             self.passed.get_mut().clear();
-            let screened = self.screen.pass(&available[..count], self.passed.get_mut());
-            self.position.advance(&available[..screened.as_ref().map_or_else(|(offset, _)| offset + 1, |()| count)]);
-            screened.map_err(|(_, problem)| io::Error::other(Screened(problem)))?;
-            self.position.is_unfinished.store(!self.screen.is_complete(), Relaxed);
+            let outcome = self.sanitizer.pass(&available[..count], self.passed.get_mut());
+            self.position.advance(&available[..outcome.as_ref().map_or_else(|fault| fault.offset + 1, |()| count)]);
+            outcome.map_err(|fault| io::Error::other(Refused(fault.problem)))?;
+            self.position.is_unfinished.store(!self.sanitizer.is_complete(), Relaxed);
             self.reader.consume(count);
         }
         self.passed.read(buffer)
     }
 }
 
-impl<'a> Structured<'a> {
+impl<'a> StructuredParser<'a> {
     pub(super) fn new(
-        origin: Arc<Origin>,
-        content: Reader<'a>,
+        document: Arc<DocumentInfo>,
+        content: InputReader<'a>,
         base: Option<String>,
         contexts: Option<ContextLoader>,
     ) -> Result<Self> {
-        let mut parser = RdfParser::from_format(origin.format);
+        let mut parser = RdfParser::from_format(document.format);
         if let Some(base) = base {
-            let invalid = |error| Error::input(&origin.name, format_args!("the base <{base}> is not an IRI: {error}"));
+            let invalid =
+                |error| Error::input(&document.name, format_args!("the base <{base}> is not an IRI: {error}"));
             parser = parser.with_base_iri(&base).map_err(invalid)?;
         }
-        let position = Arc::new(Position::default());
-        let screen = Screen::of(origin.format, origin.limits);
+        let position = Arc::new(ReadPosition::default());
+        let sanitizer = Sanitizer::of(document.format, document.limits);
         let passed = io::Cursor::default();
-        let reader = Tracked { reader: BufReader::new(content), position: Arc::clone(&position), screen, passed };
+        let reader =
+            SanitizedReader { reader: BufReader::new(content), position: Arc::clone(&position), sanitizer, passed };
         let contexts = AssertUnwindSafe(contexts);
         let parser = parser.for_reader(reader).with_document_loader(move |iri| {
             let content = contexts.as_ref().ok_or("remote contexts are not enabled")?(iri)?;
-            JsonScreen::default().check(&content).map_err(|(_, problem)| problem)?;
+            JsonSanitizer::default().check(&content).map_err(|fault| fault.problem)?;
             let format = RdfFormat::JsonLd { profile: JsonLdProfileSet::empty() };
             Ok(LoadedDocument { url: iri.to_owned(), content, format })
         });
-        Ok(Self { origin, parser, position })
+        Ok(Self { document, parser, position })
     }
 
-    pub(super) fn next(&mut self, bytes: usize) -> Result<Option<Chunk>> {
-        match self.origin.format {
-            RdfFormat::JsonLd { .. } => stacker::grow(JsonScreen::STACK_BYTES, || self.parse(bytes)),
+    pub(super) fn next(&mut self, bytes: usize) -> Result<Option<QuadBatch>> {
+        match self.document.format {
+            // That parser recurses, and needs more stack than a thread has.
+            RdfFormat::JsonLd { .. } => stacker::grow(JsonSanitizer::STACK_BYTES, || self.parse(bytes)),
             _ => self.parse(bytes),
         }
     }
 
-    fn parse(&mut self, bytes: usize) -> Result<Option<Chunk>> {
-        let mut chunk = Chunk::new(Vec::new(), &self.origin);
-        while chunk.quads.is_empty() || chunk.text.len() < bytes {
+    fn parse(&mut self, bytes: usize) -> Result<Option<QuadBatch>> {
+        let mut batch = QuadBatch::new(Vec::new(), &self.document);
+        while batch.quads.is_empty() || batch.text.len() < bytes {
             match self.parser.next() {
                 Some(Ok(mut quad)) => {
-                    if self.origin.format == RdfFormat::RdfXml {
+                    if self.document.format == RdfFormat::RdfXml {
                         restore_language(&mut quad.object);
                     }
-                    chunk.push(&quad, &self.origin).map_err(|problem| self.syntax_error(problem, None))?;
-                    let Origin { name, limits, .. } = &*self.origin;
-                    if chunk.quads.last().into_iter().flatten().any(|span| span.end - span.start > limits.term_bytes) {
+                    batch.push(&quad, &self.document).map_err(|problem| self.syntax_error(problem, None))?;
+                    let DocumentInfo { name, limits, .. } = &*self.document;
+                    if batch.quads.last().into_iter().flatten().any(|span| span.end - span.start > limits.term_bytes) {
                         return Err(limits
                             .too_long("a term")
                             .at(format_args!("{name}, line {}", self.position.line.load(Relaxed) + 1)));
@@ -128,9 +136,10 @@ impl<'a> Structured<'a> {
                 }
                 Some(Err(RdfParseError::Io(error))) => {
                     return Err(match error.get_ref().and_then(|cause| cause.downcast_ref()) {
-                        Some(Screened(problem)) => self.syntax_error(problem.clone(), None),
+                        Some(Refused(problem)) => self.syntax_error(problem.clone(), None),
+                        // That is how the parsers report a token that overflows their buffer.
                         None if error.kind() == io::ErrorKind::OutOfMemory => self.syntax_error(TOO_LONG.into(), None),
-                        None => self.origin.read_error(&error),
+                        None => self.document.read_error(&error),
                     });
                 }
                 Some(Err(RdfParseError::Syntax(error))) => {
@@ -143,13 +152,13 @@ impl<'a> Structured<'a> {
                 None => break,
             }
         }
-        Ok((!chunk.quads.is_empty()).then_some(chunk))
+        Ok((!batch.quads.is_empty()).then_some(batch))
     }
 
     fn syntax_error(&self, message: String, place: Option<(u64, u64)>) -> Error {
         let read_so_far = (self.position.line.load(Relaxed) + 1, self.position.column.load(Relaxed).max(1));
         let (line, column) = place.unwrap_or(read_so_far);
-        SyntaxError { document: self.origin.name.clone(), line, column, message: complaint(message) }.into()
+        SyntaxError { document: self.document.name.clone(), line, column, message: complaint(message) }.into()
     }
 }
 

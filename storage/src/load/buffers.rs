@@ -1,24 +1,30 @@
-//! The rows of one stream that a sorter holds in memory.
+//! The rows of one partition that a sorter holds in memory.
 
 use rayon::slice::ParallelSliceMut;
 
-use crate::run::Row;
-use crate::{Side, TermId};
+use crate::run::row::Row;
+use crate::table::side::Side;
+use crate::term::id::TermId;
 
-/// A full chunk is followed by another, up to this size. Growing it would copy it, and touch twice the memory.
-const LARGEST_CHUNK: usize = 1 << 14;
+/// A full buffer is followed by another, up to this size. Growing it would copy it, and touch twice the memory.
+const MAX_BUFFER_ROWS: usize = 1 << 14;
 
 #[derive(Default)]
-pub(super) struct Buffers(Vec<Chunk>);
+pub(super) struct RowBuffers {
+    buffers: Vec<RowBuffer>,
+}
 
-enum Chunk {
+enum RowBuffer {
     /// Rows of one graph whose ids fit 32 bits, as single words. They sort three times as fast.
-    Packed(Vec<u64>, TermId),
+    Packed {
+        words: Vec<u64>,
+        graph: TermId,
+    },
     Wide(Vec<Row>),
 }
 
-pub(super) enum Sorted {
-    Packed(std::vec::IntoIter<u64>, TermId),
+pub(super) enum SortedRows {
+    Packed { words: std::vec::IntoIter<u64>, graph: TermId },
     Wide(std::vec::IntoIter<Row>),
 }
 
@@ -30,80 +36,82 @@ fn unpack(word: u64, graph: TermId) -> Row {
     Row { key: TermId::from_bits(word >> 32), value: TermId::from_bits(word & u64::from(u32::MAX)), graph }
 }
 
-impl Chunk {
+impl RowBuffer {
     fn len(&self) -> usize {
         match self {
-            Self::Packed(words, _) => words.len(),
+            Self::Packed { words, .. } => words.len(),
             Self::Wide(rows) => rows.len(),
         }
     }
 }
 
-impl Buffers {
+impl RowBuffers {
     #[inline]
     pub(super) fn push(&mut self, row: Row) {
-        match (self.0.last_mut(), pack(row)) {
-            (Some(Chunk::Packed(words, graph)), Some(word))
+        match (self.buffers.last_mut(), pack(row)) {
+            (Some(RowBuffer::Packed { words, graph }), Some(word))
                 if *graph == row.graph && words.len() < words.capacity() =>
             {
                 words.push(word)
             }
-            (Some(Chunk::Wide(rows)), _) if rows.len() < rows.capacity() => rows.push(row),
+            (Some(RowBuffer::Wide(rows)), _) if rows.len() < rows.capacity() => rows.push(row),
             (last, word) => {
-                let room = (2 * last.as_deref().map_or(2, Chunk::len)).min(LARGEST_CHUNK);
-                // Once a stream has a wide row it is sorted wide, so that nothing is gained by packing more.
-                let packs = last.is_none_or(|last| matches!(last, Chunk::Packed(_, graph) if *graph == row.graph));
-                self.0.push(match word.filter(|_| packs) {
-                    Some(word) => Chunk::Packed(starting_with(word, room), row.graph),
-                    None => Chunk::Wide(starting_with(row, room)),
+                let capacity = (2 * last.as_deref().map_or(2, RowBuffer::len)).min(MAX_BUFFER_ROWS);
+                // Once a partition has a wide row it is sorted wide, so that nothing is gained by packing more.
+                let packs =
+                    last.is_none_or(|last| matches!(last, RowBuffer::Packed { graph, .. } if *graph == row.graph));
+                self.buffers.push(match word {
+                    Some(word) if packs => RowBuffer::Packed { words: starting_with(word, capacity), graph: row.graph },
+                    _ => RowBuffer::Wide(starting_with(row, capacity)),
                 });
             }
         }
     }
 
     pub(super) fn append(&mut self, other: Self) {
-        self.0.extend(other.0);
+        self.buffers.extend(other.buffers);
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.buffers.is_empty()
     }
 
     /// The rows in order: as filed for `Subject`, and flipped for `Object`.
-    pub(super) fn sorted(&self, side: Side, parallel: bool) -> Sorted {
-        let count = self.0.iter().map(Chunk::len).sum();
-        if let Some((chunks, graph)) = self.packed() {
+    pub(super) fn sorted(&self, side: Side, parallel: bool) -> SortedRows {
+        let count = self.buffers.iter().map(RowBuffer::len).sum();
+        if let Some((buffers, graph)) = self.packed() {
             let mut words = Vec::with_capacity(count);
-            let turn = if side == Side::Subject { 0 } else { 32 };
-            chunks.iter().for_each(|chunk| words.extend(chunk.iter().map(|word| word.rotate_left(turn))));
-            return Sorted::Packed(sort(words, parallel), graph);
+            // Exchanging the halves of a word flips its row.
+            let rotation = if side == Side::Subject { 0 } else { 32 };
+            buffers.iter().for_each(|buffer| words.extend(buffer.iter().map(|word| word.rotate_left(rotation))));
+            return SortedRows::Packed { words: sort(words, parallel), graph };
         }
         let mut rows = Vec::with_capacity(count);
-        for chunk in &self.0 {
-            match chunk {
-                Chunk::Packed(words, graph) => rows.extend(words.iter().map(|word| unpack(*word, *graph))),
-                Chunk::Wide(wide) => rows.extend_from_slice(wide),
+        for buffer in &self.buffers {
+            match buffer {
+                RowBuffer::Packed { words, graph } => rows.extend(words.iter().map(|word| unpack(*word, *graph))),
+                RowBuffer::Wide(wide) => rows.extend_from_slice(wide),
             }
         }
         if side == Side::Object {
             rows.iter_mut().for_each(|row| *row = row.flipped());
         }
-        Sorted::Wide(sort(rows, parallel))
+        SortedRows::Wide(sort(rows, parallel))
     }
 
-    /// The words of each chunk, if all rows are packed and of one graph.
+    /// The words of each buffer, if all rows are packed and of one graph.
     fn packed(&self) -> Option<(Vec<&[u64]>, TermId)> {
-        let Some(Chunk::Packed(_, graph)) = self.0.first() else { return None };
-        let chunks = self.0.iter().map(|chunk| match chunk {
-            Chunk::Packed(words, own) if own == graph => Some(words.as_slice()),
+        let Some(RowBuffer::Packed { graph, .. }) = self.buffers.first() else { return None };
+        let buffers = self.buffers.iter().map(|buffer| match buffer {
+            RowBuffer::Packed { words, graph: own } if own == graph => Some(words.as_slice()),
             _ => None,
         });
-        Some((chunks.collect::<Option<_>>()?, *graph))
+        Some((buffers.collect::<Option<_>>()?, *graph))
     }
 }
 
-fn starting_with<T>(first: T, room: usize) -> Vec<T> {
-    let mut list = Vec::with_capacity(room);
+fn starting_with<T>(first: T, capacity: usize) -> Vec<T> {
+    let mut list = Vec::with_capacity(capacity);
     list.push(first);
     list
 }
@@ -117,13 +125,13 @@ fn sort<T: Ord + Send>(mut list: Vec<T>, parallel: bool) -> std::vec::IntoIter<T
     list.into_iter()
 }
 
-impl Iterator for Sorted {
+impl Iterator for SortedRows {
     type Item = Row;
 
     #[inline]
     fn next(&mut self) -> Option<Row> {
         match self {
-            Self::Packed(words, graph) => words.next().map(|word| unpack(word, *graph)),
+            Self::Packed { words, graph } => words.next().map(|word| unpack(word, *graph)),
             Self::Wide(rows) => rows.next(),
         }
     }

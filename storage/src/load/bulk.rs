@@ -5,30 +5,36 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::build::add_rows;
+use super::external_sort::ExternalSorter;
 use super::interner::Interner;
-use super::sorter::Sorter;
-use super::{LoadProgress, build};
-use crate::run::Row;
-use crate::{Draft, Result, Shards, Snapshot, TermId};
+use super::options::LoadProgress;
+use crate::cancel::CancelToken;
+use crate::error::Result;
+use crate::mvcc::snapshot::Snapshot;
+use crate::run::row::Row;
+use crate::term::id::TermId;
+use crate::term::shards::Shards;
 
-pub(crate) struct Bulk {
+pub(crate) struct BulkLoad {
     pub(super) interner: Interner<'static>,
-    /// Those that no thread is using.
-    sorters: Mutex<Vec<Sorter<TermId>>>,
+    /// The sorters that no thread is using.
+    idle_sorters: Mutex<Vec<ExternalSorter<TermId>>>,
     /// How many there are in all. They share the memory equally.
-    made: AtomicUsize,
+    sorter_count: AtomicUsize,
     held: Shards,
     scratch: PathBuf,
     memory: usize,
 }
 
-impl Bulk {
+impl BulkLoad {
     pub(crate) fn new(base: &Snapshot, memory: usize) -> Self {
+        // A quarter of the memory is for terms, a quarter for the tables' rows, and an eighth for the directories'.
         let interner = Interner::new(base.dictionary.clone(), memory / 4);
         Self {
             interner,
-            sorters: Mutex::default(),
-            made: 0.into(),
+            idle_sorters: Mutex::default(),
+            sorter_count: 0.into(),
             held: base.held(),
             scratch: base.pages.folder.scratch(),
             memory,
@@ -39,22 +45,29 @@ impl Bulk {
         self.interner.intern(terms)
     }
 
+    /// Files rows of subject, predicate, object and graph under their predicates. Many threads may call it at once.
     pub(crate) fn add(&self, quads: &[[TermId; 4]]) -> Result<()> {
-        let idle = self.sorters.lock().pop();
-        let made = self.made.fetch_add(idle.is_none().into(), Relaxed) + usize::from(idle.is_none());
-        let mut sorter = idle.unwrap_or_else(|| Sorter::new(self.scratch.clone(), 0, true));
-        sorter.set_memory(self.memory / 4 / made);
+        let idle = self.idle_sorters.lock().pop();
+        // A thread that finds none idle makes one more.
+        let new_sorters = usize::from(idle.is_none());
+        let sorter_count = self.sorter_count.fetch_add(new_sorters, Relaxed) + new_sorters;
+        let mut sorter = idle.unwrap_or_else(|| ExternalSorter::new(self.scratch.clone(), 0, true));
+        sorter.set_memory(self.memory / 4 / sorter_count);
         let own = quads.iter().filter(|quad| self.held.owns(quad[0]));
         sorter.extend(own.map(|&[key, predicate, value, graph]| (predicate, Row { key, value, graph })))?;
-        self.sorters.lock().push(sorter);
+        self.idle_sorters.lock().push(sorter);
         Ok(())
     }
 
-    pub(crate) fn finish(self, draft: &mut Draft, progress: &LoadProgress) -> Result<()> {
-        self.interner.finish(&mut draft.next.dictionary)?;
-        let directories = Sorter::new(self.scratch, self.memory / 8, false);
-        let added = build::add_rows(&mut draft.next, self.sorters.into_inner(), directories, progress, &draft.stop)?;
-        draft.changes.iter_mut().zip(added).for_each(|(changes, added)| changes.added += added);
-        Ok(())
+    /// Builds the blocks, and puts them into `snapshot`. Returns how many quads were new in each shard.
+    pub(crate) fn finish(
+        self,
+        snapshot: &mut Snapshot,
+        progress: &LoadProgress,
+        cancel: &CancelToken,
+    ) -> Result<Vec<u64>> {
+        self.interner.finish(&mut snapshot.dictionary)?;
+        let directories = ExternalSorter::new(self.scratch, self.memory / 8, false);
+        add_rows(snapshot, self.idle_sorters.into_inner(), directories, progress, cancel)
     }
 }

@@ -13,12 +13,11 @@ use std::{fmt, fs, io};
 use parking_lot::RwLock;
 use rkyv::util::AlignedVec;
 
-use crate::disk::{Disk, DiskStep};
-use crate::folder::Folder;
-use crate::{Error, Result};
+use super::address::PAGE_BYTES;
+use crate::disk::file_ops::{Disk, DiskStep};
+use crate::disk::folder::StoreFolder;
+use crate::error::{Error, Result};
 
-/// Seventeen of these fit a sled leaf. A larger leaf would move to a blob file.
-pub(super) const PAGE_BYTES: usize = 7 << 10;
 /// sled's own cache is kept small: the hot path reads decoded blocks from ours.
 const SLED_CACHE_BYTES: u64 = 1 << 20;
 /// Each of the 256 parts of that cache evicts only at every 64th access, so that scattered reads would pile up a
@@ -32,28 +31,31 @@ pub(super) struct Volume {
     path: PathBuf,
     disk: Disk,
     db: RwLock<Option<sled::Db>>,
-    is_doomed: AtomicBool,
+    deletes_on_drop: AtomicBool,
 }
 
 impl Volume {
     /// It is opened at the first read.
-    pub(super) fn at(folder: &Folder, number: u64) -> Self {
+    pub(super) fn at(folder: &StoreFolder, number: u64) -> Self {
         let path = folder.pages().join(number.to_string());
-        Self { number, path, disk: folder.disk.clone(), db: RwLock::default(), is_doomed: false.into() }
+        Self { number, path, disk: folder.disk.clone(), db: RwLock::default(), deletes_on_drop: false.into() }
     }
 
-    pub(super) fn create(folder: &Folder, number: u64) -> Result<Self> {
+    pub(super) fn create(folder: &StoreFolder, number: u64) -> Result<Self> {
         let volume = Self::at(folder, number);
-        let db = volume.disk.step(DiskStep::Write, &volume.path, || volume.start()).inspect_err(|_| volume.doom())?;
+        let db = volume
+            .disk
+            .step(DiskStep::Write, &volume.path, || volume.open_db())
+            .inspect_err(|_| volume.delete_on_drop())?;
         *volume.db.write() = Some(db);
         Ok(volume)
     }
 
-    fn start(&self) -> io::Result<sled::Db> {
+    fn open_db(&self) -> io::Result<sled::Db> {
         let config = sled::Config::new().path(&self.path).cache_capacity(SLED_CACHE_BYTES).flush_every_ms(None);
         let started = Instant::now();
         loop {
-            match guarded(|| config.open()) {
+            match catch_sled_panic(|| config.open()) {
                 Err(error) if error.to_string().contains("acquire lock") && started.elapsed() < SLED_LOCK_WAIT => {
                     std::thread::sleep(Duration::from_millis(1));
                 }
@@ -62,23 +64,24 @@ impl Volume {
         }
     }
 
-    fn with<T>(&self, act: impl FnOnce(&sled::Db) -> sled::Result<T>) -> io::Result<T> {
+    fn with_db<T>(&self, act: impl FnOnce(&sled::Db) -> sled::Result<T>) -> io::Result<T> {
         loop {
+            // The database is opened at its first use, by whichever thread gets the write lock.
             if let Some(db) = &*self.db.read() {
-                return guarded(|| act(db));
+                return catch_sled_panic(|| act(db));
             }
             let mut db = self.db.write();
             if db.is_none() {
                 // sled would make a new database in the place of a missing one.
                 self.path.join("db").metadata()?;
-                *db = Some(self.start()?);
+                *db = Some(self.open_db()?);
             }
         }
     }
 
     /// sled writes as it opens, so that is best done before the disk can fill up.
     pub(super) fn open(&self) -> Result<()> {
-        self.with(|_| Ok(())).map_err(Error::io("open", &self.path))
+        self.with_db(|_| Ok(())).map_err(Error::io("open", &self.path))
     }
 
     pub(super) fn write(&self, pages: Range<u64>, bytes: &[u8]) -> Result<()> {
@@ -87,7 +90,7 @@ impl Volume {
                 db.insert(page.to_be_bytes(), [content, &checksum(page, content)].concat()).map(drop)
             })
         };
-        self.disk.step(DiskStep::Write, &self.path, || self.with(insert))
+        self.disk.step(DiskStep::Write, &self.path, || self.with_db(insert))
     }
 
     pub(super) fn read(&self, pages: Range<u64>) -> Result<AlignedVec> {
@@ -100,10 +103,11 @@ impl Volume {
                 (0..IDLE_READS).try_for_each(|_| db.contains_key(page.to_be_bytes()).map(drop))?;
                 db.get(page.to_be_bytes())
             };
-            let value = self.with(get).map_err(|cause| match is_shortage(&cause) {
-                true => Error::io("read", &self.path)(cause),
-                false => damaged(&format_args!("is unreadable: {cause}")),
-            })?;
+            let value = match self.with_db(get) {
+                Ok(value) => value,
+                Err(cause) if is_shortage(&cause) => return Err(Error::io("read", &self.path)(cause)),
+                Err(cause) => return Err(damaged(&format_args!("is unreadable: {cause}"))),
+            };
             match value.ok_or_else(|| damaged(&"is missing"))?.split_last_chunk() {
                 Some((content, sum)) if *sum == checksum(page, content) => bytes.extend_from_slice(content),
                 _ => return Err(damaged(&"fails its checksum")),
@@ -115,29 +119,30 @@ impl Volume {
     /// Makes it durable. Opening it again has sled write its table of contents. Without one, sled would take damage
     /// anywhere for a torn write, and erase what follows.
     pub(super) fn seal(&self) -> Result<()> {
-        self.disk.step(DiskStep::Write, &self.path, || self.with(|db| db.flush()).and_then(|_| self.close()))?;
+        self.disk.step(DiskStep::Write, &self.path, || self.with_db(|db| db.flush()).and_then(|_| self.close()))?;
         self.open()?;
         self.disk.sync_tree(&self.path)?;
+        // The volume's own name is durable only once its parent is synced.
         self.path.parent().map_or(Ok(()), |folder| self.disk.sync(folder))
     }
 
     fn close(&self) -> io::Result<()> {
-        guarded(|| {
+        catch_sled_panic(|| {
             *self.db.write() = None;
             Ok(())
         })
     }
 
     /// Has it deleted once its last reader is done.
-    pub(super) fn doom(&self) {
-        self.is_doomed.store(true, Relaxed);
+    pub(super) fn delete_on_drop(&self) {
+        self.deletes_on_drop.store(true, Relaxed);
     }
 }
 
 impl Drop for Volume {
     fn drop(&mut self) {
         let _ = self.close();
-        if *self.is_doomed.get_mut()
+        if *self.deletes_on_drop.get_mut()
             && self.path.exists()
             && let Err(error) = self.disk.step(DiskStep::Remove, &self.path, || fs::remove_dir_all(&self.path))
         {
@@ -149,6 +154,7 @@ impl Drop for Volume {
 /// Whether the system lacks space, memory or file descriptors, which says nothing against a volume.
 fn is_shortage(error: &io::Error) -> bool {
     use io::ErrorKind::{FileTooLarge, OutOfMemory, QuotaExceeded, StorageFull};
+    // ENFILE and EMFILE have no `ErrorKind`.
     const TOO_MANY_FILES: [Option<i32>; 2] = [Some(23), Some(24)];
     [StorageFull, QuotaExceeded, FileTooLarge, OutOfMemory].contains(&error.kind())
         || TOO_MANY_FILES.contains(&error.raw_os_error())
@@ -163,7 +169,7 @@ fn checksum(page: u64, content: &[u8]) -> [u8; 4] {
 }
 
 /// sled panics at some kinds of damage to its file, and at a failed fsync.
-fn guarded<T>(act: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
+fn catch_sled_panic<T>(act: impl FnOnce() -> sled::Result<T>) -> io::Result<T> {
     match catch_unwind(AssertUnwindSafe(act)) {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(sled::Error::Io(cause))) => Err(cause),

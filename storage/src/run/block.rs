@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::Row;
-use crate::TermId;
-use crate::cache::Weigh;
+use super::row::Row;
+use crate::cache::block_cache::MemorySize;
+use crate::term::id::TermId;
 
 /// Keys get a rank index if it takes at most this many bits per key.
 const RANK_BITS_PER_KEY: u64 = 128;
@@ -19,19 +19,27 @@ pub struct Block {
     /// One entry if every row has the same graph.
     graphs: Box<[TermId]>,
     /// One bit per id from the first key on, with the count of keys before each word: a lookup with no search.
-    ranks: Box<[(u64, u16)]>,
+    ranks: Box<[RankWord]>,
+}
+
+/// Which of 64 consecutive ids are keys.
+#[derive(Clone, Copy, Default)]
+struct RankWord {
+    word: u64,
+    /// How many keys come before them.
+    before: u16,
 }
 
 /// The graph column of a [`Block`].
 #[derive(Clone, Copy)]
-pub enum Graphs<'a> {
+pub enum GraphColumn<'a> {
     /// Every row has this graph.
     Same(TermId),
     /// One graph per row.
     Each(&'a [TermId]),
 }
 
-impl Graphs<'_> {
+impl GraphColumn<'_> {
     /// The graph of one row.
     #[inline]
     pub fn at(self, row: usize) -> TermId {
@@ -80,10 +88,10 @@ impl Block {
 
     /// The graph of every row.
     #[inline]
-    pub fn graphs(&self) -> Graphs<'_> {
+    pub fn graphs(&self) -> GraphColumn<'_> {
         match *self.graphs {
-            [graph] => Graphs::Same(graph),
-            _ => Graphs::Each(&self.graphs),
+            [graph] => GraphColumn::Same(graph),
+            _ => GraphColumn::Each(&self.graphs),
         }
     }
 
@@ -112,10 +120,11 @@ impl Block {
     #[inline]
     fn index_of(&self, key: TermId) -> Option<usize> {
         if self.ranks.is_empty() {
-            return search(&self.keys, key);
+            return interpolation_search(&self.keys, key);
         }
+        // A key below the first wraps around to a bit beyond the end.
         let bit = key.bits().wrapping_sub(self.keys[0].bits());
-        let &(word, before) = self.ranks.get((bit / 64) as usize)?;
+        let &RankWord { word, before } = self.ranks.get((bit / 64) as usize)?;
         let mask = 1 << (bit % 64);
         (word & mask != 0).then(|| usize::from(before) + (word & (mask - 1)).count_ones() as usize)
     }
@@ -152,11 +161,15 @@ impl Block {
 
 /// Starts where the key would be if the keys were evenly spread, as hashes are and ids nearly. A plain binary search
 /// would wait for memory at almost every step.
-fn search(keys: &[TermId], key: TermId) -> Option<usize> {
+fn interpolation_search(keys: &[TermId], key: TermId) -> Option<usize> {
     let first = keys.first()?.bits();
     let last = keys.last()?.bits();
-    let share = key.bits().checked_sub(first).filter(|_| key.bits() <= last)? as f64 / (last - first).max(1) as f64;
+    if key.bits() < first || key.bits() > last {
+        return None;
+    }
+    let share = (key.bits() - first) as f64 / (last - first).max(1) as f64;
     let guess = ((share * keys.len() as f64) as usize).min(keys.len() - 1);
+    // Gallop away from the guess until the key lies in `start..end`.
     let mut start = guess;
     let mut end = guess + 1;
     let mut step = 8;
@@ -173,23 +186,25 @@ fn search(keys: &[TermId], key: TermId) -> Option<usize> {
     keys[start..end].binary_search(&key).ok().map(|index| start + index)
 }
 
-fn rank_index(keys: &[TermId]) -> Option<Box<[(u64, u16)]>> {
+/// `None` if the keys are too sparse for it.
+fn rank_index(keys: &[TermId]) -> Option<Box<[RankWord]>> {
     let first = keys.first()?.bits();
     let span = keys.last()?.bits() - first;
     if span > keys.len() as u64 * RANK_BITS_PER_KEY {
         return None;
     }
-    let mut ranks = vec![(0, 0); (span / 64 + 1) as usize];
+    let mut ranks = vec![RankWord::default(); (span / 64 + 1) as usize];
+    // Going backwards leaves in each word the index of its first key.
     for (index, key) in keys.iter().enumerate().rev() {
         let bit = key.bits() - first;
-        let (word, before) = &mut ranks[(bit / 64) as usize];
+        let RankWord { word, before } = &mut ranks[(bit / 64) as usize];
         *word |= 1 << (bit % 64);
         *before = index as u16;
     }
     Some(ranks.into())
 }
 
-impl Weigh for Block {
+impl MemorySize for Block {
     fn bytes(&self) -> usize {
         let ids = self.keys.len() + self.values.len() + self.graphs.len();
         size_of::<Self>() + ids * size_of::<TermId>() + size_of_val(&*self.starts) + size_of_val(&*self.ranks)
@@ -198,6 +213,7 @@ impl Weigh for Block {
 
 #[cfg(test)]
 mod tests {
+
     use super::*;
 
     #[test]
@@ -209,7 +225,7 @@ mod tests {
             keys.sort();
             keys.dedup();
             for key in keys.iter().flat_map(|key| [0, 1].map(|step| TermId::from_bits(key.bits() ^ step))) {
-                assert_eq!(search(&keys, key), keys.binary_search(&key).ok());
+                assert_eq!(interpolation_search(&keys, key), keys.binary_search(&key).ok());
             }
         }
     }

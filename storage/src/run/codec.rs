@@ -1,26 +1,31 @@
 //! The stored form of a block: five columns of bit-packed integers in an rkyv record.
 
-use super::column::Column;
-use super::{BLOCK_ROWS, Block, Row};
+use super::block::Block;
+use super::column::PackedColumn;
+use super::row::{BLOCK_ROWS, Row};
+use crate::error::Result;
 use crate::record::archive;
-use crate::{Result, TermId};
+use crate::term::id::TermId;
 
 #[derive(rkyv::Archive, rkyv::Serialize)]
 struct StoredBlock {
     /// The distinct keys.
-    keys: Column,
+    keys: PackedColumn,
     /// How many rows each key has.
-    counts: Column,
+    counts: PackedColumn,
     /// The first value of each key.
-    firsts: Column,
+    firsts: PackedColumn,
     /// Each later value of a key, less the one before it.
-    gaps: Column,
-    graphs: Column,
+    gaps: PackedColumn,
+    graphs: PackedColumn,
 }
 
 /// `rows` are sorted, and at most [`BLOCK_ROWS`].
-pub(crate) fn encode(rows: &[Row]) -> Result<rkyv::util::AlignedVec> {
-    let [mut keys, mut counts, mut firsts, mut gaps] = std::array::from_fn(|_| Vec::with_capacity(rows.len()));
+pub(crate) fn encode_block(rows: &[Row]) -> Result<rkyv::util::AlignedVec> {
+    let mut keys = Vec::with_capacity(rows.len());
+    let mut counts = Vec::with_capacity(rows.len());
+    let mut firsts = Vec::with_capacity(rows.len());
+    let mut gaps = Vec::with_capacity(rows.len());
     for group in rows.chunk_by(|a, b| a.key == b.key) {
         keys.push(group[0].key.bits());
         counts.push(group.len() as u64);
@@ -28,18 +33,24 @@ pub(crate) fn encode(rows: &[Row]) -> Result<rkyv::util::AlignedVec> {
         gaps.extend(group.windows(2).map(|pair| pair[1].value.bits() - pair[0].value.bits()));
     }
     let graphs: Vec<u64> = rows.iter().map(|row| row.graph.bits()).collect();
-    let [keys, counts, firsts, gaps, graphs] = [keys, counts, firsts, gaps, graphs].map(|column| Column::pack(&column));
-    archive(&StoredBlock { keys, counts, firsts, gaps, graphs })
+    archive(&StoredBlock {
+        keys: PackedColumn::pack(&keys),
+        counts: PackedColumn::pack(&counts),
+        firsts: PackedColumn::pack(&firsts),
+        gaps: PackedColumn::pack(&gaps),
+        graphs: PackedColumn::pack(&graphs),
+    })
 }
 
 /// `bytes` are aligned for rkyv. Returns `None` if they are not a block.
-pub(crate) fn decode(bytes: &[u8]) -> Option<Block> {
+pub(crate) fn decode_block(bytes: &[u8]) -> Option<Block> {
     let stored = rkyv::access::<ArchivedStoredBlock, rkyv::rancor::Failure>(bytes).ok()?;
     let keys = stored.keys.unpack()?;
     let counts = stored.counts.unpack()?;
     let firsts = stored.firsts.unpack()?;
     let gaps = stored.gaps.unpack()?;
     let graphs = stored.graphs.unpack()?;
+    // A block's methods index without further checks, so what they rely on is checked here.
     let consistent = counts.len() == keys.len()
         && firsts.len() == keys.len()
         && graphs.len() == keys.len() + gaps.len()
@@ -54,7 +65,9 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Block> {
     for (count, mut value) in counts.into_iter().zip(firsts) {
         starts.push(values.len() as u16);
         values.push(TermId::from_bits(value));
-        values.extend(gaps.split_off(..usize::try_from(count.checked_sub(1)?).ok()?)?.iter().map(|gap| {
+        // Each value after a key's first is the one before it plus a gap.
+        let own_gaps = gaps.split_off(..usize::try_from(count.checked_sub(1)?).ok()?)?;
+        values.extend(own_gaps.iter().map(|gap| {
             value = value.wrapping_add(*gap);
             TermId::from_bits(value)
         }));
@@ -66,23 +79,51 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<Block> {
 
 #[cfg(test)]
 mod tests {
+
+    use proptest::prelude::*;
+
     use super::*;
+    use crate::testing::{mutated, seeded};
 
     #[test]
     fn damaged_bytes_decode_to_nothing_or_to_a_readable_block() {
         let id = TermId::from_bits;
         let rows: Vec<_> =
             (0..300).map(|n| Row { key: id(n / 3), value: id(n << (n % 3 * 20)), graph: id(n % 2) }).collect();
-        let bytes = encode(&rows).unwrap();
-        assert!(decode(&bytes).unwrap().rows().eq(rows));
+        let bytes = encode_block(&rows).unwrap();
+        assert!(decode_block(&bytes).unwrap().rows().eq(rows));
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
-            if let Some(block) = decode(&crate::record::mutated(&bytes, &mut random)) {
+            if let Some(block) = decode_block(&mutated(&bytes, &mut random)) {
                 assert_eq!(
                     block.keys().iter().map(|key| block.rows_of(*key).len()).sum::<usize>(),
                     block.rows().count()
                 );
             }
+        }
+    }
+
+    fn id() -> impl Strategy<Value = TermId> {
+        prop_oneof![3 => 0..5_u64, 1 => 0..5000_u64, 1 => any::<u64>()].prop_map(TermId::from_bits)
+    }
+
+    fn row() -> impl Strategy<Value = Row> {
+        (id(), id(), id()).prop_map(|(key, value, graph)| Row { key, value, graph })
+    }
+
+    proptest! {
+        #![proptest_config(seeded(128))]
+
+        #[test]
+        fn a_decoded_block_has_the_rows_that_were_encoded_and_finds_each(
+            rows in prop::collection::btree_set(row(), 1..300),
+            probe in row(),
+        ) {
+            let block = decode_block(&encode_block(&Vec::from_iter(rows.iter().copied())).unwrap()).unwrap();
+            prop_assert!(block.rows().eq(rows.iter().copied()));
+            prop_assert!(rows.iter().all(|row| block.contains(*row)));
+            prop_assert_eq!(block.contains(probe), rows.contains(&probe));
+            prop_assert_eq!(block.rows_of(probe.key).len(), rows.iter().filter(|row| row.key == probe.key).count());
         }
     }
 }

@@ -3,23 +3,28 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Block, Run};
-use crate::cache::Memo;
-use crate::{Result, TermId};
+use super::block::Block;
+use super::sorted_run::Run;
+use crate::cache::reader_cache::ReaderCache;
+use crate::error::Result;
+use crate::term::id::TermId;
 
 /// A reader of one [`Run`] that remembers its recent blocks, and so seldom locks the shared cache.
-pub struct Cursor {
+pub struct RunCursor {
     run: Arc<Run>,
-    memo: Memo<Block>,
+    recent_blocks: ReaderCache<Block>,
     /// The block of the previous lookup. Keys often arrive in order.
     current: usize,
 }
 
-impl Cursor {
-    pub(super) fn new(run: Arc<Run>) -> Self {
-        Self { memo: Memo::new(run.blocks()), run, current: 0 }
+impl Run {
+    /// A reader for many lookups.
+    pub fn cursor(self: &Arc<Self>) -> RunCursor {
+        RunCursor { recent_blocks: ReaderCache::new(self.blocks()), run: Arc::clone(self), current: 0 }
     }
+}
 
+impl RunCursor {
     /// The run that this reads.
     pub fn run(&self) -> &Run {
         &self.run
@@ -34,15 +39,16 @@ impl Cursor {
     /// As [`Self::block`], for a reader that keeps the block.
     #[inline]
     pub fn shared_block(&mut self, index: usize) -> Result<&Arc<Block>> {
-        self.memo.get(index, || self.run.block(index))
+        self.recent_blocks.get(index, || self.run.block(index))
     }
 
     /// As [`Run::blocks_of`].
     #[inline]
     pub fn blocks_of(&mut self, key: TermId) -> Range<usize> {
-        let lasts = &self.run.last_keys;
+        let last_keys = &self.run.last_keys;
         let current = self.current;
-        if lasts.get(current).is_some_and(|last| key < *last) && (current == 0 || lasts[current - 1] < key) {
+        // A key that is strictly inside the current block's range needs no search.
+        if last_keys.get(current).is_some_and(|last| key < *last) && (current == 0 || last_keys[current - 1] < key) {
             return current..current + 1;
         }
         let blocks = self.run.blocks_of(key);

@@ -4,17 +4,17 @@
 
 use std::sync::Arc;
 
-use super::Row;
-use crate::Result;
-use crate::cache::Weigh;
-use crate::pages::Extent;
+use super::row::Row;
+use crate::cache::block_cache::MemorySize;
+use crate::error::Result;
+use crate::pages::page_store::Extent;
 
 /// A longer patch is folded into its block in memory, which bounds what one commit copies.
-pub(super) const PATCH_ROWS: usize = 512;
+pub(crate) const PATCH_ROWS: usize = 512;
 
 /// A row to insert or to remove.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Change<R = Row> {
+pub struct RowChange<R = Row> {
     /// The row.
     pub row: R,
     /// Whether it is there afterwards.
@@ -22,13 +22,13 @@ pub struct Change<R = Row> {
 }
 
 /// The block under a patch.
-pub(super) enum Base<B> {
+pub(crate) enum BaseBlock<B> {
     Stored(Arc<Extent>),
     /// It exists only in memory, until it is written.
     Resident(Arc<B>),
 }
 
-impl<B> Clone for Base<B> {
+impl<B> Clone for BaseBlock<B> {
     fn clone(&self) -> Self {
         match self {
             Self::Stored(extent) => Self::Stored(Arc::clone(extent)),
@@ -37,10 +37,10 @@ impl<B> Clone for Base<B> {
     }
 }
 
-impl<B: Weigh> Base<B> {
+impl<B: MemorySize> BaseBlock<B> {
     /// A stored block is read through the block cache.
     #[inline]
-    pub(super) fn block(&self, decode: impl FnOnce(&[u8]) -> Option<B>) -> Result<Arc<B>> {
+    pub(crate) fn block(&self, decode: impl FnOnce(&[u8]) -> Option<B>) -> Result<Arc<B>> {
         match self {
             Self::Stored(extent) => extent.decoded(decode),
             Self::Resident(block) => Ok(Arc::clone(block)),
@@ -51,12 +51,12 @@ impl<B: Weigh> Base<B> {
 /// Hands each of the `old` slots its share of the sorted `changes`, and appends the untouched ones to `slots`.
 ///
 /// `old` is not empty. `apply` appends what a touched slot becomes.
-pub(super) fn route<S, R: Ord>(
+pub(crate) fn route_changes<S, R: Ord>(
     old: &[Arc<S>],
     last_row: impl Fn(&S) -> &R,
-    mut changes: &[Change<R>],
+    mut changes: &[RowChange<R>],
     slots: &mut Vec<Arc<S>>,
-    mut apply: impl FnMut(&Arc<S>, &[Change<R>], &mut Vec<Arc<S>>) -> Result<()>,
+    mut apply: impl FnMut(&Arc<S>, &[RowChange<R>], &mut Vec<Arc<S>>) -> Result<()>,
 ) -> Result<()> {
     let mut next = 0;
     while let Some(change) = changes.first() {
@@ -77,12 +77,12 @@ pub(super) fn route<S, R: Ord>(
 /// The patch that has the effect of `old` and then of `changes`, which are sorted and distinct.
 ///
 /// The changes that make a difference are appended to `effective`.
-pub(super) fn combine<R: Ord + Clone>(
-    old: &[Change<R>],
-    changes: &[Change<R>],
+pub(crate) fn combine_patch<R: Ord + Clone>(
+    old: &[RowChange<R>],
+    changes: &[RowChange<R>],
     base_contains: impl Fn(&R) -> bool,
-    effective: &mut Vec<Change<R>>,
-) -> Vec<Change<R>> {
+    effective: &mut Vec<RowChange<R>>,
+) -> Vec<RowChange<R>> {
     let mut patch = Vec::with_capacity(old.len() + changes.len());
     let mut old = old.iter().peekable();
     for change in changes {
@@ -104,7 +104,7 @@ pub(super) fn combine<R: Ord + Clone>(
 }
 
 /// Visits in order the rows that are left when a patch with the rows `patched` is applied to `base`.
-pub(super) fn for_each_row<R: Ord>(
+pub(crate) fn for_each_patched_row<R: Ord>(
     base: impl Iterator<Item = R>,
     patched: impl Iterator<Item = R>,
     mut visit: impl FnMut(R),
@@ -123,12 +123,52 @@ pub(super) fn for_each_row<R: Ord>(
 }
 
 /// The size that cuts `rows` rows into the fewest blocks of about equal size, so that an overflow leaves no sliver.
-pub(super) fn even_block_rows(rows: usize, max_block_rows: usize) -> usize {
+pub(crate) fn even_block_rows(rows: usize, max_block_rows: usize) -> usize {
     let blocks = rows.div_ceil(max_block_rows).max(1);
     rows.div_ceil(blocks).max(1)
 }
 
 /// Cuts `rows` by [`even_block_rows`].
-pub(super) fn even_blocks<R>(rows: &[R], max_block_rows: usize) -> std::slice::Chunks<'_, R> {
+pub(crate) fn even_blocks<R>(rows: &[R], max_block_rows: usize) -> std::slice::Chunks<'_, R> {
     rows.chunks(even_block_rows(rows.len(), max_block_rows))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+
+    fn batch() -> impl Strategy<Value = BTreeMap<u8, bool>> {
+        prop::collection::btree_map(0..20_u8, any::<bool>(), 0..10)
+    }
+
+    proptest! {
+        #![proptest_config(seeded(256))]
+
+        #[test]
+        fn a_patch_over_a_base_behaves_as_a_set_and_keeps_only_the_differences(
+            base in prop::collection::btree_set(0..20_u8, 0..15),
+            batches in prop::collection::vec(batch(), 1..6),
+        ) {
+            let mut model: BTreeSet<u8> = base.clone();
+            let mut patch = Vec::new();
+            for batch in batches {
+                let mut changes: Vec<_> = batch.into_iter().map(|(row, present)| RowChange { row, present }).collect();
+                let mut effective = Vec::new();
+                patch = combine_patch(&patch, &changes, |row| base.contains(row), &mut effective);
+                changes.retain(|change| if change.present { model.insert(change.row) } else { model.remove(&change.row) });
+                prop_assert_eq!(effective, changes);
+
+                let patched = || patch.iter().map(|change| change.row);
+                prop_assert!(patched().eq(&model ^ &base));
+                let mut rows = Vec::new();
+                for_each_patched_row(base.iter().copied(), patched(), |row| rows.push(row));
+                prop_assert!(rows.iter().eq(&model));
+            }
+        }
+    }
 }

@@ -2,23 +2,29 @@
 
 use std::sync::Arc;
 
-use super::patch::{self, Base, Change, PATCH_ROWS, even_blocks};
-use super::{BLOCK_ROWS, Block, Graphs, Row, codec};
-use crate::cache::Ticket;
-use crate::pages::{Address, Extent, Pages};
-use crate::{Error, Result, TermId};
+use super::block::{Block, GraphColumn};
+use super::codec::{decode_block, encode_block};
+use super::patch::{BaseBlock, PATCH_ROWS, RowChange, combine_patch, even_blocks, for_each_patched_row};
+use super::row::{BLOCK_ROWS, Row};
+use crate::cache::block_cache::CacheHandle;
+use crate::error::{Error, Result};
+use crate::pages::address::ExtentAddress;
+use crate::pages::page_store::{Extent, PageStore};
+use crate::term::id::TermId;
 
-pub(super) struct Slot {
+/// A position in a run: an immutable block, its bounds, and a patch of the changes since.
+pub(super) struct RunSlot {
     /// Bounds on the rows. A removal leaves them wider than they need be.
     pub first: Row,
     pub last: Row,
     pub rows: u32,
     /// The graph of every row, if they are known to share one.
     pub graph: Option<TermId>,
-    base: Base<Block>,
+    base: BaseBlock<Block>,
     /// Sorted. It inserts only rows that the base lacks, and removes only rows that the base has.
-    patch: Vec<Change>,
-    ticket: Ticket,
+    patch: Vec<RowChange>,
+    /// The cache entry of the base and the patch combined.
+    cache_handle: CacheHandle,
 }
 
 #[derive(rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -27,63 +33,74 @@ pub(crate) struct SlotRecord {
     last: Row,
     rows: u32,
     graph: Option<TermId>,
-    address: Address,
+    address: ExtentAddress,
 }
 
-impl Slot {
+impl RunSlot {
     /// `rows` are sorted and not empty.
-    fn over(pages: &Pages, rows: &[Row], base: Base<Block>) -> Self {
+    fn over(pages: &PageStore, rows: &[Row], base: BaseBlock<Block>) -> Self {
         let first = rows[0];
         let last = rows[rows.len() - 1];
         let graph = rows.iter().all(|row| row.graph == first.graph).then_some(first.graph);
-        Self { first, last, rows: rows.len() as u32, graph, base, patch: Vec::new(), ticket: pages.cache.ticket() }
+        Self {
+            first,
+            last,
+            rows: rows.len() as u32,
+            graph,
+            base,
+            patch: Vec::new(),
+            cache_handle: pages.cache.new_handle(),
+        }
     }
 
-    pub(super) fn write(pages: &Arc<Pages>, rows: &[Row]) -> Result<Self> {
-        Ok(Self::over(pages, rows, Base::Stored(pages.write(&codec::encode(rows)?)?)))
+    pub(super) fn write(pages: &Arc<PageStore>, rows: &[Row]) -> Result<Self> {
+        Ok(Self::over(pages, rows, BaseBlock::Stored(pages.write(&encode_block(rows)?)?)))
     }
 
     /// A slot with no rows, about to receive `row`.
-    pub(super) fn blank(pages: &Pages, row: Row) -> Self {
-        Self { rows: 0, ..Self::over(pages, &[row], Base::Resident(Arc::default())) }
+    pub(super) fn blank(pages: &PageStore, row: Row) -> Self {
+        Self { rows: 0, ..Self::over(pages, &[row], BaseBlock::Resident(Arc::default())) }
     }
 
-    /// Identifies this slot's content. A newer slot has a larger stamp.
-    pub(super) fn stamp(&self) -> u64 {
-        self.ticket.number()
+    /// Identifies this slot's content. A newer slot has a larger one.
+    pub(super) fn cache_id(&self) -> u64 {
+        self.cache_handle.number()
     }
 
     /// The extent that holds exactly this slot's rows.
     pub(super) fn extent(&self) -> Option<&Extent> {
         match &self.base {
-            Base::Stored(extent) if self.patch.is_empty() => Some(extent),
+            BaseBlock::Stored(extent) if self.patch.is_empty() => Some(extent),
             _ => None,
         }
     }
 
     fn base(&self) -> Result<Arc<Block>> {
-        self.base.block(codec::decode)
+        self.base.block(decode_block)
     }
 
+    /// The rows with the patch applied. The first reader merges the two into the cache.
     pub(super) fn block(&self) -> Result<Arc<Block>> {
         if self.patch.is_empty() {
             return self.base();
         }
-        self.ticket.get_or_load(|| Ok(Block::from_rows(&patched(&*self.base()?, &self.patch))))
+        self.cache_handle.get_or_load(|| Ok(Block::from_rows(&patched(&*self.base()?, &self.patch))))
     }
 
     /// The rows as they are on disk and not in the cache, with the patch, and the bytes read.
     pub(super) fn reread(&self) -> Result<(Vec<Row>, u64)> {
-        let Base::Stored(extent) = &self.base else { return Ok((self.block()?.rows().collect(), 0)) };
-        let block = codec::decode(&extent.read()?).ok_or_else(|| Error::damaged("a block is malformed"))?;
+        let BaseBlock::Stored(extent) = &self.base else { return Ok((self.block()?.rows().collect(), 0)) };
+        let block = decode_block(&extent.read()?).ok_or_else(|| Error::damaged("a block is malformed"))?;
         Ok((patched(&block, &self.patch), extent.bytes()))
     }
 
+    /// Whether a row with `key` passes `test`. It looks at the patch and the base apart, and in no order.
     pub(super) fn any(&self, key: TermId, test: &mut impl FnMut(Row) -> Result<bool>) -> Result<bool> {
         let patch = &self.patch[self.patch.partition_point(|change| change.row.key < key)..];
         let patch = &patch[..patch.partition_point(|change| change.row.key == key)];
         let base = self.base()?;
         let kept = base.rows_of(key).map(|index| base.row(key, index));
+        // A row of the base that the patch names has been removed.
         let kept = kept.filter(|row| patch.binary_search_by_key(row, |change| change.row).is_err());
         for row in patch.iter().filter(|change| change.present).map(|change| change.row).chain(kept) {
             if test(row)? {
@@ -94,7 +111,7 @@ impl Slot {
     }
 
     pub(super) fn each_of_pair(&self, key: TermId, value: TermId, visit: &mut impl FnMut(Row)) -> Result<()> {
-        let pair = |change: &Change| (change.row.key, change.row.value);
+        let pair = |change: &RowChange| (change.row.key, change.row.value);
         let patch = &self.patch[self.patch.partition_point(|change| pair(change) < (key, value))..];
         let patch = &patch[..patch.partition_point(|change| pair(change) == (key, value))];
         let base = self.base()?;
@@ -107,28 +124,34 @@ impl Slot {
     /// Appends to `slots` what this slot becomes, and to `effective` the changes that made a difference.
     pub(super) fn apply(
         self: &Arc<Self>,
-        pages: &Pages,
-        changes: &[Change],
-        effective: &mut Vec<Change>,
+        pages: &PageStore,
+        changes: &[RowChange],
+        effective: &mut Vec<RowChange>,
         slots: &mut Vec<Arc<Self>>,
     ) -> Result<()> {
         let base = self.base()?;
-        let unchanged = effective.len();
-        let patch = patch::combine(&self.patch, changes, |row| base.contains(*row), effective);
+        let effective_before = effective.len();
+        let patch = combine_patch(&self.patch, changes, |row| base.contains(*row), effective);
 
         let inserted = || patch.iter().filter(|change| change.present).map(|change| change.row);
+        // Each entry of the patch that is not an insert is a delete.
         let rows = base.values().len() + 2 * inserted().count() - patch.len();
-        if effective.len() == unchanged {
-            slots.extend((rows > 0).then(|| Arc::clone(self)));
+        if effective.len() == effective_before {
+            // Nothing has changed. A blank slot that got no row is left out.
+            if rows > 0 {
+                slots.push(Arc::clone(self));
+            }
         } else if patch.len() > PATCH_ROWS {
+            // The patch has grown too long, and becomes new blocks in memory.
             let rows = patched(&base, &patch);
-            let resident = |rows| Self::over(pages, rows, Base::Resident(Arc::new(Block::from_rows(rows))));
+            let resident = |rows| Self::over(pages, rows, BaseBlock::Resident(Arc::new(Block::from_rows(rows))));
             slots.extend(even_blocks(&rows, BLOCK_ROWS).map(|rows| Arc::new(resident(rows))));
         } else if rows > 0 {
             let graph = match base.graphs() {
-                Graphs::Same(graph) => Some(graph),
-                Graphs::Each([]) => inserted().next().map(|row| row.graph),
-                Graphs::Each(_) => None,
+                GraphColumn::Same(graph) => Some(graph),
+                // The base is blank.
+                GraphColumn::Each([]) => inserted().next().map(|row| row.graph),
+                GraphColumn::Each(_) => None,
             };
             slots.push(Arc::new(Self {
                 first: inserted().fold(self.first, Row::min),
@@ -136,7 +159,7 @@ impl Slot {
                 rows: rows as u32,
                 graph: graph.filter(|graph| inserted().all(|row| row.graph == *graph)),
                 base: self.base.clone(),
-                ticket: pages.cache.ticket(),
+                cache_handle: pages.cache.new_handle(),
                 patch,
             }));
         }
@@ -144,38 +167,43 @@ impl Slot {
     }
 
     /// If both slots patch the same block, appends what this one changes about `old` and returns true.
-    pub(super) fn patch_since(&self, old: &Self, changes: &mut Vec<Change>) -> bool {
+    pub(super) fn patch_since(&self, old: &Self, changes: &mut Vec<RowChange>) -> bool {
         let shares_base = match (&self.base, &old.base) {
-            (Base::Stored(mine), Base::Stored(theirs)) => Arc::ptr_eq(mine, theirs),
-            (Base::Resident(mine), Base::Resident(theirs)) => Arc::ptr_eq(mine, theirs),
+            (BaseBlock::Stored(mine), BaseBlock::Stored(theirs)) => Arc::ptr_eq(mine, theirs),
+            (BaseBlock::Resident(mine), BaseBlock::Resident(theirs)) => Arc::ptr_eq(mine, theirs),
             _ => false,
         };
         if shares_base {
-            let undo = |change: &Change| Change { present: !change.present, ..*change };
+            let undo = |change: &RowChange| RowChange { present: !change.present, ..*change };
             let mut earlier = old.patch.iter().peekable();
             for change in &self.patch {
-                changes.extend(std::iter::from_fn(|| earlier.next_if(|old| old.row < change.row)).map(undo));
-                changes.extend(earlier.next_if_eq(&change).is_none().then_some(change));
+                // An entry that only the old patch has was undone since.
+                while let Some(undone) = earlier.next_if(|old| old.row < change.row) {
+                    changes.push(undo(undone));
+                }
+                if earlier.next_if_eq(&change).is_none() {
+                    changes.push(*change);
+                }
             }
             changes.extend(earlier.map(undo));
         }
         shares_base
     }
 
-    pub(super) fn record(&self) -> Option<SlotRecord> {
+    pub(super) fn to_record(&self) -> Option<SlotRecord> {
         let Self { first, last, rows, graph, .. } = *self;
         Some(SlotRecord { first, last, rows, graph, address: self.extent()?.address()? })
     }
 
-    pub(super) fn adopt(pages: &Arc<Pages>, record: SlotRecord) -> Self {
+    pub(super) fn from_record(pages: &Arc<PageStore>, record: SlotRecord) -> Self {
         let SlotRecord { first, last, rows, graph, address } = record;
-        let base = Base::Stored(pages.adopt(address));
-        Self { first, last, rows, graph, base, patch: Vec::new(), ticket: pages.cache.ticket() }
+        let base = BaseBlock::Stored(pages.open_extent(address));
+        Self { first, last, rows, graph, base, patch: Vec::new(), cache_handle: pages.cache.new_handle() }
     }
 }
 
-fn patched(base: &Block, patch: &[Change]) -> Vec<Row> {
+fn patched(base: &Block, patch: &[RowChange]) -> Vec<Row> {
     let mut rows = Vec::with_capacity(base.values().len() + patch.len());
-    patch::for_each_row(base.rows(), patch.iter().map(|change| change.row), |row| rows.push(row));
+    for_each_patched_row(base.rows(), patch.iter().map(|change| change.row), |row| rows.push(row));
     rows
 }

@@ -1,6 +1,11 @@
 use std::collections::BTreeSet;
 
-use super::*;
+use std::sync::Arc;
+
+use super::patch::RowChange;
+use super::row::Row;
+use super::sorted_run::Run;
+use crate::term::id::TermId;
 
 fn random_row(random: &mut fastrand::Rng, graphs: u64) -> Row {
     // Key 5 is a hub that spans blocks, and some values are as wide as inline literals.
@@ -35,7 +40,7 @@ fn assert_holds(run: &Arc<Run>, model: &BTreeSet<Row>, random: &mut fastrand::Rn
 #[test]
 fn a_run_behaves_as_a_sorted_set_under_patches_bulk_merges_and_writes() {
     let folder = tempfile::tempdir().unwrap();
-    let pages = crate::pages::tests::open(&folder);
+    let pages = crate::pages::page_store::tests::open(&folder);
     for seed in 0..6 {
         let mut random = fastrand::Rng::with_seed(seed);
         let graphs = 1 + seed % 3;
@@ -50,11 +55,11 @@ fn a_run_behaves_as_a_sorted_set_under_patches_bulk_merges_and_writes() {
             match random.u8(..6) {
                 0 => run = run.written().unwrap(),
                 1 => {
-                    let note = |row| {
+                    let on_added = |row| {
                         assert!(model.insert(row));
                         Ok(())
                     };
-                    run = run.merge(rows.into_iter().map(Ok), note).unwrap();
+                    run = run.merge(rows.into_iter().map(Ok), on_added).unwrap();
                 }
                 choice => {
                     let present = choice < 4;
@@ -63,7 +68,7 @@ fn a_run_behaves_as_a_sorted_set_under_patches_bulk_merges_and_writes() {
                         rows.sort();
                     }
                     rows.dedup();
-                    let mut changes: Vec<_> = rows.iter().map(|&row| Change { row, present }).collect();
+                    let mut changes: Vec<_> = rows.iter().map(|&row| RowChange { row, present }).collect();
                     run = run.apply(&mut changes).unwrap();
                     rows.retain(|row| if present { model.insert(*row) } else { model.remove(row) });
                     assert!(changes.iter().map(|change| change.row).eq(rows));
@@ -71,7 +76,7 @@ fn a_run_behaves_as_a_sorted_set_under_patches_bulk_merges_and_writes() {
             }
             assert_holds(&run, &model, &mut random);
             let changed =
-                model.symmetric_difference(&old_model).map(|row| Change { row: *row, present: model.contains(row) });
+                model.symmetric_difference(&old_model).map(|row| RowChange { row: *row, present: model.contains(row) });
             assert!(run.changes_since(&old, &mut { u64::MAX }).unwrap().unwrap().into_iter().eq(changed));
         }
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// A term as a number: four bits of kind, then a dictionary number or an inline value.
+/// A term as a number: four bits of type, then a dictionary number or an inline value.
 ///
 /// A dictionary number is `sequence * shards + shard`, so the shard follows from the id and ids stay dense.
 /// The order of ids is unrelated to the order of terms, except among inline integers.
@@ -23,10 +23,11 @@ use std::fmt;
 )]
 pub struct TermId(u64);
 
-pub(super) const KIND_SHIFT: u32 = 60;
-pub(super) const PAYLOAD: u64 = (1 << KIND_SHIFT) - 1;
-const LOCAL: u64 = 15 << KIND_SHIFT;
-const ALIAS: u64 = 14 << KIND_SHIFT;
+/// The bits above this say what type of id it is.
+pub(super) const TYPE_SHIFT: u32 = 60;
+pub(super) const PAYLOAD: u64 = (1 << TYPE_SHIFT) - 1;
+const LOCAL: u64 = 15 << TYPE_SHIFT;
+const ALIAS: u64 = 14 << TYPE_SHIFT;
 /// An alias has its predicate in this many bits, and its number in the rest.
 const ALIASED_BITS: u32 = 36;
 
@@ -34,7 +35,7 @@ impl TermId {
     /// No term: an unbound variable, or the default graph in a graph column.
     pub const NONE: Self = Self(0);
     /// The numbers of aliases repeat after this many.
-    pub const ALIASES: u64 = 1 << (KIND_SHIFT - ALIASED_BITS);
+    pub const ALIASES: u64 = 1 << (TYPE_SHIFT - ALIASED_BITS);
 
     /// The reverse of [`Self::bits`].
     pub const fn from_bits(bits: u64) -> Self {
@@ -56,6 +57,7 @@ impl TermId {
     /// Whether the dictionary holds this term's text.
     #[inline]
     pub const fn is_in_dictionary(self) -> bool {
+        // The id 0 wraps around, so one comparison leaves out both it and the other types.
         self.0.wrapping_sub(1) < PAYLOAD
     }
 

@@ -4,7 +4,7 @@
 
 use std::fmt::Write;
 
-use super::id::{KIND_SHIFT, PAYLOAD, TermId};
+use super::id::{PAYLOAD, TYPE_SHIFT, TermId};
 use super::view::{TermView, tag};
 
 const XSD: &str = "http://www.w3.org/2001/XMLSchema#";
@@ -20,9 +20,22 @@ const INTEGER_BIAS: i64 = 1 << 59;
 /// A decimal is a biased 56-bit mantissa above four bits that count its fraction digits.
 const MANTISSA_BIAS: i64 = 1 << 55;
 
-/// The fields of a date and time from the highest bits down, as (separator before it, digits, bits).
-const CALENDAR: [(&str, usize, u32); 6] =
-    [("", 4, 14), ("-", 2, 4), ("-", 2, 5), ("T", 2, 5), (":", 2, 6), (":", 2, 6)];
+struct CalendarField {
+    /// What is written before it.
+    separator: &'static str,
+    digits: usize,
+    bits: u32,
+}
+
+/// Year, month, day, hour, minute and second, from the highest bits down.
+const CALENDAR: [CalendarField; 6] = [
+    CalendarField { separator: "", digits: 4, bits: 14 },
+    CalendarField { separator: "-", digits: 2, bits: 4 },
+    CalendarField { separator: "-", digits: 2, bits: 5 },
+    CalendarField { separator: "T", digits: 2, bits: 5 },
+    CalendarField { separator: ":", digits: 2, bits: 6 },
+    CalendarField { separator: ":", digits: 2, bits: 6 },
+];
 const MILLISECOND_BITS: u32 = 10;
 const ZONE_BITS: u32 = 8;
 
@@ -55,20 +68,20 @@ impl TermId {
     /// The value of an inline integer.
     #[inline]
     pub fn as_integer(self) -> Option<i64> {
-        (self.bits() >> KIND_SHIFT == INTEGER).then(|| (self.bits() & PAYLOAD) as i64 - INTEGER_BIAS)
+        (self.bits() >> TYPE_SHIFT == INTEGER).then(|| (self.bits() & PAYLOAD) as i64 - INTEGER_BIAS)
     }
 
     /// The value of an inline boolean.
     #[inline]
     pub fn as_boolean(self) -> Option<bool> {
-        (self.bits() >> KIND_SHIFT == BOOLEAN).then(|| self.bits() & 1 == 1)
+        (self.bits() >> TYPE_SHIFT == BOOLEAN).then(|| self.bits() & 1 == 1)
     }
 
     /// Appends the encoded term of an inline id, and returns false for any other id.
     pub(crate) fn write_inline(self, out: &mut String) -> bool {
-        let kind = self.bits() >> KIND_SHIFT;
+        let id_type = self.bits() >> TYPE_SHIFT;
         let payload = self.bits() & PAYLOAD;
-        let datatype = match kind {
+        let datatype = match id_type {
             INTEGER => "integer\0",
             DECIMAL => "decimal\0",
             BOOLEAN => "boolean\0",
@@ -79,18 +92,18 @@ impl TermId {
         out.push(tag::TYPED.into());
         out.push_str(XSD);
         out.push_str(datatype);
-        match kind {
+        match id_type {
             INTEGER => out.push_str(itoa::Buffer::new().format(payload as i64 - INTEGER_BIAS)),
             DECIMAL => write_decimal(payload, out),
             BOOLEAN => out.push_str(if payload == 1 { "true" } else { "false" }),
-            _ => write_calendar(payload, kind, out),
+            _ => write_calendar(payload, id_type, out),
         }
         true
     }
 }
 
-const fn pack(kind: u64, payload: u64) -> TermId {
-    TermId::from_bits(kind << KIND_SHIFT | payload)
+const fn pack(id_type: u64, payload: u64) -> TermId {
+    TermId::from_bits(id_type << TYPE_SHIFT | payload)
 }
 
 /// The digits of `whole` and `fraction` as one number, if there is no plus sign, leading zero or negative zero.
@@ -103,10 +116,7 @@ fn plain_number(whole: &str, fraction: &str) -> Option<i64> {
         .bytes()
         .chain(fraction.bytes())
         .try_fold(0_i64, |sum, byte| sum.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into()))?;
-    match whole.starts_with('-') {
-        true => (magnitude != 0).then_some(-magnitude),
-        false => Some(magnitude),
-    }
+    if whole.starts_with('-') { (magnitude != 0).then_some(-magnitude) } else { Some(magnitude) }
 }
 
 fn decimal(value: &str) -> Option<TermId> {
@@ -120,14 +130,15 @@ fn write_decimal(payload: u64, out: &mut String) {
     let mantissa = (payload >> 4) as i64 - MANTISSA_BIAS;
     let scale = (payload & 15) as usize;
     let sign = if mantissa < 0 { "-" } else { "" };
+    // The padding leaves a digit before the point.
     let _ = write!(out, "{sign}{:01$}", mantissa.unsigned_abs(), scale + 1);
     if scale > 0 {
         out.insert(out.len() - scale, '.');
     }
 }
 
-fn fields(kind: u64) -> &'static [(&'static str, usize, u32)] {
-    if kind == DATE { &CALENDAR[..3] } else { &CALENDAR }
+fn fields(id_type: u64) -> &'static [CalendarField] {
+    if id_type == DATE { &CALENDAR[..3] } else { &CALENDAR }
 }
 
 fn take_digits(text: &mut &str, count: usize) -> Option<u64> {
@@ -137,18 +148,20 @@ fn take_digits(text: &mut &str, count: usize) -> Option<u64> {
 }
 
 /// Packs the digits without judging them: the 31st of February is ill-typed data, and comes back as it was.
-fn calendar(mut text: &str, kind: u64) -> Option<TermId> {
+fn calendar(mut text: &str, id_type: u64) -> Option<TermId> {
     let mut payload = 0;
-    for &(separator, digits, bits) in fields(kind) {
+    for &CalendarField { separator, digits, bits } in fields(id_type) {
         text = text.strip_prefix(separator)?;
+        // A field that does not fit its bits leaves the literal to the dictionary.
         payload = payload << bits | take_digits(&mut text, digits).filter(|field| field >> bits == 0)?;
     }
+    // Zero means no fraction, so that `.000` is a spelling of its own.
     let mut milliseconds = 0;
     if let Some(rest) = text.strip_prefix('.') {
         text = rest;
         milliseconds = take_digits(&mut text, 3)? + 1;
     }
-    Some(pack(kind, (payload << MILLISECOND_BITS | milliseconds) << ZONE_BITS | zone(text)?))
+    Some(pack(id_type, (payload << MILLISECOND_BITS | milliseconds) << ZONE_BITS | zone(text)?))
 }
 
 /// 0 for no zone, 1 for `Z`, otherwise 2 plus twice the quarter hours, plus 1 west of Greenwich.
@@ -166,10 +179,10 @@ fn zone(text: &str) -> Option<u64> {
         .then_some(2 + (hours * 4 + minutes / 15) * 2 + west)
 }
 
-fn write_calendar(payload: u64, kind: u64, out: &mut String) {
+fn write_calendar(payload: u64, id_type: u64, out: &mut String) {
     let field = |shift: u32, bits: u32| payload >> shift & ((1 << bits) - 1);
-    let mut shift = fields(kind).iter().map(|field| field.2).sum::<u32>() + MILLISECOND_BITS + ZONE_BITS;
-    for &(separator, digits, bits) in fields(kind) {
+    let mut shift = fields(id_type).iter().map(|field| field.bits).sum::<u32>() + MILLISECOND_BITS + ZONE_BITS;
+    for &CalendarField { separator, digits, bits } in fields(id_type) {
         shift -= bits;
         let _ = write!(out, "{separator}{:0digits$}", field(shift, bits));
     }
@@ -189,7 +202,11 @@ fn write_calendar(payload: u64, kind: u64, out: &mut String) {
 
 #[cfg(test)]
 mod tests {
+
+    use proptest::prelude::*;
+
     use super::*;
+    use crate::testing::seeded;
 
     fn round_trip(value: &str, datatype: &str) -> Option<bool> {
         let term = format!("^{XSD}{datatype}\0{value}");
@@ -233,6 +250,35 @@ mod tests {
             }
             let value = String::from_iter(value);
             assert_ne!(round_trip(&value, datatype), Some(false), "{value}");
+        }
+    }
+
+    const DATE_PATTERN: &str = "[0-9]{4}-(0[1-9]|1[0-2])-([0-2][0-9]|3[01])";
+    const TIME_PATTERN: &str = r"T([01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9](\.[0-9]{3})?";
+    const ZONE_PATTERN: &str = "(Z|[+-](0[0-9]|1[0-4]):(00|15|30|45))?";
+
+    proptest! {
+        #![proptest_config(seeded(256))]
+
+        #[test]
+        fn integers_are_inlined_and_their_ids_sort_as_they_do(
+            a in -INTEGER_BIAS..INTEGER_BIAS,
+            b in -INTEGER_BIAS..INTEGER_BIAS,
+        ) {
+            prop_assert_eq!(round_trip(&a.to_string(), "integer"), Some(true));
+            prop_assert_eq!(TermId::integer(a).unwrap().as_integer(), Some(a));
+            prop_assert_eq!(TermId::integer(a).cmp(&TermId::integer(b)), a.cmp(&b));
+        }
+
+        #[test]
+        fn plain_decimals_are_inlined(value in r"-?[1-9][0-9]{0,7}(\.[0-9]{1,8})?") {
+            prop_assert_eq!(round_trip(&value, "decimal"), Some(true));
+        }
+
+        #[test]
+        fn dates_and_times_are_inlined(date in DATE_PATTERN, time in TIME_PATTERN, zone in ZONE_PATTERN) {
+            prop_assert_eq!(round_trip(&format!("{date}{zone}"), "date"), Some(true));
+            prop_assert_eq!(round_trip(&format!("{date}{time}{zone}"), "dateTime"), Some(true));
         }
     }
 }

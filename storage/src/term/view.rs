@@ -74,6 +74,7 @@ impl<'a> TermView<'a> {
                 Self::Tagged { value, language, direction }
             }
             Some(&tag::TRIPLE) => {
+                // Only the object may contain NUL, so it is all that is left.
                 let (subject, rest) = split(body);
                 let (predicate, object) = split(rest);
                 Self::Triple([subject, predicate, object])
@@ -92,6 +93,7 @@ impl<'a> TermView<'a> {
             Self::Iri(iri) => write(tag::IRI, &[iri]),
             Self::Blank(label) => write(tag::BLANK, &[label]),
             Self::String(value) => write(tag::STRING, &[value]),
+            // A plain string and an `xsd:string` are one term.
             Self::Typed { value, datatype } if datatype == xsd::STRING.as_str() => write(tag::STRING, &[value]),
             Self::Typed { value, datatype } => write(tag::TYPED, &[datatype, "\0", value]),
             Self::Tagged { value, language, direction } => {
@@ -154,6 +156,7 @@ pub fn encode<'a>(term: impl Into<TermRef<'a>>) -> String {
 
 /// Appends the encoded form of `term`, with `scope` in front of every blank node label.
 pub fn encode_scoped(mut term: TermRef<'_>, scope: &str, out: &mut String) {
+    // Only an object can be a triple term, so a loop over the objects bounds the recursion.
     loop {
         match term {
             TermRef::NamedNode(node) => return TermView::Iri(node.as_str()).encode(out),
@@ -183,6 +186,7 @@ pub fn encode_scoped(mut term: TermRef<'_>, scope: &str, out: &mut String) {
 
 #[cfg(test)]
 mod tests {
+
     use super::*;
 
     #[test]
