@@ -1,4 +1,5 @@
-//! The files in a member's `cluster` folder.
+//! The files in a member's `cluster` folder, and the checksummed records that the log, the snapshot and the handoffs
+//! are made of.
 
 use std::fs;
 use std::io::{self, Read};
@@ -9,47 +10,52 @@ use serde::de::DeserializeOwned;
 use tropism_storage::{Disk, DiskStep, Error, ErrorKind, Result, Store};
 
 /// The body's length (8 bytes), its checksum (4) and a checksum of those two (4).
-const HEADER: usize = 16;
+const HEADER_BYTES: usize = 16;
 
 /// Where each file of a member is.
 #[derive(Clone)]
-pub(crate) struct Paths(pub PathBuf);
+pub(crate) struct MemberPaths {
+    pub folder: PathBuf,
+}
 
-impl Paths {
+impl MemberPaths {
     pub(crate) fn of(store: &Store) -> Self {
-        Self(store.folder().join("cluster"))
+        Self { folder: store.folder().join("cluster") }
     }
 
     /// A store with this file is a member.
     pub(crate) fn identity(&self) -> PathBuf {
-        self.0.join("identity.json")
+        self.folder.join("identity.json")
     }
 
     /// The id that a node asked to join under, so that a second try is not a second node.
-    pub(crate) fn application(&self) -> PathBuf {
-        self.0.join("application")
+    pub(crate) fn pending_join(&self) -> PathBuf {
+        self.folder.join("application")
     }
 
     /// The clusters that this store was recovered from.
     pub(crate) fn recovered(&self) -> PathBuf {
-        self.0.join("recovered.json")
+        self.folder.join("recovered.json")
     }
 
     /// How far this node has seen each other node get.
     pub(crate) fn progress(&self) -> PathBuf {
-        self.0.join("progress.json")
+        self.folder.join("progress.json")
     }
 
+    /// Raft's log.
     pub(crate) fn log(&self) -> PathBuf {
-        self.0.join("log")
+        self.folder.join("log")
     }
 
+    /// Raft's snapshot of the state machine.
     pub(crate) fn snapshot(&self) -> PathBuf {
-        self.0.join("snapshot")
+        self.folder.join("snapshot")
     }
 
+    /// The folder of the large writes that this node keeps for the nodes that missed them.
     pub(crate) fn handoffs(&self) -> PathBuf {
-        self.0.join("handoff")
+        self.folder.join("handoff")
     }
 }
 
@@ -57,6 +63,7 @@ impl Paths {
 pub(crate) fn make_parent(disk: &Disk, file: &Path) -> Result<()> {
     let Some(folder) = file.parent() else { return Ok(()) };
     disk.step(DiskStep::Write, folder, || fs::create_dir_all(folder))?;
+    // A new folder's name is durable only once the folder that holds it is synced.
     folder.parent().map_or(Ok(()), |outer| disk.sync(outer))
 }
 
@@ -74,6 +81,7 @@ pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>> {
     }
 }
 
+/// Durably replaces a file, and makes its folder if need be.
 pub(crate) fn save_json(disk: &Disk, path: &Path, value: &impl Serialize) -> Result<()> {
     let bytes = serde_json::to_vec_pretty(value).map_err(io::Error::other).map_err(failed("write", path))?;
     make_parent(disk, path)?;
@@ -92,17 +100,25 @@ pub(crate) fn record(value: &impl Serialize) -> io::Result<Vec<u8>> {
     Ok([&head[..], &crc32fast::hash(&head).to_le_bytes(), &body].concat())
 }
 
-/// Reads the next record, and returns it with its length. `None` if what follows is no whole record.
-pub(crate) fn read_record<T: DeserializeOwned>(reader: &mut impl Read) -> io::Result<Option<(T, u64)>> {
-    let mut header = [0; HEADER];
+/// A whole record, read back.
+pub(crate) struct FileRecord<T> {
+    pub value: T,
+    /// What it takes in the file, with its header.
+    pub bytes: u64,
+}
+
+/// Reads the next record. `None` if what follows is no whole record.
+pub(crate) fn read_record<T: DeserializeOwned>(reader: &mut impl Read) -> io::Result<Option<FileRecord<T>>> {
+    let mut header = [0; HEADER_BYTES];
     match reader.read_exact(&mut header) {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
         outcome => outcome?,
     }
-    let is_sound = crc32fast::hash(&header[..12]).to_le_bytes() == header[12..];
-    let Some(length) = header.first_chunk().filter(|_| is_sound).map(|bytes| u64::from_le_bytes(*bytes)) else {
+    // The length is trusted only if the header passes its own checksum.
+    if crc32fast::hash(&header[..12]).to_le_bytes() != header[12..] {
         return Ok(None);
-    };
+    }
+    let Some(length) = header.first_chunk().map(|bytes| u64::from_le_bytes(*bytes)) else { return Ok(None) };
     let mut body = Vec::new();
     reader.take(length).read_to_end(&mut body)?;
     if body.len() as u64 != length || crc32fast::hash(&body).to_le_bytes() != header[8..12] {
@@ -110,7 +126,8 @@ pub(crate) fn read_record<T: DeserializeOwned>(reader: &mut impl Read) -> io::Re
     }
     // A record that passes its checksum was written whole, so it must not be taken for a torn one.
     let unknown = |_| io::Error::other("it has a record that this release does not know; upgrade Tropism");
-    Ok(Some((bincode::deserialize(&body).map_err(unknown)?, HEADER as u64 + length)))
+    let value = bincode::deserialize(&body).map_err(unknown)?;
+    Ok(Some(FileRecord { value, bytes: HEADER_BYTES as u64 + length }))
 }
 
 /// For `map_err`: a failure to `verb` a file.
@@ -118,6 +135,7 @@ pub(crate) fn failed<'a>(verb: &'a str, path: &'a Path) -> impl Fn(io::Error) ->
     move |cause| ErrorKind::Io { action: format!("{verb} {}", path.display()), cause }.into()
 }
 
+/// The error for a file that cannot be decoded, with the remedy.
 pub(crate) fn damaged(path: &Path) -> Error {
     let remedy = "remove this node from the cluster, and join again with an empty folder";
     ErrorKind::Damaged(format!("{} is damaged; {remedy}", path.display())).into()

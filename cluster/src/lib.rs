@@ -1,57 +1,58 @@
 //! Several nodes as one store.
 //!
-//! openraft orders the membership and every commit, and each node's `raft::machine` applies them to its `ledger`, whose
-//! `map` says who holds which shard, and to its own store. Nodes call each other through a `link`, which speaks the
-//! protocol of `wire` to the other's `handler`.
+//! The store is split into shards, and each shard has copies on several nodes. Raft orders the membership and every
+//! commit, and each node applies that log to the shards that it holds. Any node coordinates a read or a write.
 //!
-//! Any node coordinates. A `read` takes a `fresh` one of the recent `versions` and reaches the shards that the node lacks. A
-//! `write` gets its turn from the `leader`, tries its steps on the holders' `drafts`, and hands the leader its commit.
-//! Its `holders` are chosen by their `health`, and a `handoff` keeps a large write for those that miss it.
-//! In the background, `upkeep` keeps the voters, the copies and the log's length right, by `moves` if need be.
-//! `lifecycle` is how a node gets ready and stops, `rollback` guards against an old folder, and `recovery` makes one
-//! store of a cluster's survivors.
-//! For adaptation, each node keeps a `journal` of the latest writes, and carries `notes`.
+//! Each folder imports only those above it in this table, and the small files beside this one.
+//!
+//! | Folder | What it has |
+//! |---|---|
+//! | `metadata` | The commands of the log, the shard map, and the rest of the replicated state |
+//! | `store` | What a member keeps beside its store: recent versions, known damage, handoffs |
+//! | `raft` | The Raft log and the state machine, on one node's disk |
+//! | `transport` | The protocol between nodes, their connections and their heartbeats |
+//! | `consensus` | Raft as it runs: the members, the leader, proposals |
+//! | `read` | Linearizable reads by read index, and the way to other nodes' shards |
+//! | `write` | The write lease, the coordinator, the participants, hinted handoff |
+//! | `membership` | Joining and leaving, voters, leadership transfer |
+//! | `placement` | Which node holds which shard, and rebalancing |
+//! | `maintenance` | The background tasks, log compaction among them |
+//! | `recovery` | One store from the folders of a cluster that has lost its majority |
+//! | `node` | [`ClusterHandle`] and [`Cluster`], which put the parts together, and the server for other nodes' calls |
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
-mod cluster;
-#[cfg(test)]
-mod compatibility;
-mod drafts;
+mod consensus;
+mod error;
 mod files;
-mod fresh;
-mod handler;
-mod handoff;
 mod health;
-mod holders;
-mod journal;
-mod leader;
-mod ledger;
-mod lifecycle;
-mod link;
-mod links;
-mod map;
-mod members;
-mod moves;
-mod notes;
+mod maintenance;
+mod membership;
+mod metadata;
+mod node;
+mod node_id;
+mod placement;
 mod raft;
 mod read;
 mod recovery;
-mod rollback;
-mod seat;
-mod stream;
-mod upkeep;
-mod verify;
-mod versions;
-mod wire;
+mod settings;
+mod store;
+mod timeouts;
+mod transport;
 mod write;
 
-pub use cluster::{Cluster, Host, Settings};
-pub use read::Read;
-pub use recovery::{Losses, Recovery};
-pub use seat::Seat;
-pub use wire::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL};
-pub use write::Begun;
+pub use node::cluster::Cluster;
+pub use node::handle::ClusterHandle;
+pub use node::services::NodeServices;
+pub use read::coordinator::ClusterRead;
+pub use recovery::losses::Losses;
+pub use recovery::merge::Recovery;
+pub use settings::ClusterSettings;
+pub use transport::protocol::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL};
+pub use write::coordinator::WriteStart;
 
-/// A node's number, which it picks at random when it joins.
-type NodeId = u64;
+pub use node::handle::ClusterHandle as Seat; // RENAME
+pub use node::services::NodeServices as Host; // RENAME
+pub use read::coordinator::ClusterRead as Read; // RENAME
+pub use settings::ClusterSettings as Settings; // RENAME
+pub use write::coordinator::WriteStart as Begun; // RENAME
