@@ -39,6 +39,8 @@ mod scope;
 mod serve;
 mod syntax;
 mod terms;
+#[cfg(test)]
+mod testing;
 mod update;
 mod value;
 

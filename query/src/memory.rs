@@ -83,3 +83,33 @@ impl Drop for Reservation<'_> {
         self.account.release(self.bytes);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_is_given_back_with_its_reservation_or_its_account() {
+        let used = AtomicUsize::new(0);
+        let account = MemoryAccount::new(1000, &used);
+        account.charge(100).unwrap();
+        let mut reservation = account.reservation();
+        reservation.resize(500).unwrap();
+        assert!(matches!(reservation.grow(500), Err(Error::OutOfMemory(1000))));
+        assert_eq!(used.load(Relaxed), 600);
+        drop(reservation);
+        assert_eq!(used.load(Relaxed), 100);
+        drop(account);
+        assert_eq!(used.load(Relaxed), 0);
+    }
+
+    #[test]
+    fn a_query_that_others_crowd_out_keeps_its_assured_part_and_may_try_again() {
+        let used = AtomicUsize::new(0);
+        let greedy = MemoryAccount::new(100 * ASSURED_PARTS, &used);
+        let modest = MemoryAccount::new(100 * ASSURED_PARTS, &used);
+        greedy.charge(100 * ASSURED_PARTS).unwrap();
+        modest.charge(100).unwrap();
+        assert!(modest.charge(1).unwrap_err().is_unavailable());
+    }
+}

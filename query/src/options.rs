@@ -38,21 +38,24 @@ pub struct Options {
     pub remote: Option<Arc<dyn Remote>>,
     /// The way to the shards that the snapshot lacks, if it lacks any.
     pub peers: Option<Arc<dyn Peers>>,
+    /// For tests, which must not depend on a clock. With it, parallel work goes to worker threads from its second batch
+    /// on, however quick it is and however busy the process. It counts each thread that runs a part of the plan.
+    pub worker_probe: Option<Arc<AtomicUsize>>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        let cancellation = Cancellation::default();
         Self {
             dataset: None,
             union_default_graph: false,
             memory: 1 << 30,
             memory_in_use: Arc::default(),
             limits: Limits::default(),
-            cancellation,
+            cancellation: Cancellation::default(),
             derived: None,
             remote: None,
             peers: None,
+            worker_probe: None,
         }
     }
 }

@@ -70,3 +70,44 @@ impl Operator for CombineExec<'_> {
         Ok(self.memory.resize(0)?)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rows::flow::into_result;
+    use crate::testing::{
+        ModelRow, TestStore, any_rows, batch_of, deduplicated, expanded, first_vars, for_all, in_order, output_of,
+    };
+
+    #[test]
+    fn combining_changes_no_solution_even_without_the_memory_to_hold_any() {
+        let mut store = TestStore::new();
+        let live = first_vars(2);
+        for memory in [1 << 20, 0] {
+            store.options.memory = memory;
+            let context = store.context();
+            for_all((any_rows(2, 3, 30), 1..8_usize), |(rows, batch_rows)| {
+                let output =
+                    |as_set| in_order(output_of(CombineExec::new(&context, as_set, &live), &rows, batch_rows, 2));
+                assert_eq!(output(false), in_order(expanded(&rows)));
+                assert_eq!(deduplicated(output(true)), deduplicated(in_order(expanded(&rows))));
+            });
+        }
+    }
+
+    #[test]
+    fn equal_rows_become_one_with_their_total_weight() {
+        let store = TestStore::new();
+        let context = store.context();
+        let live = first_vars(1);
+        let mut combine = CombineExec::new(&context, false, &live);
+        let mut weights = Vec::new();
+        let out = &mut |batch: Batch| {
+            weights.extend((0..batch.len()).map(|row| batch.weight(row)));
+            Ok(())
+        };
+        let batch = batch_of(&[7, 8, 7].map(|term| ModelRow { terms: vec![Some(term)], weight: 2 }));
+        into_result(combine.push(batch, out).and_then(|()| combine.finish(out))).unwrap();
+        assert_eq!(weights, [4, 2]);
+    }
+}

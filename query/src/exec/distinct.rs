@@ -35,3 +35,20 @@ impl Operator for DistinctExec<'_> {
         out(batch.select(&kept, self.live))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{TestStore, any_rows, deduplicated, expanded, first_vars, for_all, output_of};
+
+    #[test]
+    fn each_solution_is_passed_on_once_where_it_first_occurs() {
+        let store = TestStore::new();
+        let context = store.context();
+        let live = first_vars(2);
+        for_all((any_rows(2, 3, 30), 1..8_usize), |(rows, batch_rows)| {
+            let distinct = DistinctExec::new(&context, &[Var(0), Var(1)], &live);
+            assert_eq!(output_of(distinct, &rows, batch_rows, 2), deduplicated(expanded(&rows)));
+        });
+    }
+}

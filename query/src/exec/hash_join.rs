@@ -213,3 +213,77 @@ impl Operator for HashJoinExec<'_> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rows::flow::into_result;
+    use crate::testing::{
+        ModelRow, ModelSolution, TestStore, any_rows, batch_of, collected, expanded, first_vars, for_all, in_order,
+    };
+
+    const SHARED: [Var; 3] = [Var(0), Var(1), Var(2)];
+
+    /// SPARQL's join of two solutions, if they are compatible.
+    fn merged(left: &ModelSolution, right: &ModelSolution) -> Option<ModelSolution> {
+        let merge = |(a, b): (&Option<i64>, &Option<i64>)| (a == b || a.is_none() || b.is_none()).then_some(a.or(*b));
+        left.iter().zip(right).map(merge).collect()
+    }
+
+    /// A table that is keyed by the first `keys` variables, which it makes every row bind.
+    fn table_of<'a>(context: &'a Context<'a>, rows: &mut [ModelRow], keys: usize) -> JoinTable<'a> {
+        for term in rows.iter_mut().flat_map(|row| &mut row.terms[..keys]) {
+            term.get_or_insert(0);
+        }
+        JoinTable::new(context, batch_of(rows), SHARED[..keys].to_vec()).unwrap()
+    }
+
+    #[test]
+    fn a_join_gives_what_nested_loops_give_with_any_variable_unbound() {
+        let store = TestStore::new();
+        let context = store.context();
+        for_all((any_rows(3, 3, 12), any_rows(3, 3, 12), 0..4_usize), |(probe, mut build, keys)| {
+            let table = table_of(&context, &mut build, keys);
+            let batch = batch_of(&probe);
+            let joined = collected(3, |out| table.join(&batch, &batch.positions(), &SHARED, &first_vars(3), out));
+            let mut expected = Vec::new();
+            for left in expanded(&probe) {
+                expected.extend(expanded(&build).iter().filter_map(|right| merged(&left, right)));
+            }
+            assert_eq!(in_order(joined), in_order(expected));
+        });
+    }
+
+    #[test]
+    fn minus_removes_a_row_only_for_a_compatible_one_with_a_variable_in_common() {
+        let store = TestStore::new();
+        let context = store.context();
+        for_all((any_rows(2, 3, 20), any_rows(2, 3, 5), 0..3_usize), |(probe, mut build, keys)| {
+            let table = table_of(&context, &mut build, keys);
+            let batch = batch_of(&probe);
+            for (row, left) in probe.iter().enumerate() {
+                let removes = |right: &ModelRow| {
+                    let overlaps = left.terms.iter().zip(&right.terms).any(|(a, b)| a.is_some() && b.is_some());
+                    overlaps && merged(&left.terms, &right.terms).is_some()
+                };
+                let is_removed = table.removes(&batch, row, &SHARED[..2], &SHARED[..2], &mut Vec::new()).unwrap();
+                assert_eq!(is_removed, build.iter().any(removes));
+            }
+        });
+    }
+
+    #[test]
+    fn a_row_with_many_matches_is_passed_on_a_batch_at_a_time() {
+        let store = TestStore::new();
+        let context = store.context();
+        let row = ModelRow { terms: vec![Some(1)], weight: 1 };
+        let table = table_of(&context, &mut vec![row.clone(); 2 * BATCH_ROWS + 1], 1);
+        let mut lengths = Vec::new();
+        let flow = table.join(&batch_of(&[row]), &[0], &SHARED[..1], &first_vars(1), &mut |batch| {
+            lengths.push(batch.len());
+            Ok(())
+        });
+        into_result(flow).unwrap();
+        assert_eq!(lengths, [BATCH_ROWS, BATCH_ROWS, 1]);
+    }
+}

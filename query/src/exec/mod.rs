@@ -29,7 +29,7 @@ mod distinct;
 mod distributed;
 mod expression;
 mod hash_join;
-mod operator;
+pub(crate) mod operator;
 pub(crate) mod parallel;
 mod pipeline;
 mod service;

@@ -149,3 +149,19 @@ fn add_decoded_vars(expr: &Expr, needed: &mut VarSet) {
         _ => expr.operands().for_each(|operand| add_decoded_vars(operand, needed)),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::TestStore;
+
+    #[test]
+    fn remembered_results_are_those_that_evaluating_again_would_give() {
+        let store = TestStore::new();
+        // More values than the memo has slots, each of them more than once.
+        let numbers = Vec::from_iter((0..3 * MEMO_SLOTS).map(|row| row * 7 % (MEMO_SLOTS + 500)));
+        let values = String::from_iter(numbers.iter().map(|number| format!("'{number}' ")));
+        let rows = store.select(&format!("SELECT (xsd:integer(?x) + 1 AS ?y) {{ VALUES ?x {{ {values} }} }}"));
+        assert!(rows == Vec::from_iter(numbers.iter().map(|number| (number + 1).to_string())));
+    }
+}

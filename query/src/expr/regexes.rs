@@ -178,3 +178,28 @@ pub(super) fn replacement(text: &str, flags: &str, groups: usize) -> Option<Stri
     }
     Some(out)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::TestStore;
+
+    #[test]
+    fn a_pattern_means_what_it_does_in_xpath() {
+        let store = TestStore::new();
+        let context = store.context();
+        let is_match = |pattern, flags, text: &str| compile(pattern, flags, &context).unwrap().is_match(text).unwrap();
+        assert!(is_match("^[a-z-[aeiou]]$", "", "b") && !is_match("^[a-z-[aeiou]]$", "", "e"));
+        assert!(is_match("^[a&&b]$", "", "&"));
+        assert!(is_match("a.b", "s", "a\rb") && !is_match("a.b", "", "a\rb"));
+        assert!(is_match("a.b", "q", "a.b") && !is_match("a.b", "q", "axb"));
+        assert!(is_match(r"^\p{IsGreek} \i$", "x", "λ_"));
+    }
+
+    #[test]
+    fn a_replacement_names_only_groups_that_the_pattern_has() {
+        assert_eq!(replacement("$12", "", 1).unwrap(), "${1}2");
+        assert_eq!(replacement("$12", "", 12).unwrap(), "${12}");
+        assert_eq!(replacement("$x", "", 1), None);
+    }
+}

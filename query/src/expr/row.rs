@@ -111,3 +111,36 @@ fn connect(outcomes: impl Iterator<Item = Option<bool>>, decisive: bool) -> Opti
     }
     result
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::TestStore;
+
+    /// The expression's value as CSV spells it, which for an error is the empty string.
+    fn value_of(store: &TestStore, expression: &str) -> String {
+        store.select(&format!("SELECT ({expression} AS ?value) {{}}")).remove(0)
+    }
+
+    #[test]
+    fn and_and_or_have_an_answer_despite_an_error_if_the_other_operand_decides() {
+        let store = TestStore::new();
+        // In this order, `&&` is the least of its operands and `||` the greatest.
+        let operands = ["false", "1/0", "true"];
+        let results = ["false", "", "true"];
+        for (a, b) in (0..3).flat_map(|a| (0..3).map(move |b| (a, b))) {
+            assert_eq!(value_of(&store, &format!("{} && {}", operands[a], operands[b])), results[a.min(b)]);
+            assert_eq!(value_of(&store, &format!("{} || {}", operands[a], operands[b])), results[a.max(b)]);
+        }
+    }
+
+    #[test]
+    fn an_error_counts_only_in_an_operand_that_is_needed() {
+        let store = TestStore::new();
+        assert_eq!(value_of(&store, "IF(true, 1, 1/0)"), "1");
+        assert_eq!(value_of(&store, "IF(1/0, 1, 2)"), "");
+        assert_eq!(value_of(&store, "COALESCE(1/0, ?unbound, 2)"), "2");
+        assert_eq!(value_of(&store, "2 IN (1/0, 2)"), "true");
+        assert_eq!(value_of(&store, "2 IN (1/0, 3)"), "");
+        assert_eq!(value_of(&store, "sameTerm(?unbound, ?unbound)"), "");
+    }
+}

@@ -197,3 +197,55 @@ impl Batch {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{ModelRow, any_rows, batch_of, collected, expanded, first_vars, for_all, solutions_in};
+
+    #[test]
+    fn appending_keeps_each_row_whichever_columns_and_weights_its_batch_had() {
+        for_all((any_rows(3, 4, 12), 1..4_usize), |(rows, batch_rows)| {
+            let mut all = Batch::default();
+            rows.chunks(batch_rows).for_each(|rows| all.append(&batch_of(rows), &first_vars(3)));
+            assert_eq!(solutions_in(&all, 3), expanded(&rows));
+            assert_eq!(all.total_weight().unwrap(), expanded(&rows).len() as u64);
+        });
+    }
+
+    #[test]
+    fn gathering_repeats_rows_and_drops_dead_columns() {
+        let rows =
+            [ModelRow { terms: vec![Some(1), Some(2)], weight: 1 }, ModelRow { terms: vec![Some(3), None], weight: 2 }];
+        let gathered = batch_of(&rows).gather(&[1, 0, 0], &first_vars(1));
+        assert_eq!(solutions_in(&gathered, 2), [3, 3, 1, 1].map(|term| vec![Some(term), None]));
+    }
+
+    #[test]
+    fn splitting_and_expanding_weights_change_no_solution() {
+        for_all((any_rows(2, 4, 20), 1..6_usize), |(rows, most)| {
+            let split = collected(2, |out| {
+                batch_of(&rows).split(most, &mut |batch| {
+                    assert!(batch.len() <= most);
+                    out(batch)
+                })
+            });
+            let unweighted = collected(2, |out| {
+                batch_of(&rows).expand_weights(&mut |batch| {
+                    assert!(!batch.is_weighted());
+                    out(batch)
+                })
+            });
+            assert_eq!(split, expanded(&rows));
+            assert_eq!(unweighted, expanded(&rows));
+        });
+    }
+
+    #[test]
+    fn a_weight_beyond_64_bits_is_an_error() {
+        let mut batch = Batch::with_len(2);
+        batch.set_weights(vec![u64::MAX, 1]);
+        assert!(matches!(batch.total_weight(), Err(Error::TooLarge { .. })));
+        assert!(matches!(batch.scale(vec![2, 1]), Err(Error::TooLarge { .. })));
+    }
+}

@@ -158,3 +158,41 @@ impl RowSet {
         self.terms.capacity() * size_of::<TermId>() + self.numbers.allocation_size()
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use proptest::collection::vec;
+
+    use super::*;
+    use crate::testing::for_all;
+
+    #[test]
+    fn rows_are_numbered_in_order_of_arrival_whether_their_ids_are_small_or_not() {
+        for_all((1..3_usize, vec((0..12_u64, proptest::bool::weighted(0.1)), 0..120)), |(width, ids)| {
+            // A large id has the low bits of a small one.
+            let ids =
+                Vec::from_iter(ids.iter().map(|&(low, is_large)| TermId::from_bits(low | u64::from(is_large) << 32)));
+            let mut set = RowSet::new(width);
+            let mut model: Vec<&[TermId]> = Vec::new();
+            for row in ids.chunks_exact(width) {
+                let known = model.iter().position(|other| *other == row);
+                assert_eq!(set.find(row), known);
+                let inserted = set.insert(row);
+                assert_eq!(inserted.number, known.unwrap_or(model.len()));
+                assert_eq!(inserted.is_new, known.is_none());
+                if known.is_none() {
+                    model.push(row);
+                }
+            }
+            assert_eq!(set.terms(), model.concat());
+        });
+    }
+
+    #[test]
+    fn rows_of_no_terms_are_all_one_row() {
+        let mut set = RowSet::new(0);
+        assert_eq!(set.number_rows(&Batch::with_len(3), &[]), [0, 0, 0]);
+        assert_eq!(set.len(), 1);
+    }
+}

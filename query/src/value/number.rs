@@ -295,3 +295,35 @@ impl fmt::Display for Number {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::for_all;
+
+    #[test]
+    fn integer_arithmetic_is_exact_beyond_64_bits() {
+        for_all([proptest::num::i64::ANY; 2], |[a, b]| {
+            let calculate = |operator| Number::Integer(a).calculate(operator, &Number::Integer(b)).unwrap().to_string();
+            for operator in [ArithmeticOp::Add, ArithmeticOp::Subtract, ArithmeticOp::Multiply] {
+                assert_eq!(calculate(operator), operator.apply(i128::from(a), i128::from(b)).to_string());
+            }
+        });
+    }
+
+    #[test]
+    fn a_quotient_of_integers_is_a_decimal_and_only_a_float_can_be_divided_by_zero() {
+        let quotient =
+            |a: Number, b| a.calculate(ArithmeticOp::Divide, &Number::Integer(b)).map(|number| number.to_string());
+        assert_eq!(quotient(Number::Integer(1), 3).unwrap(), "0.333333333333333333");
+        assert_eq!(quotient(Number::Integer(1), 0), None);
+        assert_eq!(quotient(Number::Double(-1.0), 0).unwrap(), "-INF");
+    }
+
+    #[test]
+    fn a_spelling_that_its_type_does_not_allow_is_no_number() {
+        assert!(Number::parse("127", "byte").is_some() && Number::parse("128", "byte").is_none());
+        assert!(Number::parse("1.0", "decimal").is_some() && Number::parse("1.0", "integer").is_none());
+        assert!(Number::parse("INF", "double").is_some() && Number::parse("inf", "double").is_none());
+    }
+}

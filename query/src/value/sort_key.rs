@@ -127,3 +127,43 @@ impl<'a> SortKey<'a> {
             }
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use oxrdf::vocab::xsd;
+    use proptest::prop_oneof;
+    use proptest::strategy::Strategy;
+
+    use super::*;
+    use crate::testing::for_all;
+    use crate::value::compare::Comparison;
+
+    fn any_value() -> impl Strategy<Value = Value<'static>> {
+        prop_oneof![
+            (-3..3_i64).prop_map(Value::integer),
+            // These differ by less than a double can tell.
+            (0..3_i64).prop_map(|less| Value::integer(i64::MAX - less)),
+            (-6..6).prop_map(|halves| Value::typed(f64::from(halves) / 2.0, xsd::DECIMAL)),
+            (-6..6).prop_map(|halves| Value::typed(f64::from(halves) / 2.0, xsd::DOUBLE)),
+            (0..20).prop_map(|number: i32| Value::string(number.to_string())),
+            proptest::bool::ANY.prop_map(Value::Boolean),
+            (0..3, 0..3)
+                .prop_map(|(hour, zone)| Value::typed(format!("2020-01-01T0{hour}:00:00+0{zone}:00"), xsd::DATE_TIME)),
+        ]
+    }
+
+    #[test]
+    fn the_order_of_keys_agrees_with_every_comparison_that_has_an_answer() {
+        for_all(proptest::collection::vec(any_value(), 12), |values| {
+            let mut compared = 0;
+            for (a, b) in values.iter().flat_map(|a| values.iter().map(move |b| (a, b))) {
+                if let Some(is_less) = Comparison::Less.test(a, b) {
+                    assert_eq!(SortKey::of(a.borrowed()) < SortKey::of(b.borrowed()), is_less, "{a:?} < {b:?}");
+                    compared += 1;
+                }
+            }
+            assert!(compared > values.len());
+        });
+    }
+}

@@ -107,3 +107,48 @@ impl Operator for PathExec<'_> {
         output.flush(out)
     }
 }
+
+#[cfg(test)]
+mod tests {
+
+    use std::collections::BTreeSet;
+
+    use crate::testing::{TestStore, in_order};
+
+    #[test]
+    fn a_repeated_step_finds_the_transitive_closure_from_either_end_or_none() {
+        let mut store = TestStore::new();
+        let mut random = fastrand::Rng::with_seed(1);
+        for graph in 0..8 {
+            let edges = BTreeSet::from_iter((0..2 + 2 * graph).map(|_| (random.u8(..8), random.u8(..8))));
+            store.insert(&String::from_iter(edges.iter().map(|(from, to)| format!(":n{from} :p{graph} :n{to} . "))));
+            // Warshall's algorithm.
+            let mut closure = edges;
+            for via in 0..8 {
+                for (from, to) in (0..8).flat_map(|from| (0..8).map(move |to| (from, to))) {
+                    if closure.contains(&(from, via)) && closure.contains(&(via, to)) {
+                        closure.insert((from, to));
+                    }
+                }
+            }
+            let check = |pattern: String, is_wanted: &dyn Fn(u8, u8) -> bool| {
+                let wanted = closure.iter().filter(|(from, to)| is_wanted(*from, *to));
+                let expected = Vec::from_iter(wanted.map(|(from, to)| format!("urn:n{from},urn:n{to}")));
+                assert_eq!(in_order(store.select(&format!("SELECT ?a ?b {{ {pattern} }}"))), expected, "{pattern}");
+            };
+            check(format!("?a :p{graph}+ ?b"), &|_, _| true);
+            check(format!("?b (^:p{graph})+ ?a"), &|_, _| true);
+            check(format!(":n0 :p{graph}+ ?b BIND(:n0 AS ?a)"), &|from, _| from == 0);
+            check(format!("?a :p{graph}+ :n1 BIND(:n1 AS ?b)"), &|_, to| to == 1);
+            check(format!("?a :p{graph}+ ?a BIND(?a AS ?b)"), &|from, to| from == to);
+        }
+    }
+
+    #[test]
+    fn a_path_of_no_steps_matches_a_named_term_anywhere_and_a_variable_only_in_the_graph() {
+        let mut store = TestStore::new();
+        store.insert(":a :p :b . :b :q :c");
+        assert_eq!(store.select("SELECT ?x { :elsewhere :p* ?x }"), ["urn:elsewhere"]);
+        assert_eq!(in_order(store.select("SELECT ?x { ?x :p* ?x }")), ["urn:a", "urn:b", "urn:c"]);
+    }
+}

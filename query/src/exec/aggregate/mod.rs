@@ -119,3 +119,100 @@ impl Operator for HashAggregateExec<'_> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::algebra::{Aggregate, AggregateKind, Var};
+    use crate::testing::{
+        ModelRow, ModelSolution, TestStore, any_rows, batch_of, collected, expanded, for_all, output_of,
+    };
+
+    /// `COUNT(*)`, and `COUNT`, `SUM`, `MIN` and `MAX` of variable 1, into variables 1 to 5.
+    fn group_by(keys: &[Var]) -> GroupBy {
+        let functions =
+            [AggregateKind::Count, AggregateKind::Count, AggregateKind::Sum, AggregateKind::Min, AggregateKind::Max];
+        let aggregate = |(index, kind)| {
+            let argument = (index > 0).then_some(Var(1));
+            Aggregate { kind, argument, distinct: None, target: Var(index + 1), tally: None }
+        };
+        GroupBy {
+            keys: keys.to_vec(),
+            aggregates: functions.into_iter().enumerate().map(aggregate).collect(),
+            is_partial: false,
+        }
+    }
+
+    /// Each key of variable 0 in order of arrival, with the values of variable 1 in its group.
+    fn model_groups(rows: &[ModelRow]) -> impl Iterator<Item = (Option<i64>, Vec<Option<i64>>)> {
+        let mut groups = indexmap::IndexMap::<_, Vec<_>, foldhash::fast::RandomState>::default();
+        for solution in expanded(rows) {
+            groups.entry(solution[0]).or_default().push(solution[1]);
+        }
+        groups.into_iter()
+    }
+
+    fn model(rows: &[ModelRow]) -> Vec<ModelSolution> {
+        let solution = |(key, values): (_, Vec<Option<i64>>)| {
+            // An unbound value is an error to every aggregate but a count.
+            let all: Option<Vec<i64>> = values.iter().copied().collect();
+            let counts = [values.len(), values.iter().flatten().count()].map(|count| Some(count as i64));
+            let sum = all.as_ref().map(|all| all.iter().sum());
+            let least = all.as_ref().and_then(|all| all.iter().copied().min());
+            let greatest = all.as_ref().and_then(|all| all.iter().copied().max());
+            vec![key, counts[0], counts[1], sum, least, greatest]
+        };
+        model_groups(rows).map(solution).collect()
+    }
+
+    #[test]
+    fn aggregates_count_each_row_as_often_as_its_weight() {
+        let store = TestStore::new();
+        let context = store.context();
+        let group = group_by(&[Var(0)]);
+        for_all((any_rows(2, 8, 30), 1..8_usize), |(rows, batch_rows)| {
+            assert_eq!(output_of(HashAggregateExec::new(&context, &group, &[]), &rows, batch_rows, 6), model(&rows));
+        });
+    }
+
+    #[test]
+    fn merged_partial_aggregates_are_those_of_one_thread_and_in_its_order() {
+        let store = TestStore::new();
+        let context = store.context();
+        let group = group_by(&[Var(0)]);
+        for_all((any_rows(2, 8, 30), proptest::collection::vec(1..4_usize, 10)), |(rows, threads)| {
+            let mut partials = Vec::from_iter((0..4).map(|_| HashAggregateExec::new(&context, &group, &[])));
+            for (morsel, rows) in rows.chunks(3).enumerate() {
+                let thread = if morsel == 0 { 0 } else { threads[morsel] };
+                partials[thread].add(morsel, &batch_of(rows)).unwrap();
+            }
+            let mut merged = HashAggregateExec::merge(partials).unwrap().unwrap();
+            assert_eq!(collected(6, |out| merged.finish(out)), model(&rows));
+        });
+    }
+
+    #[test]
+    fn a_distinct_count_takes_each_value_once_in_each_group() {
+        let store = TestStore::new();
+        let context = store.context();
+        let mut group = group_by(&[Var(0)]);
+        group.aggregates[1].distinct = Some(vec![Var(1)]);
+        for_all(any_rows(2, 4, 30), |rows| {
+            let output = output_of(HashAggregateExec::new(&context, &group, &[]), &rows, 4, 3);
+            let distinct = model_groups(&rows)
+                .map(|(_, values)| std::collections::BTreeSet::from_iter(values.into_iter().flatten()));
+            let expected = Vec::from_iter(distinct.map(|values| Some(values.len() as i64)));
+            assert_eq!(Vec::from_iter(output.iter().map(|solution| solution[2])), expected);
+        });
+    }
+
+    #[test]
+    fn no_rows_make_one_group_only_without_keys_and_outside_a_partial_aggregate() {
+        let store = TestStore::new();
+        let context = store.context();
+        let output = |group: GroupBy| output_of(HashAggregateExec::new(&context, &group, &[]), &[], 1, 6);
+        assert_eq!(output(group_by(&[])), [[None, Some(0), Some(0), Some(0), None, None]]);
+        assert!(output(group_by(&[Var(0)])).is_empty());
+        assert!(output(GroupBy { is_partial: true, ..group_by(&[]) }).is_empty());
+    }
+}

@@ -10,6 +10,8 @@
 pub(crate) mod morsels;
 mod section;
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use super::aggregate::HashAggregateExec;
 use super::build::PipelineBuilder;
 use super::operator::{Parameter, initial_row};
@@ -26,6 +28,8 @@ use section::ParallelSection;
 struct SectionWorker<'a> {
     pipeline: Pipeline<'a>,
     aggregate: Option<HashAggregateExec<'a>>,
+    /// Until this worker has been counted. See [`crate::Options::worker_probe`].
+    probe: Option<&'a AtomicUsize>,
 }
 
 impl<'a> MorselWorker for SectionWorker<'a> {
@@ -33,6 +37,12 @@ impl<'a> MorselWorker for SectionWorker<'a> {
     type Leftover = Option<HashAggregateExec<'a>>;
 
     fn work(&mut self, morsel: usize, batch: Batch, out: Sink<'_>) -> Flow {
+        // Morsel 0 is the calling thread's own.
+        if morsel > 0
+            && let Some(probe) = self.probe.take()
+        {
+            probe.fetch_add(1, Relaxed);
+        }
         match &mut self.aggregate {
             Some(aggregate) => self.pipeline.run(batch, &mut |batch| Ok(aggregate.add(morsel, &batch)?)),
             None => self.pipeline.run(batch, out),
@@ -72,6 +82,7 @@ fn run_steps<'a>(steps: &'a [Step<'a>], builder: PipelineBuilder<'a, '_>, sink: 
     let new_worker = || SectionWorker {
         pipeline: builder.pipeline(&steps[section.steps.clone()]),
         aggregate: section.group.map(|group| HashAggregateExec::new(context, group, parameters)),
+        probe: context.options.worker_probe.as_deref(),
     };
     let head = |out: Sink<'_>| run_serially(section.steps.start, &mut |batch| batch.split(section.batch_rows, out));
     let mut tail = builder.pipeline(&steps[section.steps.end..]);

@@ -159,6 +159,8 @@ struct Dispatcher<'s, 'e, W: MorselWorker> {
     own_worker: W,
     threads: Vec<ScopedJoinHandle<'s, W::Leftover>>,
     permit: Option<ThreadPermit>,
+    /// See [`crate::Options::worker_probe`].
+    is_forced: bool,
     /// The morsel that is being collected.
     next: Morsel,
     /// The results of the morsels that are queued or under way, the oldest first.
@@ -168,8 +170,12 @@ struct Dispatcher<'s, 'e, W: MorselWorker> {
 impl<W: MorselWorker> Dispatcher<'_, '_, W> {
     fn push(&mut self, batch: Batch) -> Flow {
         let throughput = &self.queue.throughput;
-        if self.permit.is_none() && throughput.is_worth_threads() {
-            self.start_threads(THREADS_PER_CORE);
+        if self.permit.is_none() {
+            if self.is_forced && throughput.rows.load(Relaxed) > 0 {
+                self.start_threads(usize::MAX);
+            } else if throughput.is_worth_threads() {
+                self.start_threads(THREADS_PER_CORE);
+            }
         }
         if self.threads.is_empty() {
             return throughput.measure(batch.len(), || self.own_worker.work(0, batch, self.consume));
@@ -255,6 +261,7 @@ pub(crate) fn map_in_order<W: MorselWorker>(
             own_worker: new_worker(),
             threads: Vec::new(),
             permit: None,
+            is_forced: context.options.worker_probe.is_some(),
             next: Morsel::default(),
             in_flight: VecDeque::new(),
         };
@@ -266,4 +273,78 @@ pub(crate) fn map_in_order<W: MorselWorker>(
         let leftovers = dispatcher.join();
         outcome.map(|()| leftovers)
     })
+}
+
+#[cfg(test)]
+mod tests {
+
+    use std::sync::Arc;
+
+    use tropism_storage::TermId;
+
+    use super::*;
+    use crate::algebra::Var;
+    use crate::testing::TestStore;
+
+    /// Outputs the integer in each row, fails at a negative one, and has the numbers of its morsels left over.
+    #[derive(Default)]
+    struct Echo {
+        morsels: Vec<usize>,
+    }
+
+    impl MorselWorker for Echo {
+        type Output = i64;
+        type Leftover = Vec<usize>;
+
+        fn work(&mut self, morsel: usize, batch: Batch, out: &mut dyn FnMut(i64) -> Flow) -> Flow {
+            self.morsels.push(morsel);
+            batch.column(Var(0)).iter().filter_map(|term| term.as_integer()).try_for_each(|number| match number {
+                ..0 => Err(Error::Invalid("negative".into()).into()),
+                _ => out(number),
+            })
+        }
+
+        fn into_leftover(self) -> Vec<usize> {
+            self.morsels
+        }
+    }
+
+    fn echo_on_three_threads(numbers: &[i64], outputs: &mut Vec<i64>) -> Result<Vec<Vec<usize>>> {
+        let mut store = TestStore::new();
+        store.options.worker_probe = Some(Arc::default());
+        let context = store.context();
+        let produce = |out: Sink<'_>| {
+            // More outputs than a morsel's channel holds, so that the workers must wait for the dispatcher.
+            into_result(numbers.chunks(2 * OUTPUTS_PER_MESSAGE * MESSAGES_AHEAD).try_for_each(|numbers| {
+                let mut batch = Batch::with_len(numbers.len());
+                batch.set(Var(0), numbers.iter().copied().filter_map(TermId::integer).collect());
+                out(batch)
+            }))
+        };
+        rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap().install(|| {
+            map_in_order(&context, &Echo::default, produce, &mut |number| {
+                outputs.push(number);
+                Ok(())
+            })
+        })
+    }
+
+    #[test]
+    fn outputs_come_in_the_order_of_the_input_whichever_thread_made_them() {
+        let numbers = Vec::from_iter(0..20_000);
+        let mut outputs = Vec::new();
+        let morsels = echo_on_three_threads(&numbers, &mut outputs).unwrap();
+        assert!(outputs == numbers);
+        // The dispatcher had just the first batch, so the threads had all the others.
+        assert_eq!(morsels[0], [0]);
+        assert!(morsels[1..].iter().any(|own| own.contains(&1)));
+    }
+
+    #[test]
+    fn a_failure_on_a_worker_thread_ends_the_work_and_nothing_after_it_comes_out() {
+        let numbers = Vec::from_iter((0..5000).chain([-1]).chain(5000..20_000));
+        let mut outputs = Vec::new();
+        assert!(matches!(echo_on_three_threads(&numbers, &mut outputs), Err(Error::Invalid(_))));
+        assert!(numbers[..5000].starts_with(&outputs));
+    }
 }

@@ -178,3 +178,57 @@ impl Operator for SortExec<'_> {
         self.sorted()?.chunks(BATCH_ROWS).try_for_each(|positions| out(self.rows.gather(positions, self.live)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::Top;
+    use crate::testing::{
+        ModelRow, ModelSolution, TestStore, any_rows, deduplicated, expanded, first_vars, for_all, output_of,
+    };
+
+    /// Sorts rows of three variables by the first two.
+    fn sorted_by_operator(
+        store: &TestStore,
+        rows: &[ModelRow],
+        descending: [bool; 2],
+        top: Top<'_>,
+    ) -> Vec<ModelSolution> {
+        let keys = [0, 1].map(|index| OrderKey { var: Var(index), descending: descending[index] });
+        output_of(SortExec::new(&store.context(), &Order { keys: &keys, top }, &first_vars(3)), rows, 100, 3)
+    }
+
+    fn sorted_by_model(mut rows: Vec<ModelRow>, descending: [bool; 2]) -> Vec<ModelRow> {
+        for index in [1, 0] {
+            rows.sort_by(|a, b| {
+                let order = a.terms[index].cmp(&b.terms[index]);
+                if descending[index] { order.reverse() } else { order }
+            });
+        }
+        rows
+    }
+
+    #[test]
+    fn a_sort_is_stable_and_has_unbound_as_the_least() {
+        let store = TestStore::new();
+        for_all((any_rows(3, 4, 30), [proptest::bool::ANY; 2]), |(rows, descending)| {
+            let sorted = sorted_by_operator(&store, &rows, descending, Top::default());
+            assert_eq!(sorted, expanded(&sorted_by_model(rows, descending)));
+        });
+    }
+
+    #[test]
+    fn top_k_gives_the_start_of_the_whole_order_though_it_drops_rows_on_the_way() {
+        let store = TestStore::new();
+        let vars = [Var(0), Var(1), Var(2)];
+        let cases = (any_rows(3, 6, 3 * FEWEST_TO_PRUNE as usize), [proptest::bool::ANY; 2], 0..40_usize);
+        for_all(cases, |(rows, descending, wanted)| {
+            let top =
+                |distinct| sorted_by_operator(&store, &rows, descending, Top { rows: Some(wanted as u64), distinct });
+            let all = sorted_by_model(rows.clone(), descending);
+            assert_eq!(top(None), expanded(&all[..wanted.min(all.len())]));
+            let distinct = deduplicated(expanded(&all));
+            assert_eq!(deduplicated(top(Some(&vars))), distinct[..wanted.min(distinct.len())]);
+        });
+    }
+}

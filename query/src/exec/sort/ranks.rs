@@ -141,3 +141,35 @@ pub(crate) fn counting_sort(
     })?;
     Ok(sorted.into_iter().map(AtomicU32::into_inner).collect())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{TestStore, for_all, in_order};
+
+    #[test]
+    fn ranks_are_dense_however_the_keys_are_cut_into_chunks() {
+        let store = TestStore::new();
+        for_all((proptest::collection::vec(0..50_u32, 0..200), 1..40_usize), |(keys, chunk_len)| {
+            let mut distinct = in_order(keys.clone());
+            distinct.dedup();
+            let expected = Vec::from_iter(keys.iter().map(|key| distinct.binary_search(key).unwrap() as u32));
+            let chunks = keys.chunks(chunk_len).map(<[u32]>::to_vec).collect();
+            assert_eq!(dense_ranks(chunks, &store.context()).unwrap(), expected);
+        });
+    }
+
+    #[test]
+    fn a_counting_sort_is_stable_across_the_shares_of_the_cores() {
+        let store = TestStore::new();
+        let context = store.context();
+        let mut random = fastrand::Rng::with_seed(1);
+        let ranks = Vec::from_iter((0..3 * CHUNK_LEN + 5).map(|_| random.u32(..20)));
+        let mut positions = Vec::from_iter(0..ranks.len() as u32);
+        random.shuffle(&mut positions);
+        let cores = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+        let sorted = cores.install(|| counting_sort(Some(&positions), ranks.clone(), true, &context)).unwrap();
+        positions.sort_by_key(|position| std::cmp::Reverse(ranks[*position as usize]));
+        assert!(sorted == positions);
+    }
+}
