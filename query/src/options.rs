@@ -96,7 +96,13 @@ impl Options {
     /// Whether a failure may be a derived table's doing. If so, adaptation hears of it.
     pub(crate) fn blames_derived<T>(&self, outcome: &Result<T>) -> bool {
         let is_damage = matches!(outcome, Err(Error::Storage(error)) if error.is_unreadable());
-        self.derived.as_ref().filter(|_| is_damage).inspect(|derived| derived.suspect_damage()).is_some()
+        match &self.derived {
+            Some(derived) if is_damage => {
+                derived.suspect_damage();
+                true
+            }
+            _ => false,
+        }
     }
 }
 

@@ -59,7 +59,8 @@ pub struct Query {
     variables: Vec<Variable>,
     stack: Stack,
     /// What it was parsed from, for the other nodes of a cluster.
-    source: (String, Option<String>),
+    text: String,
+    base: Option<String>,
 }
 
 /// A query in the engine's own terms.
@@ -80,7 +81,7 @@ enum PlanUse<'t> {
         analyze: bool,
         text: &'t mut String,
     },
-    Nothing,
+    PlanOnly,
 }
 
 /// Notes whether anything has been written. Until then, a query that meets a damaged derived table can start again.
@@ -119,8 +120,10 @@ impl Query {
             spargebra::Query::Select { pattern, .. } | spargebra::Query::Describe { pattern, .. } => in_scope(pattern),
             _ => Vec::new(),
         };
-        star_order.iter().for_each(|order| syntax::sort_as_written(&mut variables, order));
-        Ok(Self { algebra, variables, stack, source: (text.to_owned(), base.map(str::to_owned)) })
+        if let Some(order) = &star_order {
+            syntax::sort_as_written(&mut variables, order);
+        }
+        Ok(Self { algebra, variables, stack, text: text.to_owned(), base: base.map(str::to_owned) })
     }
 
     pub(crate) fn base(&self) -> Option<&oxiri::Iri<String>> {
@@ -151,15 +154,17 @@ impl Query {
         }
         let mut out = TrackedWriter { out, is_begun: false };
         let outcome = self.stack.run(|| self.perform(snapshot, options, PlanUse::Write(format, &mut out)));
-        match options.blames_derived(&outcome) && !out.is_begun {
-            true => self.run(snapshot, &Options { derived: None, ..options.clone() }, format, out.out),
-            false => outcome,
+        // Derived tables are disposable, so a query that meets a damaged one starts again without them.
+        if options.blames_derived(&outcome) && !out.is_begun {
+            return self.run(snapshot, &Options { derived: None, ..options.clone() }, format, out.out);
         }
+        outcome
     }
 
     /// The whole result, if it can be had in a few milliseconds with no other host. This spares a caller that may not
     /// block the hand-over to a thread that may. If there is no result, whatever the reason, [`Self::run`] is the way.
     pub fn run_if_small(&self, snapshot: &Snapshot, options: &Options, format: Format) -> Option<(Vec<u8>, Report)> {
+        // The estimate may be wrong, so a deadline of its own bounds how long the caller is held up.
         let time = options.cancellation.remaining().map_or(SMALL_TIME, |left| left.min(SMALL_TIME));
         let options = Options { cancellation: Cancellation::after(time), remote: None, ..options.clone() };
         let mut out = None;
@@ -170,7 +175,7 @@ impl Query {
 
     /// Plans the query and does not run it.
     pub fn plan(&self, snapshot: &Snapshot, options: &Options) -> Result<Report> {
-        self.stack.run(|| self.perform(snapshot, options, PlanUse::Nothing))
+        self.stack.run(|| self.perform(snapshot, options, PlanUse::PlanOnly))
     }
 
     /// The plan as text. With `analyze` the query is run, and each step shows the rows that it really made.
@@ -199,7 +204,8 @@ impl Query {
         Ok(Lowered { node, variables: lowering.variables, vars, template })
     }
 
-    fn perform(&self, snapshot: &Snapshot, options: &Options, task: PlanUse<'_>) -> Result<Report> {
+    /// The one path of every query: lower it, plan it, and use the plan.
+    fn perform(&self, snapshot: &Snapshot, options: &Options, plan_use: PlanUse<'_>) -> Result<Report> {
         let started = Instant::now();
         let extended = options.with_replicas(snapshot);
         let context = Context::new(
@@ -210,21 +216,23 @@ impl Query {
         )?;
         let Lowered { node, variables, vars, template } = self.lower(&context)?;
         let mut planner = Planner::new(&context, variables);
-        let text = &self.source.0;
-        let base = self.source.1.as_deref();
+        let text = &self.text;
+        let base = self.base.as_deref();
         planner.origin = options.peers.as_ref().map(|_| QueryOrigin { text, base, root: &node });
         planner.is_all_wanted = self.form() != Form::Boolean;
+        // A graph or a boolean is the same however often a solution occurs, unless each makes blank nodes of its own.
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
         let solutions = if planner.is_all_wanted { f64::INFINITY } else { 1.0 };
-        match task {
+        match plan_use {
             PlanUse::WriteIfSmall(format, out) if plan.work(solutions, vars.len()) <= SMALL_WORK => {
                 self.write(&plan, &context, &vars, &template, format, out.insert(Vec::new()))?;
             }
-            PlanUse::WriteIfSmall(..) | PlanUse::Nothing => {}
+            PlanUse::WriteIfSmall(..) | PlanUse::PlanOnly => {}
             PlanUse::Write(format, out) => self.write(&plan, &context, &vars, &template, format, out)?,
             PlanUse::Explain { analyze, text } => {
                 if analyze {
+                    // The result is encoded and thrown away, so that the time includes all that a real run does.
                     self.write(&plan, &context, &vars, &template, self.form().formats()[0], &mut std::io::sink())?;
                 }
                 *text = plan::explain(&plan, &planner.variables, &context, analyze);
@@ -235,6 +243,7 @@ impl Query {
         Ok(Report { elapsed: started.elapsed(), exchanged: Exchanged { bytes, seconds }, ..planner.report })
     }
 
+    /// Runs the plan, and writes the result that the query's form calls for.
     fn write<'a>(
         &self,
         plan: &'a Plan<'a>,
@@ -253,6 +262,7 @@ impl Query {
                 })?;
                 writer.finish()
             }
+            // The only other form that gives a graph is `DESCRIBE`.
             (_, Format::Rdf(format)) => {
                 let mut writer = GraphWriter::new(context, format, out);
                 let mut scanner = QuadScanner::new(context);
@@ -269,19 +279,16 @@ impl Query {
             }
             (spargebra::Query::Ask { .. }, _) => {
                 let mut found = false;
+                // The first solution settles it.
                 exec::run(plan, context, &mut |_| {
                     found = true;
                     Err(Halt::Enough)
                 })?;
                 write_boolean(format, found, out)
             }
-            _ => write_solutions(
-                context,
-                format,
-                (&self.variables, vars),
-                &|sink| exec::run_all(plan, context, sink),
-                out,
-            ),
+            _ => {
+                write_solutions(context, format, &self.variables, vars, &|sink| exec::run_all(plan, context, sink), out)
+            }
         }
     }
 }

@@ -1,4 +1,7 @@
-//! Runs another node's task.
+//! Runs another node's task, on this node's shards.
+//!
+//! No plan crosses the network. A task names a part of a query or lists some patterns, and this node plans them with its
+//! own statistics and derived tables.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -42,20 +45,24 @@ pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Pack
     let graphs = DatasetScopes { default: default_graph.into(), named: named_graphs.into() };
     let context = |base| Context::over(snapshot, options, graphs.clone(), base);
     let outcome = match work {
-        PeerWork::Star(task) => Stack::for_patterns(task.quads.len()).run(|| star(task, shards, &context(None), out)),
-        PeerWork::Quads(task) => quads(task, shards, &context(None), out).map(|()| Report::default()),
+        PeerWork::Star(task) => {
+            Stack::for_patterns(task.quads.len()).run(|| serve_star(task, shards, &context(None), out))
+        }
+        PeerWork::Quads(task) => serve_quads(task, shards, &context(None), out).map(|()| Report::default()),
         PeerWork::Rows(task) => task.serve(snapshot, shards, out).map(|()| Report::default()),
         PeerWork::Fragment(task) => {
             let query = Query::parse_within(&task.text, task.base.as_deref(), &options.limits)?;
             let extended = options.with_replicas(snapshot);
             let context = Context::over(extended.as_ref().unwrap_or(snapshot), options, graphs, query.base());
-            query.stack().run(|| fragment(&task, &query, shards, context, out))
+            query.stack().run(|| serve_fragment(&task, &query, shards, context, out))
         }
     };
+    // Adaptation hears of any damage. The task is not run again, since it may have sent rows.
     options.blames_derived(&outcome);
     outcome.map(|report| Report { elapsed: started.elapsed(), ..report })
 }
 
+/// Writes the `wanted` columns as one page, with what this node has spent on exchanges.
 fn send(batch: &Batch, wanted: &[Var], context: &Context<'_>, out: PacketSink<'_>) -> Result<()> {
     let mut page = RowPage::of(batch, wanted, context.reader())?;
     page.exchanged = context.exchanged.swap(0, Relaxed);
@@ -63,7 +70,7 @@ fn send(batch: &Batch, wanted: &[Var], context: &Context<'_>, out: PacketSink<'_
     out(page.to_packet()?)
 }
 
-fn fragment(
+fn serve_fragment(
     task: &Fragment,
     query: &Query,
     shards: Shards,
@@ -74,21 +81,24 @@ fn fragment(
     let lowered = query.lower(&context)?;
     // Later steps of the sender's plan also want variables that its planner made up, and that no part binds.
     let wanted: Vec<Var> = task.wanted.iter().copied().filter(|var| var.0 < lowered.variables.len()).collect();
-    let vars = task.top.distinct.iter().flatten().copied().chain(task.pin.var());
-    let is_known = { vars }.all(|var| var.0 < lowered.variables.len());
-    let part = lowered.node.walk().nth(task.part).filter(|_| is_known).ok_or_else(malformed)?;
+    let mut vars = task.top.distinct.iter().flatten().copied().chain(task.pin.var());
+    if vars.any(|var| var.0 >= lowered.variables.len()) {
+        return Err(malformed());
+    }
+    let part = lowered.node.walk().nth(task.part).ok_or_else(malformed)?;
     let mut planner = Planner::new(&context, lowered.variables);
     let top = Top { rows: task.top.rows, distinct: task.top.distinct.as_deref() };
     let (plan, _) = planner.share(part, task.pin, shards, top, task.as_set)?;
     let plan = planner.finish(plan, wanted.iter().copied().collect());
     exec::run_all(&plan, &context, &mut |batch| Ok(send(&batch, &wanted, &context, out)?))?;
+    // An empty page carries the count of the bytes that were exchanged after the last rows.
     if context.exchanged.load(Relaxed) > 0 {
         send(&Batch::default(), &[], &context, out)?;
     }
     Ok(planner.report)
 }
 
-fn star(task: StarTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<Report> {
+fn serve_star(task: StarTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<Report> {
     let uses = task.quads.iter().flat_map(QuadPattern::vars).chain(task.wanted.iter().chain(&task.keys).copied());
     check_vars(uses.clone())?;
     let input = task.input.into_batch(|term| context.intern_unstored(term))?;
@@ -99,11 +109,12 @@ fn star(task: StarTask, shards: Shards, context: &Context<'_>, out: PacketSink<'
     Ok(planner.report)
 }
 
-fn quads(task: QuadsTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<()> {
+fn serve_quads(task: QuadsTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<()> {
     let scope = Scope::from(task.graphs);
     let mut scanner = QuadScanner::new(context);
     let mut rows = Vec::new();
     let graphs = if task.is_merged { GraphAccess::Merged(&scope) } else { GraphAccess::Each(&scope) };
+    // Without keys there is one search, with both ends free.
     let (side, keys) = task.keys.map_or((Side::Subject, vec![TermId::NONE]), |keys| (keys.side, keys.terms.unpack()));
     let mut flush = |rows: &mut Vec<[TermId; 4]>| {
         let mut batch = Batch::with_len(rows.len());
@@ -115,7 +126,10 @@ fn quads(task: QuadsTask, shards: Shards, context: &Context<'_>, out: PacketSink
     into_result(keys.into_iter().try_for_each(|key| {
         let ends = Side::BOTH.map(|end| if end == side { key } else { TermId::NONE });
         scanner.each(ends, task.predicate, graphs, &mut |quad| {
-            rows.extend(shards.owns(quad.subject).then_some([quad.subject, quad.predicate, quad.object, quad.graph]));
+            // Another holder answers for the other shards, though this node may have copies of them.
+            if shards.owns(quad.subject) {
+                rows.push([quad.subject, quad.predicate, quad.object, quad.graph]);
+            }
             match rows.len() {
                 1 if task.is_test => Err(Halt::Enough),
                 BATCH_ROWS => Ok(flush(&mut rows)?),

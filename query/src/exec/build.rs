@@ -5,7 +5,7 @@ use super::access::expand::{CheckExec, CountExec, ExpandExec};
 use super::access::lookup::Lookup;
 use super::access::path::PathExec;
 use super::access::quads::{NamedGraphExec, QuadMatchExec};
-use super::access::scan;
+use super::access::scan::{DerivedCellsExec, DerivedScanExec};
 use super::aggregate::HashAggregateExec;
 use super::combine::CombineExec;
 use super::distinct::DistinctExec;
@@ -49,8 +49,8 @@ impl<'a> PipelineBuilder<'a, '_> {
             Op::Expand { var, probes, sets } => Box::new(ExpandExec::new(*var, probes, sets, live)),
             Op::Check { probe, value } => Box::new(CheckExec { lookup: Lookup::new(probe), value: *value, live }),
             Op::Count(probe) => Box::new(CountExec { lookup: Lookup::new(probe), live }),
-            Op::Scan { read, whole, weighted } => Box::new(scan::Scan::new(read, *whole, *weighted, live)),
-            Op::Cells { read, var } => Box::new(scan::Cells::new(read, *var, live)),
+            Op::Scan { read, whole, weighted } => Box::new(DerivedScanExec::new(read, *whole, *weighted, live)),
+            Op::Cells { read, var } => Box::new(DerivedCellsExec::new(read, *var, live)),
             Op::Match { pattern, lonely_ends, lonely_predicate } => {
                 Box::new(QuadMatchExec::new(context, pattern, *lonely_ends, *lonely_predicate, live))
             }

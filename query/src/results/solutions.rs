@@ -50,7 +50,8 @@ pub(crate) fn write_boolean(format: Format, value: bool, out: &mut dyn Write) ->
 pub(crate) fn write_solutions(
     context: &Context<'_>,
     format: Format,
-    (variables, vars): (&[Variable], &[Var]),
+    variables: &[Variable],
+    vars: &[Var],
     produce: &dyn Fn(Sink<'_>) -> Result<()>,
     out: &mut dyn Write,
 ) -> Result<()> {

@@ -1,4 +1,8 @@
-//! The operators that read groups.
+//! The operators that read a precomputed join: a derived table that stands in for a star of patterns.
+//!
+//! Such a table is stored by column. Its main run has a row for each key and *centre*, the term that the star's patterns
+//! share, with a weight. Each further run has the values of one pattern, in a *cell* for each key and centre. All are
+//! sorted by key and then by centre, so they are read side by side, as in a merge join.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,12 +18,12 @@ use crate::rows::flow::Flow;
 
 /// Output rows, each an input row with one more term.
 #[derive(Default)]
-struct Rows {
+struct ExtendedRows {
     parents: Vec<u32>,
     terms: Vec<TermId>,
 }
 
-impl Rows {
+impl ExtendedRows {
     /// Gives the terms that were added since the last call their input row.
     #[inline]
     fn belong_to(&mut self, row: usize) {
@@ -35,6 +39,7 @@ impl Rows {
     }
 }
 
+/// A derived run keeps a weight or a cell's value where a stored table has the graph.
 #[inline]
 fn append_third_column(block: &Block, rows: Range<usize>, out: &mut Vec<TermId>) {
     match block.graphs() {
@@ -44,37 +49,48 @@ fn append_third_column(block: &Block, rows: Range<usize>, out: &mut Vec<TermId>)
     }
 }
 
-/// Binds a group's centre, and weighs each row by the matches that the group has counted.
-pub(crate) struct Scan<'a> {
+/// Binds the centre, and weighs each row by the matches that the table has counted.
+pub(crate) struct DerivedScanExec<'a> {
     cursor: Cursor,
     output: ScanOutput<'a>,
 }
 
 struct ScanOutput<'a> {
     read: &'a GroupRead,
+    /// Whether the key is unbound, so that every key is read and bound too.
     whole: bool,
     weighted: bool,
     live: &'a VarSet,
-    rows: Rows,
+    rows: ExtendedRows,
     keys: Vec<TermId>,
     weights: Vec<TermId>,
 }
 
-impl<'a> Scan<'a> {
+impl<'a> DerivedScanExec<'a> {
     pub(crate) fn new(read: &'a GroupRead, whole: bool, weighted: bool, live: &'a VarSet) -> Self {
-        let (rows, keys, weights) = Default::default();
-        Self { cursor: read.run.cursor(), output: ScanOutput { read, whole, weighted, live, rows, keys, weights } }
+        let output = ScanOutput {
+            read,
+            whole,
+            weighted,
+            live,
+            rows: ExtendedRows::default(),
+            keys: Vec::new(),
+            weights: Vec::new(),
+        };
+        Self { cursor: read.run.cursor(), output }
     }
 }
 
-impl Operator for Scan<'_> {
+impl Operator for DerivedScanExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let Self { cursor, output } = self;
         for row in 0..batch.len() {
             let key = batch.resolve(output.read.key, row);
-            for index in if output.whole { 0..cursor.run().blocks() } else { cursor.blocks_of(key) } {
+            let blocks = if output.whole { 0..cursor.run().blocks() } else { cursor.blocks_of(key) };
+            for index in blocks {
                 let block = cursor.block(index)?;
                 if output.whole {
+                    // A block has each key once, and the output needs it in every row.
                     for (at, key) in block.keys().iter().enumerate() {
                         output.keys.resize(output.keys.len() + block.rows_at(at).len(), *key);
                     }
@@ -97,7 +113,9 @@ impl Operator for Scan<'_> {
 impl ScanOutput<'_> {
     fn flush(&mut self, input: &Batch, out: Sink<'_>) -> Flow {
         let mut batch = self.rows.take(input, self.read.centre, self.live);
-        if let Some(key) = self.read.key.var().filter(|_| self.whole) {
+        if self.whole
+            && let Some(key) = self.read.key.var()
+        {
             batch.set(key, std::mem::take(&mut self.keys));
         }
         let weights: Vec<u64> = self.weights.drain(..).map(|weight| weight.as_integer().unwrap_or(0) as u64).collect();
@@ -110,26 +128,26 @@ impl ScanOutput<'_> {
 
 /// Binds a variable to the values in each row's cell of one column.
 ///
-/// Rows arrive in the order that the scan made them in, which is the column's own, so it seldom has to search.
-pub(crate) struct Cells<'a> {
+/// ExtendedRows arrive in the order that the scan made them in, which is the column's own, so it seldom has to search.
+pub(crate) struct DerivedCellsExec<'a> {
     read: &'a GroupRead,
     var: Var,
     live: &'a VarSet,
     cursor: Cursor,
-    window: Window,
-    rows: Rows,
+    window: CellWindow,
+    rows: ExtendedRows,
 }
 
 /// The rows of one key in one block, from the last cell that was read on.
 #[derive(Default)]
-struct Window {
+struct CellWindow {
     block: Arc<Block>,
     key: TermId,
     centre: TermId,
     rows: Range<usize>,
 }
 
-impl Window {
+impl CellWindow {
     /// The rows of a cell, if it is wholly within the window and a later one shows where it ends.
     #[inline]
     fn cell(&mut self, key: TermId, centre: TermId) -> Option<Range<usize>> {
@@ -137,6 +155,7 @@ impl Window {
             return None;
         }
         let centres = &self.block.values()[self.rows.clone()];
+        // The next cell is nearly always close by, so a few rows are tried before a binary search.
         let near = centres.iter().take(8).position(|other| *other >= centre);
         let start = near.unwrap_or_else(|| centres.partition_point(|other| *other < centre));
         let length = centres[start..].iter().position(|other| *other != centre)?;
@@ -146,9 +165,16 @@ impl Window {
     }
 }
 
-impl<'a> Cells<'a> {
+impl<'a> DerivedCellsExec<'a> {
     pub(crate) fn new(read: &'a GroupRead, var: Var, live: &'a VarSet) -> Self {
-        Self { read, var, live, cursor: read.run.cursor(), window: Window::default(), rows: Rows::default() }
+        Self {
+            read,
+            var,
+            live,
+            cursor: read.run.cursor(),
+            window: CellWindow::default(),
+            rows: ExtendedRows::default(),
+        }
     }
 
     /// Finds the part of a cell that is in one block, and opens the window after it.
@@ -175,7 +201,7 @@ impl<'a> Cells<'a> {
     }
 }
 
-impl Operator for Cells<'_> {
+impl Operator for DerivedCellsExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         for (row, &centre) in batch.column(self.read.centre).iter().enumerate() {
             let key = batch.resolve(self.read.key, row);
