@@ -39,8 +39,9 @@ fn dictionary(criterion: &mut Criterion, snapshot: &Snapshot) {
 
 fn intersection(criterion: &mut Criterion) {
     let mut random = fastrand::Rng::with_seed(1);
-    let [dense, sparse] =
-        [1 << 20, 1 << 14].map(|count| IdSet::from_iter((0..count).map(|_| TermId::from_bits(random.u64(1..1 << 22)))));
+    let mut random_set = |count| IdSet::from_iter((0..count).map(|_| TermId::from_bits(random.u64(1..1 << 22))));
+    let dense = random_set(1 << 20);
+    let sparse = random_set(1 << 14);
     let column = Vec::from_iter(sparse.iter());
     let mut group = criterion.benchmark_group("intersection");
     group.throughput(Throughput::Elements(sparse.len()));

@@ -30,11 +30,11 @@ struct FaultyDisk {
 impl FaultyDisk {
     fn see(&self, step: DiskStep, path: &Path) -> std::io::Result<()> {
         let fault = self.fault.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let (kind, part) = fault.split_once(' ').unwrap_or((&fault, ""));
+        let (effect, part) = fault.split_once(' ').unwrap_or((&fault, ""));
         if !path.strip_prefix(&self.folder).is_ok_and(|inner| inner.to_string_lossy().starts_with(part)) {
             return Ok(());
         }
-        match (kind, step) {
+        match (effect, step) {
             ("fail", DiskStep::Write) => return Err(std::io::ErrorKind::StorageFull.into()),
             ("slow", DiskStep::Sync) => std::thread::sleep(SLOW_SYNC),
             ("panic", DiskStep::Write) => std::panic::resume_unwind(Box::new("a bug")),
@@ -62,6 +62,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let _handled = signal(SignalKind::from_raw(SIGXFSZ))?;
     let mut terminate = signal(SignalKind::terminate())?;
     println!("{}", listener.local_addr()?);
+    // Standard input closes when the test's process ends, however it ends.
     std::thread::spawn(move || {
         for line in std::io::stdin().lines().map_while(Result::ok) {
             disk.fault.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&line);

@@ -75,7 +75,9 @@ fn a_swept_term_that_comes_back_is_found_on_every_node_and_on_a_new_one() {
     nodes.update(0, "DROP GRAPH :g").unwrap();
     eventually(|| Some(terms()).filter(|terms| *terms == 3).ok_or_else(terms));
     // Listing a table must not fail on a constant that has been swept away.
-    (0..2).for_each(|node| _ = nodes.tables(node));
+    for node in 0..2 {
+        nodes.tables(node);
+    }
     load();
     ask_everywhere();
     nodes.settle(nodes.add(0), 3);

@@ -41,7 +41,9 @@ fn prefixes_may_be_declared_between_operations() {
 #[test]
 fn blank_nodes_are_new_in_each_request_and_each_solution() {
     let fixture = Fixture::of(":a :n 1, 2 .");
-    (0..2).for_each(|_| _ = fixture.update("INSERT DATA { _:x :p 1 . _:x :q 1 }"));
+    for _ in 0..2 {
+        fixture.update("INSERT DATA { _:x :p 1 . _:x :q 1 }");
+    }
     fixture.update("INSERT { _:x :p 1 . _:x :q 1 } WHERE { :a :n [] }");
     assert_eq!(fixture.rows("SELECT (COUNT(DISTINCT ?s) AS ?n) { ?s :p 1 ; :q 1 }"), ["4"]);
 }
@@ -67,8 +69,15 @@ fn concurrent_transfers_are_serializable_and_readers_see_only_whole_ones() {
     let transfer = "DELETE { :from :has ?a . :to :has ?b } INSERT { :from :has ?c . :to :has ?d }
         WHERE { :from :has ?a . :to :has ?b BIND(?a - 1 AS ?c) BIND(?b + 1 AS ?d) }";
     std::thread::scope(|scope| {
-        let writers: Vec<_> =
-            (0..4).map(|_| scope.spawn(|| (0..100).for_each(|_| _ = fixture.update(transfer)))).collect();
+        let writers: Vec<_> = (0..4)
+            .map(|_| {
+                scope.spawn(|| {
+                    for _ in 0..100 {
+                        fixture.update(transfer);
+                    }
+                })
+            })
+            .collect();
         let mut reads = 0;
         while !writers.iter().all(|writer| writer.is_finished()) {
             assert_eq!(fixture.rows("SELECT (SUM(?n) AS ?sum) (COUNT(*) AS ?rows) { ?s :has ?n }"), ["1000 2"]);
@@ -104,7 +113,9 @@ fn a_reader_keeps_its_snapshot_through_deletes_and_merges_and_never_waits_for_a_
 #[test]
 fn small_updates_do_not_accumulate_in_the_log() {
     let fixture = Fixture::with_memory(1 << 20);
-    (0..2000).for_each(|n| _ = fixture.update(&format!("INSERT DATA {{ :s{n} :p {n} }}")));
+    for n in 0..2000 {
+        fixture.update(&format!("INSERT DATA {{ :s{n} :p {n} }}"));
+    }
     let logged = fixture.log_bytes();
     assert!(logged < 50_000, "{logged} bytes are still to be merged");
     assert_eq!(fixture.reopen().rows("SELECT (SUM(?n) AS ?sum) { ?s :p ?n }"), ["1999000"]);

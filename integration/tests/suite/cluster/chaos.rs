@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use super::history::History;
+use super::history::ObservedHistory;
 use super::*;
 use crate::faults::DiskImage;
 
@@ -39,7 +39,7 @@ const CHANGES: [NodeChange; 4] = [NodeChange::Wipe, NodeChange::RollBack, NodeCh
 
 struct Chaos<'a> {
     nodes: &'a Nodes,
-    history: &'a History,
+    history: &'a ObservedHistory,
     random: fastrand::Rng,
 }
 
@@ -151,10 +151,12 @@ fn run(count: usize, short: &[(&[Outage], Option<NodeChange>)]) {
     let seed = variable("TROPISM_CHAOS_SEED").unwrap_or(1);
     let time = Duration::from_secs(variable("TROPISM_CHAOS_SECONDS").unwrap_or(0));
     let nodes = Nodes::start(count, &["log-entries=64", "rebuild-after=3s"]);
-    History::record(&nodes, seed, |history| {
+    ObservedHistory::record(&nodes, seed, |history| {
         let mut chaos = Chaos { nodes: &nodes, history, random: fastrand::Rng::with_seed(seed) };
         let started = Instant::now();
-        short.iter().for_each(|(outages, change)| chaos.round(outages, *change));
+        for (outages, change) in short {
+            chaos.round(outages, *change);
+        }
         while started.elapsed() < time {
             let victims = chaos.random.usize(1..=count / 2);
             let outages: Vec<Outage> = (0..victims).map(|_| chaos.random.choice(OUTAGES).unwrap()).collect();

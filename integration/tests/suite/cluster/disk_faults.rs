@@ -13,7 +13,7 @@ fn condition(nodes: &Nodes, asked: usize, id: u64) -> String {
 /// Small writes and uploads go on without one node, and it catches up afterwards.
 fn is_passed_over(is_leader: bool, fault: &str) {
     let nodes = Nodes::start(3, &[]);
-    let [leader, healthy, follower] = nodes.by_role();
+    let RaftRoles { leader, follower: healthy, other_follower: follower } = nodes.by_role();
     let victim = if is_leader { leader } else { follower };
     let id = nodes.id(victim);
     nodes.fault(victim, fault);
@@ -24,7 +24,9 @@ fn is_passed_over(is_leader: bool, fault: &str) {
     eventually(|| (nodes.metric_of(victim, "tropism_cluster_is_leader") == 0).then_some(()).ok_or("it still leads"));
     assert_eq!(nodes.get(victim, "/ready").status, 503);
     assert_eq!(nodes.post(healthy, "/store?default", "", &triples("new", 8000)).status, 204);
-    (3..20).for_each(|n| _ = nodes.update(healthy, &format!("INSERT DATA {{ :x{n} :is {n} }}")).unwrap());
+    for n in 3..20 {
+        nodes.update(healthy, &format!("INSERT DATA {{ :x{n} :is {n} }}")).unwrap();
+    }
     assert_eq!(nodes.rows(healthy, COUNT).unwrap(), ["8020"]);
     nodes.fault(victim, "sound");
     nodes.await_ready(victim);

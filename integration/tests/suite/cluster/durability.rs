@@ -129,10 +129,12 @@ fn the_log_is_kept_within_the_memory_of_the_smallest_node() {
 #[test]
 fn a_node_whose_store_is_stuck_takes_no_more_of_the_log_than_it_has_room_for() {
     let nodes = Nodes::start(3, &["memory=32MiB"]);
-    let [leader, _, stuck] = nodes.by_role();
+    let RaftRoles { leader, other_follower: stuck, .. } = nodes.by_role();
     nodes.fault(stuck, "fail log");
     let insert = format!("INSERT DATA {{ :a :text '{}' }}", "x".repeat(200_000));
-    (0..60).for_each(|_| _ = eventually(|| nodes.update(leader, &insert)));
+    for _ in 0..60 {
+        eventually(|| nodes.update(leader, &insert));
+    }
     assert!(nodes.metric_of(stuck, "tropism_cluster_log_bytes") < 5 << 20);
     nodes.fault(stuck, "sound");
     nodes.await_ready(stuck);

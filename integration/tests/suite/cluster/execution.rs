@@ -8,7 +8,7 @@ use super::*;
 
 /// The number after `label` in a plan, such as the bytes of its first exchange.
 fn figure(plan: &str, label: &str) -> u64 {
-    let rest = plan.split_once(label).unwrap_or_else(|| panic!("{label} is not in {plan}")).1;
+    let (_, rest) = plan.split_once(label).unwrap_or_else(|| panic!("{label} is not in {plan}"));
     rest.split(|letter: char| !letter.is_ascii_digit()).next().unwrap().parse().unwrap()
 }
 
@@ -34,10 +34,12 @@ fn stars_exchange_nothing_and_other_joins_send_only_their_keys() {
     }
     assert_eq!(nodes.metric(EXCHANGED), 0);
 
+    // A join on a subject sends each key to the one node that owns it.
     let routed = "SELECT (COUNT(*) AS ?n) { ?a :job 3 ; :knows ?b . ?b :name ?name }";
     let plan = nodes.explain(0, routed, true);
     assert!(plan.contains("Exchange ?b with the owner of ?b") && figure(&plan, " gathered, ") > 0, "{plan}");
     assert!((1..20_000).contains(&nodes.metric(EXCHANGED)), "the names alone would be more");
+    // A join on an object cannot know which node has its partners.
     let broadcast = "SELECT (COUNT(*) AS ?n) { ?a :name 'Person 5' . ?b :knows ?a }";
     assert!(nodes.explain(0, broadcast, false).contains("Exchange ?a with all nodes"));
     assert_eq!([routed, broadcast].map(|query| nodes.rows(2, query).unwrap().concat()), ["345", "3"]);
@@ -58,6 +60,7 @@ fn a_deadline_and_a_cancellation_reach_every_node() {
         )
         .unwrap();
     let mut endless = Request::from(format!("{PREFIXES}ASK {{ ?s :p ?a, ?b, ?c, ?d FILTER(?a + ?b + ?c + ?d < 0) }}"));
+    // Dropping the call is what cancels the query.
     let abandoned = nodes.call(0, async |client| {
         Ok(tokio::time::timeout(Duration::from_millis(500), client.ask(endless.clone())).await)
     });
@@ -78,6 +81,7 @@ fn a_write_is_whole_across_shards_and_its_later_operations_see_its_earlier_ones(
     assert_eq!(nodes.rows(1, COUNT).unwrap(), ["0"]);
     let mut request = Request::from(format!("{PREFIXES}{update}"));
     request.idempotency_key = Some("once".into());
+    // The update is applied once, and each repeat gets the first answer.
     for node in 0..3 {
         let changes = nodes.call(node, async |client| client.update(request.clone()).await).unwrap();
         assert_eq!((changes.added, changes.removed), (7, 3));

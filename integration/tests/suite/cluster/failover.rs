@@ -30,6 +30,7 @@ fn no_call_fails_and_no_write_applies_twice_while_each_node_dies_or_hangs() {
             scope.spawn(|| {
                 for _ in (0..5_000).take_while(|_| !is_done.load(SeqCst)) {
                     assert_eq!(client.update(MARK).unwrap().added, 1);
+                    // A read after a write sees at least the marks that were acknowledged until then.
                     assert!(written.fetch_add(1, SeqCst) < marks());
                 }
             });
@@ -45,6 +46,7 @@ fn no_call_fails_and_no_write_applies_twice_while_each_node_dies_or_hangs() {
             nodes.restart(node);
             nodes.settle(node, 3);
         }
+        // A paused node keeps its connections open, so only its silence gives it away.
         nodes.signal(0, Signal::STOP);
         progress();
         nodes.signal(0, Signal::CONT);

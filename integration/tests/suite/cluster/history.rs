@@ -93,7 +93,7 @@ struct WriterProgress {
 
 /// What has been done so far.
 #[derive(Default)]
-pub(super) struct History {
+pub(super) struct ObservedHistory {
     progress: [WriterProgress; WRITERS.len()],
     reads: AtomicU64,
     /// The requests that failed, though a later try may have succeeded.
@@ -103,7 +103,7 @@ pub(super) struct History {
     is_done: AtomicBool,
 }
 
-impl History {
+impl ObservedHistory {
     /// Waits until each writer has had so many more writes acknowledged.
     pub(super) fn advance(&self, writes: u64) {
         let goals = self.progress.each_ref().map(|progress| progress.acknowledged.load(SeqCst) + writes);

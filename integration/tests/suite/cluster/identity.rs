@@ -57,6 +57,7 @@ fn put_folder(nodes: &Nodes, node: usize, image: &DiskImage) {
 fn a_node_that_is_started_from_an_older_folder_catches_up_whether_or_not_the_log_was_cut() {
     let nodes = Nodes::start(3, &["log-entries=40"]);
     let mut quads = 0;
+    // The log still has the five writes, and has been cut before the end of the hundred.
     for writes in [5, 100] {
         let image = copy_folder(&nodes, 2);
         quads += insert_each(&nodes, 2, quads..quads + writes);
@@ -73,7 +74,7 @@ fn a_node_that_is_started_from_an_older_folder_catches_up_whether_or_not_the_log
 #[test]
 fn a_rolled_back_node_makes_no_majority_with_one_that_lacks_the_writes_that_it_forgot() {
     let nodes = Nodes::start(3, &[]);
-    let [leader, behind, rolled_back] = nodes.by_role();
+    let RaftRoles { leader, follower: behind, other_follower: rolled_back } = nodes.by_role();
     let image = copy_folder(&nodes, rolled_back);
     nodes.fault(behind, "fail cluster/log");
     insert_each(&nodes, rolled_back, 0..5);
@@ -105,8 +106,11 @@ fn a_node_comes_back_at_another_address_but_a_copy_of_a_running_one_does_not() {
     nodes.await_ready(2);
     let is_listed =
         |status: &ClusterStatus| status.members.iter().any(|member| member.url == nodes.url(2) && member.up);
-    (0..3).for_each(|node| _ = nodes.await_status(node, is_listed));
+    for node in 0..3 {
+        nodes.await_status(node, is_listed);
+    }
 
+    // The copy has the id of node 2, which is running.
     let twin = nodes.reserve();
     put_folder(&nodes, twin, &image);
     nodes.restart(twin);

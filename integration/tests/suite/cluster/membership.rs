@@ -28,7 +28,9 @@ fn a_store_grows_into_a_cluster_and_shrinks_again_while_it_is_read_and_written()
             (0..5000).take_while(step).count()
         });
         let grow = scope.spawn(|| {
-            (0..3).for_each(|seed| _ = nodes.settle(nodes.add(seed), seed + 2));
+            for seed in 0..3 {
+                nodes.settle(nodes.add(seed), seed + 2);
+            }
             assert!(nodes.status(3).unwrap().members.iter().all(|member| member.shards.len() == 32));
             nodes.call(2, async |client| client.remove_node(&nodes.url(1)).await).unwrap();
             nodes.settle(0, 3);
@@ -118,7 +120,7 @@ fn a_node_without_a_majority_refuses_and_a_shard_without_a_copy_is_named() {
 #[test]
 fn a_removal_that_would_leave_no_live_majority_is_refused() {
     let nodes = Nodes::start(3, &["replicas=3"]);
-    let [leader, live, dead] = nodes.by_role();
+    let RaftRoles { leader, follower: live, other_follower: dead } = nodes.by_role();
     let dead_id = nodes.id(dead);
     let remove = |node| nodes.call(leader, async |client| client.remove_node(&nodes.url(node)).await);
     nodes.kill(dead);

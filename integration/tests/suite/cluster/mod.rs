@@ -15,7 +15,7 @@ mod restarts;
 
 use tropism_client::{ClusterStatus, Document, ErrorKind};
 
-use crate::support::{Nodes, PREFIXES, TextReply, eventually};
+use crate::support::{Nodes, PREFIXES, RaftRoles, TextReply, eventually};
 
 const EXCHANGED: &str = "tropism_exchange_bytes_total";
 const COUNT: &str = "SELECT (COUNT(*) AS ?n) { { ?s ?p ?o } UNION { GRAPH ?g { ?s ?p ?o } } }";

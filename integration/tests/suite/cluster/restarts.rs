@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use super::history::History;
+use super::history::ObservedHistory;
 use super::*;
 
 #[test]
 fn a_rolling_restart_that_waits_only_for_ready_fails_no_request() {
     let nodes = Nodes::start(3, &[]);
-    let history = History::record(&nodes, 1, |history| {
-        for node in nodes.by_role() {
+    let history = ObservedHistory::record(&nodes, 1, |history| {
+        let roles = nodes.by_role();
+        for node in [roles.leader, roles.follower, roles.other_follower] {
+            // As a load balancer would, the clients leave the node alone until it is ready again.
             *history.avoided.lock().unwrap() = vec![node];
             nodes.stop(node);
             history.advance(2);
@@ -36,7 +38,7 @@ fn a_node_that_is_told_to_stop_turns_unready_while_it_still_serves() {
 #[test]
 fn a_follower_that_was_cut_off_does_not_depose_the_leader() {
     let nodes = Nodes::start(3, &[]);
-    let [leader, _, follower] = nodes.by_role();
+    let RaftRoles { leader, other_follower: follower, .. } = nodes.by_role();
     let term = nodes.status(leader).unwrap().term;
     nodes.isolate(&[nodes.id(follower)]);
     // Long enough for the follower to want several elections.
@@ -73,8 +75,9 @@ fn a_request_that_outlasts_the_drain_is_told_to_go_elsewhere() {
 #[test]
 fn a_write_whose_turn_was_given_and_never_heard_of_does_not_wait_behind_that_turn() {
     let nodes = Nodes::start(3, &["timeout=15s"]);
-    let [leader, follower, _] = nodes.by_role();
+    let RaftRoles { leader, follower, .. } = nodes.by_role();
     let id = nodes.id(follower);
+    // The leader hears the follower ask for its turn to write, but the follower never hears that it got it.
     nodes.network.lock().unwrap().replies_held_for = Some(id);
     std::thread::scope(|scope| {
         let write = scope.spawn(|| nodes.update(follower, "INSERT DATA { :a :b :c }"));

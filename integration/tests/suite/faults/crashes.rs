@@ -10,12 +10,12 @@ use tropism_storage::{DiskStep, Operation, Shards, StoreOptions, Target};
 use super::disk::{DiskImage, DiskModel};
 use crate::support::{Fixture, seeds};
 
-type Model = BTreeSet<String>;
+type ExpectedQuads = BTreeSet<String>;
 type ActionOutcome = Result<(), Box<dyn std::error::Error>>;
 
 struct ActionAttempt {
     /// What the store holds if the action has succeeded.
-    after: Model,
+    after: ExpectedQuads,
     outcome: ActionOutcome,
 }
 
@@ -86,7 +86,7 @@ impl FaultInjector {
 struct WatchedStore {
     fixture: Fixture,
     injector: Arc<Mutex<FaultInjector>>,
-    model: Model,
+    model: ExpectedQuads,
     turn: u64,
 }
 
@@ -94,12 +94,12 @@ fn settings() -> StoreOptions {
     StoreOptions { memory: 1 << 20, shards: 2, maintain: false, ..StoreOptions::default() }
 }
 
-fn content(fixture: &Fixture) -> Model {
+fn content(fixture: &Fixture) -> ExpectedQuads {
     fixture.dump().iter().map(|quad| format!("{quad} .")).collect()
 }
 
 /// The quads of an image, which must be sound and take writes.
-fn recovered(image: &DiskImage) -> Model {
+fn recovered(image: &DiskImage) -> ExpectedQuads {
     let folder = tempfile::tempdir().unwrap();
     image.write(folder.path());
     let fixture = Fixture::open(folder, settings(), Default::default());
@@ -123,7 +123,12 @@ impl WatchedStore {
             watcher: Some(Arc::new(move |step, path| own.lock().unwrap().see(step, path))),
             ..settings()
         };
-        Self { fixture: Fixture::open(folder, settings, Default::default()), injector, model: Model::new(), turn: 0 }
+        Self {
+            fixture: Fixture::open(folder, settings, Default::default()),
+            injector,
+            model: ExpectedQuads::new(),
+            turn: 0,
+        }
     }
 
     fn injector(&self) -> std::sync::MutexGuard<'_, FaultInjector> {

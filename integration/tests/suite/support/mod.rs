@@ -9,7 +9,7 @@ mod server;
 
 pub(crate) use answer::{QueryAnswer, SolutionRow, canonical, parse_rdf};
 pub(crate) use fixture::{Fixture, PREFIXES};
-pub(crate) use nodes::{Nodes, TextReply, eventually};
+pub(crate) use nodes::{Nodes, RaftRoles, TextReply, eventually};
 pub(crate) use server::{HttpReply, Server};
 
 /// `TROPISM_SEEDS` multiplies the seeds, for a longer search.

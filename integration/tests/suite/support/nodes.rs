@@ -20,7 +20,7 @@ const EVENTUALLY: Duration = Duration::from_secs(45);
 
 pub(crate) struct Nodes {
     pub runtime: Runtime,
-    pub network: Arc<Mutex<proxy::Network>>,
+    pub network: Arc<Mutex<proxy::NetworkFaults>>,
     members: Mutex<Vec<NodeProcess>>,
     /// For the nodes that start from now on.
     pub settings: Vec<String>,
@@ -35,6 +35,12 @@ struct NodeProcess {
     upstream: Arc<Mutex<String>>,
     process: Option<Child>,
     client: Option<Client>,
+}
+
+pub(crate) struct RaftRoles {
+    pub leader: usize,
+    pub follower: usize,
+    pub other_follower: usize,
 }
 
 /// Tries until `attempt` succeeds.
@@ -97,7 +103,9 @@ impl Nodes {
             turn: AtomicUsize::new(0),
             folder: tempfile::tempdir().unwrap(),
         };
-        (0..count).for_each(|_| _ = nodes.add(0));
+        for _ in 0..count {
+            nodes.add(0);
+        }
         if count > 1 {
             nodes.settle(0, count);
         }
@@ -132,6 +140,7 @@ impl Nodes {
         let listener = self.runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let upstream = Arc::default();
+        // The proxy outlives the process, so the node keeps its address over a restart.
         self.runtime.spawn(proxy::serve(listener, Arc::clone(&upstream), Arc::clone(&self.network)));
         NodeProcess { url, upstream, process: None, client: None }
     }
@@ -349,11 +358,11 @@ impl Nodes {
         })
     }
 
-    /// The first three nodes, which must be running, with the leader first.
-    pub(crate) fn by_role(&self) -> [usize; 3] {
+    /// The first three nodes, which must be running.
+    pub(crate) fn by_role(&self) -> RaftRoles {
         let leads = |node: &usize| self.metric_of(*node, "tropism_cluster_is_leader") == 1;
         let leader = eventually(|| (0..3).find(leads).ok_or("no leader"));
-        [0, 1, 2].map(|offset| (leader + offset) % 3)
+        RaftRoles { leader, follower: (leader + 1) % 3, other_follower: (leader + 2) % 3 }
     }
 
     /// What `verify` finds wrong, on all nodes.

@@ -8,7 +8,7 @@ use tokio::net::{TcpListener, TcpStream};
 
 /// What is wrong with the network between the nodes.
 #[derive(Default)]
-pub(crate) struct Network {
+pub(crate) struct NetworkFaults {
     /// The ids of the nodes whose traffic with all others is held up.
     pub isolated: Vec<u64>,
     /// The id of a node whose calls arrive, and whose answers are held up.
@@ -17,13 +17,13 @@ pub(crate) struct Network {
     pub byte_time: Duration,
 }
 
-pub(crate) async fn serve(listener: TcpListener, upstream: Arc<Mutex<String>>, network: Arc<Mutex<Network>>) {
+pub(crate) async fn serve(listener: TcpListener, upstream: Arc<Mutex<String>>, network: Arc<Mutex<NetworkFaults>>) {
     while let Ok((stream, _)) = listener.accept().await {
         tokio::spawn(forward(stream, upstream.lock().unwrap().clone(), Arc::clone(&network)));
     }
 }
 
-async fn forward(mut caller: TcpStream, upstream: String, network: Arc<Mutex<Network>>) -> std::io::Result<()> {
+async fn forward(mut caller: TcpStream, upstream: String, network: Arc<Mutex<NetworkFaults>>) -> std::io::Result<()> {
     let mut callee = TcpStream::connect(upstream).await?;
     let mut head = [0; 1024];
     caller.set_nodelay(true).and(callee.set_nodelay(true))?;
