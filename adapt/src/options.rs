@@ -2,41 +2,14 @@
 
 use std::time::Duration;
 
-/// One way of adapting.
+/// One way of adapting, by its word in `adapt-techniques`. Each kind of derived structure declares its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Technique {
-    /// The semi-join of two patterns.
-    ExtVp,
-    /// The semi-join of a pattern with several hops, or with a dominant constant.
-    Hops,
-    /// The columns of a star, aligned by row.
-    Groups,
-    /// The summary graph.
-    Summary,
-    /// In a cluster, copies of other nodes' rows around the core of a hot shape.
-    Replicas,
-}
+pub struct Technique(pub(crate) &'static str);
 
 impl Technique {
-    /// Each with its name in settings.
-    pub const NAMED: [(&str, Self); 5] = [
-        ("extvp", Self::ExtVp),
-        ("hops", Self::Hops),
-        ("groups", Self::Groups),
-        ("summary", Self::Summary),
-        ("replicas", Self::Replicas),
-    ];
-
-    /// The techniques in a list such as `extvp,groups`. The error says what would be right.
-    pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
-        let find = |name: &str| {
-            Self::NAMED.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, technique)| *technique)
-        };
-        let names = text.split(',').map(str::trim).filter(|name| !name.is_empty());
-        names
-            .map(find)
-            .collect::<Option<_>>()
-            .ok_or_else(|| "some of extvp, hops, groups, summary and replicas, with commas between them".into())
+    /// Its word in settings.
+    pub fn name(self) -> &'static str {
+        self.0
     }
 }
 
@@ -64,12 +37,4 @@ pub struct AdaptOptions {
     pub memory: usize,
     /// The time in which heat halves.
     pub half_life: Duration,
-}
-
-impl Default for AdaptOptions {
-    fn default() -> Self {
-        let techniques = Technique::NAMED.map(|(_, technique)| technique).into();
-        let half_life = Duration::from_secs(300);
-        Self { mode: Mode::Background, techniques, budget: 256 << 20, memory: 512 << 20, half_life }
-    }
 }

@@ -13,7 +13,7 @@
 //! before it, and the leaves: `error`, `cancellation`, `limits`, `scope` and `value`.
 //!
 //! Derived tables, other endpoints and the other nodes of a cluster are reached through the traits
-//! [`DerivedTables`], [`Remote`] and [`Peers`].
+//! [`Rewriter`], [`Remote`] and [`Peers`].
 //!
 //! This crate is a part of the `tropism` binary. Programs use `tropism-client`.
 
@@ -46,14 +46,14 @@ mod value;
 
 pub use cancellation::{CancelOnDrop, Cancellation};
 pub use derived::{
-    Branch, Column, Correlation, DerivedTables, End, Exchanged, GraphScope, Group, Holds, Hop, Node, Pattern,
-    Reduction, Report, Star, Summary, Triple, Usage,
+    End, Exchanged, GraphScope, Hop, Incidence, JoinFit, JoinGraph, JoinPattern, Label, PatternTerm, PlanPart,
+    PrecomputedJoin, Report, Restriction, Rewrite, Rewriter, Subtree, TableRef, Template, TermBound, TermNamer,
+    TriplePattern, Usage,
 };
 pub use error::{Error, Result};
 pub use export::export;
 pub use limits::Limits;
 pub use options::{Dataset, Options};
-pub use peers::selection::SelectedKeys as Keys; // RENAME
 pub use peers::selection::{SelectedKeys, Selection};
 pub use peers::{Packets, Peers};
 pub use query::{Form, Query};

@@ -8,7 +8,7 @@ use oxrdf::NamedNode;
 use tropism_storage::{ContextLoader, LoadOptions, Snapshot};
 
 use crate::cancellation::Cancellation;
-use crate::derived::DerivedTables;
+use crate::derived::Rewriter;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::peers::Peers;
@@ -33,7 +33,7 @@ pub struct Options {
     /// Stops the request.
     pub cancellation: Cancellation,
     /// Further access paths for the planner.
-    pub derived: Option<Arc<dyn DerivedTables>>,
+    pub derived: Option<Arc<dyn Rewriter>>,
     /// Serves `SERVICE` and `LOAD`. Without it they are refused.
     pub remote: Option<Arc<dyn Remote>>,
     /// The way to the shards that the snapshot lacks, if it lacks any.
@@ -88,9 +88,9 @@ impl Options {
         })
     }
 
-    /// See [`DerivedTables::with_replicas`].
-    pub(crate) fn with_replicas(&self, snapshot: &Snapshot) -> Option<Snapshot> {
-        self.derived.as_ref()?.with_replicas(snapshot, self.peers.as_deref()?, &self.cancellation)
+    /// See [`Rewriter::with_aliases`].
+    pub(crate) fn with_aliases(&self, snapshot: &Snapshot) -> Option<Snapshot> {
+        self.derived.as_ref()?.with_aliases(snapshot, self.peers.as_deref()?, &self.cancellation)
     }
 
     /// Whether a failure may be a derived table's doing. If so, adaptation hears of it.

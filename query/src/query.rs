@@ -207,7 +207,7 @@ impl Query {
     /// The one path of every query: lower it, plan it, and use the plan.
     fn perform(&self, snapshot: &Snapshot, options: &Options, plan_use: PlanUse<'_>) -> Result<Report> {
         let started = Instant::now();
-        let extended = options.with_replicas(snapshot);
+        let extended = options.with_aliases(snapshot);
         let context = Context::new(
             extended.as_ref().unwrap_or(snapshot),
             options,

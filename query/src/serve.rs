@@ -52,7 +52,7 @@ pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Pack
         PeerWork::Rows(task) => task.serve(snapshot, shards, out).map(|()| Report::default()),
         PeerWork::Fragment(task) => {
             let query = Query::parse_within(&task.text, task.base.as_deref(), &options.limits)?;
-            let extended = options.with_replicas(snapshot);
+            let extended = options.with_aliases(snapshot);
             let context = Context::over(extended.as_ref().unwrap_or(snapshot), options, graphs, query.base());
             query.stack().run(|| serve_fragment(&task, &query, shards, context, out))
         }

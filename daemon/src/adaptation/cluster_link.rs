@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use tropism_adapt::{Adaptation, Basis, Fellows, Roster, Sample};
+use tropism_adapt::{Adaptation, ClusterAccess, LiveNode, ReadView, Roster, SampleQuery};
 use tropism_cluster::{Cluster, Host, Seat};
 use tropism_query::{Options, Report};
 use tropism_storage::Result;
@@ -21,7 +21,7 @@ impl Host for TaskHost {
 
     fn observe(&self, report: Report) {
         // A part of a query has no text that a trial could run again.
-        self.adaptation.observe(report, Sample::default());
+        self.adaptation.observe(report, SampleQuery::default());
     }
 
     fn answer(&self, message: &[u8]) -> Result<Vec<u8>> {
@@ -38,20 +38,20 @@ impl ClusterLink {
     }
 }
 
-impl Fellows for ClusterLink {
-    fn latest(&self) -> Option<Basis> {
+impl ClusterAccess for ClusterLink {
+    fn latest(&self) -> Option<ReadView> {
         let mut options = Options::default();
         // Nothing is derived from a store that is waiting to be repaired.
         let cluster = self.cluster().filter(|cluster| cluster.is_store_sound())?;
         let snapshot = cluster.read().ok()?.open(&mut options).ok()?;
-        Some(Basis { snapshot, peers: options.peers })
+        Some(ReadView { snapshot, peers: options.peers })
     }
 
     fn roster(&self) -> Option<Roster> {
         self.cluster().map(|cluster| Roster {
             own: cluster.id(),
             leader: cluster.leader_id(),
-            live: cluster.live_members(),
+            live: cluster.live_members().into_iter().map(|(id, shards)| LiveNode { id, shards }).collect(),
         })
     }
 

@@ -4,11 +4,11 @@ use std::io::Write;
 use std::sync::Arc;
 
 use serde_json::Value;
-use tropism_adapt::{AdaptOptions, Adaptation, Built, GroupRow, Mode, Sample};
+use tropism_adapt::{AdaptOptions, Adaptation, Built, Mode, SampleQuery, TableExcerpt, TableRow};
 pub(crate) use tropism_adapt::{Technique, Totals};
 use tropism_client::{BuildReport, BuildRequest, Decision, Error, ErrorKind, Request, Shape, Table, TableSample};
 use tropism_cluster::{Host, Seat};
-use tropism_query::{DerivedTables, Options, Report};
+use tropism_query::{Options, Report, Rewriter};
 use tropism_storage::Store;
 
 use super::cluster_link::{ClusterLink, TaskHost};
@@ -17,7 +17,7 @@ use crate::errors::{from_query, from_storage};
 
 /// Every technique, as the `adapt-techniques` setting lists them.
 pub(crate) fn all_techniques() -> String {
-    Technique::NAMED.map(|(name, _)| name).join(",")
+    Technique::all().into_iter().map(Technique::name).collect::<Vec<_>>().join(",")
 }
 
 fn from_adaptation(error: tropism_adapt::Error) -> Error {
@@ -63,7 +63,7 @@ impl AdaptationService {
     }
 
     /// The tables that a planner may read.
-    pub(crate) fn derived(&self) -> Option<Arc<dyn DerivedTables>> {
+    pub(crate) fn derived(&self) -> Option<Arc<dyn Rewriter>> {
         self.adaptation.derived()
     }
 
@@ -72,7 +72,7 @@ impl AdaptationService {
         // A trial runs a query again to measure the tables that it read. It runs on this node alone, so a query that
         // needs the others cannot serve for one.
         let suits_a_trial = options.peers.is_none() && !report.used.is_empty();
-        let sample = Sample {
+        let sample = SampleQuery {
             text: if suits_a_trial { request.text.clone() } else { String::new() },
             base: request.base.clone(),
             dataset: options.dataset.clone(),
@@ -91,11 +91,10 @@ impl AdaptationService {
     }
 
     pub(crate) fn table(&self, id: u64) -> Result<TableSample, Error> {
-        let (info, mut rows) = self.adaptation.table(id).map_err(from_adaptation)?;
+        let TableExcerpt { table, columns, rows } = self.adaptation.table(id).map_err(from_adaptation)?;
         let mut sample = TableSample::default();
-        sample.table = describe::table(info, self.is_on);
-        // The first row is the heading.
-        sample.columns = rows.remove(0);
+        sample.table = describe::table(table, self.is_on);
+        sample.columns = columns;
         sample.rows = rows;
         Ok(sample)
     }
@@ -155,15 +154,15 @@ impl AdaptationService {
         }
         let mut written = writeln!(out, "{}", Value::from(sample.columns));
         // The visit ends at the first row that cannot be written.
-        let write_row = |GroupRow { terms, cells, matches }| {
-            let cells = cells.into_iter().map(|(values, _)| values.into());
-            let row: Value = terms.into_iter().map(Value::from).chain(cells).chain([matches.into()]).collect();
+        let write_row = |TableRow { terms, cells, matches }| {
+            let cells = cells.into_iter().map(|cell| cell.values.into());
+            let row: Value = terms.into_iter().map(Value::from).chain(cells).chain(matches.map(Value::from)).collect();
             if written.is_ok() {
                 written = writeln!(out, "{row}");
             }
             written.is_ok()
         };
-        self.adaptation.each_group_row(id, write_row).map_err(from_adaptation)?;
+        self.adaptation.each_row(id, write_row).map_err(from_adaptation)?;
         written.map_err(|error| from_query(error.into()))
     }
 }

@@ -127,6 +127,6 @@ fn a_store_of_format_1_opens_whole() {
     );
     assert_eq!(fixture.store.verify(&|| false).problems, [""; 0]);
     let adaptation = fixture.adapt(1 << 20, "groups");
-    assert!(adaptation.table(1).unwrap().0.is_pinned);
+    assert!(adaptation.table(1).unwrap().table.is_pinned);
     assert_eq!(fixture.update("INSERT DATA { :new :name 'new' }").added, 1);
 }

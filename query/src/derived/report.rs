@@ -5,47 +5,7 @@ use std::time::Duration;
 use rkyv::{Archive, Deserialize, Serialize};
 use tropism_storage::TermId;
 
-use super::GraphScope;
-
-/// One end of a triple pattern.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize)]
-pub enum Node {
-    /// An index into [`Pattern::variables`].
-    Variable(u32),
-    /// A term.
-    Constant(TermId),
-}
-
-/// A triple pattern whose predicate is a constant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize)]
-pub struct Triple {
-    /// The predicate.
-    pub predicate: TermId,
-    /// The subject and the object.
-    pub ends: [Node; 2],
-}
-
-/// What the rest of the query has to do with a variable.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub enum Usage {
-    /// It is bound before the pattern is matched, as the left side of an `OPTIONAL` would bind it.
-    Given,
-    /// Its terms are needed.
-    Read,
-    /// Only the number of its terms can matter.
-    Private,
-}
-
-/// Triple patterns that are connected by their variables.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Archive, Serialize, Deserialize)]
-pub struct Pattern {
-    /// The patterns.
-    pub triples: Vec<Triple>,
-    /// Their variables.
-    pub variables: Vec<Usage>,
-    /// The graphs that they read, if all read the same ones and a group could too.
-    pub graphs: Option<GraphScope>,
-}
+use super::pattern::JoinPattern;
 
 /// What a query spent on joins between nodes.
 #[derive(Clone, Copy, Debug, Default, Archive, Serialize, Deserialize)]
@@ -56,18 +16,46 @@ pub struct Exchanged {
     pub seconds: f64,
 }
 
+/// One operator of a query's algebra, with everything beneath it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Subtree {
+    /// The same for subtrees that differ only in the names of their variables and in their parameters, in any query.
+    pub key: u64,
+    /// The operator at its root, such as `Filter` or `Group`.
+    pub operator: &'static str,
+    /// The index of the subtree that it is an input of. The whole query has none.
+    pub parent: Option<usize>,
+    /// The constant predicates of the triple patterns at its root, with repeats.
+    pub predicates: Vec<TermId>,
+    /// The time that its operators took, those beneath included, summed over threads.
+    pub seconds: f64,
+}
+
+/// A whole query with its variables renamed and its constants lifted out as parameters.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Template {
+    /// The same for all queries of the template.
+    pub key: u64,
+    /// The constants of this query, in the template's order.
+    pub parameters: Vec<TermId>,
+    /// Each comes before its inputs, so the first is the whole query. Queries of one template have the same list.
+    pub subtrees: Vec<Subtree>,
+}
+
 /// What one query did.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
-    /// Its patterns of two or more triples, wherever they are nested.
-    pub patterns: Vec<Pattern>,
+    /// The query as a template, with time by subtree. It is there only if adaptation is on.
+    pub template: Option<Template>,
+    /// Its joins of two or more triple patterns, wherever they are nested.
+    pub patterns: Vec<JoinPattern>,
     /// The ids of the derived tables in its plan, without repeats.
     pub used: Vec<u64>,
     /// The time from planning to the last row.
     pub elapsed: Duration,
-    /// On its coordinator, the patterns of each part that has several subjects. A constant subject is a
-    /// [`Usage::Given`] variable, and one that a solution need not bind is [`Usage::Private`].
-    pub spread: Vec<Pattern>,
+    /// On its coordinator, the patterns of each part that has several subjects. A constant subject is a variable that
+    /// is `Given`, and one that a solution need not bind is `Private`.
+    pub spread: Vec<JoinPattern>,
     /// On its coordinator, what those parts cost.
     pub exchanged: Exchanged,
 }

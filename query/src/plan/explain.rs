@@ -10,6 +10,7 @@ use tropism_storage::{Side, TermId};
 use super::{Constraint, GroupRead, HashJoin, Op, Origin, Plan, Probe, Right, Source};
 use crate::algebra::{Aggregate, AggregateKind, Expr, Path, QuadPattern, Var, VarOrTerm, Variables};
 use crate::context::Context;
+use crate::derived::TableRef;
 use crate::terms::TermDecoder;
 use crate::value::compare::Comparison;
 use crate::value::number::ArithmeticOp;
@@ -76,7 +77,7 @@ impl Printer<'_> {
         };
         match op {
             Op::Empty(Origin::Table(source)) if source.derived.is_some() => format!("Empty\nby {}", self.table(source)),
-            Op::Empty(Origin::Summary) => "Empty\nby the summary graph".into(),
+            Op::Empty(Origin::Statistics(name)) => format!("Empty\nby {name}"),
             Op::Empty(_) => "Empty".into(),
             Op::Scan { read, weighted, .. } => {
                 let counts = if *weighted { ", with its counts" } else { "" };
@@ -176,21 +177,20 @@ impl Printer<'_> {
         }
     }
 
-    fn table(&self, source: &Source) -> String {
-        let predicate = self.term(source.predicate);
-        let Some((id, join)) = &source.derived else { return predicate };
-        format!(
-            "ExtVP table {id} ({} {predicate} by {})",
-            join.name(),
-            list(join.by.predicates(), " ", |by| self.term(by))
-        )
+    fn label(&self, table: &TableRef) -> String {
+        table.label.label(table.id, &|term| self.term(term))
     }
 
-    fn group_read(&self, GroupRead { id, centre, end, .. }: &GroupRead, other: VarOrTerm) -> String {
-        let Some(end) = end else { return format!("\nof group {id}") };
+    fn table(&self, source: &Source) -> String {
+        source.derived.as_ref().map_or_else(|| self.term(source.predicate), |table| self.label(table))
+    }
+
+    fn group_read(&self, GroupRead { table, centre, end, .. }: &GroupRead, other: VarOrTerm) -> String {
+        let table = self.label(table);
+        let Some(end) = end else { return format!("\nof {table}") };
         let mut ends = [self.var(*centre), self.item(other)];
         ends.rotate_left(end.side as usize);
-        format!("\nof group {id}: {} {} {}", ends[0], self.term(end.predicate), ends[1])
+        format!("\nof {table}: {} {} {}", ends[0], self.term(end.predicate), ends[1])
     }
 
     fn probe(&self, probe: &Probe, value: &str) -> String {
@@ -205,7 +205,7 @@ impl Printer<'_> {
     fn constraint(&self, Constraint { set, origin }: &Constraint) -> String {
         let source = match origin {
             Origin::Query => return format!("{} listed values", set.len()),
-            Origin::Summary => return format!("{} terms that the summary graph allows", set.len()),
+            Origin::Statistics(name) => return format!("{} terms that {name} allows", set.len()),
             Origin::Table(source) => source,
         };
         let (own, other) = if source.side == Side::Subject { ("subjects", "object") } else { ("objects", "subject") };

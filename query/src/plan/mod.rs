@@ -27,10 +27,10 @@ use tropism_storage::{IdSet, Run, Shards, Side, Table, TermId};
 use crate::algebra::{
     Expression, GroupBy, OrderKey, PathPattern, QuadPattern, ServicePattern, Values, Var, VarOrTerm, VarSet,
 };
+use crate::derived::{End, TableRef};
 use crate::peers::Traffic;
 use crate::peers::task::Fragment;
 use crate::scope::Scope;
-use crate::{Correlation, End};
 
 #[derive(Default)]
 pub(crate) struct Plan<'a> {
@@ -58,6 +58,9 @@ pub(crate) struct Step<'a> {
     pub estimate: f64,
     /// How many rows it has passed on, not counting their weights.
     pub rows: AtomicU64,
+    /// The time that it has taken, without the steps after it. It is kept only while adaptation is on.
+    #[expect(dead_code)]
+    pub nanos: AtomicU64,
 }
 
 pub(crate) enum Op<'a> {
@@ -164,7 +167,7 @@ pub(crate) struct Source {
     pub side: Side,
     /// The term on a set's other side.
     pub other: Option<TermId>,
-    pub derived: Option<(u64, Arc<Correlation>)>,
+    pub derived: Option<TableRef>,
 }
 
 /// What a set's terms, or the knowledge that there are none, come from.
@@ -172,12 +175,13 @@ pub(crate) struct Source {
 pub(crate) enum Origin {
     Query,
     Table(Source),
-    Summary,
+    /// Statistics of adaptation, by their name.
+    Statistics(&'static str),
 }
 
-/// One run of a group.
+/// One run of a precomputed join.
 pub(crate) struct GroupRead {
-    pub id: u64,
+    pub table: TableRef,
     pub run: Arc<Run>,
     pub key: VarOrTerm,
     pub centre: Var,

@@ -46,7 +46,13 @@ impl<'a> State<'a> {
         if let Op::Seed { var, .. } | Op::Expand { var, .. } | Op::Cells { var, .. } = op {
             self.latest = Some(var);
         }
-        self.plan.steps.push(Step { op, live: VarSet::default(), estimate: self.rows, rows: 0.into() });
+        self.plan.steps.push(Step {
+            op,
+            live: VarSet::default(),
+            estimate: self.rows,
+            rows: 0.into(),
+            nanos: 0.into(),
+        });
         self.at_start = false;
     }
 

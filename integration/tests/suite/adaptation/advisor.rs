@@ -98,15 +98,16 @@ fn a_saving_is_shown_only_once_it_has_been_measured() {
     let adaptation = fixture.adapt(ROOMY, "groups");
     fixture.repeat(&adaptation, STAR, 3);
     fixture.repeat(&adaptation, STAR, 100);
-    let sample = tropism_adapt::Sample { text: format!("{}{STAR}", crate::support::PREFIXES), ..Default::default() };
+    let sample =
+        tropism_adapt::SampleQuery { text: format!("{}{STAR}", crate::support::PREFIXES), ..Default::default() };
     adaptation.observe(fixture.plan(STAR), sample);
-    let saved = || adaptation.table(1).unwrap().0.saved_seconds;
+    let saved = || adaptation.table(1).unwrap().table.saved_seconds;
     adaptation.advise(Duration::from_secs(3)).unwrap();
     // The prediction, from queries that claimed a second each, would make it fifty.
     assert!(saved().unwrap() < 25.0);
     assert_eq!(fixture.build(&adaptation, &phase("knows"), "groups").tables, [2]);
     adaptation.advise(Duration::from_secs(3)).unwrap();
-    assert_eq!(adaptation.table(2).unwrap().0.saved_seconds, None);
+    assert_eq!(adaptation.table(2).unwrap().table.saved_seconds, None);
 }
 
 #[test]

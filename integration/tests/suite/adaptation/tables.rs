@@ -55,9 +55,9 @@ fn a_group_holds_only_whole_rows_and_serves_whatever_it_covers() {
     let mut fixture = people();
     let adaptation = fixture.adapt(ROOMY, ALL);
     fixture.repeat(&adaptation, STAR, 3);
-    let (group, sample) = adaptation.table(1).unwrap();
+    let tropism_adapt::TableExcerpt { table: group, rows: sample, .. } = adaptation.table(1).unwrap();
     assert_eq!((group.definition.kind, group.form, group.rows), ("group", "wpt", 100));
-    assert!(sample[1].iter().any(|cell| cell.contains("\", \"")) && sample[1].last().unwrap() == "5", "{sample:?}");
+    assert!(sample[0].iter().any(|cell| cell.contains("\", \"")) && sample[0].last().unwrap() == "5", "{sample:?}");
     insta::assert_snapshot!(fixture.explain(STAR, false));
     for covered in [
         "SELECT ?x ?m { ?x :knows ?k ; :mail ?m ; :job ?j ; :city :c3 }",

@@ -35,7 +35,7 @@ fn a_bulk_load_leaves_a_table_to_the_advisor() {
     fixture.load_bytes("more.nt", (0..9000).map(person).collect::<String>().as_bytes()).unwrap();
     assert_eq!(fixture.plan(STAR).used, [0; 0]);
     adaptation.advise(Duration::ZERO).unwrap();
-    assert_eq!((fixture.plan(STAR).used, adaptation.table(1).unwrap().0.rows), (vec![1], 9100));
+    assert_eq!((fixture.plan(STAR).used, adaptation.table(1).unwrap().table.rows), (vec![1], 9100));
     assert_eq!(fixture.rows(STAR), plain(&mut fixture, STAR));
 }
 
@@ -81,9 +81,9 @@ fn a_table_that_missed_a_write_is_built_again() {
     fixture.stop(adaptation);
     fixture.update("INSERT DATA { :p14 :job :cook }");
     let adaptation = fixture.adapt(ROOMY, "groups");
-    assert_eq!((adaptation.table(1).unwrap().0.is_ready, fixture.plan(STAR).used), (false, vec![]));
+    assert_eq!((adaptation.table(1).unwrap().table.is_ready, fixture.plan(STAR).used), (false, vec![]));
     adaptation.advise(Duration::ZERO).unwrap();
-    assert_eq!((adaptation.table(1).unwrap().0.rows, fixture.plan(STAR).used), (101, vec![1]));
+    assert_eq!((adaptation.table(1).unwrap().table.rows, fixture.plan(STAR).used), (101, vec![1]));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use tropism_adapt::{Adaptation, Sample};
+use tropism_adapt::{Adaptation, SampleQuery};
 
 use super::generate::Generator;
 use super::templates::QueryTemplate;
@@ -64,11 +64,11 @@ impl AdaptingRun {
         let report = self.stores.compare(&text, seed);
         tally.add("summary", !self.patched.is_empty(), usize::from(plan.contains("summary graph")));
         if let Some(report) = report {
-            for table in report.used.iter().map(|id| adaptation.table(*id).unwrap().0) {
+            for table in report.used.iter().map(|id| adaptation.table(*id).unwrap().table) {
                 let is_far = table.definition.kind == "extvp" && table.definition.predicates.len() > 2;
                 tally.add(if is_far { "hops" } else { table.form }, self.patched.contains(&table.id), 1);
             }
-            adaptation.observe(report, Sample::default());
+            adaptation.observe(report, SampleQuery::default());
         }
         self.stores.fixture.options.union_default_graph = false;
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tropism_adapt::{AdaptOptions, Adaptation, BuildRequest, Built, Mode, Sample, Technique};
+use tropism_adapt::{AdaptOptions, Adaptation, BuildRequest, Built, Mode, SampleQuery, Technique};
 use tropism_query::{Query, Report};
 
 use super::{Fixture, PREFIXES};
@@ -30,7 +30,7 @@ impl Fixture {
     /// It gets no text to try out, so that nothing depends on real times.
     pub(crate) fn repeat(&self, adaptation: &Adaptation, text: &str, times: usize) {
         for _ in 0..times {
-            adaptation.observe(Report { elapsed: Duration::from_secs(1), ..self.plan(text) }, Sample::default());
+            adaptation.observe(Report { elapsed: Duration::from_secs(1), ..self.plan(text) }, SampleQuery::default());
         }
         adaptation.advise(Duration::ZERO).unwrap();
     }

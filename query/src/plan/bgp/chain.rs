@@ -11,31 +11,21 @@ use std::sync::Arc;
 use tropism_storage::Run;
 
 use super::Outcome;
-use super::fit::Fit;
-use super::graph::{Graph, Place, Role};
+use super::graph::{Graph, Role};
 use super::order::{Link, ROW, VALUE, fold};
 use crate::algebra::VarOrTerm;
-use crate::context::Context;
+use crate::derived::{Incidence, PrecomputedJoin};
+use crate::error::Result;
 use crate::plan::planner::FILTER_SELECTIVITY;
 use crate::plan::{GroupRead, Op};
-use crate::{DerivedTables, Group, Result};
 
 /// Finding a key in a group.
 const SEEK: f64 = 12.0;
 
-/// A group, placed at a vertex.
-struct Placed {
-    group: Group,
-    centre: usize,
-    /// The centre's place in the key's edge, unless it is its own key.
-    key: Option<Place>,
-    fit: Fit,
-}
-
 /// A column of a group that the chain has scanned.
 struct Cell {
     read: GroupRead,
-    place: Place,
+    place: Incidence,
     /// The values per row.
     fanout: f64,
 }
@@ -61,27 +51,7 @@ impl Graph {
     /// At most how many terms a vertex can take.
     fn most_terms(&self, vertex: usize) -> u64 {
         let places = self.vertices[vertex].places.iter();
-        places.map(|(edge, side)| self.edges[*edge].table.distinct(*side)).min().unwrap_or_default()
-    }
-
-    fn placed_groups(&self, context: &Context<'_>, tables: &dyn DerivedTables) -> Vec<Placed> {
-        let mut placed = Vec::new();
-        for (centre, vertex) in self.vertices.iter().enumerate().filter(|(_, vertex)| vertex.places.len() > 1) {
-            for &anchor in vertex.places.iter().take(super::graph::MOST_CORRELATED) {
-                let groups =
-                    tables.groups(context.snapshot, self.end(anchor), &mut |star| self.fit(star, anchor).is_some());
-                placed.extend(groups.into_iter().filter_map(|group| {
-                    let key = group.star.key.map(|_| anchor);
-                    let fit = self.fit(&group.star, anchor)?;
-                    Some(Placed { group, centre, key, fit })
-                }));
-            }
-        }
-        placed.iter_mut().for_each(|placed| {
-            placed.fit.touched.sort_unstable();
-            placed.fit.touched.dedup();
-        });
-        placed
+        places.map(|Incidence { edge, side }| self.edges[*edge].table.distinct(*side)).min().unwrap_or_default()
     }
 
     /// The chain that starts from `rows` rows, if any group fits.
@@ -89,10 +59,8 @@ impl Graph {
         &self,
         rows: f64,
         folds: bool,
-        context: &Context<'_>,
-        tables: &dyn DerivedTables,
+        mut waiting: Vec<PrecomputedJoin>,
     ) -> Result<Option<Chain<'a>>> {
-        let mut waiting = self.placed_groups(context, tables);
         if waiting.is_empty() {
             return Ok(None);
         }
@@ -145,20 +113,20 @@ impl<'a> Chain<'a> {
         Outcome { cost: self.cost + rest.cost, rows: rest.rows * growth }
     }
 
-    fn is_bound(&self, graph: &Graph, (edge, side): Place) -> bool {
+    fn is_bound(&self, graph: &Graph, Incidence { edge, side }: Incidence) -> bool {
         graph.edges[edge].vertices[side as usize].is_none_or(|vertex| self.bound[vertex])
     }
 
-    fn is_far_bound(&self, graph: &Graph, (edge, side): Place) -> bool {
-        self.is_bound(graph, (edge, side.other()))
+    fn is_far_bound(&self, graph: &Graph, Incidence { edge, side }: Incidence) -> bool {
+        self.is_bound(graph, Incidence { edge, side: side.other() })
     }
 
-    fn has_key(&self, graph: &Graph, placed: &Placed) -> bool {
+    fn has_key(&self, graph: &Graph, placed: &PrecomputedJoin) -> bool {
         placed.key.map_or(self.bound[placed.centre], |place| self.is_far_bound(graph, place))
     }
 
     /// The edges that the weights count, if nothing has been done about any of them.
-    fn countable<'p>(&self, graph: &Graph, placed: &'p Placed) -> Option<&'p [usize]> {
+    fn countable<'p>(&self, graph: &Graph, placed: &'p PrecomputedJoin) -> Option<&'p [usize]> {
         let is_untouched = |edge: &usize| {
             let mut vertices = graph.edges[*edge].vertices.iter().flatten();
             !self.done[*edge] && vertices.all(|vertex| *vertex == placed.centre || !self.bound[*vertex])
@@ -166,11 +134,12 @@ impl<'a> Chain<'a> {
         placed.fit.counted.as_deref().filter(|edges| edges.iter().all(is_untouched))
     }
 
-    fn can_still_scan(&self, graph: &Graph, placed: &Placed) -> bool {
-        let Some((edge, _)) = placed.key else {
-            let is_open = |place: &Place| !self.done[place.0] && self.cells.iter().all(|cell| cell.place != *place);
+    fn can_still_scan(&self, graph: &Graph, placed: &PrecomputedJoin) -> bool {
+        let Some(Incidence { edge, .. }) = placed.key else {
+            let is_open =
+                |place: &Incidence| !self.done[place.edge] && self.cells.iter().all(|cell| cell.place != *place);
             let mut cells = placed.fit.cells.iter().flatten();
-            let is_gone = graph.vertices[placed.centre].places.iter().all(|place| self.done[place.0]);
+            let is_gone = graph.vertices[placed.centre].places.iter().all(|place| self.done[place.edge]);
             return !is_gone
                 && (self.countable(graph, placed).is_some_and(|edges| !edges.is_empty()) || cells.any(is_open));
         };
@@ -178,10 +147,10 @@ impl<'a> Chain<'a> {
     }
 
     /// A group is better the more of the remaining pattern restricts it, and then the more of that it answers.
-    fn merit(&self, Placed { fit, group, .. }: &Placed) -> (usize, usize, std::cmp::Reverse<u64>) {
+    fn merit(&self, PrecomputedJoin { fit, rows, .. }: &PrecomputedJoin) -> (usize, usize, std::cmp::Reverse<u64>) {
         let answered =
             fit.settled.len() + fit.counted.as_ref().map_or(0, Vec::len) + fit.cells.iter().flatten().count();
-        (fit.touched.iter().filter(|edge| !self.done[**edge]).count(), answered, std::cmp::Reverse(group.rows.rows()))
+        (fit.touched.iter().filter(|edge| !self.done[**edge]).count(), answered, std::cmp::Reverse(rows.rows()))
     }
 
     fn bind(&mut self, graph: &Graph, vertex: usize, op: Op<'a>, seek: f64, fanout: f64) -> (Op<'a>, f64) {
@@ -194,8 +163,8 @@ impl<'a> Chain<'a> {
         step
     }
 
-    fn scan(&mut self, graph: &Graph, placed: Placed) -> Result<()> {
-        let Group { id, rows, cells, keys, .. } = &placed.group;
+    fn scan(&mut self, graph: &Graph, placed: PrecomputedJoin) -> Result<()> {
+        let PrecomputedJoin { table, rows, cells, keys, .. } = &placed;
         let centre = graph.vertices[placed.centre].var;
         let key = placed.key.map_or(VarOrTerm::Var(centre), |place| graph.far_item(place));
         let whole = !self.has_key(graph, &placed);
@@ -209,12 +178,12 @@ impl<'a> Chain<'a> {
             self.is_reduced = placed.fit.touched.len() == graph.edges.len() && entries + graph.constants() <= 1;
         }
         for edge in
-            counted.into_iter().flatten().chain(&placed.fit.settled).chain(placed.key.iter().map(|place| &place.0))
+            counted.into_iter().flatten().chain(&placed.fit.settled).chain(placed.key.iter().map(|place| &place.edge))
         {
             self.done[*edge] = true;
         }
-        let read = |run: &Arc<Run>, place: Option<Place>| GroupRead {
-            id: *id,
+        let read = |run: &Arc<Run>, place: Option<Incidence>| GroupRead {
+            table: table.clone(),
             run: Arc::clone(run),
             key,
             centre,
@@ -226,7 +195,9 @@ impl<'a> Chain<'a> {
         let step =
             self.bind(graph, placed.centre, Op::Scan { read: read(rows, placed.key), whole, weighted }, SEEK, fanout);
         self.steps.push(step);
-        if let Some(vertex) = placed.key.and_then(|(edge, side)| graph.edges[edge].vertices[side.other() as usize]) {
+        if let Some(vertex) =
+            placed.key.and_then(|Incidence { edge, side }| graph.edges[edge].vertices[side.other() as usize])
+        {
             self.bound[vertex] = true;
         }
         if self.try_fold(graph) && placed.key.is_some() {
@@ -245,7 +216,7 @@ impl<'a> Chain<'a> {
         let is_needed = |index: &usize| {
             let vertex = &graph.vertices[*index];
             !vertex.private
-                || vertex.places.iter().any(|place| !self.done[place.0])
+                || vertex.places.iter().any(|place| !self.done[place.edge])
                 || self.cells.iter().any(|cell| cell.read.key == VarOrTerm::Var(vertex.var))
         };
         let (needed, dead): (Vec<_>, Vec<_>) =
@@ -265,7 +236,7 @@ impl<'a> Chain<'a> {
 
     /// Takes a cell from the list, and reads it unless its edge is done or is better checked or counted in its table.
     fn read_cell(&mut self, graph: &Graph, index: usize) -> Option<(Op<'a>, f64)> {
-        let Cell { read, place: (edge, side), fanout } = self.cells.remove(index);
+        let Cell { read, place: Incidence { edge, side }, fanout } = self.cells.remove(index);
         let vertex = graph.edges[edge].vertices[side.other() as usize]?;
         let far = &graph.vertices[vertex];
         if self.done[edge] || self.bound[vertex] || (far.private && far.places.len() == 1) {
@@ -276,9 +247,9 @@ impl<'a> Chain<'a> {
     }
 
     /// A pattern that leads from something bound to a group's key.
-    fn link_to_key(&self, graph: &Graph, placed: &Placed) -> Option<(usize, Link)> {
+    fn link_to_key(&self, graph: &Graph, placed: &PrecomputedJoin) -> Option<(usize, Link)> {
         let vertex = match placed.key {
-            Some((edge, side)) => graph.edges[edge].vertices[side.other() as usize]?,
+            Some(Incidence { edge, side }) => graph.edges[edge].vertices[side.other() as usize]?,
             None => placed.centre,
         };
         let link = graph.links(vertex, |other| self.bound[other]).find(|link| !self.done[link.edge])?;

@@ -4,22 +4,49 @@ use std::sync::Arc;
 
 use tropism_storage::{IdSet, Side};
 
-use super::graph::{DomainSet, Graph, MOST_CORRELATED, Place, Role};
+use super::graph::{DomainSet, Graph, Role};
 use crate::algebra::{Var, VarOrTerm};
+use crate::derived::{Incidence, PlanPart, Restriction, Rewrite, TermBound};
+use crate::error::Result;
 use crate::plan::{Constraint, Origin, Planner, Source};
 use crate::scope::subjects_in;
-use crate::{Correlation, Reduction, Result};
 
-/// The summary graph's set is tested only if it has at most this share of the terms that the other sets leave.
-const SUMMARY_SELECTIVITY: f64 = 0.5;
+/// The terms that statistics allow are tested only if they are at most this share of the terms that the other sets leave.
+const BOUND_SELECTIVITY: f64 = 0.5;
 
 impl DomainSet {
-    fn of_table(set: Arc<IdSet>, source: Source, covers: Vec<Place>) -> Self {
+    fn of_table(set: Arc<IdSet>, source: Source, covers: Vec<Incidence>) -> Self {
         Self { constraint: Constraint { set, origin: Origin::Table(source) }, covers, is_more: false }
     }
 
     fn extra(set: Arc<IdSet>, origin: Origin) -> Self {
         Self { constraint: Constraint { set, origin }, covers: Vec::new(), is_more: true }
+    }
+}
+
+impl Graph {
+    /// Adds a derived table's set to the candidates for its vertex's domain, and gives its edge the smallest copy.
+    fn restrict(&mut self, restriction: Restriction, candidates: &mut [Vec<DomainSet>]) {
+        let Restriction { table, reduced, terms, covers, is_stricter, copy } = restriction;
+        let edge = &mut self.edges[reduced.edge];
+        let Some(vertex) = edge.vertices[reduced.side as usize] else { return };
+        let source = Source { derived: Some(table), ..edge.source(reduced.side) };
+        // The same probes on fewer rows are never dearer.
+        if let Some(copy) = copy.filter(|copy| copy.rows() < edge.table.rows()) {
+            edge.table = copy;
+            edge.derived = source.derived.clone();
+        }
+        candidates[vertex].push(DomainSet { is_more: is_stricter, ..DomainSet::of_table(terms, source, covers) });
+    }
+
+    /// Narrows a vertex to the terms that statistics allow.
+    fn bound(&mut self, TermBound { statistics, variable, population, terms }: TermBound) {
+        let vertex = &mut self.vertices[variable];
+        if population as f64 <= vertex.size * BOUND_SELECTIVITY {
+            vertex.domain.push(DomainSet::extra(terms(), Origin::Statistics(statistics)));
+            vertex.domain.sort_by_key(|set| set.constraint.set.len());
+        }
+        vertex.size = vertex.size.min(population as f64);
     }
 }
 
@@ -31,7 +58,20 @@ impl Planner<'_> {
         hints: &[(Var, Arc<IdSet>)],
         as_set: bool,
     ) -> Result<Option<Origin>> {
-        let mut candidates = self.reductions(graph);
+        let mut candidates: Vec<Vec<DomainSet>> = graph.vertices.iter().map(|_| Vec::new()).collect();
+        let mut bounds = Vec::new();
+        let mut unsatisfiable = None;
+        // A pattern that stands alone has no other to be restricted by.
+        if let Some(rewriter) = self.context.options.derived.as_ref().filter(|_| graph.edges.len() > 1) {
+            for rewrite in rewriter.rewrites(self.context.snapshot, PlanPart::Domains(&graph.join_graph())) {
+                match rewrite {
+                    Rewrite::Restrict(restriction) => graph.restrict(restriction, &mut candidates),
+                    Rewrite::Bound(bound) => bounds.push(bound),
+                    Rewrite::Unsatisfiable { statistics } => unsatisfiable = Some(Origin::Statistics(statistics)),
+                    _ => {}
+                }
+            }
+        }
         for edge in &mut graph.edges {
             edge.fanouts = [edge.fanout(Side::Subject)?, edge.fanout(Side::Object)?];
             if edge.fanouts.contains(&0.0) {
@@ -48,52 +88,24 @@ impl Planner<'_> {
                 return Ok(Some(proof.map_or(Origin::Query, |first| first.constraint.origin.clone())));
             }
         }
-        if !self.summarize(graph) {
-            return Ok(Some(Origin::Summary));
+        if unsatisfiable.is_some() {
+            return Ok(unsatisfiable);
         }
+        bounds.into_iter().for_each(|bound| graph.bound(bound));
         self.assign_roles(graph, as_set);
         Ok(None)
-    }
-
-    /// Gives each edge its smallest copy, and returns the sets that ExtVP tables have for each vertex.
-    fn reductions(&self, graph: &mut Graph) -> Vec<Vec<DomainSet>> {
-        let mut sets: Vec<Vec<DomainSet>> = graph.vertices.iter().map(|_| Vec::new()).collect();
-        let Some(tables) = &self.context.options.derived else { return sets };
-        for (vertex, own) in sets.iter_mut().enumerate() {
-            let mut places = graph.vertices[vertex].places.clone();
-            places.retain(|place| graph.across(*place).is_some());
-            for &reduced in places.iter().take(MOST_CORRELATED) {
-                let by =
-                    |graph: &Graph, join: &Correlation| graph.implying(&join.by, vertex, None, &mut vec![reduced.0]);
-                let found =
-                    tables.reductions(self.context.snapshot, graph.end(reduced), &mut |join| by(graph, join).is_some());
-                for Reduction { id, correlation, terms, copy } in found {
-                    // The table knows nothing of a constant that its own definition lacks.
-                    let is_covered = |by: &Place| graph.far_item(*by).term() == correlation.by.constant;
-                    let covers = by(graph, &correlation).filter(is_covered).into_iter().chain([reduced]).collect();
-                    let is_more = !correlation.by.beyond.is_empty();
-                    let edge = &mut graph.edges[reduced.0];
-                    let source = Source { derived: Some((id, correlation)), ..edge.source(reduced.1) };
-                    // The same probes on fewer rows are never dearer.
-                    if let Some(copy) = copy.filter(|copy| copy.rows() < edge.table.rows()) {
-                        edge.table = copy;
-                        edge.derived = source.derived.clone();
-                    }
-                    own.push(DomainSet { is_more, ..DomainSet::of_table(terms, source, covers) });
-                }
-            }
-        }
-        sets
     }
 
     /// Adds the attribute indexes to `sets`, and keeps the smallest ones that together cover the vertex's places.
     fn domain(&self, graph: &mut Graph, index: usize, mut sets: Vec<DomainSet>) -> Result<()> {
         let vertex = &graph.vertices[index];
         let mut size = f64::INFINITY;
-        for &(number, side) in &vertex.places {
+        for &Incidence { edge: number, side } in &vertex.places {
             let edge = &graph.edges[number];
             let other = edge.ends[side.other() as usize].term();
-            let of_edge = |set| DomainSet::of_table(set, Source { other, ..edge.source(side) }, vec![(number, side)]);
+            let of_edge = |set| {
+                DomainSet::of_table(set, Source { other, ..edge.source(side) }, vec![Incidence { edge: number, side }])
+            };
             size = size.min(other.map_or(edge.table.distinct(side) as f64, |_| edge.fanouts[side.other() as usize]));
             // A graph with few quads names its subjects, which beats reading every graph's.
             if let (Some(scope), Side::Subject, Role::Core) = (&edge.scope, side, vertex.role)
@@ -107,7 +119,7 @@ impl Planner<'_> {
             }
         }
         sets.sort_by_key(|set| set.constraint.set.len());
-        let mut covered: Vec<Place> = Vec::new();
+        let mut covered: Vec<Incidence> = Vec::new();
         sets.retain(|set| {
             let is_useful = set.is_more || set.covers.iter().any(|place| !covered.contains(place));
             covered.extend(&set.covers);
@@ -122,23 +134,6 @@ impl Planner<'_> {
         Ok(())
     }
 
-    /// Narrows the joined vertices to the classes that the summary graph allows. Returns false if it allows none.
-    fn summarize(&self, graph: &mut Graph) -> bool {
-        let summary = self.context.options.derived.as_ref().filter(|_| graph.edges.len() > 1);
-        let Some(summary) = summary.and_then(|tables| tables.summary()) else { return true };
-        let allowed = summary.classes(self.context.snapshot, &graph.pattern());
-        for (vertex, &classes) in graph.vertices.iter_mut().zip(&allowed).filter(|(vertex, _)| vertex.places.len() > 1)
-        {
-            let Some(population) = summary.population(classes).filter(|terms| *terms > 0) else { continue };
-            if population as f64 <= vertex.size * SUMMARY_SELECTIVITY {
-                vertex.domain.push(DomainSet::extra(summary.members(classes), Origin::Summary));
-                vertex.domain.sort_by_key(|set| set.constraint.set.len());
-            }
-            vertex.size = vertex.size.min(population as f64);
-        }
-        !allowed.contains(&0)
-    }
-
     fn assign_roles(&self, graph: &mut Graph, as_set: bool) {
         // Objects first, so that of a pattern that stands alone the subject, which always has a domain, stays core.
         for (wanted, side) in
@@ -148,7 +143,7 @@ impl Planner<'_> {
                 let vertex = &graph.vertices[index];
                 let &[place] = &vertex.places[..] else { continue };
                 let is_plain =
-                    vertex.role == Role::Core && place.1 == side && !vertex.filtered && vertex.domain.len() <= 1;
+                    vertex.role == Role::Core && place.side == side && !vertex.filtered && vertex.domain.len() <= 1;
                 let is_hinted = vertex.domain.iter().any(|set| set.is_more);
                 let is_reachable = graph.across(place).map_or(wanted == Role::Lonely, |other| match other.role {
                     Role::Core => !other.domain.is_empty(),
@@ -164,11 +159,12 @@ impl Planner<'_> {
             }
         }
         for vertex in graph.vertices.iter().filter(|vertex| matches!(vertex.role, Role::Bound | Role::Core)) {
-            for &(number, side) in vertex.domain.iter().flat_map(|set| &set.covers) {
+            for &Incidence { edge: number, side } in vertex.domain.iter().flat_map(|set| &set.covers) {
                 let edge = &graph.edges[number];
                 let counts_once = as_set || edge.table.is_unique(side);
-                let is_constraint =
-                    graph.across((number, side)).is_none_or(|other| other.role == Role::Lonely && counts_once);
+                let is_constraint = graph
+                    .across(Incidence { edge: number, side })
+                    .is_none_or(|other| other.role == Role::Lonely && counts_once);
                 graph.edges[number].absorbed |= is_constraint && edge.scope.is_none();
             }
         }

@@ -5,13 +5,11 @@ use std::sync::Arc;
 use tropism_storage::{Side, Table, TermId};
 
 use crate::algebra::{QuadPattern, Var, VarOrTerm};
+use crate::derived::{End, GraphScope, Incidence, JoinGraph, JoinPattern, PatternTerm, TableRef, TriplePattern, Usage};
+use crate::error::Result;
 use crate::plan::state::State;
 use crate::plan::{Constraint, Planner, Source};
 use crate::scope::Scope;
-use crate::{Correlation, GraphScope, Node, Pattern, Result, Triple, Usage};
-
-/// Derived tables are looked for at this many of a variable's patterns.
-pub(super) const MOST_CORRELATED: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Graph {
@@ -23,10 +21,10 @@ pub(super) struct Edge {
     pub predicate: TermId,
     /// The predicate's table, or a reduced copy of it.
     pub table: Arc<Table>,
-    pub derived: Option<(u64, Arc<Correlation>)>,
+    pub derived: Option<TableRef>,
     /// The graphs to read, unless that is all that the table has.
     pub scope: Option<Scope>,
-    /// The graphs to read, if a group could be over just those.
+    /// The graphs to read, if a derived table could be over just those.
     pub graphs: Option<GraphScope>,
     pub ends: [VarOrTerm; 2],
     /// `None` at a constant.
@@ -36,9 +34,6 @@ pub(super) struct Edge {
     /// Whether a vertex's domain says all that the pattern does.
     pub absorbed: bool,
 }
-
-/// An edge, and one of its sides.
-pub(super) type Place = (usize, Side);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
@@ -55,7 +50,7 @@ pub(super) enum Role {
 pub(super) struct Vertex {
     pub var: Var,
     pub role: Role,
-    pub places: Vec<Place>,
+    pub places: Vec<Incidence>,
     /// Smallest first.
     pub domain: Vec<DomainSet>,
     /// About how many terms it can take.
@@ -68,7 +63,7 @@ pub(super) struct Vertex {
 pub(super) struct DomainSet {
     pub constraint: Constraint,
     /// The places at which each of its terms is known to occur.
-    pub covers: Vec<Place>,
+    pub covers: Vec<Incidence>,
     /// Whether it leaves out terms that do occur at all of those places.
     pub is_more: bool,
 }
@@ -88,7 +83,7 @@ impl Edge {
 }
 
 impl Graph {
-    fn vertex(&mut self, var: Var, place: Place, state: &State<'_>) -> usize {
+    fn vertex(&mut self, var: Var, place: Incidence, state: &State<'_>) -> usize {
         let index = self.vertices.iter().position(|vertex| vertex.var == var).unwrap_or_else(|| {
             let role = if state.certain.contains(var) { Role::Bound } else { Role::Core };
             let filtered = state.pending.iter().any(|(_, needs)| needs.contains(var));
@@ -112,13 +107,13 @@ impl Graph {
     }
 
     /// The graph as adaptation sees it. Its variables are the vertices, in order.
-    pub(super) fn pattern(&self) -> Pattern {
+    pub(super) fn join_graph(&self) -> JoinGraph {
         let triple = |edge: &Edge| {
             let node = |side: usize| {
-                let constant = || Node::Constant(edge.ends[side].term().unwrap_or_default());
-                edge.vertices[side].map_or_else(constant, |vertex| Node::Variable(vertex as u32))
+                let constant = || PatternTerm::Constant(edge.ends[side].term().unwrap_or_default());
+                edge.vertices[side].map_or_else(constant, |vertex| PatternTerm::Variable(vertex as u32))
             };
-            Triple { predicate: edge.predicate, ends: [0, 1].map(node) }
+            TriplePattern { predicate: edge.predicate, ends: [0, 1].map(node) }
         };
         let usage = |vertex: &Vertex| match vertex.role {
             Role::Bound => Usage::Given,
@@ -126,14 +121,25 @@ impl Graph {
             _ => Usage::Read,
         };
         let graphs = self.edges.iter().map(|edge| edge.graphs).reduce(|a, b| a.filter(|_| a == b)).flatten();
-        Pattern {
-            triples: self.edges.iter().map(triple).collect(),
-            variables: self.vertices.iter().map(usage).collect(),
-            graphs,
+        let triples = self.edges.iter().map(triple).collect();
+        let variables = self.vertices.iter().map(usage).collect();
+        JoinGraph {
+            pattern: JoinPattern { triples, variables, graphs },
+            scopes: self.edges.iter().map(|edge| edge.graphs).collect(),
+            incidences: self.vertices.iter().map(|vertex| vertex.places.clone()).collect(),
         }
     }
 
-    pub(super) fn across(&self, (edge, side): Place) -> Option<&Vertex> {
+    pub(super) fn end(&self, Incidence { edge, side }: Incidence) -> End {
+        End { predicate: self.edges[edge].predicate, side }
+    }
+
+    /// The term or variable at the other end of an incidence.
+    pub(super) fn far_item(&self, Incidence { edge, side }: Incidence) -> VarOrTerm {
+        self.edges[edge].ends[side.other() as usize]
+    }
+
+    pub(super) fn across(&self, Incidence { edge, side }: Incidence) -> Option<&Vertex> {
         self.edges[edge].vertices[side.other() as usize].map(|vertex| &self.vertices[vertex])
     }
 }
@@ -144,8 +150,9 @@ impl Planner<'_> {
         let mut graph = Graph::default();
         for (index, quad) in quads.iter().enumerate() {
             let Some(mut edge) = self.edge(quad)? else { return Ok(None) };
-            edge.vertices =
-                Side::BOTH.map(|side| Some(graph.vertex(quad.ends[side as usize].var()?, (index, side), state)));
+            edge.vertices = Side::BOTH.map(|side| {
+                Some(graph.vertex(quad.ends[side as usize].var()?, Incidence { edge: index, side }, state))
+            });
             graph.edges.push(edge);
         }
         for vertex in graph.vertices.iter_mut().filter(|vertex| vertex.role == Role::Core && !vertex.filtered) {

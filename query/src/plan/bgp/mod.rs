@@ -4,11 +4,10 @@
 //! that occur at all of its pattern ends. A variable is tested against its domain as soon as it is bound, so a row
 //! that cannot satisfy the variable's other patterns goes no further, and some patterns need no other step at all.
 //! `graph` and `domain` build that picture, `order` finds the cheapest order of variables, and this module writes the
-//! steps. Where groups `fit` the pattern, a `chain` of them is another way through it, and the cheaper way is taken.
+//! steps. Where adaptation offers precomputed joins, a `chain` of them is another way through it, and the cheaper way is taken.
 
 mod chain;
 mod domain;
-mod fit;
 mod graph;
 mod order;
 
@@ -23,6 +22,7 @@ use super::state::State;
 use super::{Constraint, Op, Origin, Planner, Source};
 use crate::Result;
 use crate::algebra::{QuadPattern, Var};
+use crate::derived::{PlanPart, Rewrite};
 
 /// About what it costs to lay a pattern out. A chain that costs less is taken with no comparison.
 const PLANNING: f64 = 20_000.0;
@@ -82,10 +82,18 @@ impl<'a> Planner<'a> {
             return self.add_layout(Layout::Empty(Origin::Query), state);
         };
         let tables = self.context.options.derived.as_deref().filter(|_| (2..=MOST_REPORTED).contains(&quads.len()));
-        self.report.patterns.extend(tables.map(|_| graph.pattern()));
+        let mut precomputed = Vec::new();
+        if let Some(rewriter) = tables {
+            let join = graph.join_graph();
+            for rewrite in rewriter.rewrites(self.context.snapshot, PlanPart::Join(&join)) {
+                if let Rewrite::Precomputed(stored) = rewrite {
+                    precomputed.push(stored);
+                }
+            }
+            self.report.patterns.push(join.pattern);
+        }
         let folds = state.is_summed_up && state.plan.can_fold();
-        let chain = tables.map(|tables| graph.chain(state.rows, folds, self.context, tables)).transpose()?;
-        let Some(chain) = chain.flatten() else {
+        let Some(chain) = graph.chain(state.rows, folds, precomputed)? else {
             let layout = self.lay_out(graph, hints, state, folds.then_some(1.0))?;
             return self.add_layout(layout, state);
         };
@@ -244,7 +252,7 @@ impl<'a> Planner<'a> {
 
     /// Adds a step, and reports the derived tables that it reads.
     fn add(&mut self, op: Op<'a>, state: &mut State<'a>) {
-        let of_source = |source: &Source| source.derived.as_ref().map(|(id, _)| *id);
+        let of_source = |source: &Source| source.derived.as_ref().map(|table| table.id);
         let of_origin = |origin: &Origin| if let Origin::Table(source) = origin { of_source(source) } else { None };
         let of_set = |set: &Constraint| of_origin(&set.origin);
         let used = &mut self.report.used;
@@ -257,7 +265,7 @@ impl<'a> Planner<'a> {
                 );
             }
             Op::Check { probe, .. } | Op::Count(probe) => used.extend(of_source(&probe.source)),
-            Op::Scan { read, .. } => used.push(read.id),
+            Op::Scan { read, .. } => used.push(read.table.id),
             _ => {}
         }
         state.push(op);

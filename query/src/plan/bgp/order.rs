@@ -11,6 +11,7 @@ use tropism_storage::Side;
 use super::graph::{Graph, Role};
 use crate::Result;
 use crate::context::Context;
+use crate::derived::Incidence;
 use crate::plan::fold::MOST_KEPT;
 use crate::plan::planner::FILTER_SELECTIVITY;
 use crate::plan::{Constraint, Probe};
@@ -65,7 +66,8 @@ pub(super) struct Partial {
 impl Graph {
     /// The patterns still to be applied that lead to `vertex` from a constant or a bound vertex.
     pub(super) fn links(&self, vertex: usize, is_bound: impl Fn(usize) -> bool) -> impl Iterator<Item = Link> {
-        let links = self.vertices[vertex].places.iter().map(|&(edge, side)| Link { edge, from: side.other() });
+        let links =
+            self.vertices[vertex].places.iter().map(|&Incidence { edge, side }| Link { edge, from: side.other() });
         links.filter(move |link| {
             let edge = &self.edges[link.edge];
             !edge.absorbed && edge.vertices[link.from as usize].is_none_or(&is_bound)
@@ -88,7 +90,7 @@ impl Graph {
 
     /// The sets to test a vertex against, when its terms come from `links`.
     pub(super) fn filters(&self, vertex: usize, links: &[Link]) -> Vec<Constraint> {
-        let is_followed = |place: &(usize, Side)| links.iter().any(|link| link.edge == place.0);
+        let is_followed = |place: &Incidence| links.iter().any(|link| link.edge == place.edge);
         let sets = self.vertices[vertex].domain.iter();
         let useful = sets.filter(|set| set.is_more || !set.covers.iter().all(is_followed));
         useful.map(|set| set.constraint.clone()).collect()
@@ -134,7 +136,7 @@ impl Graph {
     /// How many rows can differ in the bound vertices that something still needs.
     fn room(&self, bound: &[bool]) -> f64 {
         let is_open = |vertex: usize| !bound[vertex] && matches!(self.vertices[vertex].role, Role::Core | Role::Leaf);
-        let leads_on = |place: &(usize, Side)| self.edges[place.0].vertices.into_iter().flatten().any(is_open);
+        let leads_on = |place: &Incidence| self.edges[place.edge].vertices.into_iter().flatten().any(is_open);
         let vertices = self.vertices.iter().zip(bound).filter(|(_, bound)| **bound).map(|(vertex, _)| vertex);
         let needed = vertices.filter(|vertex| !vertex.private || vertex.places.iter().any(leads_on));
         needed.map(|vertex| vertex.size.max(1.0)).product()

@@ -2,8 +2,8 @@
 
 use super::{Reach, State, quads_of};
 use crate::algebra::{self, QuadPattern, VarOrTerm};
+use crate::derived::{Hop, JoinPattern, PatternTerm, PlanPart, Rewrite, TriplePattern, Usage};
 use crate::plan::Planner;
-use crate::{Hop, Node, Pattern, Triple, Usage};
 
 /// Larger parts are neither reported nor searched for a core.
 const MOST_PATTERNS: usize = 32;
@@ -46,13 +46,13 @@ impl<'a> Planner<'a> {
         }
         let mut vertices: Vec<VarOrTerm> = Vec::new();
         let mut node = |item: VarOrTerm| match item {
-            VarOrTerm::Term(term) if quads.iter().all(|quad| quad.ends[0] != item) => Node::Constant(term),
-            _ => Node::Variable(vertices.iter().position(|seen| *seen == item).unwrap_or_else(|| {
+            VarOrTerm::Term(term) if quads.iter().all(|quad| quad.ends[0] != item) => PatternTerm::Constant(term),
+            _ => PatternTerm::Variable(vertices.iter().position(|seen| *seen == item).unwrap_or_else(|| {
                 vertices.push(item);
                 vertices.len() - 1
             }) as u32),
         };
-        let triple = |quad: &QuadPattern| Triple {
+        let triple = |quad: &QuadPattern| TriplePattern {
             predicate: quad.predicate.term().unwrap_or_default(),
             ends: quad.ends.map(&mut node),
         };
@@ -62,7 +62,7 @@ impl<'a> Planner<'a> {
             VarOrTerm::Term(_) => Usage::Given,
             VarOrTerm::Var(_) => Usage::Read,
         };
-        let pattern = Pattern { triples, variables: vertices.iter().map(usage).collect(), graphs: None };
+        let pattern = JoinPattern { triples, variables: vertices.iter().map(usage).collect(), graphs: None };
         if !self.report.spread.contains(&pattern) {
             self.report.spread.push(pattern);
         }
@@ -71,7 +71,10 @@ impl<'a> Planner<'a> {
     /// The vertex whose replicas leave the fewest exchanges, if that is fewer than `ordinary` does.
     pub(super) fn core(&self, part: &algebra::LogicalNode, entry: &[QuadPattern], ordinary: VarOrTerm) -> Core {
         let tables = self.context.options.derived.as_ref().filter(|_| entry.len() <= MOST_PATTERNS);
-        let is_everywhere = |route: &[Hop]| tables.is_some_and(|tables| tables.is_everywhere(route));
+        let is_everywhere = |route: &[Hop]| {
+            let rewrites = tables.map(|tables| tables.rewrites(self.context.snapshot, PlanPart::ClusterRoute(route)));
+            rewrites.into_iter().flatten().any(|rewrite| matches!(rewrite, Rewrite::Colocated))
+        };
         let all = all_quads(part);
         let rate = |item: VarOrTerm| {
             let mut reach = Reach::of(item);
@@ -102,7 +105,12 @@ impl<'a> Planner<'a> {
         let (Some(tables), snapshot) = (&self.context.options.derived, self.context.snapshot) else {
             return Vec::new();
         };
-        let replica = |route: &[Hop]| tables.replica(route).filter(|(_, alias)| snapshot.aliases.has(*alias));
+        let replica = |route: &[Hop]| {
+            tables.rewrites(snapshot, PlanPart::LocalRoute(route)).into_iter().find_map(|rewrite| match rewrite {
+                Rewrite::Alias { id, alias } if snapshot.aliases.has(alias) => Some((id, alias)),
+                _ => None,
+            })
+        };
         let routes = state.reach.follow(quads, |route| replica(route).is_some());
         if routes.iter().flatten().all(|route| Hop::is_base(route)) {
             return Vec::new();

@@ -1,0 +1,133 @@
+//! The way from a finished query to the workload monitor.
+//!
+//! A query only leaves its report in a bounded queue. The advisor's thread does the rest.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+use parking_lot::Mutex;
+use tropism_query::{Report, Template};
+
+use super::environment::Environment;
+use crate::catalog::SampleQuery;
+use crate::workload::{JoinMonitor, Moment, Shape, SharedJoin};
+
+/// Reports beyond this many between two rounds are dropped.
+const MOST_QUEUED: usize = 4096;
+/// The text of a longer query is not kept for trials.
+const LONGEST_SAMPLE: usize = 8 << 10;
+
+pub(super) struct QueuedReport {
+    pub report: Report,
+    sample: Option<SampleQuery>,
+}
+
+struct QueuedTemplate {
+    template: Template,
+    seconds: f64,
+}
+
+/// Templates have a list of their own, so that a flood of plain lookups pushes out no report of a join.
+#[derive(Default)]
+pub(super) struct QueuedQueries {
+    pub reports: Vec<QueuedReport>,
+    templates: Vec<QueuedTemplate>,
+}
+
+#[derive(Default)]
+pub(crate) struct ReportQueue(Mutex<QueuedQueries>);
+
+impl ReportQueue {
+    /// Returns whether the query had a join or read a derived table, which the advisor should look at soon.
+    pub(crate) fn push(&self, mut report: Report, sample: SampleQuery) -> bool {
+        let is_urgent = !(report.patterns.is_empty() && report.spread.is_empty() && report.used.is_empty());
+        // A trial compares a query with and without a table, so only a query that read one is worth keeping.
+        let sample = Some(sample).filter(|sample| !report.used.is_empty() && sample.text.len() <= LONGEST_SAMPLE);
+        let mut queued = self.0.lock();
+        if let Some(template) = report.template.take()
+            && queued.templates.len() < MOST_QUEUED
+        {
+            queued.templates.push(QueuedTemplate { template, seconds: report.elapsed.as_secs_f64() });
+        }
+        if is_urgent && queued.reports.len() < MOST_QUEUED {
+            queued.reports.push(QueuedReport { report, sample });
+        }
+        is_urgent
+    }
+
+    pub(super) fn take(&self) -> QueuedQueries {
+        std::mem::take(&mut self.0.lock())
+    }
+}
+
+/// What one round's queries had.
+#[derive(Default)]
+pub(super) struct RoundWorkload {
+    /// The keys of their templates.
+    pub templates: HashSet<u64>,
+    pub shapes: HashSet<Shape>,
+    pub joins: HashSet<SharedJoin>,
+    /// The time of the joins that statistics could have pruned.
+    pub prunable_seconds: f64,
+}
+
+/// Turns reports into heat.
+pub(super) struct ReportIntake {
+    environment: Arc<Environment>,
+    pub joins: JoinMonitor,
+}
+
+impl ReportIntake {
+    pub(super) fn new(environment: Arc<Environment>) -> Self {
+        Self { joins: JoinMonitor::new(environment.options.half_life), environment }
+    }
+
+    /// It counts each report in `now`.
+    pub(super) fn absorb(&mut self, queued: QueuedQueries, now: &mut Moment) -> RoundWorkload {
+        let mut workload = RoundWorkload::default();
+        // Heat decays even in a round with no query.
+        self.environment.shapes.lock().now = *now;
+        for QueuedReport { report, sample } in queued.reports {
+            now.queries += 1;
+            self.absorb_report(&report, sample.map(Arc::new), *now, &mut workload);
+        }
+        let mut templates = self.environment.templates.lock();
+        for QueuedTemplate { template, seconds } in queued.templates {
+            workload.templates.insert(template.key);
+            templates.observe(template, seconds, now.time);
+        }
+        workload
+    }
+
+    fn absorb_report(
+        &mut self,
+        Report { patterns, used, elapsed, .. }: &Report,
+        sample: Option<Arc<SampleQuery>>,
+        now: Moment,
+        workload: &mut RoundWorkload,
+    ) {
+        let mut is_prunable = true;
+        for entry in used.iter().filter_map(|id| self.environment.catalog.get(*id)) {
+            entry.accounting.lock().heat.add(elapsed.as_secs_f64(), now, self.environment.options.half_life);
+            if sample.is_some() {
+                entry.sample.lock().clone_from(&sample);
+            }
+            is_prunable &= !entry.definition.leaves_nothing_to_prune();
+        }
+        let mut shapes = self.environment.shapes.lock();
+        shapes.now = now;
+        for pattern in patterns {
+            // The joins of a query share its time equally.
+            let seconds = elapsed.as_secs_f64() / patterns.len() as f64;
+            let shape = shapes.observe(pattern, seconds, used);
+            // A shape that repeats speaks for itself.
+            if shapes.record(&shape).is_some_and(|record| record.heat.queries <= 1.0) {
+                workload.joins.extend(self.joins.observe(pattern, seconds, now));
+            }
+            workload.shapes.insert(shape);
+            if is_prunable {
+                workload.prunable_seconds += seconds;
+            }
+        }
+    }
+}

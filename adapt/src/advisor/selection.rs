@@ -1,0 +1,148 @@
+//! View selection: asks the kinds what they would build for each hotspot, and builds the most time saved per byte first.
+
+use std::sync::Arc;
+
+use tropism_query::JoinPattern;
+use tropism_storage::Snapshot;
+
+use super::budget::Eviction;
+use super::demand::{Candidate, Demand, NOMINAL_SECONDS};
+use super::environment::Environment;
+use super::intake::RoundWorkload;
+use super::manager::TableManager;
+use super::request::Built;
+use crate::kind::{Coverage, Definition, Effort, Hotspot, Proposal};
+use crate::options::Technique;
+use crate::workload::{JoinMonitor, commonest_first};
+
+/// About the seconds that an estimate takes, however small the table: it also loads the neighbour's index.
+const ESTIMATING: f64 = 0.005;
+
+/// One pass of choosing tables, at one snapshot.
+pub(super) struct Selector<'a> {
+    manager: &'a mut TableManager,
+    environment: Arc<Environment>,
+    techniques: &'a [Technique],
+    snapshot: Arc<Snapshot>,
+}
+
+impl<'a> Selector<'a> {
+    pub(super) fn new(manager: &'a mut TableManager, techniques: &'a [Technique]) -> Self {
+        let environment = Arc::clone(manager.environment());
+        let snapshot = environment.read_view().snapshot;
+        Self { manager, environment, techniques, snapshot }
+    }
+
+    /// Every kind's proposal, those that cover the most first.
+    fn proposals(&self, hotspot: Hotspot<'_>) -> Vec<Proposal<Definition>> {
+        let kinds = self.environment.kinds.iter();
+        let mut proposals: Vec<_> =
+            kinds.filter_map(|kind| (kind.propose)(hotspot, self.techniques, &self.snapshot)).collect();
+        proposals.sort_by_key(|proposal| proposal.coverage);
+        proposals
+    }
+
+    /// The proposed tables that `demand` has earned.
+    fn candidates(&mut self, proposals: &[Proposal<Definition>], demand: &Demand) -> Vec<Candidate> {
+        let mut candidates = Vec::new();
+        let mut is_covered = false;
+        for Proposal { definitions, parts, coverage } in proposals {
+            if is_covered && *coverage == Coverage::Fallback {
+                break;
+            }
+            for definition in definitions {
+                candidates.extend(self.manager.rate(definition.clone(), demand, *parts, &self.snapshot));
+            }
+            // A proposal stands while its tables are built or still to be earned, and falls when one is refused.
+            let stands = !definitions.iter().any(|definition| self.manager.is_declined(definition));
+            is_covered |= stands && *coverage == Coverage::Whole;
+        }
+        candidates
+    }
+
+    fn for_templates(&mut self, workload: &RoundWorkload) -> Vec<Candidate> {
+        let mut candidates = Vec::new();
+        for key in &workload.templates {
+            // The monitor is not held during estimates, which can take long.
+            let hot = self.environment.templates.lock().record(*key).filter(|record| record.heat.is_hot()).cloned();
+            let Some(record) = hot else { continue };
+            for subtree in &record.subtrees {
+                let proposals = self.proposals(Hotspot::Subtree(subtree));
+                if !proposals.is_empty() {
+                    let heat = record.heat_of(subtree).as_of(self.manager.now());
+                    let demand = Demand::of_repeated(&format!("template's {}", subtree.operator), heat);
+                    candidates.extend(self.candidates(&proposals, &demand));
+                }
+            }
+        }
+        candidates
+    }
+
+    fn for_shapes(&mut self, workload: &RoundWorkload) -> Vec<Candidate> {
+        let mut candidates = Vec::new();
+        for shape in &workload.shapes {
+            let hot = self.environment.shapes.lock().record(shape).filter(|record| record.heat.is_hot()).cloned();
+            let Some(record) = hot else { continue };
+            let proposals = self.proposals(Hotspot::Shape(&record.pattern(shape)));
+            candidates.extend(self.candidates(&proposals, &Demand::of_repeated("shape", record.heat)));
+        }
+        candidates
+    }
+
+    fn for_shared_joins(&mut self, workload: &RoundWorkload, monitor: &JoinMonitor) -> Vec<Candidate> {
+        let mut candidates = Vec::new();
+        for &join in &workload.joins {
+            let heat = monitor.heat(join, self.manager.now());
+            if !heat.is_hot() {
+                continue;
+            }
+            let demand = Demand::of_shared_join(heat);
+            // Reading the table is the least that a build takes, and that is known without an estimate.
+            let least = Effort::seconds(self.snapshot.table(join.left.predicate).map_or(0, |table| table.rows() / 4));
+            if demand.credit >= ESTIMATING + least {
+                candidates.extend(self.candidates(&self.proposals(Hotspot::SharedJoin(join)), &demand));
+            }
+        }
+        candidates
+    }
+
+    /// Builds what one round's queries have earned.
+    pub(super) fn build_earned(mut self, workload: &RoundWorkload, joins: &JoinMonitor) {
+        let mut candidates = self.for_shapes(workload);
+        candidates.extend(self.for_shared_joins(workload, joins));
+        candidates.extend(self.for_templates(workload));
+        candidates.sort_by(|a, b| b.worth.total_cmp(&a.worth));
+        for candidate in candidates {
+            let eviction = Eviction::for_candidate(&candidate);
+            // The history has the reason for a failure.
+            let _ = self.manager.build(candidate, eviction);
+        }
+    }
+
+    /// Builds the tables for an operator's patterns, however cold those are.
+    pub(super) fn build_requested(mut self, patterns: &[JoinPattern]) -> Built {
+        let mut built = Built::default();
+        // The monitor sees them as queries, so that a constant which dominates them and the workload is kept.
+        for pattern in patterns {
+            self.environment.shapes.lock().observe(pattern, NOMINAL_SECONDS, &[]);
+        }
+        for counted in commonest_first(patterns) {
+            let known = self.environment.shapes.lock().record(&counted.shape).cloned();
+            let Some(record) = known else { continue };
+            let proposals = self.proposals(Hotspot::Shape(&record.pattern(&counted.shape)));
+            for candidate in self.candidates(&proposals, &Demand::requested(record.heat, self.manager.now())) {
+                let eviction = Eviction::for_candidate(&candidate).sparing(built.tables.iter().copied());
+                match self.manager.build(candidate, eviction) {
+                    Ok(id) => built.tables.push(id),
+                    Err(reason) => built.refusals.push(reason),
+                }
+            }
+            // The tables that were there already are a part of the answer too.
+            let proposed = proposals.iter().flat_map(|proposal| &proposal.definitions);
+            built.tables.extend(proposed.filter_map(|own| self.environment.catalog.find(own)).map(|entry| entry.id));
+        }
+        built.tables.sort_unstable();
+        built.tables.dedup();
+        built
+    }
+}

@@ -1,0 +1,52 @@
+//! The thread that runs the advisor's rounds.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::advisor::{Advisor, Coordinator, Environment};
+
+/// The pause between rounds while queries arrive, and once none has for `BUSY_ROUNDS` rounds.
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
+const IDLE_PAUSE: Duration = Duration::from_millis(250);
+const BUSY_ROUNDS: u32 = 25;
+
+pub(crate) struct AdvisorLoop {
+    pub environment: Arc<Environment>,
+    pub advisor: Arc<Mutex<Advisor>>,
+    pub coordinators: Arc<[Box<dyn Coordinator>]>,
+    /// Set while it takes a long pause, from which the next query wakes it.
+    pub is_idle: Arc<AtomicBool>,
+}
+
+impl AdvisorLoop {
+    /// Returns when the node stops.
+    pub(crate) fn run(self) {
+        // On Linux this lowers just the calling thread, so that builds get only the time that queries leave.
+        #[cfg(target_os = "linux")]
+        let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
+        let mut quiet_rounds = BUSY_ROUNDS;
+        loop {
+            let is_idle = quiet_rounds >= BUSY_ROUNDS;
+            self.is_idle.store(is_idle, Relaxed);
+            if !self.coordinators.iter().any(|coordinator| coordinator.has_work()) {
+                std::thread::park_timeout(if is_idle { IDLE_PAUSE } else { BUSY_PAUSE });
+            }
+            if self.environment.stopping.check().is_err() {
+                return;
+            }
+            quiet_rounds = match self.advisor.lock().round() {
+                Ok(true) => 0,
+                Ok(false) => quiet_rounds.saturating_add(1),
+                // The long pause keeps a lasting failure from filling the log.
+                Err(error) => {
+                    tracing::warn!("the advisor could not finish a round: {error}");
+                    self.coordinators.iter().for_each(|coordinator| coordinator.abandon_work());
+                    BUSY_ROUNDS
+                }
+            };
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Offers the planner each ExtVP table whose semi-join the query implies.
+
+use tropism_query::{Incidence, JoinGraph, Restriction, Rewrite};
+
+use super::definition::ExtVp;
+use crate::kind::{Anchor, Tables};
+use crate::tree::{Containment, MOST_INCIDENCES};
+
+pub(super) fn restrict(join: &JoinGraph, tables: &Tables<'_, ExtVp>, rewrites: &mut Vec<Rewrite>) {
+    let containment = Containment { join, graphs: None };
+    let far_term = |incidence: Incidence| join.pattern.term(incidence.opposite());
+    for (variable, incidences) in join.incidences.iter().enumerate() {
+        let open = incidences.iter().filter(|incidence| far_term(**incidence).variable().is_some());
+        for &reduced in open.take(MOST_INCIDENCES) {
+            // The other pattern of the variable, through which every solution matches the table's branch.
+            let partner = |semi_join: &ExtVp| containment.implying(&semi_join.by, variable, &mut vec![reduced.edge]);
+            for ready in tables.ready(Anchor::of(join.pattern.end(reduced)), |semi_join| partner(semi_join).is_some()) {
+                let semi_join = ready.definition();
+                let Ok(terms) = ready.table().terms.get() else {
+                    tables.catalog.suspect_damage();
+                    continue;
+                };
+                // The table knows nothing of a constant that its own definition lacks.
+                let covered = partner(semi_join).filter(|by| far_term(*by).constant() == semi_join.by.constant);
+                rewrites.push(Rewrite::Restrict(Restriction {
+                    table: ready.reference(),
+                    reduced,
+                    terms,
+                    covers: covered.into_iter().chain([reduced]).collect(),
+                    is_stricter: !semi_join.by.beyond.is_empty(),
+                    copy: ready.table().copy.clone(),
+                }));
+            }
+        }
+    }
+}

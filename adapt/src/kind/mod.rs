@@ -1,0 +1,155 @@
+//! The seam: what a kind of derived structure must say about itself.
+//!
+//! A kind is one folder that implements [`Kind`], and one line in `kinds.rs`. The budget, the trials, the maintenance,
+//! the persistence and the operator's commands are written once, against the type-erased [`Definition`] and
+//! [`Content`]. The other modules here are what a kind works with: the `inputs` that it is computed from, the `effort`
+//! that bounds its work, the `lookup` of its tables while a query is planned, and the `describer` that names terms.
+
+mod describer;
+mod effort;
+mod erased;
+mod inputs;
+mod lookup;
+mod proposal;
+mod sampling;
+
+use std::hash::Hash;
+
+pub(crate) use describer::{Describer, RowVisitor, variable_name};
+pub(crate) use effort::{BuildError, Effort, PATCH_EFFORT};
+pub(crate) use erased::{Content, Definition, RegisteredKind};
+pub(crate) use inputs::{Advance, Delta, Inputs};
+pub(crate) use lookup::{Anchor, ReadyContent, TableLookup, Tables};
+pub(crate) use proposal::{Coverage, Estimate, Hotspot, Proposal};
+pub(crate) use sampling::sample_rows;
+use tropism_query::{JoinPattern, PlanPart, Rewrite, TermNamer};
+use tropism_storage::{Derived, Packet, Result, Snapshot, Table, TermId, Version};
+
+use crate::cluster::ReadView;
+use crate::options::Technique;
+
+/// A table after a patch.
+pub(crate) struct Patched<T> {
+    pub table: T,
+    /// How many rows the patch added or removed in memory.
+    pub changed_rows: u64,
+}
+
+/// How a table is listed.
+pub(crate) struct Outline {
+    /// A word for its layout, such as `bitmap`.
+    pub form: &'static str,
+    pub rows: u64,
+    /// How many rows it was chosen from, for its selectivity.
+    pub out_of: Option<u64>,
+}
+
+/// A kind of derived structure.
+///
+/// The type that implements this is the kind's *definition*: it says what one table is a table of, and two equal
+/// definitions are the same table. It is saved through [`Packet`], so its layout must stay readable.
+pub(crate) trait Kind: Packet + Eq + Hash + Send + Sync + 'static {
+    /// The word for it in listings and on disk.
+    const NAME: &'static str;
+    /// The words of `adapt-techniques` that allow it.
+    const TECHNIQUES: &'static [Technique];
+    /// Whether a table takes rows from other nodes. If so it is not saved, since nothing on this node's disk could
+    /// show that it is still right.
+    const READS_PEERS: bool = false;
+    /// Whether a plan that reads a table makes no row in vain, so that statistics could not prune it further.
+    const LEAVES_NOTHING_TO_PRUNE: bool = false;
+
+    /// The contents of one table, at one version. It is never changed: a patch makes another that shares its blocks.
+    type Table: Send + Sync + 'static;
+
+    // 1. Which candidates does the workload suggest, and what would each save and cost?
+
+    /// The tables that would speed `hotspot` up, by those of [`Self::TECHNIQUES`] that are `allowed`.
+    fn propose(hotspot: Hotspot<'_>, allowed: &[Technique], snapshot: &Snapshot) -> Option<Proposal<Self>>;
+
+    /// What the table would come to, going by a sample.
+    fn estimate(&self, snapshot: &Snapshot, inputs: &Inputs, effort: &mut Effort) -> Result<Estimate, BuildError>;
+
+    // 2. How is a table built?
+
+    /// The predicate of each pattern in the definition, the principal one first.
+    fn predicates(&self) -> Vec<TermId>;
+
+    /// The predicates and aliases whose tables on this node it is computed from. A commit that changes none of them
+    /// leaves it right.
+    fn inputs(&self) -> Vec<TermId> {
+        self.predicates()
+    }
+
+    /// Writes the table as a stream. It must [`Effort::spend`] as it goes, which is also where it is cancelled.
+    fn build(&self, view: &ReadView, inputs: &Inputs, effort: &mut Effort) -> Result<Self::Table, BuildError>;
+
+    // 3. What do the commits since change in it?
+
+    /// The table for a later version, with the difference held in memory. On [`BuildError::TooMuchWork`] it is built
+    /// again.
+    fn patch(
+        &self,
+        table: &Self::Table,
+        advance: &Advance<'_>,
+        effort: &mut Effort,
+    ) -> Result<Patched<Self::Table>, BuildError>;
+
+    /// Whether a table that is right for `version` is right for `snapshot`, given that their inputs are the same.
+    fn is_right_for(_table: &Self::Table, _version: Version, _snapshot: &Snapshot) -> bool {
+        true
+    }
+
+    // 4. Which part of a plan can it answer?
+
+    /// The key under which [`Tables`] finds it.
+    fn anchor(&self) -> Option<Anchor>;
+
+    /// Adds the ways in which the kind's `tables` can serve `part`. The planner weighs them by cost.
+    fn rewrites(part: PlanPart<'_>, tables: &Tables<'_, Self>, rewrites: &mut Vec<Rewrite>);
+
+    /// The predicate that the table stands in for, if plans and other definitions read it through an alias.
+    fn stands_in_for(&self) -> Option<TermId> {
+        None
+    }
+
+    /// What that alias reads.
+    fn aliased_table(_table: &Self::Table) -> Option<std::sync::Arc<Table>> {
+        None
+    }
+
+    // 5. How is it stored, and how is it described to a person?
+
+    /// Everything that the table has on disk. Its size and its check for damage follow from this.
+    fn stored(table: &Self::Table) -> Derived;
+
+    /// The reverse of [`Self::stored`], after a restart.
+    fn restore(&self, _stored: Derived) -> Option<Self::Table> {
+        None
+    }
+
+    /// The same table with its patches written to disk.
+    fn written(table: &Self::Table, snapshot: &Snapshot) -> Result<Self::Table>;
+
+    /// The definition as a query, whose variables that are read are the table's columns.
+    fn pattern(&self) -> JoinPattern;
+
+    /// Its form and its rows.
+    fn outline(&self, table: &Self::Table, snapshot: &Snapshot) -> Outline;
+
+    /// Whether each row has a count of matches after its columns.
+    const COUNTS_MATCHES: bool = false;
+
+    /// Visits its rows in order, until the visitor has had enough.
+    fn visit_rows(&self, table: &Self::Table, describer: &mut Describer<'_>, visitor: RowVisitor<'_>) -> Result<()>;
+
+    /// The sides on which its two patterns meet, such as `OS`, if it is a semi-join.
+    fn correlation(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Its name in `explain`.
+    fn label(&self, id: u64, _term: TermNamer<'_>) -> String {
+        format!("{} {id}", Self::NAME)
+    }
+}

@@ -1,0 +1,50 @@
+//! The list of kinds. This is the only file outside a kind's folder that names one.
+
+use std::time::Duration;
+
+use crate::advisor::StartCoordinator;
+use crate::catalog::{Format1Reader, read_format_1};
+use crate::extvp::ExtVp;
+use crate::group::Group;
+use crate::kind::RegisteredKind;
+use crate::options::{AdaptOptions, Mode, Technique};
+use crate::replica::{Redistribution, Replica};
+use crate::summary::SUMMARY;
+
+/// Every kind of derived structure. A new kind is one more line here.
+pub(crate) const KINDS: &[RegisteredKind] = &[
+    RegisteredKind::of::<ExtVp>(),   // Semi-joins
+    RegisteredKind::of::<Group>(),   // Precomputed star joins
+    RegisteredKind::of::<Replica>(), // Copies of other nodes' rows
+];
+
+/// The kinds whose tables the nodes of a cluster choose together.
+pub(crate) const COORDINATORS: &[StartCoordinator] = &[Redistribution::start];
+
+/// Format version 1 had just these kinds, in this order.
+pub(crate) const FORMAT_1: Format1Reader = read_format_1::<ExtVp, Group, Replica>;
+
+impl Technique {
+    /// Those of every kind, and the summary graph.
+    pub fn all() -> Vec<Self> {
+        KINDS.iter().flat_map(|kind| kind.techniques).copied().chain([SUMMARY]).collect()
+    }
+
+    /// The techniques in a list such as `extvp,groups`. The error says what would be right.
+    pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
+        let all = Self::all();
+        let find = |name: &str| all.iter().copied().find(|known| known.name().eq_ignore_ascii_case(name));
+        let names = text.split(',').map(str::trim).filter(|name| !name.is_empty());
+        names.map(find).collect::<Option<_>>().ok_or_else(|| {
+            let others: Vec<&str> = all.iter().filter(|known| **known != SUMMARY).map(|known| known.name()).collect();
+            format!("some of {} and {}, with commas between them", others.join(", "), SUMMARY.name())
+        })
+    }
+}
+
+impl Default for AdaptOptions {
+    fn default() -> Self {
+        let half_life = Duration::from_secs(300);
+        Self { mode: Mode::Background, techniques: Technique::all(), budget: 256 << 20, memory: 512 << 20, half_life }
+    }
+}

@@ -1,0 +1,74 @@
+//! Tables, shapes and decisions of any kind, as text for an operator.
+
+use tropism_query::Usage;
+use tropism_storage::Result;
+
+use crate::catalog::{CatalogEntry, HistoryEvent};
+use crate::info::{Decision, DefinitionInfo, TableCell, TableInfo, TableRow};
+use crate::kind::{Content, Definition, Describer, RowVisitor, variable_name};
+
+const SAMPLE_ROWS: usize = 5;
+const SAMPLE_VALUES: usize = 3;
+
+fn definition_info(definition: &Definition, describer: &mut Describer<'_>) -> Result<DefinitionInfo> {
+    let mut predicates = Vec::new();
+    for predicate in definition.predicates() {
+        predicates.push(describer.term(predicate)?.trim_matches(['<', '>']).to_owned());
+    }
+    let sparql = describer.sparql(&definition.pattern())?;
+    Ok(DefinitionInfo { kind: definition.kind(), predicates, correlation: definition.correlation(), sparql })
+}
+
+pub(crate) fn table_info(entry: &CatalogEntry, describer: &mut Describer<'_>) -> Result<TableInfo> {
+    let outline = entry.content().outline(describer.snapshot);
+    let accounting = entry.accounting.lock().clone();
+    let hits = entry.hits();
+    Ok(TableInfo {
+        id: entry.id,
+        definition: definition_info(&entry.definition, describer)?,
+        form: outline.form,
+        is_ready: entry.current().is_some(),
+        is_pinned: accounting.is_pinned,
+        rows: outline.rows,
+        selectivity: outline.out_of.map_or(0.0, |out_of| outline.rows as f64 / out_of as f64),
+        bytes: entry.bytes(),
+        hits,
+        saved_seconds: accounting.is_measured.then(|| accounting.saved_in(hits)),
+        reason: accounting.reason,
+        replica: None,
+    })
+}
+
+pub(crate) fn decision(event: HistoryEvent<Definition>, describer: &mut Describer<'_>) -> Result<Decision> {
+    let HistoryEvent { unix_millis, action, table, definition, reason } = event;
+    let definition = definition_info(&definition, describer)?;
+    Ok(Decision { unix_millis, action: action.name(), table, definition, reason })
+}
+
+/// The headings of a table's columns, which name the variables of its SPARQL.
+pub(crate) fn headings(definition: &Definition) -> Vec<String> {
+    let usages = definition.pattern().variables;
+    let read = (0..).zip(usages).filter(|(_, usage)| *usage == Usage::Read);
+    let mut headings: Vec<String> = read.map(|(variable, _)| variable_name(variable)).collect();
+    if definition.counts_matches() {
+        headings.push("matches".into());
+    }
+    headings
+}
+
+/// A table's first rows, with a text for each column.
+pub(crate) fn first_rows(content: &Content, describer: &mut Describer<'_>) -> Result<Vec<Vec<String>>> {
+    let mut rows = Vec::new();
+    let mut visit = |TableRow { mut terms, cells, matches }| {
+        for TableCell { values, total } in cells {
+            let more = total - values.len();
+            let listed = values.join(", ");
+            terms.push(if more > 0 { format!("{listed} and {more} more") } else { listed });
+        }
+        terms.extend(matches.map(|matches| matches.to_string()));
+        rows.push(terms);
+        rows.len() < SAMPLE_ROWS
+    };
+    content.visit_rows(describer, RowVisitor { most_values: SAMPLE_VALUES, visit: &mut visit })?;
+    Ok(rows)
+}

@@ -1,0 +1,143 @@
+//! The planner's one hook into adaptation: the questions that it asks, and the answers that it can use.
+
+use std::sync::Arc;
+
+use tropism_storage::{IdSet, Run, Snapshot, Table, TermId};
+
+use super::pattern::{Incidence, JoinGraph};
+use super::route::Hop;
+use crate::cancellation::Cancellation;
+use crate::peers::Peers;
+
+/// The source of derived access paths.
+pub trait Rewriter: Send + Sync {
+    /// The ways in which derived structures can serve `part`. Each is exact for `snapshot`.
+    fn rewrites(&self, snapshot: &Snapshot, part: PlanPart<'_>) -> Vec<Rewrite>;
+
+    /// `snapshot`, with the derived tables that stand in for a predicate among its aliases. `None` if there are none.
+    fn with_aliases(&self, snapshot: &Snapshot, peers: &dyn Peers, cancellation: &Cancellation) -> Option<Snapshot>;
+
+    /// A query met a damaged block, which may belong to a derived table.
+    fn suspect_damage(&self);
+
+    /// Whether a plan should read precomputed joins whatever they cost. Tests use this to reach unlikely plans.
+    fn is_forced(&self) -> bool;
+}
+
+/// A part of a query that is being planned.
+#[derive(Clone, Copy)]
+pub enum PlanPart<'a> {
+    /// A join of triple patterns. The planner takes [`Rewrite::Precomputed`].
+    Join(&'a JoinGraph),
+    /// The terms that the variables of a join can take, asked when the join is to read the predicates' own tables. The
+    /// planner takes [`Rewrite::Restrict`], [`Rewrite::Bound`] and [`Rewrite::Unsatisfiable`].
+    Domains(&'a JoinGraph),
+    /// A route that this node would like to follow without asking other nodes. The planner takes [`Rewrite::Alias`].
+    LocalRoute(&'a [Hop]),
+    /// A route that a coordinator would like every node to follow alone. The planner takes [`Rewrite::Colocated`].
+    ClusterRoute(&'a [Hop]),
+}
+
+/// Another way to compute a [`PlanPart`].
+pub enum Rewrite {
+    /// Some patterns of the join can be read from stored rows.
+    Precomputed(PrecomputedJoin),
+    /// A variable can take only the terms of a stored set.
+    Restrict(Restriction),
+    /// Statistics limit the terms of a variable.
+    Bound(TermBound),
+    /// Statistics show that the join has no solution.
+    Unsatisfiable {
+        /// Their name in `explain`.
+        statistics: &'static str,
+    },
+    /// The rows of the route's last hop are in a table on this node.
+    Alias {
+        /// The table's id.
+        id: u64,
+        /// What stands for it in place of a predicate. It can be read only in a snapshot that has the alias.
+        alias: TermId,
+    },
+    /// Every node is believed to have its table for the route. Only speed depends on that.
+    Colocated,
+}
+
+/// Writes a term as `explain` shows it.
+pub type TermNamer<'a> = &'a dyn Fn(TermId) -> String;
+
+/// Names a derived table in `explain`.
+pub trait Label: Send + Sync {
+    /// A few words, with the table's `id` among them.
+    fn label(&self, id: u64, term: TermNamer<'_>) -> String;
+}
+
+/// The derived table that a step reads.
+#[derive(Clone)]
+pub struct TableRef {
+    /// Its id, for the query's report.
+    pub id: u64,
+    /// Its name, for `explain`.
+    pub label: Arc<dyn Label>,
+}
+
+/// A set that has the variable's term in every solution of the join.
+pub struct Restriction {
+    /// Where the set comes from.
+    pub table: TableRef,
+    /// Where the variable occurs in the pattern that is reduced.
+    pub reduced: Incidence,
+    /// The set.
+    pub terms: Arc<IdSet>,
+    /// The incidences of the variable at which each of `terms` is known to have a match. The planner tests no other
+    /// set for those.
+    pub covers: Vec<Incidence>,
+    /// Whether it also leaves out terms that do have a match at all of `covers`.
+    pub is_stricter: bool,
+    /// The rows of the reduced pattern's predicate that have one of `terms`, if they are stored.
+    pub copy: Option<Arc<Table>>,
+}
+
+/// An upper bound on the terms of a variable.
+pub struct TermBound {
+    /// The name of the statistics in `explain`.
+    pub statistics: &'static str,
+    /// The index of the variable.
+    pub variable: usize,
+    /// How many terms it can take at most.
+    pub population: u64,
+    /// Lists those terms. That takes time, so the planner calls it only if they are few enough to be worth testing.
+    pub terms: Box<dyn FnOnce() -> Arc<IdSet>>,
+}
+
+/// The stored result of the patterns around one variable, the *centre*, clustered by a *key*.
+///
+/// All its runs are sorted by key and then by centre, so a scan reads them side by side.
+pub struct PrecomputedJoin {
+    /// Where the runs come from.
+    pub table: TableRef,
+    /// The index of the centre.
+    pub centre: usize,
+    /// Where the centre occurs in the pattern whose other end is the key. Without one, the centre is its own key.
+    pub key: Option<Incidence>,
+    /// Rows of key, centre and weight.
+    pub rows: Arc<Run>,
+    /// For each of [`JoinFit::cells`], rows of key, centre and value.
+    pub cells: Vec<Arc<Run>>,
+    /// About how many distinct keys it has.
+    pub keys: u64,
+    /// The patterns that it stands in for.
+    pub fit: JoinFit,
+}
+
+/// How the columns of a [`PrecomputedJoin`] map to the triple patterns of a join, which are named by their indexes.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct JoinFit {
+    /// The patterns that every row is known to match once, which need no further step.
+    pub settled: Vec<usize>,
+    /// The patterns whose matches the rows' weights count. `None` if the weights count something else.
+    pub counted: Option<Vec<usize>>,
+    /// For each run of values, the pattern that it can stand in for.
+    pub cells: Vec<Option<Incidence>>,
+    /// Every pattern that restricts the rows, sorted and without repeats.
+    pub touched: Vec<usize>,
+}
