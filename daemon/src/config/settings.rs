@@ -280,6 +280,21 @@ mod tests {
     }
 
     #[test]
+    fn the_manual_lists_every_setting_with_its_default() {
+        let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/configuration.md")).unwrap();
+        for Setting { key, .. } in Config::settings() {
+            // A row begins with the key and then the default, as TOML writes it.
+            let start = format!("| `{key}` | `");
+            let row = manual.lines().find_map(|line| line.strip_prefix(&start));
+            assert!(row.is_some(), "docs/configuration.md has no row for `{key}`");
+            let default: toml::Value = row.unwrap().split('`').next().unwrap().parse().unwrap();
+            let mut config = Config::default();
+            config.set(key, &as_flag_text(&default)).unwrap();
+            assert!(config == Config::default(), "docs/configuration.md gives `{key}` another default: {default}");
+        }
+    }
+
+    #[test]
     fn every_default_is_a_value_that_its_setting_takes() {
         let mut config = Config::default();
         for Setting { key, default, .. } in Config::settings() {

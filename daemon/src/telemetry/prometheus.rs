@@ -222,3 +222,16 @@ pub(crate) fn render(node: &NodeReadings) -> String {
     }
     recorder().map(PrometheusHandle::render).unwrap_or_default()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_has_a_row_for_every_metric() {
+        let manual = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/metrics.md")).unwrap();
+        let has_row = |name: &str| manual.lines().any(|line| line.starts_with(&format!("| `{name}`")));
+        let missing: Vec<_> = METRICS.iter().map(|metric| metric.name).filter(|name| !has_row(name)).collect();
+        assert!(missing.is_empty(), "docs/metrics.md lacks {missing:?}");
+    }
+}
