@@ -9,7 +9,7 @@ use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, Shape, Ta
 use crate::messages::cluster::ClusterStatus;
 use crate::messages::data::Document;
 use crate::messages::operation::{Running, Verification};
-use crate::pool::deadline::Deadline;
+use crate::pool::deadline::CallDeadline;
 use crate::pool::failover::CallPolicy;
 use crate::results::Response;
 use crate::rpc::{Admission, Applicant, Export, LoadKind, context};
@@ -80,7 +80,7 @@ impl Client {
     }
 
     async fn export(&self, export: &Export) -> Result<Response, Error> {
-        self.stream(CallPolicy::Inspect, Deadline::default(), |node, handle| async move {
+        self.stream(CallPolicy::Inspect, CallDeadline::default(), |node, handle| async move {
             node.export(context(), handle, export.clone()).await
         })
         .await

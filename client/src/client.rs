@@ -11,7 +11,7 @@ use crate::error::{Error, ErrorKind};
 use crate::load::Load;
 use crate::messages::data::{Changes, Request, Status};
 use crate::pool::connection::RemoteHandle;
-use crate::pool::deadline::Deadline;
+use crate::pool::deadline::CallDeadline;
 use crate::pool::failover::{Answered, CallPolicy, NodePool};
 use crate::pool::identity::StoreIdentity;
 use crate::pool::node::PooledNode;
@@ -61,13 +61,13 @@ impl Client {
     where
         F: Future<Output = Result<Result<T, Error>, RpcError>>,
     {
-        Ok(self.pool.call(policy, Deadline::default(), send).await?.answer)
+        Ok(self.pool.call(policy, CallDeadline::default(), send).await?.answer)
     }
 
     pub(crate) async fn stream<F>(
         &self,
         policy: CallPolicy,
-        deadline: Deadline,
+        deadline: CallDeadline,
         send: impl Fn(ServiceClient, Handle) -> F,
     ) -> Result<Response, Error>
     where
@@ -81,8 +81,8 @@ impl Client {
     }
 
     /// The deadline of a request that starts now, and the request for each try.
-    fn with_deadline(&self, request: Request) -> (Deadline, impl Fn() -> Request) {
-        let deadline = Deadline::after(request.timeout.or(self.pool.timeout));
+    fn with_deadline(&self, request: Request) -> (CallDeadline, impl Fn() -> Request) {
+        let deadline = CallDeadline::after(request.timeout.or(self.pool.timeout));
         (deadline, move || Request { timeout: deadline.remaining(), ..request.clone() })
     }
 
@@ -148,7 +148,7 @@ impl Client {
         remove: impl IntoIterator<Item = impl Borrow<Quad>>,
         insert: impl IntoIterator<Item = impl Borrow<Quad>>,
     ) -> Result<Changes, Error> {
-        let deadline = Deadline::after(self.pool.timeout);
+        let deadline = CallDeadline::after(self.pool.timeout);
         let edit =
             &Edit { remove: as_terms(remove), insert: as_terms(insert), key: new_idempotency_key(), timeout: None };
         let send = |node: ServiceClient| async move {
@@ -167,7 +167,7 @@ impl Client {
         // A load changes nothing until it is committed, so beginning one may be repeated.
         let open = |node| RemoteHandle::open(node, begin);
         let Answered { answer: ((), remote), connection } =
-            self.pool.call(CallPolicy::Inspect, Deadline::default(), open).await?;
+            self.pool.call(CallPolicy::Inspect, CallDeadline::default(), open).await?;
         Ok(Load::new(remote, connection))
     }
 

@@ -13,7 +13,7 @@ use sparesults::{QueryResultsFormat, QueryResultsParser, QuerySolution, SliceQue
 
 use crate::error::{Error, ErrorKind};
 use crate::pool::connection::{NodeConnection, RemoteHandle};
-use crate::pool::deadline::Deadline;
+use crate::pool::deadline::CallDeadline;
 use crate::rpc::{Page, context, from_rpc_error};
 
 pub(crate) const TSV: &str = "text/tab-separated-values";
@@ -25,7 +25,7 @@ pub struct Response {
     remote: RemoteHandle,
     /// The call for the next page, which outlives a caller that stops waiting for it. The lock only makes it `Sync`.
     in_flight: Mutex<Option<BoxFuture<'static, Result<Page, Error>>>>,
-    deadline: Deadline,
+    deadline: CallDeadline,
     _connection: Arc<NodeConnection>,
 }
 
@@ -35,7 +35,7 @@ impl Response {
         first: Page,
         mut remote: RemoteHandle,
         connection: Arc<NodeConnection>,
-        deadline: Deadline,
+        deadline: CallDeadline,
     ) -> Self {
         remote.has_ended = first.is_last;
         Self {

@@ -11,7 +11,7 @@ const GRACE: Duration = Duration::from_millis(500);
 
 /// The default never passes.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Deadline(Option<Expiry>);
+pub(crate) struct CallDeadline(Option<Expiry>);
 
 #[derive(Clone, Copy)]
 struct Expiry {
@@ -20,7 +20,7 @@ struct Expiry {
     timeout: Duration,
 }
 
-impl Deadline {
+impl CallDeadline {
     pub(crate) fn after(timeout: Option<Duration>) -> Self {
         let Some(timeout) = timeout else { return Self(None) };
         // A timeout that is too long to count is the same as none.

@@ -8,7 +8,7 @@ use tarpc::client::RpcError;
 use tokio::time::{Instant, sleep};
 
 use super::connection::NodeConnection;
-use super::deadline::Deadline;
+use super::deadline::CallDeadline;
 use super::identity::StoreIdentity;
 use super::node::PooledNode;
 use crate::error::{Error, ErrorKind};
@@ -100,7 +100,7 @@ impl NodePool {
     pub(crate) async fn call<T, F>(
         &self,
         policy: CallPolicy,
-        deadline: Deadline,
+        deadline: CallDeadline,
         send: impl Fn(ServiceClient) -> F,
     ) -> Result<Answered<T>, Error>
     where
@@ -140,7 +140,7 @@ impl NodePool {
         &self,
         node: &PooledNode,
         policy: CallPolicy,
-        deadline: Deadline,
+        deadline: CallDeadline,
         send: &impl Fn(ServiceClient) -> F,
         in_doubt: &mut Option<InDoubtWrite>,
     ) -> Result<Answered<T>, AttemptFailure>

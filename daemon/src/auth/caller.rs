@@ -4,7 +4,7 @@ use tropism_client::{Error, ErrorKind};
 
 /// Each role may do all that the earlier ones may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Role {
+pub(crate) enum AccessRole {
     None,
     Read,
     Write,
@@ -13,7 +13,7 @@ pub(crate) enum Role {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Caller {
-    pub(super) role: Role,
+    pub(super) role: AccessRole,
     /// Whether it may act as another node of the cluster.
     pub(super) is_peer: bool,
     pub has_token: bool,
@@ -23,10 +23,11 @@ pub(crate) struct Caller {
 
 impl Caller {
     /// The program that has opened the store.
-    pub(crate) const OWNER: Self = Self { role: Role::Admin, is_peer: false, has_token: true, is_cross_origin: false };
+    pub(crate) const OWNER: Self =
+        Self { role: AccessRole::Admin, is_peer: false, has_token: true, is_cross_origin: false };
 
-    pub(crate) fn require(self, role: Role) -> Result<(), Error> {
-        if self.is_cross_origin && role > Role::Read {
+    pub(crate) fn require(self, role: AccessRole) -> Result<(), Error> {
+        if self.is_cross_origin && role > AccessRole::Read {
             return Err(Error::new(ErrorKind::Forbidden, "a web page of another origin cannot change this store"));
         }
         if self.role < role {

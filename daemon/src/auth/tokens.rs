@@ -3,7 +3,7 @@
 use sha2::{Digest, Sha256};
 use tropism_client::{Error, ErrorKind};
 
-use super::caller::{Caller, Role};
+use super::caller::{AccessRole, Caller};
 
 /// A token or the peers' secret. `Debug` leaves it out.
 #[derive(Clone, PartialEq, Eq)]
@@ -19,12 +19,12 @@ impl std::fmt::Debug for Secret {
 pub(crate) struct Authenticator {
     tokens: Vec<KnownToken>,
     peer_secret: Option<[u8; 32]>,
-    anonymous: Role,
+    anonymous: AccessRole,
 }
 
 struct KnownToken {
     hash: [u8; 32],
-    role: Role,
+    role: AccessRole,
 }
 
 fn hash(secret: &[u8]) -> [u8; 32] {
@@ -33,9 +33,9 @@ fn hash(secret: &[u8]) -> [u8; 32] {
 
 impl Authenticator {
     pub(crate) fn new<'a>(
-        tokens: impl Iterator<Item = (&'a Secret, Role)>,
+        tokens: impl Iterator<Item = (&'a Secret, AccessRole)>,
         peer_secret: Option<&Secret>,
-        anonymous: Role,
+        anonymous: AccessRole,
     ) -> Self {
         Self {
             tokens: tokens.map(|(token, role)| KnownToken { hash: hash(token.0.as_bytes()), role }).collect(),
@@ -55,9 +55,9 @@ impl Authenticator {
             return Err(Error::new(ErrorKind::Unauthorized, "this node does not know that token or peer-secret"));
         }
         // Where everyone may do everything, a peer has nothing more to prove.
-        let is_open_to_all = self.peer_secret.is_none() && self.anonymous == Role::Admin;
+        let is_open_to_all = self.peer_secret.is_none() && self.anonymous == AccessRole::Admin;
         Ok(Caller {
-            role: role.unwrap_or(Role::None).max(self.anonymous),
+            role: role.unwrap_or(AccessRole::None).max(self.anonymous),
             is_peer: has_peer_secret || is_open_to_all,
             has_token,
             is_cross_origin: false,

@@ -14,7 +14,7 @@ use super::values::{
     secrets, size, size_within, switch, time, timeout,
 };
 use crate::adaptation::service::{Technique, all_techniques};
-use crate::auth::caller::Role;
+use crate::auth::caller::AccessRole;
 use crate::auth::tokens::Secret;
 
 /// Less than this leaves a query no room to work in.
@@ -80,7 +80,7 @@ settings! {
     write_tokens: Vec<Secret> = "", secrets, SECRET;
     admin_tokens: Vec<Secret> = "", secrets, SECRET;
     peer_secret: Option<Secret> = "", secret, SECRET;
-    anonymous: Option<Role> = "auto", role,
+    anonymous: Option<AccessRole> = "auto", role,
         serve_flag(
             "ROLE",
             "What a caller with no token may do: none, read, write or admin \
@@ -206,7 +206,7 @@ impl Config {
             Some("a node with TLS must `advertise` an https URL")
         } else if self.tokens().any(|(token, _)| Some(token) == self.peer_secret.as_ref()) {
             Some("the `peer-secret` must not be one of the tokens")
-        } else if self.join.is_some() && self.peer_secret.is_none() && self.anonymous_role() < Role::Admin {
+        } else if self.join.is_some() && self.peer_secret.is_none() && self.anonymous_role() < AccessRole::Admin {
             Some("a node that limits its clients needs a `peer-secret` to be in a cluster")
         } else {
             None
@@ -223,15 +223,19 @@ impl Config {
         Limits { nesting: self.max_nesting, patterns: self.max_patterns, regex_bytes: self.max_regex_size, input }
     }
 
-    pub(crate) fn tokens(&self) -> impl Iterator<Item = (&Secret, Role)> {
-        let lists =
-            [(&self.read_tokens, Role::Read), (&self.write_tokens, Role::Write), (&self.admin_tokens, Role::Admin)];
+    pub(crate) fn tokens(&self) -> impl Iterator<Item = (&Secret, AccessRole)> {
+        let lists = [
+            (&self.read_tokens, AccessRole::Read),
+            (&self.write_tokens, AccessRole::Write),
+            (&self.admin_tokens, AccessRole::Admin),
+        ];
         lists.into_iter().flat_map(|(tokens, role)| tokens.iter().map(move |token| (token, role)))
     }
 
     /// What a caller with no token may do.
-    pub(crate) fn anonymous_role(&self) -> Role {
-        self.anonymous.unwrap_or_else(|| if self.tokens().next().is_some() { Role::None } else { Role::Admin })
+    pub(crate) fn anonymous_role(&self) -> AccessRole {
+        self.anonymous
+            .unwrap_or_else(|| if self.tokens().next().is_some() { AccessRole::None } else { AccessRole::Admin })
     }
 
     /// The least severe events that the program should log.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tracing::Level;
 
-use crate::auth::caller::Role;
+use crate::auth::caller::AccessRole;
 use crate::auth::tokens::Secret;
 
 /// A shorter secret could be guessed.
@@ -129,13 +129,13 @@ pub(crate) fn origins(text: &str) -> Result<Vec<String>, String> {
 }
 
 /// `auto` gives `None`, which leaves the role to depend on whether there are tokens.
-pub(crate) fn role(text: &str) -> Result<Option<Role>, String> {
+pub(crate) fn role(text: &str) -> Result<Option<AccessRole>, String> {
     let roles = [
         ("auto", None),
-        ("none", Some(Role::None)),
-        ("read", Some(Role::Read)),
-        ("write", Some(Role::Write)),
-        ("admin", Some(Role::Admin)),
+        ("none", Some(AccessRole::None)),
+        ("read", Some(AccessRole::Read)),
+        ("write", Some(AccessRole::Write)),
+        ("admin", Some(AccessRole::Admin)),
     ];
     choice(text, &roles)
 }

@@ -22,7 +22,7 @@ use super::error::{HttpError, HttpResult};
 use super::request::{ContentType, Parameters, accept, header, idempotency_key, own_url};
 use super::response::respond;
 use super::spool::{Spooled, spool};
-use crate::auth::caller::{Caller, Role};
+use crate::auth::caller::{AccessRole, Caller};
 use crate::database::access::Committed;
 use crate::database::idempotency::request_id;
 use crate::engine::state::Engine;
@@ -115,7 +115,7 @@ pub(super) async fn serve(
 ) -> HttpResult {
     let (parts, body) = request.into_parts();
     if !parts.method.is_safe() {
-        caller.require(Role::Write)?;
+        caller.require(AccessRole::Write)?;
     }
     let target = GraphTarget::of(&engine, &parts)?;
     match parts.method {

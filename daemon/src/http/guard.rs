@@ -13,7 +13,7 @@ use tower_http::cors::{AllowOrigin, CorsLayer};
 
 use super::error::HttpError;
 use super::request::header;
-use crate::auth::caller::{Caller, Role};
+use crate::auth::caller::{AccessRole, Caller};
 use crate::auth::tokens::Authenticator;
 use crate::config::settings::Config;
 
@@ -78,7 +78,7 @@ impl AccessGuard {
         // The peer-secret gives no role, and opens just this route.
         let is_peer = request.uri().path() == "/rpc" && caller.require_peer().is_ok();
         if !is_peer {
-            caller.require(Role::Read)?;
+            caller.require(AccessRole::Read)?;
         }
         // A browser sends a token only to the host that it was given for, so a caller with one may use any name.
         if !caller.has_token && !self.is_own_host(&host) {

@@ -17,7 +17,7 @@ use super::description;
 use super::error::{HttpError, HttpResult};
 use super::request::{ContentType, Parameters, accept, header, idempotency_key, own_url};
 use super::response::respond;
-use crate::auth::caller::{Caller, Role};
+use crate::auth::caller::{AccessRole, Caller};
 use crate::config::values::switch;
 use crate::engine::query::InPlace;
 use crate::engine::state::{Engine, SparqlRequest};
@@ -40,7 +40,7 @@ pub(super) async fn serve(
             Ok(respond(engine.query(request, accept(&parts.headers), InPlace::IfSmall).await?))
         }
         (None, Some(update)) if parts.method == Method::POST => {
-            caller.require(Role::Write)?;
+            caller.require(AccessRole::Write)?;
             let dataset = take_dataset(&mut parameters, "using-graph-uri", "using-named-graph-uri")?;
             let request = SparqlRequest { request: client_request(&engine, update, &parts, parameters)?, dataset };
             engine.update(request).await?;

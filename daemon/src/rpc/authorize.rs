@@ -3,12 +3,12 @@
 use tropism_client::Error;
 use tropism_client::rpc::{Export, LoadKind, ServiceRequest};
 
-use crate::auth::caller::{Caller, Role};
+use crate::auth::caller::{AccessRole, Caller};
 
 /// The match has no wildcard arm, so that a new call cannot be left open by mistake.
 pub(super) fn authorize(caller: Caller, call: &ServiceRequest) -> Result<(), Error> {
     caller.require(match call {
-        ServiceRequest::Greet {} | ServiceRequest::Ready {} => Role::None,
+        ServiceRequest::Greet {} | ServiceRequest::Ready {} => AccessRole::None,
         ServiceRequest::Join { .. } => return caller.require_peer(),
         ServiceRequest::Query { .. }
         | ServiceRequest::NextPage { .. }
@@ -20,11 +20,11 @@ pub(super) fn authorize(caller: Caller, call: &ServiceRequest) -> Result<(), Err
         | ServiceRequest::Table { .. }
         | ServiceRequest::Workload {}
         | ServiceRequest::History {}
-        | ServiceRequest::Cluster {} => Role::Read,
+        | ServiceRequest::Cluster {} => AccessRole::Read,
         ServiceRequest::Update { .. }
         | ServiceRequest::Edit { .. }
         | ServiceRequest::BeginLoad { kind: LoadKind::Strict | LoadKind::Lenient, .. }
-        | ServiceRequest::ContinueLoad { .. } => Role::Write,
+        | ServiceRequest::ContinueLoad { .. } => AccessRole::Write,
         ServiceRequest::BuildTables { .. }
         | ServiceRequest::PinTable { .. }
         | ServiceRequest::DropTable { .. }
@@ -33,6 +33,6 @@ pub(super) fn authorize(caller: Caller, call: &ServiceRequest) -> Result<(), Err
         | ServiceRequest::Kill { .. }
         | ServiceRequest::Export { export: Export::Backup, .. }
         | ServiceRequest::BeginLoad { kind: LoadKind::Restore, .. }
-        | ServiceRequest::Verify {} => Role::Admin,
+        | ServiceRequest::Verify {} => AccessRole::Admin,
     })
 }
