@@ -11,12 +11,12 @@ use crate::error::{Error, Result};
 /// A deadline, and a switch that all clones share.
 #[derive(Clone, Debug, Default)]
 pub struct Cancellation {
-    deadline: Option<Deadline>,
+    deadline: Option<TimeLimit>,
     cancelled: Arc<AtomicBool>,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Deadline {
+struct TimeLimit {
     at: Instant,
     /// How long the request was given, for the error's message.
     timeout: Duration,
@@ -26,7 +26,7 @@ impl Cancellation {
     /// Ends the request `timeout` from now.
     pub fn after(timeout: Duration) -> Self {
         // A timeout too long for the clock is none.
-        let deadline = Instant::now().checked_add(timeout).map(|at| Deadline { at, timeout });
+        let deadline = Instant::now().checked_add(timeout).map(|at| TimeLimit { at, timeout });
         Self { deadline, cancelled: Arc::default() }
     }
 
@@ -60,7 +60,7 @@ impl Cancellation {
     pub fn check(&self) -> Result<()> {
         match self.deadline {
             _ if self.cancelled.load(Ordering::Relaxed) => Err(Error::Cancelled),
-            Some(Deadline { at, timeout }) if Instant::now() >= at => Err(Error::Timeout(timeout)),
+            Some(TimeLimit { at, timeout }) if Instant::now() >= at => Err(Error::Timeout(timeout)),
             _ => Ok(()),
         }
     }

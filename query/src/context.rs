@@ -109,7 +109,8 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// For an expression, whose own errors only leave it unbound: past a limit, the whole query fails at its next check.
+    /// For an expression, whose own errors only leave it unbound: past a limit, the whole query fails at its next
+    /// check.
     pub(crate) fn within<T>(&self, outcome: Result<T>) -> Option<T> {
         if let Err(Error::TooLarge { what, limit }) = outcome {
             self.exceeded.get_or_init(|| ExceededLimit { what, limit });

@@ -1,7 +1,7 @@
 //! Runs another node's task, on this node's shards.
 //!
-//! No plan crosses the network. A task names a part of a query or lists some patterns, and this node plans them with its
-//! own statistics and derived tables.
+//! No plan crosses the network. A task names a part of a query or lists some patterns, and this node plans them with
+//! its own statistics and derived tables.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;

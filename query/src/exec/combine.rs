@@ -1,7 +1,7 @@
 //! Early aggregation, as a combiner does it: merges equal rows into one with their total weight.
 //!
-//! That changes no solution, and only spares the later steps some work. So it may pass its rows on at any time, and does
-//! so when it runs short of memory.
+//! That changes no solution, and only spares the later steps some work. So it may pass its rows on at any time, and
+//! does so when it runs short of memory.
 
 use super::operator::Operator;
 use crate::algebra::{Var, VarSet};

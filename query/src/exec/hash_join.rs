@@ -1,9 +1,9 @@
 //! The hash join, and the anti-join of `MINUS`.
 //!
-//! The right side is the *build* side: it is computed whole, and indexed in a [`JoinTable`]. The rows that are pushed in
-//! are the *probe* side. SPARQL joins two rows that agree wherever both are bound, so the table is keyed only by the
-//! variables that every build row binds. The other shared variables are compared for each candidate, and a probe row that
-//! leaves a key unbound is compared with every build row.
+//! The right side is the *build* side: it is computed whole, and indexed in a [`JoinTable`]. The rows that are pushed
+//! in are the *probe* side. SPARQL joins two rows that agree wherever both are bound, so the table is keyed only by the
+//! variables that every build row binds. The other shared variables are compared for each candidate, and a probe row
+//! that leaves a key unbound is compared with every build row.
 
 use tropism_storage::TermId;
 

@@ -1,8 +1,8 @@
 //! The operators that send each batch through pipelines of their own: `UNION`, `OPTIONAL` and `EXISTS`.
 //!
-//! A branch takes the rows so far as its input, so these are index nested-loop joins, a batch at a time. `OPTIONAL` is a
-//! left outer join and `EXISTS` a semi-join or an anti-join. Both tag each input row with its position, and see which tags
-//! come out of the branch.
+//! A branch takes the rows so far as its input, so these are index nested-loop joins, a batch at a time. `OPTIONAL` is
+//! a left outer join and `EXISTS` a semi-join or an anti-join. Both tag each input row with its position, and see which
+//! tags come out of the branch.
 
 use tropism_storage::TermId;
 

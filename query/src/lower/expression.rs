@@ -188,7 +188,10 @@ fn custom(name: &NamedNode, mut arguments: Vec<Expr>) -> Result<Expr> {
     let count = arguments.len();
     let wrong_count =
         || Error::Invalid(format!("{} does not take {count} arguments", disguised.unwrap_or(name.as_str())));
-    let mut only = || arguments.pop().filter(|_| count == 1).map(Box::new).ok_or_else(wrong_count);
+    let mut only = || match arguments.pop() {
+        Some(argument) if count == 1 => Ok(Box::new(argument)),
+        _ => Err(wrong_count()),
+    };
     let (function, least) = match (disguised, Cast::to(name.as_str())) {
         (Some("REGEX"), _) => (Function::Regex, 2),
         (Some("SUBSTR"), _) => (Function::SubStr, 2),

@@ -1,9 +1,9 @@
 //! Lowering: from spargebra's syntax tree to the logical plan of [`crate::algebra`].
 //!
-//! It numbers the variables, with a scope for each subquery, resolves constants to ids, and flattens chains of joins and
-//! unions. What has no operator of its own is rewritten: a plain property path becomes joins and unions, and a triple
-//! term with variables becomes `BIND` and `FILTER`. [`Lowering`] holds the state, and its methods for each part of the
-//! grammar have a file of their own. They call each other, as the grammar does.
+//! It numbers the variables, with a scope for each subquery, resolves constants to ids, and flattens chains of joins
+//! and unions. What has no operator of its own is rewritten: a plain property path becomes joins and unions, and a
+//! triple term with variables becomes `BIND` and `FILTER`. [`Lowering`] holds the state, and its methods for each part
+//! of the grammar have a file of their own. They call each other, as the grammar does.
 
 mod expression;
 mod modifiers;
@@ -72,7 +72,8 @@ impl<'a> Lowering<'a> {
     fn declare(&mut self, variable: &Variable) -> Var {
         let name = variable.as_str();
         self.scope.get(name).copied().unwrap_or_else(|| {
-            let var = self.variables.add(Some(name).filter(|_| !syntax::is_made_up(variable)));
+            let shown = if syntax::is_made_up(variable) { None } else { Some(name) };
+            let var = self.variables.add(shown);
             self.scope.insert(name.to_owned(), var);
             self.named.push(var);
             var

@@ -22,8 +22,8 @@ pub trait Peers: Send + Sync {
     /// Has a node pass `task` to [`crate::serve_task`]. This does not wait. Dropping the result cancels the task.
     fn start(&self, node: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets>;
 
-    /// The rows of a predicate, on any shard, that the commits after `version` have named, each as it is now and with its
-    /// subject as the key. `None` if one of those commits was large, or is no longer remembered.
+    /// The rows of a predicate, on any shard, that the commits after `version` have named, each as it is now and with
+    /// its subject as the key. `None` if one of those commits was large, or is no longer remembered.
     fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<Change>>;
 }
 

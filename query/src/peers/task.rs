@@ -115,7 +115,8 @@ impl From<SentScope> for Scope {
     }
 }
 
-/// A [`super::selection::Selection`] on its way to a holder. Each packet of the answer is three columns of rows in `order`.
+/// A [`super::selection::Selection`] on its way to a holder. Each packet of the answer is three columns of rows in
+/// `order`.
 #[derive(Archive, Serialize, Deserialize)]
 pub(crate) struct RowsTask {
     pub hop: Hop,

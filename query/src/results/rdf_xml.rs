@@ -12,7 +12,8 @@ use crate::error::{Error, Result};
 /// given `rdf:type` with this ending.
 const TYPE_ENDING: &str = "-7f1c9e52b04d";
 
-/// Mends what the RDF/XML serializer writes: that ending, and carriage returns, which a reader would take for line ends.
+/// Mends what the RDF/XML serializer writes: that ending, and carriage returns, which a reader would take for line
+/// ends.
 pub(super) struct XmlRepair<'a> {
     pub out: BufWriter<&'a mut dyn Write>,
     /// Any other format passes through unchanged.

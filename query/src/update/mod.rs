@@ -1,7 +1,8 @@
 //! SPARQL Update.
 //!
-//! A request is one transaction. Its `operations` run in order, each on the transaction's own snapshot, and so each sees
-//! the ones before it. A `WHERE` pattern is planned and run like any query, to its end, before anything is written.
+//! A request is one transaction. Its `operations` run in order, each on the transaction's own snapshot, and so each
+//! sees the ones before it. A `WHERE` pattern is planned and run like any query, to its end, before anything is
+//! written.
 
 mod data;
 mod modify;

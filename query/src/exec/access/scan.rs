@@ -1,8 +1,8 @@
 //! The operators that read a precomputed join: a derived table that stands in for a star of patterns.
 //!
-//! Such a table is stored by column. Its main run has a row for each key and *centre*, the term that the star's patterns
-//! share, with a weight. Each further run has the values of one pattern, in a *cell* for each key and centre. All are
-//! sorted by key and then by centre, so they are read side by side, as in a merge join.
+//! Such a table is stored by column. Its main run has a row for each key and *centre*, the term that the star's
+//! patterns share, with a weight. Each further run has the values of one pattern, in a *cell* for each key and centre.
+//! All are sorted by key and then by centre, so they are read side by side, as in a merge join.
 
 use std::ops::Range;
 use std::sync::Arc;

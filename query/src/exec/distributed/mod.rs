@@ -1,8 +1,8 @@
 //! The operators that reach the other nodes of a cluster.
 //!
-//! Quads are partitioned by subject, so a *star*, the patterns on one subject, is matched wholly on one shard. [`gather`]
-//! has each node run a fragment of the query on its own shards. [`exchange`] joins rows with a star that may be
-//! elsewhere. Both start their calls before they do this node's share, so that the nodes work at the same time.
+//! Quads are partitioned by subject, so a *star*, the patterns on one subject, is matched wholly on one shard.
+//! [`gather`] has each node run a fragment of the query on its own shards. [`exchange`] joins rows with a star that may
+//! be elsewhere. Both start their calls before they do this node's share, so that the nodes work at the same time.
 
 mod call;
 pub(crate) mod exchange;

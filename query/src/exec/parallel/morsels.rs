@@ -2,8 +2,8 @@
 //!
 //! The calling thread is the *dispatcher*. It works on the first batches itself, so a small query starts no thread.
 //! Once the work has proved long, it starts a worker thread for each core. From then on it only collects batches into
-//! *morsels*, queues those for whichever worker is free, and takes the results. Each morsel has a bounded channel of its
-//! own for them, and the dispatcher reads those channels in the morsels' order.
+//! *morsels*, queues those for whichever worker is free, and takes the results. Each morsel has a bounded channel of
+//! its own for them, and the dispatcher reads those channels in the morsels' order.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -266,7 +266,8 @@ pub(crate) fn map_in_order<W: MorselWorker>(
             in_flight: VecDeque::new(),
         };
         let outcome = produce(&mut |batch| dispatcher.push(batch)).and_then(|()| into_result(dispatcher.dispatch(0)));
-        // Work that ran out of memory may be tried again on one thread, so that must not stop the query's other threads.
+        // Work that ran out of memory may be tried again on one thread, so that must not stop the query's other
+        // threads.
         if !matches!(outcome, Ok(()) | Err(Error::OutOfMemory(_))) {
             context.has_failed.store(true, Relaxed);
         }

@@ -1,7 +1,7 @@
 //! `ORDER BY`, and top-k.
 //!
-//! Comparing terms is dear, so each distinct term is decoded once and given its rank among the others. The rows are then
-//! radix sorted: one stable counting sort by rank for each key, from the last key to the first.
+//! Comparing terms is dear, so each distinct term is decoded once and given its rank among the others. The rows are
+//! then radix sorted: one stable counting sort by rank for each key, from the last key to the first.
 //!
 //! Under a `LIMIT`, only the best rows so far are kept, and a row whose first key is worse than all of theirs is
 //! dropped as it arrives.
