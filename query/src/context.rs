@@ -30,6 +30,8 @@ pub(crate) struct Context<'a> {
     pub waited: AtomicU64,
     /// Tells the other threads of a query that it has failed.
     pub has_failed: AtomicBool,
+    /// Whether each step's time is measured. Only adaptation reads it, so without that no clock is read.
+    pub is_timed: bool,
     locals: LocalTerms,
     now: OnceLock<DateTime>,
     exceeded: OnceLock<ExceededLimit>,
@@ -82,6 +84,7 @@ impl<'a> Context<'a> {
             exchanged: AtomicU64::new(0),
             waited: AtomicU64::new(0),
             has_failed: AtomicBool::new(false),
+            is_timed: options.derived.is_some(),
             locals: LocalTerms::default(),
             now: OnceLock::new(),
             exceeded: OnceLock::new(),

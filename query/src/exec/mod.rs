@@ -19,7 +19,8 @@
 //! | `service` | Other SPARQL endpoints |
 //! | `distributed` | Other nodes of the cluster |
 //!
-//! Where all solutions are wanted, [`parallel`] shares the steps among the cores.
+//! Where all solutions are wanted, [`parallel`] shares the steps among the cores. While adaptation is on, `timing`
+//! measures each step.
 
 pub(crate) mod access;
 mod aggregate;
@@ -36,6 +37,7 @@ mod service;
 mod slice;
 mod sort;
 mod subplan;
+mod timing;
 
 use crate::context::Context;
 use crate::error::Result;
@@ -45,10 +47,13 @@ use crate::rows::flow::into_result;
 use build::PipelineBuilder;
 use operator::initial_row;
 use parallel::run_parallel;
+use timing::include_subplans;
 
 /// Passes every solution of `plan` to `sink`, which must want them all. A large plan runs on every core.
 pub(crate) fn run_all<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, sink: Sink<'_>) -> Result<()> {
-    run_parallel(plan, context, &[], sink)
+    let outcome = run_parallel(plan, context, &[], sink);
+    finish_timing(plan, context);
+    outcome
 }
 
 /// Passes the solutions of `plan` to `sink` until that has enough.
@@ -59,5 +64,13 @@ pub(crate) fn run<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, sink: Sink<'
 /// As [`run`], for a plan that starts from some rows.
 pub(crate) fn run_from<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, rows: Batch, sink: Sink<'_>) -> Result<()> {
     let builder = PipelineBuilder { context, parameters: &[], run_plan: run_parallel };
-    into_result(builder.pipeline(&plan.steps).run(rows, sink))
+    let outcome = into_result(builder.pipeline(&plan.steps).run(rows, sink));
+    finish_timing(plan, context);
+    outcome
+}
+
+fn finish_timing(plan: &Plan<'_>, context: &Context<'_>) {
+    if context.is_timed {
+        include_subplans(plan);
+    }
 }

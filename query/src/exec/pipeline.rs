@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::operator::Operator;
+use super::timing::time_until_sink;
 use crate::context::Context;
 use crate::error::Result;
 use crate::plan::Step;
@@ -50,7 +51,13 @@ impl<'a> Pipeline<'a> {
     pub(crate) fn finish(&mut self, sink: Sink<'_>) -> Result<()> {
         let mut stages = &mut self.stages[..];
         while let Some((PipelineStage { operator, step }, later)) = stages.split_first_mut() {
-            into_result(operator.finish(&mut |batch| pass_on(self.context, step, later, batch, sink)))?;
+            let out = &mut |batch| pass_on(self.context, step, later, batch, sink);
+            let flow = if self.context.is_timed {
+                time_until_sink(step, out, |out| operator.finish(out))
+            } else {
+                operator.finish(out)
+            };
+            into_result(flow)?;
             stages = later;
         }
         Ok(())
@@ -59,7 +66,12 @@ impl<'a> Pipeline<'a> {
 
 fn push_through(context: &Context<'_>, stages: &mut [PipelineStage<'_>], batch: Batch, sink: Sink<'_>) -> Flow {
     let Some((PipelineStage { operator, step }, later)) = stages.split_first_mut() else { return sink(batch) };
-    operator.push(batch, &mut |batch| pass_on(context, step, later, batch, sink))
+    let out = &mut |batch| pass_on(context, step, later, batch, sink);
+    if context.is_timed {
+        time_until_sink(step, out, |out| operator.push(batch, out))
+    } else {
+        operator.push(batch, out)
+    }
 }
 
 /// Every batch that any operator makes comes through here, even an empty one, so this is where a query is stopped.

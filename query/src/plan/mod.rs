@@ -59,7 +59,6 @@ pub(crate) struct Step<'a> {
     /// How many rows it has passed on, not counting their weights.
     pub rows: AtomicU64,
     /// The time that it has taken, without the steps after it. It is kept only while adaptation is on.
-    #[expect(dead_code)]
     pub nanos: AtomicU64,
 }
 

@@ -16,6 +16,7 @@ use super::aggregate::HashAggregateExec;
 use super::build::PipelineBuilder;
 use super::operator::{Parameter, initial_row};
 use super::pipeline::Pipeline;
+use super::timing::time_for_step;
 use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::plan::{Op, Plan, Step};
@@ -26,8 +27,11 @@ use section::ParallelSection;
 
 /// One thread's copy of the parallel section.
 struct SectionWorker<'a> {
+    context: &'a Context<'a>,
     pipeline: Pipeline<'a>,
     aggregate: Option<HashAggregateExec<'a>>,
+    /// The step after the section, which is the one that `aggregate` runs.
+    next_step: Option<&'a Step<'a>>,
     /// Until this worker has been counted. See [`crate::Options::worker_probe`].
     probe: Option<&'a AtomicUsize>,
 }
@@ -43,10 +47,10 @@ impl<'a> MorselWorker for SectionWorker<'a> {
         {
             probe.fetch_add(1, Relaxed);
         }
-        match &mut self.aggregate {
-            Some(aggregate) => self.pipeline.run(batch, &mut |batch| Ok(aggregate.add(morsel, &batch)?)),
-            None => self.pipeline.run(batch, out),
-        }
+        let (Some(aggregate), Some(step)) = (&mut self.aggregate, self.next_step) else {
+            return self.pipeline.run(batch, out);
+        };
+        self.pipeline.run(batch, &mut |batch| Ok(time_for_step(self.context, step, || aggregate.add(morsel, &batch))?))
     }
 
     fn into_leftover(self) -> Self::Leftover {
@@ -79,7 +83,10 @@ fn run_steps<'a>(steps: &'a [Step<'a>], builder: PipelineBuilder<'a, '_>, sink: 
     };
     let Some(section) = ParallelSection::find(steps) else { return run_serially(steps.len(), sink) };
 
+    let next_step = steps.get(section.steps.end);
     let new_worker = || SectionWorker {
+        context,
+        next_step,
         pipeline: builder.pipeline(&steps[section.steps.clone()]),
         aggregate: section.group.map(|group| HashAggregateExec::new(context, group, parameters)),
         probe: context.options.worker_probe.as_deref(),
@@ -87,7 +94,13 @@ fn run_steps<'a>(steps: &'a [Step<'a>], builder: PipelineBuilder<'a, '_>, sink: 
     let head = |out: Sink<'_>| run_serially(section.steps.start, &mut |batch| batch.split(section.batch_rows, out));
     let mut tail = builder.pipeline(&steps[section.steps.end..]);
     let partials = map_in_order(context, &new_worker, head, &mut |batch| tail.push(batch, sink));
-    match partials.and_then(|partials| HashAggregateExec::merge(partials.into_iter().flatten().collect())) {
+    let merged = partials.and_then(|partials| match next_step {
+        Some(step) if section.group.is_some() => {
+            time_for_step(context, step, || HashAggregateExec::merge(partials.into_iter().flatten().collect()))
+        }
+        _ => Ok(None),
+    });
+    match merged {
         // The tail starts with the grouping, whose rows have all gone to the workers' copies of it.
         Ok(Some(merged)) => tail.replace_first(Box::new(merged)),
         Ok(None) => {}
