@@ -20,12 +20,13 @@ use crate::exec::access::quad_scanner::QuadScanner;
 use crate::limits::Limits;
 use crate::lower::{Lowering, in_scope};
 use crate::options::Options;
-use crate::plan::{self, Plan, Planner, QueryOrigin};
+use crate::plan::{self, Plan, Planner, PrefixMap, QueryHead, QueryOrigin};
 use crate::results::format::Format;
 use crate::results::graph::{GraphWriter, describe};
 use crate::results::solutions::{write_boolean, write_solutions};
 use crate::results::template::QuadTemplate;
 use crate::rows::flow::Halt;
+use crate::syntax::prologue::declared_prefixes;
 use crate::syntax::stack::Stack;
 use crate::syntax::{self, ParsedQuery};
 
@@ -143,6 +144,15 @@ impl Query {
         }
     }
 
+    fn form_name(&self) -> &'static str {
+        match self.algebra {
+            spargebra::Query::Select { .. } => "Select",
+            spargebra::Query::Ask { .. } => "Ask",
+            spargebra::Query::Construct { .. } => "Construct",
+            spargebra::Query::Describe { .. } => "Describe",
+        }
+    }
+
     /// Runs the query and writes its result to `out` as it goes. After an error, what was written is incomplete.
     pub fn run(&self, snapshot: &Snapshot, options: &Options, format: Format, out: &mut dyn Write) -> Result<Report> {
         if !self.form().formats().contains(&format) {
@@ -224,8 +234,14 @@ impl Query {
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
         let solutions = if planner.is_all_wanted { f64::INFINITY } else { 1.0 };
+        let is_run = match plan_use {
+            PlanUse::WriteIfSmall(..) => plan.work(solutions, vars.len()) <= SMALL_WORK,
+            PlanUse::Write(..) => true,
+            PlanUse::Explain { analyze, .. } => analyze,
+            PlanUse::PlanOnly => false,
+        };
         match plan_use {
-            PlanUse::WriteIfSmall(format, out) if plan.work(solutions, vars.len()) <= SMALL_WORK => {
+            PlanUse::WriteIfSmall(format, out) if is_run => {
                 self.write(&plan, &context, &vars, &template, format, out.insert(Vec::new()))?;
             }
             PlanUse::WriteIfSmall(..) | PlanUse::PlanOnly => {}
@@ -235,8 +251,13 @@ impl Query {
                     // The result is encoded and thrown away, so that the time includes all that a real run does.
                     self.write(&plan, &context, &vars, &template, self.form().formats()[0], &mut std::io::sink())?;
                 }
-                *text = plan::explain(&plan, &planner.variables, &context, analyze);
+                let prefixes = PrefixMap::new(declared_prefixes(&self.text, base)?);
+                *text = plan::explain(&plan, &planner.variables, &prefixes, &context, analyze);
             }
+        }
+        if is_run && options.derived.is_some() {
+            let head = QueryHead { form: self.form_name(), projection: &vars, constructed: template.positions() };
+            planner.report.template = Some(plan::template_of(&head, &node, &plan, &context));
         }
         let bytes = context.exchanged.load(Relaxed) as f64;
         let seconds = context.waited.load(Relaxed) as f64 / 1e9;

@@ -12,5 +12,7 @@ mod vars;
 pub(crate) use expr::{Expr, ListedTerms};
 pub(crate) use modifiers::{Aggregate, AggregateKind, GroupBy, Modifier, OrderKey};
 pub(crate) use node::{ExistsTest, Expression, LogicalNode, LogicalOp};
-pub(crate) use patterns::{FirstStep, Path, PathPattern, QuadPattern, ServicePattern, ServiceVar, Values, VarOrTerm};
+pub(crate) use patterns::{
+    ConstructedTerm, FirstStep, Path, PathPattern, QuadPattern, ServicePattern, ServiceVar, Values, VarOrTerm,
+};
 pub(crate) use vars::{Var, VarSet, Variables};

@@ -43,6 +43,18 @@ impl QuadPattern {
     }
 }
 
+/// One position of a `CONSTRUCT` template, in a list of them all.
+#[derive(Clone, Copy)]
+pub(crate) enum ConstructedTerm {
+    /// A subject or an object.
+    End(VarOrTerm),
+    Predicate(VarOrTerm),
+    /// A blank node, numbered by its first appearance.
+    Blank(usize),
+    /// A triple term, whose three positions follow.
+    Triple,
+}
+
 /// A property path with its inverses pushed down to the predicates. Each side is the one that a step leaves from.
 pub(crate) enum Path {
     Predicate(TermId, Side),

@@ -21,11 +21,11 @@ pub struct Exchanged {
 pub struct Subtree {
     /// The same for subtrees that differ only in the names of their variables and in their parameters, in any query.
     pub key: u64,
-    /// The operator at its root, such as `Filter` or `Group`.
+    /// The operator at its root, such as `Filter` or `Group`. For the whole query it is the form, such as `Select`.
     pub operator: &'static str,
     /// The index of the subtree that it is an input of. The whole query has none.
     pub parent: Option<usize>,
-    /// The constant predicates of the triple patterns at its root, with repeats.
+    /// The constant predicates of the triple patterns or the path at its root, with repeats, if the store has them.
     pub predicates: Vec<TermId>,
     /// The time that its operators took, those beneath included, summed over threads.
     pub seconds: f64,
@@ -36,7 +36,8 @@ pub struct Subtree {
 pub struct Template {
     /// The same for all queries of the template.
     pub key: u64,
-    /// The constants of this query, in the template's order.
+    /// The constants of this query, in the template's order, with the data of `VALUES` last. A term that the store
+    /// lacks has a local id, which means nothing outside this query.
     pub parameters: Vec<TermId>,
     /// Each comes before its inputs, so the first is the whole query. Queries of one template have the same list.
     pub subtrees: Vec<Subtree>,
@@ -45,7 +46,7 @@ pub struct Template {
 /// What one query did.
 #[derive(Clone, Debug, Default)]
 pub struct Report {
-    /// The query as a template, with time by subtree. It is there only if adaptation is on.
+    /// The query as a template, with time by subtree. It is there only if the query was run with adaptation on.
     pub template: Option<Template>,
     /// Its joins of two or more triple patterns, wherever they are nested.
     pub patterns: Vec<JoinPattern>,

@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::fmt::Write;
 use std::sync::atomic::Ordering::Relaxed;
 
-use oxrdf::Term;
 use tropism_storage::{Side, TermId};
 
+use super::prefixes::PrefixMap;
 use super::{Constraint, GroupRead, HashJoin, Op, Origin, Plan, Probe, Right, Source};
 use crate::algebra::{Aggregate, AggregateKind, Expr, Path, QuadPattern, Var, VarOrTerm, Variables};
 use crate::context::Context;
@@ -17,14 +17,21 @@ use crate::value::number::ArithmeticOp;
 
 struct Printer<'a> {
     variables: &'a Variables,
+    prefixes: &'a PrefixMap,
     reader: RefCell<TermDecoder<'a>>,
     analyzed: bool,
 }
 
 /// With `analyzed`, the plan has been run, and each step also shows the rows that it really passed on.
-pub(crate) fn explain(plan: &Plan<'_>, variables: &Variables, context: &Context<'_>, analyzed: bool) -> String {
+pub(crate) fn explain(
+    plan: &Plan<'_>,
+    variables: &Variables,
+    prefixes: &PrefixMap,
+    context: &Context<'_>,
+    analyzed: bool,
+) -> String {
     let mut out = String::new();
-    Printer { variables, reader: RefCell::new(context.reader()), analyzed }.plan(plan, 0, &mut out);
+    Printer { variables, prefixes, reader: RefCell::new(context.reader()), analyzed }.plan(plan, 0, &mut out);
     out
 }
 
@@ -166,7 +173,7 @@ impl Printer<'_> {
         let term = self.reader.borrow_mut().view(id).map(|view| view.to_term());
         id.as_integer()
             .map(|integer| integer.to_string())
-            .or(term.ok().as_ref().map(Term::to_string))
+            .or(term.ok().as_ref().map(|term| self.prefixes.term(term)))
             .unwrap_or(format!("{id:?}"))
     }
 

@@ -44,13 +44,7 @@ impl Plan<'_> {
             let kept = -(-rows / room).exp_m1() * room / rows;
             if has_repeats && kept <= MOST_KEPT && later.iter().any(|step| step.op.looks_up()) {
                 let as_set = ignores_repeats && later.iter().all(|step| step.op.ignores_repeats());
-                let fold = Step {
-                    op: Op::Fold { as_set },
-                    live: step.live.clone(),
-                    estimate: rows,
-                    rows: 0.into(),
-                    nanos: 0.into(),
-                };
+                let fold = Step { live: step.live.clone(), ..Step::new(Op::Fold { as_set }, rows, step.planned_for) };
                 self.steps.insert(at + 1, fold);
                 at += 1;
                 end += 1;

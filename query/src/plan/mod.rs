@@ -11,8 +11,12 @@ mod explain;
 mod fold;
 mod liveness;
 mod planner;
+mod prefixes;
 mod spread;
 mod state;
+mod template;
+#[cfg(test)]
+mod testing;
 mod work;
 
 use std::borrow::Cow;
@@ -21,11 +25,14 @@ use std::sync::atomic::AtomicU64;
 
 pub(crate) use explain::explain;
 pub(crate) use planner::Planner;
+pub(crate) use prefixes::PrefixMap;
 pub(crate) use spread::Origin as QueryOrigin;
+pub(crate) use template::{QueryHead, template_of};
 use tropism_storage::{IdSet, Run, Shards, Side, Table, TermId};
 
 use crate::algebra::{
-    Expression, GroupBy, OrderKey, PathPattern, QuadPattern, ServicePattern, Values, Var, VarOrTerm, VarSet,
+    Expression, GroupBy, LogicalNode, OrderKey, PathPattern, QuadPattern, ServicePattern, Values, Var, VarOrTerm,
+    VarSet,
 };
 use crate::derived::{End, TableRef};
 use crate::peers::Traffic;
@@ -60,6 +67,15 @@ pub(crate) struct Step<'a> {
     pub rows: AtomicU64,
     /// The time that it has taken, without the steps after it. It is kept only while adaptation is on.
     pub nanos: AtomicU64,
+    /// The logical operator that it was planned for, whose subtree is credited with its time.
+    pub planned_for: Option<&'a LogicalNode>,
+}
+
+impl<'a> Step<'a> {
+    /// A step that has not run, and whose live variables are not known yet.
+    fn new(op: Op<'a>, estimate: f64, planned_for: Option<&'a LogicalNode>) -> Self {
+        Self { op, live: VarSet::default(), estimate, rows: 0.into(), nanos: 0.into(), planned_for }
+    }
 }
 
 pub(crate) enum Op<'a> {
@@ -156,6 +172,21 @@ pub(crate) enum Op<'a> {
         offset: u64,
         limit: Option<u64>,
     },
+}
+
+impl<'a> Op<'a> {
+    /// The plans that it runs on this node.
+    fn subplans(&self) -> &[Plan<'a>] {
+        match self {
+            Self::Union(branches) => branches,
+            Self::Optional { branch, .. }
+            | Self::Exists { branch, .. }
+            | Self::HashJoin(HashJoin { right: Right::Plan(branch), .. }) => std::slice::from_ref(branch),
+            Self::Gather(gather) => gather.local.as_slice(),
+            Self::Exchange(exchange) => exchange.local.as_slice(),
+            _ => &[],
+        }
+    }
 }
 
 /// Where a probe or a set comes from, for `explain`.

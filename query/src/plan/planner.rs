@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tropism_storage::IdSet;
 
 use super::spread::Origin;
-use super::state::State;
+use super::state::{PendingFilter, State};
 use super::{HashJoin, Op, Order, Plan, Right, Top};
 use crate::algebra::{
     ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, QuadPattern, Values, Var, VarOrTerm, VarSet,
@@ -64,6 +64,7 @@ impl<'a> Planner<'a> {
         } else if !matches!(node.op, LogicalOp::Modified { .. }) && self.scatter(node, Top::default(), state)? {
             return self.apply_ready(state, true);
         }
+        let parent = state.operator.replace(node);
         match &node.op {
             LogicalOp::Quad(_) => self.all_of(std::slice::from_ref(node), state)?,
             LogicalOp::Join(members) => self.all_of(members, state)?,
@@ -97,6 +98,7 @@ impl<'a> Planner<'a> {
                 }
             }
         }
+        state.operator = parent;
         state.learn(node);
         self.apply_ready(state, true)
     }
@@ -287,12 +289,17 @@ impl<'a> Planner<'a> {
         plan: impl FnOnce(&mut Self, &mut State<'a>) -> Result<()>,
     ) -> Result<()> {
         let (late, early): (Vec<_>, Vec<_>) = conditions.iter().partition(|condition| condition.volatile);
-        state.pending.extend(early.into_iter().map(|condition| (condition, &condition.mentioned & visible)));
+        for condition in early {
+            state.pending.push(PendingFilter {
+                condition,
+                needs: &condition.mentioned & visible,
+                operator: state.operator,
+            });
+        }
         self.counting_repeats(!late.is_empty(), state, plan)?;
-        let is_own = |(waiting, _): &mut (&Expression, VarSet)| {
-            conditions.as_ptr_range().contains(&std::ptr::from_ref(*waiting))
-        };
-        let waiting: Vec<_> = state.pending.extract_if(.., is_own).map(|(condition, _)| condition).collect();
+        let is_own =
+            |filter: &mut PendingFilter<'_>| conditions.as_ptr_range().contains(&std::ptr::from_ref(filter.condition));
+        let waiting: Vec<_> = state.pending.extract_if(.., is_own).map(|filter| filter.condition).collect();
         waiting.into_iter().chain(late).try_for_each(|condition| self.condition(condition, state))
     }
 
@@ -300,11 +307,17 @@ impl<'a> Planner<'a> {
     pub(super) fn apply_ready(&mut self, state: &mut State<'a>, with_exists: bool) -> Result<()> {
         state.apply_pin();
         let certain = &state.certain;
-        let is_ready = |(condition, needs): &mut (&Expression, VarSet)| {
+        let is_ready = |PendingFilter { condition, needs, .. }: &mut PendingFilter<'_>| {
             needs.is_subset(certain) && (with_exists || condition.exists.is_empty())
         };
         let ready: Vec<_> = state.pending.extract_if(.., is_ready).collect();
-        ready.into_iter().try_for_each(|(condition, _)| self.condition(condition, state))
+        let current = state.operator;
+        for filter in ready {
+            state.operator = filter.operator;
+            self.condition(filter.condition, state)?;
+        }
+        state.operator = current;
+        Ok(())
     }
 
     fn condition(&mut self, condition: &'a Expression, state: &mut State<'a>) -> Result<()> {
@@ -348,6 +361,7 @@ impl<'a> Planner<'a> {
     /// The input is just the seed row. `top` is how much of this node's sequence is wanted.
     fn modified(&mut self, node: &'a LogicalNode, top: Top<'a>, state: &mut State<'a>) -> Result<()> {
         let LogicalOp::Modified { inner, modifier } = &node.op else { return self.join(node, state) };
+        let parent = state.operator.replace(node);
         let seeds = (state.certain.clone(), state.possible.clone());
         let outer = (std::mem::take(&mut state.pending), state.as_set, std::mem::take(&mut state.is_summed_up));
         let (mut op, inner_top) = match modifier {
@@ -388,6 +402,7 @@ impl<'a> Planner<'a> {
         state.push(op);
         state.learn(node);
         (state.pending, state.as_set, state.is_summed_up) = outer;
+        state.operator = parent;
         Ok(())
     }
 }

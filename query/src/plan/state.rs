@@ -29,7 +29,18 @@ pub(super) struct State<'a> {
     /// The variable of the enclosing `GRAPH ?g`.
     pub graph: Option<Var>,
     /// Filters that wait for their variables.
-    pub pending: Vec<(&'a Expression, VarSet)>,
+    pub pending: Vec<PendingFilter<'a>>,
+    /// The logical operator that steps are being added for.
+    pub operator: Option<&'a LogicalNode>,
+}
+
+/// A condition that waits for its variables to be bound.
+#[derive(Clone)]
+pub(super) struct PendingFilter<'a> {
+    pub condition: &'a Expression,
+    pub needs: VarSet,
+    /// The logical operator that has the condition.
+    pub operator: Option<&'a LogicalNode>,
 }
 
 impl<'a> State<'a> {
@@ -46,13 +57,7 @@ impl<'a> State<'a> {
         if let Op::Seed { var, .. } | Op::Expand { var, .. } | Op::Cells { var, .. } = op {
             self.latest = Some(var);
         }
-        self.plan.steps.push(Step {
-            op,
-            live: VarSet::default(),
-            estimate: self.rows,
-            rows: 0.into(),
-            nanos: 0.into(),
-        });
+        self.plan.steps.push(Step::new(op, self.rows, self.operator));
         self.at_start = false;
     }
 
@@ -79,6 +84,7 @@ impl<'a> State<'a> {
             rows: self.rows,
             as_set: self.as_set,
             graph: self.graph,
+            operator: self.operator,
             pin: self.pin,
             reach: self.reach.clone(),
             ..Self::default()

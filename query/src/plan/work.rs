@@ -53,7 +53,7 @@ mod tests {
     const ALL: f64 = f64::INFINITY;
 
     fn scan_then(steps: Vec<(Op<'static>, f64)>) -> Plan<'static> {
-        let step = |(op, estimate)| Step { op, estimate, live: Default::default(), rows: 0.into(), nanos: 0.into() };
+        let step = |(op, estimate)| Step::new(op, estimate, None);
         let scan = (Op::NamedGraph(crate::algebra::VarOrTerm::Term(Default::default())), ROWS);
         Plan { steps: [scan].into_iter().chain(steps).map(step).collect() }
     }

@@ -1,9 +1,10 @@
 //! The templates of `CONSTRUCT`, `INSERT` and `DELETE`.
 
+use foldhash::HashMap;
 use spargebra::term::{GraphNamePattern, QuadPattern, TermPattern};
 use tropism_storage::{Quad, TermId, TermView};
 
-use crate::algebra::{VarOrTerm, VarSet};
+use crate::algebra::{ConstructedTerm, VarOrTerm, VarSet};
 use crate::context::Context;
 use crate::error::Result;
 use crate::lower::Lowering;
@@ -69,6 +70,28 @@ impl QuadTemplate {
             })
         });
         Ok([subject?, predicate?, object?])
+    }
+
+    /// Its subjects, predicates and objects in the order that they were written.
+    pub(crate) fn positions(&self) -> Vec<ConstructedTerm> {
+        let mut positions = Vec::new();
+        let mut blanks = HashMap::default();
+        let mut pending = Vec::from_iter(self.quads.iter().flat_map(|quad| quad.parts.iter().enumerate()).rev());
+        while let Some((position, part)) = pending.pop() {
+            positions.push(match part {
+                TemplateTerm::Plain(item) if position == 1 => ConstructedTerm::Predicate(*item),
+                TemplateTerm::Plain(item) => ConstructedTerm::End(*item),
+                TemplateTerm::Blank(label) => {
+                    let next = blanks.len();
+                    ConstructedTerm::Blank(*blanks.entry(label).or_insert(next))
+                }
+                TemplateTerm::Triple(parts) => {
+                    pending.extend(parts.iter().enumerate().rev());
+                    ConstructedTerm::Triple
+                }
+            });
+        }
+        positions
     }
 
     /// Visits the quads of each row, but for those with an unbound variable or a term where it may not be.

@@ -9,7 +9,7 @@ mod diagnose;
 pub(crate) mod edit;
 mod lexer;
 pub(crate) mod parameters;
-mod prologue;
+pub(crate) mod prologue;
 pub(crate) mod rewrite;
 mod scan;
 pub(crate) mod stack;

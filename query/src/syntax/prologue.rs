@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use oxiri::Iri;
 use spargebra::SparqlParser;
 
-use super::lexer::Token;
+use super::lexer::{self, Token};
 use crate::error::{Error, Result};
 
 /// The base and prefixes that earlier parts of an update have declared.
@@ -49,6 +49,13 @@ impl Prologue {
         let parser = Self { base: self.base.clone(), prefixes: HashMap::default() }.parser().ok()?;
         parser.parse_update(&format!("BASE {reference}")).ok()?.base_iri
     }
+}
+
+/// The name and the namespace of each prefix that a query declares. The query has been parsed.
+pub(crate) fn declared_prefixes(query: &str, base: Option<&str>) -> Result<HashMap<String, String>> {
+    let mut prologue = Prologue::new(base)?;
+    prologue.read(&lexer::tokens(query.trim_start_matches('\u{feff}')));
+    Ok(prologue.prefixes)
 }
 
 fn invalid_iri(error: oxiri::IriParseError) -> Error {

@@ -19,7 +19,7 @@ fn a_repeated_join_gets_a_table_that_plans_use() {
         history(&adaptation).contains(&"declined: it would keep nearly every row".into()),
         "everyone with a job is known"
     );
-    assert!(fixture.explain(JOIN, false).contains("ExtVP table 1 (OS <urn:knows> by <urn:job>)"));
+    assert!(fixture.explain(JOIN, false).contains("ExtVP table 1 (OS :knows by :job)"));
     assert_eq!(fixture.rows(JOIN), plain(&mut fixture, JOIN));
 }
 

@@ -86,7 +86,7 @@ impl Graph {
     fn vertex(&mut self, var: Var, place: Incidence, state: &State<'_>) -> usize {
         let index = self.vertices.iter().position(|vertex| vertex.var == var).unwrap_or_else(|| {
             let role = if state.certain.contains(var) { Role::Bound } else { Role::Core };
-            let filtered = state.pending.iter().any(|(_, needs)| needs.contains(var));
+            let filtered = state.pending.iter().any(|filter| filter.needs.contains(var));
             self.vertices.push(Vertex {
                 var,
                 role,

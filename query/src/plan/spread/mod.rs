@@ -132,7 +132,10 @@ impl<'a> Planner<'a> {
             || core.covers_all && !node.walk().any(|node| matches!(node.op, LogicalOp::Path(_))),
             Plan::is_alone,
         );
+        // The wait for the other nodes is mostly the wait for the pattern.
+        let parent = state.operator.replace(node);
         state.push(Op::Gather(Box::new(Gather { local, fragment, shards, is_alone, traffic: Default::default() })));
+        state.operator = parent;
         state.learn(node);
         Ok(true)
     }
@@ -149,6 +152,7 @@ impl<'a> Planner<'a> {
         let mut state = State::start(as_set);
         state.pin = Some(self.pin(pin, shards));
         state.reach = Reach::of(pin);
+        state.operator = Some(part);
         let LogicalOp::Modified { inner, modifier } = &part.op else {
             return self.join(part, &mut state).map(|()| (state.plan, state.rows));
         };
