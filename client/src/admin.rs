@@ -108,7 +108,7 @@ impl Client {
         load.document(Document::named("the backup")).await.map(|_| load)
     }
 
-    /// Checks every checksum and index, on every node.
+    /// Checks the store's checksums and indexes, on every node.
     pub async fn verify(&self) -> Result<Vec<Verification>, Error> {
         self.call(CallPolicy::Inspect, |node| async move { node.verify(context()).await }).await
     }

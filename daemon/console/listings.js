@@ -48,8 +48,8 @@ export function listNodes(status, cluster) {
   const rows = members.map((member) => {
     const cells = all.map((shard) => html("span", member.shards.includes(shard) ? { class: "held" } : {}));
     const isSick = ["damaged", "stale", "stuck"].includes(member.condition ?? "");
-    const notes = [member.role, isSick && member.condition, member.leaving && "leaving"];
-    const state = member.up ? notes.filter(Boolean).join(", ") : "down";
+    const remarks = [member.role, isSick && member.condition, member.leaving && "leaving"];
+    const state = member.up ? remarks.filter(Boolean).join(", ") : "down";
     return [
       html("span", { title: `Node ${member.id}` }, member.url.replace(/^\w+:\/\//, "")),
       html("span", member.up && !isSick ? {} : { class: "error" }, state),

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 pub struct Running {
     /// Its number on that node.
     pub id: u64,
-    /// `query`, `explain`, `update`, `load`, `dump`, `backup` or `verify`.
+    /// `query`, `explain`, `update`, `load`, `dump`, `backup`, `verify` or `sweep`.
     pub kind: String,
     /// The start of its text.
     pub text: String,

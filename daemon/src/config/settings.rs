@@ -32,7 +32,7 @@ settings! {
     adapt: bool = "on", switch,
         store_flag("on|off", "Whether to build and use derived tables [default]");
     adapt_budget: u64 = "256MiB", |text| size(text, 0),
-        store_flag("SIZE", "The most disk that derived tables may take [default]");
+        store_flag("SIZE", "The disk that derived tables are kept within [default]");
     adapt_techniques: Vec<Technique> = &all_techniques(), Technique::parse_list,
         store_flag("NAME,…", "What adaptation may build [default]");
     allow_hosts: Vec<String> = "", hosts,

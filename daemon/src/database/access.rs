@@ -12,7 +12,7 @@ use tropism_storage::{Changes, RequestId, Snapshot, Store};
 
 use crate::errors::{from_query, from_storage};
 
-/// How often a request is run in a cluster whose nodes fail under it.
+/// How often a request is run in a cluster whose nodes fail under it. A query's speculative run comes on top.
 pub(crate) const MAX_ATTEMPTS: usize = 3;
 /// How long a readiness probe or a status report waits for the cluster.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);

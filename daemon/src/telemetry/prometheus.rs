@@ -151,7 +151,9 @@ const METRICS: &[Metric] = &[
     Metric::sampled("tropism_quads", "Quads in all graphs", |node| node.status.quads as f64),
     Metric::sampled("tropism_terms", "Terms in the dictionary", |node| node.status.terms as f64),
     Metric::sampled("tropism_live_bytes", "Bytes of the blocks in use", |node| node.status.live_bytes as f64),
-    Metric::sampled("tropism_disk_bytes", "Bytes of the store's files", |node| node.status.disk_bytes as f64),
+    Metric::sampled("tropism_disk_bytes", "Bytes of the store's files, without a member's Raft files", |node| {
+        node.status.disk_bytes as f64
+    }),
     Metric::sampled("tropism_cache_bytes", "Bytes in the block cache", |node| node.status.cache_bytes as f64),
     Metric::sampled("tropism_adapt_bytes", "Bytes of derived tables and replicas", |node| node.adaptation.bytes as f64),
     Metric::sampled("tropism_adapt_budget_bytes", "The most bytes that those may take", |node| {

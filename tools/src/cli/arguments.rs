@@ -61,7 +61,7 @@ pub(crate) enum CliCommand {
     Restore(ArchiveArgs),
     /// Make a stopped member the first node of a new cluster, after the majority is lost for good
     Recover(RecoverArgs),
-    /// Check every checksum and index on every node, and compare the copies of each shard
+    /// Check the store's checksums and indexes on every node, and compare the copies of each shard
     Verify(ListingArgs),
     /// Replay a query log on any SPARQL endpoints, side by side
     Bench(BenchArgs),
@@ -148,7 +148,7 @@ pub(crate) enum TablesAction {
         #[arg(value_name = "ID", required = true)]
         ids: Vec<u64>,
     },
-    /// Drop tables, and keep the advisor from building them again for an hour
+    /// Drop tables, and keep the advisor from building them again for an hour, or until a restart
     Drop {
         /// The tables
         #[arg(value_name = "ID", required = true)]

@@ -1,8 +1,8 @@
 //! What adaptation builds, and when it lets go. That its tables never change an answer is for `oracle::adapting`.
 
 mod advisor;
+mod maintenance;
 mod tables;
-mod upkeep;
 
 use tropism_adapt::{Adaptation, TableInfo};
 
