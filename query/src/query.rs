@@ -20,7 +20,7 @@ use crate::exec::access::quad_scanner::QuadScanner;
 use crate::limits::Limits;
 use crate::lower::{Lowering, in_scope};
 use crate::options::Options;
-use crate::plan::{self, Plan, Planner, PrefixMap, QueryHead, QueryOrigin};
+use crate::plan::{self, DistributedQuery, Plan, Planner, PrefixMap, QueryHead, plan_cost};
 use crate::results::format::Format;
 use crate::results::graph::{GraphWriter, describe};
 use crate::results::solutions::{write_boolean, write_solutions};
@@ -30,8 +30,8 @@ use crate::syntax::prologue::declared_prefixes;
 use crate::syntax::stack::Stack;
 use crate::syntax::{self, ParsedQuery};
 
-/// The most [`Plan::work`] that is likely to be over within a millisecond or two.
-const SMALL_WORK: f64 = 200_000.0;
+/// The most [`plan_cost`] that is likely to be over within a millisecond or two.
+const SMALL_COST: f64 = 200_000.0;
 /// A query that was taken to be small is given up after this long.
 const SMALL_TIME: Duration = Duration::from_millis(5);
 
@@ -228,14 +228,14 @@ impl Query {
         let mut planner = Planner::new(&context, variables);
         let text = &self.text;
         let base = self.base.as_deref();
-        planner.origin = options.peers.as_ref().map(|_| QueryOrigin { text, base, root: &node });
+        planner.distributed = options.peers.as_ref().map(|_| DistributedQuery { text, base, root: &node });
         planner.is_all_wanted = self.form() != Form::Boolean;
         // A graph or a boolean is the same however often a solution occurs, unless each makes blank nodes of its own.
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
         let solutions = if planner.is_all_wanted { f64::INFINITY } else { 1.0 };
         let is_run = match plan_use {
-            PlanUse::WriteIfSmall(..) => plan.work(solutions, vars.len()) <= SMALL_WORK,
+            PlanUse::WriteIfSmall(..) => plan_cost(&plan, solutions, vars.len()) <= SMALL_COST,
             PlanUse::Write(..) => true,
             PlanUse::Explain { analyze, .. } => analyze,
             PlanUse::PlanOnly => false,
@@ -252,16 +252,17 @@ impl Query {
                     self.write(&plan, &context, &vars, &template, self.form().formats()[0], &mut std::io::sink())?;
                 }
                 let prefixes = PrefixMap::new(declared_prefixes(&self.text, base)?);
-                *text = plan::explain(&plan, &planner.variables, &prefixes, &context, analyze);
+                *text = plan::explain(&plan, planner.variables(), &prefixes, &context, analyze);
             }
         }
+        let mut report = planner.into_report();
         if is_run && options.derived.is_some() {
             let head = QueryHead { form: self.form_name(), projection: &vars, constructed: template.positions() };
-            planner.report.template = Some(plan::template_of(&head, &node, &plan, &context));
+            report.template = Some(plan::template_of(&head, &node, &plan, &context));
         }
         let bytes = context.exchanged.load(Relaxed) as f64;
         let seconds = context.waited.load(Relaxed) as f64 / 1e9;
-        Ok(Report { elapsed: started.elapsed(), exchanged: Exchanged { bytes, seconds }, ..planner.report })
+        Ok(Report { elapsed: started.elapsed(), exchanged: Exchanged { bytes, seconds }, ..report })
     }
 
     /// Runs the plan, and writes the result that the query's form calls for.

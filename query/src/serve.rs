@@ -19,7 +19,7 @@ use crate::options::Options;
 use crate::peers::PacketSink;
 use crate::peers::page::{RowPage, check_vars, malformed};
 use crate::peers::task::{Fragment, PeerTask, PeerWork, QuadsTask, StarTask};
-use crate::plan::{Planner, Top};
+use crate::plan::{FragmentSpec, Planner, SemiJoinSpec, Top};
 use crate::query::Query;
 use crate::rows::batch::{BATCH_ROWS, Batch};
 use crate::rows::flow::{Halt, into_result};
@@ -88,14 +88,14 @@ fn serve_fragment(
     let part = lowered.node.walk().nth(task.part).ok_or_else(malformed)?;
     let mut planner = Planner::new(&context, lowered.variables);
     let top = Top { rows: task.top.rows, distinct: task.top.distinct.as_deref() };
-    let (plan, _) = planner.share(part, task.pin, shards, top, task.as_set)?;
-    let plan = planner.finish(plan, wanted.iter().copied().collect());
+    let fragment = FragmentSpec { part, pin: task.pin, shards, top, as_set: task.as_set };
+    let plan = planner.plan_fragment(fragment, wanted.iter().copied().collect())?;
     exec::run_all(&plan, &context, &mut |batch| Ok(send(&batch, &wanted, &context, out)?))?;
     // An empty page carries the count of the bytes that were exchanged after the last rows.
     if context.exchanged.load(Relaxed) > 0 {
         send(&Batch::default(), &[], &context, out)?;
     }
-    Ok(planner.report)
+    Ok(planner.into_report())
 }
 
 fn serve_star(task: StarTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<Report> {
@@ -103,10 +103,11 @@ fn serve_star(task: StarTask, shards: Shards, context: &Context<'_>, out: Packet
     check_vars(uses.clone())?;
     let input = task.input.into_batch(|term| context.intern_unstored(term))?;
     let mut planner = Planner::new(context, Variables::unnamed(uses));
-    let plan = planner.semi_join(&task.quads, &task.keys, input.len(), shards, task.as_set)?;
-    let plan = planner.finish(plan, task.wanted.iter().copied().collect());
+    let semi_join =
+        SemiJoinSpec { quads: &task.quads, keys: &task.keys, rows: input.len(), shards, as_set: task.as_set };
+    let plan = planner.plan_semi_join(semi_join, task.wanted.iter().copied().collect())?;
     exec::run_from(&plan, context, input, &mut |batch| Ok(send(&batch, &task.wanted, context, out)?))?;
-    Ok(planner.report)
+    Ok(planner.into_report())
 }
 
 fn serve_quads(task: QuadsTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<()> {

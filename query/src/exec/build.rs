@@ -51,8 +51,8 @@ impl<'a> PipelineBuilder<'a, '_> {
             Op::Count(probe) => Box::new(CountExec { lookup: Lookup::new(probe), live }),
             Op::Scan { read, whole, weighted } => Box::new(DerivedScanExec::new(read, *whole, *weighted, live)),
             Op::Cells { read, var } => Box::new(DerivedCellsExec::new(read, *var, live)),
-            Op::Match { pattern, lonely_ends, lonely_predicate } => {
-                Box::new(QuadMatchExec::new(context, pattern, *lonely_ends, *lonely_predicate, live))
+            Op::Match { pattern, unread_ends, unread_predicate } => {
+                Box::new(QuadMatchExec::new(context, pattern, *unread_ends, *unread_predicate, live))
             }
             Op::NamedGraph(graph) => Box::new(NamedGraphExec { context, graph: *graph, live }),
             Op::Path { pattern, given } => Box::new(PathExec::new(context, pattern, *given, live)),

@@ -12,7 +12,7 @@ use crate::algebra::{Var, VarSet};
 use crate::context::Context;
 use crate::error::Result;
 use crate::memory::Reservation;
-use crate::plan::{HashJoin, Right};
+use crate::plan::{BuildInput, HashJoin};
 use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
 use crate::rows::flow::Flow;
 use crate::rows::row_set::RowSet;
@@ -159,14 +159,14 @@ impl<'a> HashJoinExec<'a> {
 
     fn build(&self, arguments: &[TermId]) -> Result<JoinTable<'a>> {
         let mut rows = Batch::default();
-        match &self.plan.right {
-            Right::Values(values) => {
+        match &self.plan.build {
+            BuildInput::Values(values) => {
                 rows = Batch::with_len(values.rows.len());
                 for (index, var) in values.vars.iter().enumerate() {
                     rows.set(*var, values.rows.iter().map(|row| row[index]).collect());
                 }
             }
-            Right::Plan(plan) => {
+            BuildInput::Plan(plan) => {
                 let parameters: Vec<_> =
                     self.plan.seeds.iter().zip(arguments).map(|(&var, &term)| Parameter { var, term }).collect();
                 let mut memory = self.context.memory.reservation();

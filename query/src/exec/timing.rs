@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crate::context::Context;
-use crate::plan::{HashJoin, Op, Plan, Right, Step};
+use crate::plan::{Plan, Step};
 use crate::rows::batch::Sink;
 use crate::rows::flow::Flow;
 
@@ -44,22 +44,10 @@ pub(super) fn time_for_step<T>(context: &Context<'_>, step: &Step<'_>, work: imp
 pub(super) fn include_subplans(plan: &Plan<'_>) -> u64 {
     let mut total = 0;
     for step in &plan.steps {
-        let within = subplans(&step.op).iter().map(include_subplans).sum();
+        let within = step.op.subplans().iter().map(include_subplans).sum();
         total += step.nanos.fetch_max(within, Relaxed).max(within);
     }
     total
-}
-
-fn subplans<'p, 'a>(op: &'p Op<'a>) -> &'p [Plan<'a>] {
-    match op {
-        Op::Union(branches) => branches,
-        Op::Optional { branch, .. }
-        | Op::Exists { branch, .. }
-        | Op::HashJoin(HashJoin { right: Right::Plan(branch), .. }) => std::slice::from_ref(branch),
-        Op::Gather(gather) => gather.local.as_slice(),
-        Op::Exchange(exchange) => exchange.local.as_slice(),
-        _ => &[],
-    }
 }
 
 #[cfg(test)]
@@ -96,7 +84,7 @@ mod tests {
 
     /// The steps of a plan and of all plans within it.
     fn all_steps<'p, 'a>(plan: &'p Plan<'a>) -> Vec<&'p Step<'a>> {
-        plan.steps.iter().chain(plan.steps.iter().flat_map(|step| subplans(&step.op)).flat_map(all_steps)).collect()
+        plan.steps.iter().chain(plan.steps.iter().flat_map(|step| step.op.subplans()).flat_map(all_steps)).collect()
     }
 
     fn on_cores(cores: usize, test: impl FnOnce() + Send) {
@@ -151,7 +139,7 @@ mod tests {
             assert!(all_steps(&plan).len() > plan.steps.len());
             for step in all_steps(&plan) {
                 let nanos = step.nanos.load(Relaxed);
-                assert!(nanos > 0 && nanos >= subplans(&step.op).iter().map(total).sum());
+                assert!(nanos > 0 && nanos >= step.op.subplans().iter().map(total).sum());
             }
         });
     }

@@ -6,8 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tropism_storage::{Side, TermId};
 
+use super::physical::{
+    BuildInput, Constraint, Evidence, Exchange, HashJoin, Op, Plan, PrecomputedRead, Probe, Step, TableAccess,
+};
 use super::prefixes::PrefixMap;
-use super::{Constraint, GroupRead, HashJoin, Op, Origin, Plan, Probe, Right, Source};
 use crate::algebra::{Aggregate, AggregateKind, Expr, Path, QuadPattern, Var, VarOrTerm, Variables};
 use crate::context::Context;
 use crate::derived::TableRef;
@@ -15,10 +17,11 @@ use crate::terms::TermDecoder;
 use crate::value::compare::Comparison;
 use crate::value::number::ArithmeticOp;
 
-struct Printer<'a> {
+struct PlanPrinter<'a> {
     variables: &'a Variables,
     prefixes: &'a PrefixMap,
     reader: RefCell<TermDecoder<'a>>,
+    /// Whether the plan has been run.
     analyzed: bool,
 }
 
@@ -31,7 +34,7 @@ pub(crate) fn explain(
     analyzed: bool,
 ) -> String {
     let mut out = String::new();
-    Printer { variables, prefixes, reader: RefCell::new(context.reader()), analyzed }.plan(plan, 0, &mut out);
+    PlanPrinter { variables, prefixes, reader: RefCell::new(context.reader()), analyzed }.plan(plan, 0, &mut out);
     out
 }
 
@@ -39,95 +42,84 @@ fn list<T>(items: impl IntoIterator<Item = T>, separator: &str, show: impl FnMut
     items.into_iter().map(show).collect::<Vec<_>>().join(separator)
 }
 
-impl Printer<'_> {
+impl PlanPrinter<'_> {
     fn plan(&self, plan: &Plan<'_>, depth: usize, out: &mut String) {
         let indent = "    ".repeat(depth);
         for step in &plan.steps {
             let text = self.op(&step.op);
-            let (head, details) = text.split_once('\n').unwrap_or((&text, ""));
-            let actual = if self.analyzed { format!(", actual {}", step.rows.load(Relaxed)) } else { String::new() };
-            let traffic = match &step.op {
-                Op::Gather(gather) if self.analyzed => {
-                    let own = gather.traffic.own.load(Relaxed);
-                    let further = gather.traffic.further.load(Relaxed);
-                    format!(" [bytes: {own} gathered, {further} exchanged by the other nodes]")
-                }
-                Op::Exchange(exchange) if self.analyzed => {
-                    format!(" [bytes: {} exchanged]", exchange.traffic.own.load(Relaxed))
-                }
-                _ => String::new(),
-            };
-            let _ = writeln!(out, "{indent}{head}  [rows: estimated {:.0}{actual}]{traffic}", step.estimate);
-            details.lines().for_each(|line| _ = writeln!(out, "{indent}  {line}"));
-            match &step.op {
-                Op::Union(branches) => branches.iter().enumerate().for_each(|(index, branch)| {
+            let (heading, details) = text.split_once('\n').unwrap_or((&text, ""));
+            // Writing to a string cannot fail.
+            let _ = writeln!(out, "{indent}{heading}  {}", self.figures(step));
+            for line in details.lines() {
+                let _ = writeln!(out, "{indent}  {line}");
+            }
+            for (index, subplan) in step.op.subplans().iter().enumerate() {
+                if let Op::Union(_) = step.op {
                     let _ = writeln!(out, "{indent}  branch {}", index + 1);
-                    self.plan(branch, depth + 1, out);
-                }),
-                Op::Optional { branch, .. } | Op::Exists { branch, .. } => self.plan(branch, depth + 1, out),
-                Op::Gather(gather) => gather.local.iter().for_each(|local| self.plan(local, depth + 1, out)),
-                Op::Exchange(exchange) => exchange.local.iter().for_each(|local| self.plan(local, depth + 1, out)),
-                Op::HashJoin(HashJoin { right: Right::Plan(right), .. }) => self.plan(right, depth + 1, out),
-                _ => {}
+                }
+                self.plan(subplan, depth + 1, out);
             }
         }
     }
 
+    /// A step's estimate, and once it has run its real rows and traffic.
+    fn figures(&self, step: &Step<'_>) -> String {
+        if !self.analyzed {
+            return format!("[rows: estimated {:.0}]", step.estimate);
+        }
+        let traffic = match &step.op {
+            Op::Gather(gather) => {
+                let own = gather.traffic.own.load(Relaxed);
+                let further = gather.traffic.further.load(Relaxed);
+                format!(" [bytes: {own} gathered, {further} exchanged by the other nodes]")
+            }
+            Op::Exchange(exchange) => format!(" [bytes: {} exchanged]", exchange.traffic.own.load(Relaxed)),
+            _ => String::new(),
+        };
+        format!("[rows: estimated {:.0}, actual {}]{traffic}", step.estimate, step.rows.load(Relaxed))
+    }
+
     /// A heading, then a line for each table or set that the step reads.
     fn op(&self, op: &Op<'_>) -> String {
-        let vars = |vars: &[Var]| list(vars, " ", |var| self.var(*var));
-        let sets = |sets: &[Constraint]| list(sets, "", |set| format!("\nin {}", self.constraint(set)));
-        let graph =
-            |graph: Option<VarOrTerm>| graph.map_or(String::new(), |graph| format!(" in graph {}", self.item(graph)));
-        let quad = |quad: &QuadPattern| {
-            list([quad.ends[0], quad.predicate, quad.ends[1]], " ", |item| self.item(item)) + &graph(quad.graph)
-        };
         match op {
-            Op::Empty(Origin::Table(source)) if source.derived.is_some() => format!("Empty\nby {}", self.table(source)),
-            Op::Empty(Origin::Statistics(name)) => format!("Empty\nby {name}"),
+            Op::Empty(Evidence::Table(access)) if access.derived.is_some() => {
+                format!("Empty\nby {}", self.table(access))
+            }
+            Op::Empty(Evidence::Statistics(name)) => format!("Empty\nby {name}"),
             Op::Empty(_) => "Empty".into(),
             Op::Scan { read, weighted, .. } => {
                 let counts = if *weighted { ", with its counts" } else { "" };
-                format!("Scan {}{counts}{}", self.var(read.centre), self.group_read(read, read.key))
+                format!("Scan {}{counts}{}", self.var(read.centre), self.precomputed(read, read.key))
             }
             Op::Cells { read, var } => {
-                format!("Cells {}{}", self.var(*var), self.group_read(read, VarOrTerm::Var(*var)))
+                format!("Cells {}{}", self.var(*var), self.precomputed(read, VarOrTerm::Var(*var)))
             }
-            Op::Seed { var, sets: all } => format!("Seed {}{}", self.var(*var), sets(all)),
-            Op::Member { var, sets: all } => format!("Member {}{}", self.var(*var), sets(all)),
-            Op::Expand { var, probes, sets: all } => {
+            Op::Seed { var, sets } => format!("Seed {}{}", self.var(*var), self.constraints(sets)),
+            Op::Member { var, sets } => format!("Member {}{}", self.var(*var), self.constraints(sets)),
+            Op::Expand { var, probes, sets } => {
+                // With several probes, the values are those that all of them find.
                 let name = if probes.len() > 1 { "Intersect" } else { "Expand" };
                 format!(
                     "{name} {}{}{}",
                     self.var(*var),
                     list(probes, "", |probe| self.probe(probe, &self.var(*var))),
-                    sets(all)
+                    self.constraints(sets)
                 )
             }
             Op::Check { probe, value } => format!("Check{}", self.probe(probe, &self.item(*value))),
             Op::Count(probe) => format!("Count{}", self.probe(probe, "[]")),
-            Op::Match { pattern, .. } => format!("Match {}", quad(pattern)),
+            Op::Match { pattern, .. } => format!("Match {}", self.quad(pattern)),
             Op::Gather(gather) => {
-                let alone = if gather.is_alone { ", with no exchange" } else { "" };
+                let alone = if gather.is_local { ", with no exchange" } else { "" };
                 format!("Gather from the owner of {}{alone}", self.item(gather.fragment.pin))
             }
             Op::Owned { var, .. } => format!("Keep the rows whose {} is this node's to read", self.var(*var)),
-            Op::Exchange(exchange) => {
-                let keys = if exchange.keys.is_empty() { "no key".into() } else { vars(&exchange.keys) };
-                let to = if exchange.is_routed {
-                    format!("the owner of {}", self.item(exchange.quads[0].ends[0]))
-                } else {
-                    "all nodes".into()
-                };
-                format!(
-                    "Exchange {keys} with {to}{}",
-                    list(&exchange.quads, "", |pattern| format!("\nfor {}", quad(pattern)))
-                )
-            }
+            Op::Exchange(exchange) => self.exchange(exchange),
             Op::NamedGraph(name) => format!("NamedGraph {}", self.item(*name)),
             Op::Path { pattern, .. } => {
-                let [subject, object] = pattern.ends.map(|end| self.item(end));
-                format!("Path {subject} {} {object}{}", self.path(&pattern.path), graph(pattern.graph))
+                let subject = self.item(pattern.ends[0]);
+                let object = self.item(pattern.ends[1]);
+                format!("Path {subject} {} {object}{}", self.path(&pattern.path), self.in_graph(pattern.graph))
             }
             Op::Filter(expression) => format!("Filter {}", self.expr(&expression.tree)),
             Op::Bind { var, expression } => format!("Bind {} to {}", self.var(*var), self.expr(&expression.tree)),
@@ -136,16 +128,10 @@ impl Printer<'_> {
             Op::Union(_) => "Union".into(),
             Op::Optional { .. } => "Optional".into(),
             Op::Exists { flag, .. } => flag.map_or("NotExists".into(), |flag| format!("Exists as {}", self.var(flag))),
-            Op::HashJoin(join) => {
-                let on = if join.shared.is_empty() { String::new() } else { format!(" on {}", vars(&join.shared)) };
-                match &join.right {
-                    Right::Values(values) => format!("Values {}{on}", vars(&values.vars)),
-                    Right::Plan(_) => format!("{}{on}", if join.minus.is_some() { "HashMinus" } else { "HashJoin" }),
-                }
-            }
+            Op::HashJoin(join) => self.hash_join(join),
             Op::Service(service) => format!("Service {}", self.item(service.endpoint)),
             Op::Group(group) => {
-                let by = if group.keys.is_empty() { String::new() } else { format!(" by {}", vars(&group.keys)) };
+                let by = if group.keys.is_empty() { String::new() } else { format!(" by {}", self.vars(&group.keys)) };
                 let name = if group.is_partial { "PartialGroup" } else { "Group" };
                 format!("{name}{by}{}", list(&group.aggregates, "", |aggregate| self.aggregate(aggregate)))
             }
@@ -154,11 +140,42 @@ impl Printer<'_> {
                     list(order.keys, ", ", |key| self.var(key.var) + if key.descending { " descending" } else { "" });
                 order.top.rows.map_or(format!("Sort by {keys}"), |rows| format!("Top {rows} by {keys}"))
             }
-            Op::Distinct(all) => format!("Distinct {}", vars(all)),
-            Op::Slice { offset, limit } => {
-                format!("Slice offset {offset}{}", list(limit, "", |limit| format!(" limit {limit}")))
-            }
+            Op::Distinct(vars) => format!("Distinct {}", self.vars(vars)),
+            Op::Slice { offset, limit: None } => format!("Slice offset {offset}"),
+            Op::Slice { offset, limit: Some(limit) } => format!("Slice offset {offset} limit {limit}"),
         }
+    }
+
+    fn exchange(&self, exchange: &Exchange<'_>) -> String {
+        let keys = if exchange.keys.is_empty() { "no key".into() } else { self.vars(&exchange.keys) };
+        let to = if exchange.is_routed {
+            format!("the owner of {}", self.item(exchange.quads[0].ends[0]))
+        } else {
+            "all nodes".into()
+        };
+        let patterns = list(&exchange.quads, "", |pattern| format!("\nfor {}", self.quad(pattern)));
+        format!("Exchange {keys} with {to}{patterns}")
+    }
+
+    fn hash_join(&self, join: &HashJoin<'_>) -> String {
+        let on = if join.shared.is_empty() { String::new() } else { format!(" on {}", self.vars(&join.shared)) };
+        match &join.build {
+            BuildInput::Values(values) => format!("Values {}{on}", self.vars(&values.vars)),
+            BuildInput::Plan(_) if join.minus.is_some() => format!("HashMinus{on}"),
+            BuildInput::Plan(_) => format!("HashJoin{on}"),
+        }
+    }
+
+    fn quad(&self, quad: &QuadPattern) -> String {
+        list([quad.ends[0], quad.predicate, quad.ends[1]], " ", |item| self.item(item)) + &self.in_graph(quad.graph)
+    }
+
+    fn in_graph(&self, graph: Option<VarOrTerm>) -> String {
+        graph.map_or(String::new(), |graph| format!(" in graph {}", self.item(graph)))
+    }
+
+    fn vars(&self, vars: &[Var]) -> String {
+        list(vars, " ", |var| self.var(*var))
     }
 
     fn var(&self, var: Var) -> String {
@@ -169,12 +186,14 @@ impl Printer<'_> {
         if let Some((predicate, number)) = id.as_alias() {
             return format!("{} (replica {number})", self.term(predicate));
         }
-
-        let term = self.reader.borrow_mut().view(id).map(|view| view.to_term());
-        id.as_integer()
-            .map(|integer| integer.to_string())
-            .or(term.ok().as_ref().map(|term| self.prefixes.term(term)))
-            .unwrap_or(format!("{id:?}"))
+        if let Some(integer) = id.as_integer() {
+            return integer.to_string();
+        }
+        // A plan is still worth showing if one of its terms cannot be read.
+        match self.reader.borrow_mut().view(id) {
+            Ok(view) => self.prefixes.term(&view.to_term()),
+            Err(_) => format!("{id:?}"),
+        }
     }
 
     fn item(&self, item: VarOrTerm) -> String {
@@ -188,36 +207,45 @@ impl Printer<'_> {
         table.label.label(table.id, &|term| self.term(term))
     }
 
-    fn table(&self, source: &Source) -> String {
-        source.derived.as_ref().map_or_else(|| self.term(source.predicate), |table| self.label(table))
+    fn table(&self, access: &TableAccess) -> String {
+        access.derived.as_ref().map_or_else(|| self.term(access.predicate), |table| self.label(table))
     }
 
-    fn group_read(&self, GroupRead { table, centre, end, .. }: &GroupRead, other: VarOrTerm) -> String {
+    /// The table, and the pattern that the run stands in for, which has `other` across from the centre.
+    fn precomputed(&self, PrecomputedRead { table, centre, end, .. }: &PrecomputedRead, other: VarOrTerm) -> String {
         let table = self.label(table);
         let Some(end) = end else { return format!("\nof {table}") };
-        let mut ends = [self.var(*centre), self.item(other)];
-        ends.rotate_left(end.side as usize);
-        format!("\nof {table}: {} {} {}", ends[0], self.term(end.predicate), ends[1])
+        let centre = self.var(*centre);
+        let predicate = self.term(end.predicate);
+        let other = self.item(other);
+        match end.side {
+            Side::Subject => format!("\nof {table}: {centre} {predicate} {other}"),
+            Side::Object => format!("\nof {table}: {other} {predicate} {centre}"),
+        }
     }
 
     fn probe(&self, probe: &Probe, value: &str) -> String {
         let key = self.item(probe.key);
-        let table = self.table(&probe.source);
-        match probe.source.side {
+        let table = self.table(&probe.access);
+        match probe.access.side {
             Side::Subject => format!("\nby subject: {key} {table} {value}"),
             Side::Object => format!("\nby object: {value} {table} {key}"),
         }
     }
 
-    fn constraint(&self, Constraint { set, origin }: &Constraint) -> String {
-        let source = match origin {
-            Origin::Query => return format!("{} listed values", set.len()),
-            Origin::Statistics(name) => return format!("{} terms that {name} allows", set.len()),
-            Origin::Table(source) => source,
+    fn constraints(&self, sets: &[Constraint]) -> String {
+        list(sets, "", |set| format!("\nin {}", self.constraint(set)))
+    }
+
+    fn constraint(&self, Constraint { set, evidence }: &Constraint) -> String {
+        let access = match evidence {
+            Evidence::Query => return format!("{} listed values", set.len()),
+            Evidence::Statistics(name) => return format!("{} terms that {name} allows", set.len()),
+            Evidence::Table(access) => access,
         };
-        let (own, other) = if source.side == Side::Subject { ("subjects", "object") } else { ("objects", "subject") };
-        let with = source.other.map_or(String::new(), |term| format!(" with {other} {}", self.term(term)));
-        format!("{} {own} of {}{with}", set.len(), self.table(source))
+        let (own, other) = if access.side == Side::Subject { ("subjects", "object") } else { ("objects", "subject") };
+        let with = access.other.map_or(String::new(), |term| format!(" with {other} {}", self.term(term)));
+        format!("{} {own} of {}{with}", set.len(), self.table(access))
     }
 
     fn aggregate(&self, aggregate: &Aggregate) -> String {
@@ -247,16 +275,9 @@ impl Printer<'_> {
             }
             Path::Sequence(parts) => format!("({})", list(parts, "/", |part| self.path(part))),
             Path::Alternative(parts) => format!("({})", list(parts, "|", |part| self.path(part))),
-            Path::Repeat { path, zero, many } => {
-                self.path(path)
-                    + if !many {
-                        "?"
-                    } else if *zero {
-                        "*"
-                    } else {
-                        "+"
-                    }
-            }
+            Path::Repeat { path, many: false, .. } => self.path(path) + "?",
+            Path::Repeat { path, zero: true, .. } => self.path(path) + "*",
+            Path::Repeat { path, .. } => self.path(path) + "+",
         }
     }
 

@@ -1,9 +1,9 @@
-//! Where to merge equal rows on the way to a grouping or a `DISTINCT`.
+//! Early aggregation: where to merge equal rows on the way to a grouping or a `DISTINCT`. Such a step is a *fold*.
 //!
 //! Once a variable has had its last use, the rows that differed only in it are equal. Merged into one row with a
 //! weight, they go through the later steps once. A count over a chain then takes the sum of its hops, not their product.
 
-use super::{HashJoin, Op, Plan, Right, Step};
+use super::physical::{BuildInput, HashJoin, Op, Plan, Step};
 use crate::algebra::{Var, VarOrTerm, VarSet};
 
 /// A fold must be expected to leave at most this share of the rows.
@@ -13,74 +13,92 @@ const MOST_FOLDS: usize = 100;
 /// How many steps are asked about a variable's number of terms.
 const LOOK_AHEAD: usize = 32;
 
-impl Plan<'_> {
-    /// Needs the live variables. A fold holds rows back, so it comes before a `DISTINCT` only if `is_all_wanted`.
-    pub(super) fn add_folds(&mut self, is_all_wanted: bool) {
-        for step in &mut self.steps {
-            match &mut step.op {
-                Op::Union(branches) => branches.iter_mut().for_each(|branch| branch.add_folds(false)),
-                Op::HashJoin(HashJoin { right: Right::Plan(right), .. }) => right.add_folds(true),
-                Op::Gather(gather) => gather.local.iter_mut().for_each(|local| local.add_folds(false)),
-                _ => {}
+/// A step that takes all the rows before it, in any order.
+struct FoldConsumer {
+    index: usize,
+    ignores_repeats: bool,
+}
+
+/// A variable that is bound and still needed.
+struct LiveColumn {
+    var: Var,
+    /// The most terms that it is expected to have.
+    terms: f64,
+}
+
+/// Needs the live variables. A fold holds rows back, so it comes before a `DISTINCT` only if `is_all_wanted`.
+pub(super) fn add_folds(plan: &mut Plan<'_>, is_all_wanted: bool) {
+    for step in &mut plan.steps {
+        match &mut step.op {
+            Op::Union(branches) => branches.iter_mut().for_each(|branch| add_folds(branch, false)),
+            // A build side is always read to its end.
+            Op::HashJoin(HashJoin { build: BuildInput::Plan(build), .. }) => add_folds(build, true),
+            Op::Gather(gather) => {
+                if let Some(local) = &mut gather.local {
+                    add_folds(local, false);
+                }
+            }
+            _ => {}
+        }
+    }
+    if let Some(consumer) = find_consumer(&plan.steps, is_all_wanted) {
+        fold_before(&mut plan.steps, consumer);
+    }
+}
+
+/// Whether a fold can follow the plan's steps.
+pub(super) fn can_fold(plan: &Plan<'_>) -> bool {
+    plan.steps.iter().all(|step| bound_by(&step.op).is_some())
+}
+
+/// The first step that treats its rows as a whole or ends them, if their order is nothing to it.
+fn find_consumer(steps: &[Step<'_>], is_all_wanted: bool) -> Option<FoldConsumer> {
+    let is_whole = |step: &Step<'_>| {
+        matches!(step.op, Op::Group(_) | Op::Distinct(_) | Op::Order(_) | Op::Slice { .. } | Op::Empty(_))
+    };
+    let index = steps.iter().position(is_whole)?;
+    let ignores_repeats = match &steps[index].op {
+        Op::Group(group) if group.ignores_order() => group.ignores_repeats(),
+        Op::Distinct(_) if is_all_wanted && Plan::wants_all(&steps[index..]) => true,
+        _ => return None,
+    };
+    Some(FoldConsumer { index, ignores_repeats })
+}
+
+fn fold_before(steps: &mut Vec<Step<'_>>, consumer: FoldConsumer) {
+    let mut columns = Vec::<LiveColumn>::new();
+    // Whether a column has been dropped since the last fold.
+    let mut has_repeats = false;
+    let mut at = 0;
+    // Each fold moves the consumer on by one. None goes straight before it, since it merges rows itself.
+    let mut end = consumer.index;
+    while at + 1 < end && end < consumer.index + MOST_FOLDS {
+        let step = &steps[at];
+        let later = &steps[at + 1..end];
+        let Some(bound) = bound_by(&step.op) else { return };
+        for var in bound.iter() {
+            if columns.iter().all(|column| column.var != var) {
+                columns.push(LiveColumn { var, terms: step.estimate.min(most_terms(var, &steps[at..end])) });
             }
         }
-        let Some((mut end, ignores_repeats)) = self.consumer(is_all_wanted) else { return };
-        // The live variables that are bound, each with the most terms that it is expected to have.
-        let mut sizes = Vec::<(Var, f64)>::new();
-        let mut has_repeats = false;
-        let mut at = 0;
-        let last = end + MOST_FOLDS;
-        while at + 1 < end && end < last {
-            let step = &self.steps[at];
-            let later = &self.steps[at + 1..end];
-            let Some(bound) = step.op.binds() else { return };
-            let is_new = |var: &Var| sizes.iter().all(|(known, _)| known != var);
-            let new = Vec::from_iter(bound.iter().filter(is_new));
-            sizes.extend(new.into_iter().map(|var| (var, step.estimate.min(most_terms(var, &self.steps[at..end])))));
-            has_repeats |= sizes.extract_if(.., |(var, _)| !step.live.contains(*var)).count() > 0;
-            let rows = step.estimate;
-            let room = sizes.iter().map(|(_, size)| size.max(1.0)).product::<f64>();
-            // What is left of rows that are drawn at random from `room` different ones.
-            let kept = -(-rows / room).exp_m1() * room / rows;
-            if has_repeats && kept <= MOST_KEPT && later.iter().any(|step| step.op.looks_up()) {
-                let as_set = ignores_repeats && later.iter().all(|step| step.op.ignores_repeats());
-                let fold = Step { live: step.live.clone(), ..Step::new(Op::Fold { as_set }, rows, step.planned_for) };
-                self.steps.insert(at + 1, fold);
-                at += 1;
-                end += 1;
-                has_repeats = false;
-                self.steps[at..end].iter_mut().for_each(|step| step.estimate *= kept);
-            }
+        let width = columns.len();
+        columns.retain(|column| step.live.contains(column.var));
+        has_repeats |= columns.len() < width;
+
+        let rows = step.estimate;
+        let distinct = columns.iter().map(|column| column.terms.max(1.0)).product::<f64>();
+        // The share that is left of rows that are drawn at random from so many distinct ones.
+        let kept = -(-rows / distinct).exp_m1() * distinct / rows;
+        if has_repeats && kept <= MOST_KEPT && later.iter().any(|step| is_dearer_than_fold(&step.op)) {
+            let as_set = consumer.ignores_repeats && later.iter().all(|step| ignores_repeats(&step.op));
+            let fold = Step { live: step.live.clone(), ..Step::new(Op::Fold { as_set }, rows, step.planned_for) };
+            steps.insert(at + 1, fold);
             at += 1;
+            end += 1;
+            has_repeats = false;
+            steps[at..end].iter_mut().for_each(|step| step.estimate *= kept);
         }
-    }
-
-    /// Whether a fold can follow its steps.
-    pub(super) fn can_fold(&self) -> bool {
-        self.steps.iter().all(|step| step.op.binds().is_some())
-    }
-
-    /// The first step that treats its rows as a whole or ends them, if their order is nothing to it, and whether their repeats are.
-    fn consumer(&self, is_all_wanted: bool) -> Option<(usize, bool)> {
-        let is_whole = |step: &Step<'_>| {
-            matches!(step.op, Op::Group(_) | Op::Distinct(_) | Op::Order(_) | Op::Slice { .. } | Op::Empty(_))
-        };
-        let at = self.steps.iter().position(is_whole)?;
-        match &self.steps[at].op {
-            Op::Group(group) if group.ignores_order() => Some((at, group.ignores_repeats())),
-            Op::Distinct(_) if is_all_wanted && Self::wants_all(&self.steps[at..]) => Some((at, true)),
-            _ => None,
-        }
-    }
-
-    /// Whether none of these steps can end the ones before them early.
-    pub(crate) fn wants_all(steps: &[Step<'_>]) -> bool {
-        let wants = |step: &Step<'_>| match step.op {
-            Op::Group(_) | Op::Order(_) => Some(true),
-            Op::Slice { .. } | Op::Empty(_) => Some(false),
-            _ => None,
-        };
-        steps.iter().find_map(wants).unwrap_or(true)
+        at += 1;
     }
 }
 
@@ -88,7 +106,7 @@ impl Plan<'_> {
 fn most_terms(var: Var, steps: &[Step<'_>]) -> f64 {
     let limit = |step: &Step<'_>| match &step.op {
         Op::Expand { var: own, probes, sets } if *own == var => {
-            let values = probes.iter().map(|probe| probe.table.distinct(probe.source.side.other()));
+            let values = probes.iter().map(|probe| probe.table.distinct(probe.access.side.other()));
             values.chain(sets.iter().map(|set| set.set.len())).min()
         }
         Op::Scan { read, .. } if read.key == VarOrTerm::Var(var) => Some(read.keys),
@@ -98,41 +116,60 @@ fn most_terms(var: Var, steps: &[Step<'_>]) -> f64 {
     steps.iter().take(LOOK_AHEAD).filter_map(limit).min().map_or(f64::INFINITY, |terms| terms as f64)
 }
 
-impl Op<'_> {
-    /// The variables that it may bind, unless that takes a look into its branches.
-    fn binds(&self) -> Option<VarSet> {
-        Some(match self {
-            Self::Member { .. } | Self::Check { .. } | Self::Count(_) | Self::Filter(_) | Self::Owned { .. } => {
-                VarSet::default()
-            }
-            Self::Seed { var, .. }
-            | Self::Expand { var, .. }
-            | Self::Cells { var, .. }
-            | Self::Bind { var, .. }
-            | Self::Copy { to: var, .. } => VarSet::from_iter([*var]),
-            Self::Scan { read, .. } => read.key.var().into_iter().chain([read.centre]).collect(),
-            Self::Match { pattern, .. } => pattern.vars().collect(),
-            Self::NamedGraph(graph) => graph.var().into_iter().collect(),
-            Self::Path { pattern, .. } => pattern.ends.into_iter().filter_map(VarOrTerm::var).collect(),
-            Self::HashJoin(join) => join.vars.clone(),
-            Self::Exchange(exchange) => exchange.wanted.iter().copied().collect(),
-            _ => return None,
-        })
-    }
+/// The variables that a step may bind, unless that takes a look into its branches.
+fn bound_by(op: &Op<'_>) -> Option<VarSet> {
+    Some(match op {
+        Op::Member { .. } | Op::Check { .. } | Op::Count(_) | Op::Filter(_) | Op::Owned { .. } => VarSet::default(),
+        Op::Seed { var, .. }
+        | Op::Expand { var, .. }
+        | Op::Cells { var, .. }
+        | Op::Bind { var, .. }
+        | Op::Copy { to: var, .. } => VarSet::from_iter([*var]),
+        Op::Scan { read, .. } => read.key.var().into_iter().chain([read.centre]).collect(),
+        Op::Match { pattern, .. } => pattern.vars().collect(),
+        Op::NamedGraph(graph) => graph.var().into_iter().collect(),
+        Op::Path { pattern, .. } => pattern.ends.into_iter().filter_map(VarOrTerm::var).collect(),
+        Op::HashJoin(join) => join.vars.clone(),
+        Op::Exchange(exchange) => exchange.wanted.iter().copied().collect(),
+        _ => return None,
+    })
+}
 
-    /// Whether a row costs it more than it costs a fold.
-    fn looks_up(&self) -> bool {
-        !matches!(self, Self::Member { .. } | Self::Owned { .. } | Self::Copy { .. })
-    }
+/// Whether a row costs a step more than it costs a fold.
+fn is_dearer_than_fold(op: &Op<'_>) -> bool {
+    !matches!(op, Op::Member { .. } | Op::Owned { .. } | Op::Copy { .. })
+}
 
-    /// Whether it is sure to make the same of each of some equal rows.
-    fn ignores_repeats(&self) -> bool {
-        let in_all = |plan: &Plan<'_>| plan.steps.iter().all(|step| step.op.ignores_repeats());
-        match self {
-            Self::Filter(expression) | Self::Bind { expression, .. } => !expression.volatile,
-            Self::Optional { branch, .. } | Self::Exists { branch, .. } => in_all(branch),
-            Self::Union(branches) => branches.iter().all(in_all),
-            _ => self.binds().is_some(),
+/// Whether a step is sure to make the same of each of some equal rows.
+fn ignores_repeats(op: &Op<'_>) -> bool {
+    match op {
+        Op::Filter(expression) | Op::Bind { expression, .. } => !expression.volatile,
+        Op::Optional { .. } | Op::Exists { .. } | Op::Union(_) => {
+            op.subplans().iter().flat_map(|branch| &branch.steps).all(|step| ignores_repeats(&step.op))
         }
+        _ => bound_by(op).is_some(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::plan::testing::{people, steps};
+
+    #[test]
+    fn rows_are_folded_only_for_a_consumer_that_wants_them_all_in_any_order() {
+        let store = people();
+        let chain = "{ ?a :knows ?b . ?b :knows ?c . ?c :knows ?d . ?d :knows ?e . ?e :knows ?f }";
+        for (before, after, is_folded) in [
+            ("SELECT (COUNT(*) AS ?n)", "", true),
+            ("SELECT DISTINCT ?f", "", true),
+            ("SELECT DISTINCT ?f", "LIMIT 1", false),
+            ("SELECT (GROUP_CONCAT(?f) AS ?n)", "", false),
+            ("SELECT ?f", "", false),
+        ] {
+            let plan = steps(&store, &format!("{before} {chain} {after}"));
+            assert_eq!(plan.iter().any(|step| step.starts_with("Fold")), is_folded, "{before} {after}: {plan:?}");
+        }
+        // A fold keeps the weights of the rows that it merges.
+        assert_eq!(store.select(&format!("SELECT (COUNT(*) AS ?n) {chain}")), [(200 * 4_u32.pow(5)).to_string()]);
     }
 }

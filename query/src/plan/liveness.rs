@@ -1,84 +1,137 @@
-//! Which columns each step must pass on.
+//! Column pruning: which variables each step must pass on, by a backward liveness analysis.
 
-use super::{Op, Plan, Right};
-use crate::algebra::{QuadPattern, VarOrTerm, VarSet};
+use super::physical::{BuildInput, Exchange, HashJoin, Op, Plan};
+use crate::algebra::{GroupBy, QuadPattern, VarOrTerm, VarSet};
 
-impl Plan<'_> {
-    /// Sets every step's live variables, given those wanted at the end. Returns those needed at the start.
-    pub(super) fn keep_only(&mut self, mut live: VarSet) -> VarSet {
-        for step in self.steps.iter_mut().rev() {
-            step.live = live.clone();
-            step.op.require(&mut live);
+/// Sets every step's live variables, given those wanted at the end. Returns those needed at the start.
+pub(super) fn prune_columns(plan: &mut Plan<'_>, mut live: VarSet) -> VarSet {
+    for step in plan.steps.iter_mut().rev() {
+        step.live = live.clone();
+        add_needs(&mut step.op, &mut live);
+    }
+    live
+}
+
+/// Turns the variables needed after a step into those needed before it.
+///
+/// A variable that a step binds stays in the set. Before that step it has no column, so that costs nothing.
+fn add_needs(op: &mut Op<'_>, live: &mut VarSet) {
+    match op {
+        Op::Empty(_) | Op::Seed { .. } | Op::Fold { .. } | Op::Slice { .. } => {}
+        Op::Member { var, .. } | Op::Owned { var, .. } => live.insert(*var),
+        Op::Expand { probes, .. } => live.extend(probes.iter().filter_map(|probe| probe.key.var())),
+        Op::Check { probe, value } => live.extend([probe.key, *value].into_iter().filter_map(VarOrTerm::var)),
+        Op::Count(probe) => live.extend(probe.key.var()),
+        Op::Scan { read, .. } => live.extend(read.key.var()),
+        Op::Cells { read, .. } => live.extend(read.key.var().into_iter().chain([read.centre])),
+        // These read whichever of their variables a row happens to bind.
+        Op::Match { pattern, .. } => live.extend(pattern.vars()),
+        Op::NamedGraph(graph) => live.extend(graph.var()),
+        Op::Path { pattern, .. } => {
+            live.extend(pattern.ends.into_iter().chain(pattern.graph).filter_map(VarOrTerm::var))
         }
-        live
+        Op::Service(service) => live.extend(service.vars().chain(service.endpoint.var())),
+        Op::Filter(expression) => *live |= &expression.tree.vars(),
+        // The target is needed too, since a row that binds it already must agree.
+        Op::Bind { var, expression } => live.extend(expression.tree.vars().iter().chain([*var])),
+        Op::Copy { from, to } => live.extend([*from, *to]),
+        Op::Union(branches) => {
+            let after = live.clone();
+            for branch in branches {
+                *live |= &prune_columns(branch, after.clone());
+            }
+        }
+        Op::Optional { branch, tag } => {
+            live.insert(*tag);
+            *live = prune_columns(branch, live.clone());
+        }
+        // Only the tags come out of the branch.
+        Op::Exists { branch, tag, .. } => *live |= &prune_columns(branch, VarSet::from_iter([*tag])),
+        Op::HashJoin(join) => prune_hash_join(join, live),
+        Op::Gather(gather) => {
+            // Its input is the seed row, so it needs nothing itself.
+            gather.fragment.wanted = live.iter().collect();
+            if let Some(local) = &mut gather.local {
+                prune_columns(local, live.clone());
+            }
+        }
+        Op::Exchange(exchange) => prune_exchange(exchange, live),
+        // No other column passes through a grouping.
+        Op::Group(group) => *live = read_by(group),
+        Op::Order(order) => live.extend(order.keys.iter().map(|key| key.var)),
+        Op::Distinct(vars) => live.extend(vars.iter().copied()),
     }
 }
 
-impl Op<'_> {
-    /// Turns the variables needed after this step into those needed before it.
-    ///
-    /// A variable that a step binds stays in the set. Before that step it has no column, so that costs nothing.
-    fn require(&mut self, live: &mut VarSet) {
-        match self {
-            Self::Empty(_) | Self::Seed { .. } | Self::Fold { .. } | Self::Slice { .. } => {}
-            Self::Member { var, .. } | Self::Owned { var, .. } => live.insert(*var),
-            Self::Gather(gather) => {
-                gather.fragment.wanted = live.iter().collect();
-                gather.local.iter_mut().for_each(|plan| _ = plan.keep_only(live.clone()));
-            }
-            Self::Exchange(exchange) => {
-                let after = live.clone();
-                let vars = exchange.quads.iter().flat_map(QuadPattern::vars).collect();
-                live.extend(exchange.shared.iter().copied());
-                exchange.wanted = (&*live & &vars).iter().collect();
-                exchange.local.iter_mut().for_each(|plan| *live |= &plan.keep_only(after.clone()));
-                exchange.carried = live.clone();
-            }
-            Self::Expand { probes, .. } => live.extend(probes.iter().filter_map(|probe| probe.key.var())),
-            Self::Check { probe, value } => live.extend([probe.key, *value].into_iter().filter_map(VarOrTerm::var)),
-            Self::Count(probe) => live.extend(probe.key.var()),
-            Self::Scan { read, .. } => live.extend(read.key.var()),
-            Self::Cells { read, .. } => live.extend(read.key.var().into_iter().chain([read.centre])),
-            Self::Match { pattern, .. } => live.extend(pattern.vars()),
-            Self::NamedGraph(graph) => live.extend(graph.var()),
-            Self::Path { pattern, .. } => {
-                live.extend(pattern.ends.into_iter().chain(pattern.graph).filter_map(VarOrTerm::var))
-            }
-            Self::Filter(expression) => *live |= &expression.tree.vars(),
-            Self::Bind { var, expression } => live.extend(expression.tree.vars().iter().chain([*var])),
-            Self::Copy { from, to } => live.extend([*from, *to]),
-            Self::Union(branches) => {
-                let after = live.clone();
-                branches.iter_mut().for_each(|branch| *live |= &branch.keep_only(after.clone()));
-            }
-            Self::Optional { branch, tag } => {
-                live.insert(*tag);
-                *live = branch.keep_only(live.clone());
-            }
-            Self::Exists { branch, tag, .. } => *live |= &branch.keep_only([*tag].into_iter().collect()),
-            Self::HashJoin(join) => {
-                let shared = join.shared.iter().copied().collect();
-                join.vars = if join.minus.is_some() { shared } else { &(&join.vars & live) | &shared };
-                if let Right::Plan(plan) = &mut join.right {
-                    plan.keep_only(join.vars.clone());
-                }
-                live.extend(join.shared.iter().chain(&join.seeds).copied());
-            }
-            Self::Service(service) => live.extend(service.vars().chain(service.endpoint.var())),
-            Self::Group(group) => {
-                *live = group.keys.iter().copied().collect();
-                for aggregate in &group.aggregates {
-                    live.extend(
-                        aggregate
-                            .argument
-                            .into_iter()
-                            .chain(aggregate.tally)
-                            .chain(aggregate.distinct.iter().flatten().copied()),
-                    );
-                }
-            }
-            Self::Order(order) => live.extend(order.keys.iter().map(|key| key.var)),
-            Self::Distinct(vars) => live.extend(vars.iter().copied()),
-        }
+fn prune_hash_join(join: &mut HashJoin<'_>, live: &mut VarSet) {
+    // The hash table keeps what is compared and, unless this is `MINUS`, what later steps need.
+    let shared = join.shared.iter().copied().collect();
+    join.vars = if join.minus.is_some() { shared } else { &(&join.vars & live) | &shared };
+    if let BuildInput::Plan(plan) = &mut join.build {
+        prune_columns(plan, join.vars.clone());
+    }
+    live.extend(join.shared.iter().chain(&join.seeds).copied());
+}
+
+fn prune_exchange(exchange: &mut Exchange<'_>, live: &mut VarSet) {
+    let after = live.clone();
+    let vars = exchange.quads.iter().flat_map(QuadPattern::vars).collect();
+    // The answers are joined with the rows by the shared variables, so those come back too.
+    live.extend(exchange.shared.iter().copied());
+    exchange.wanted = (&*live & &vars).iter().collect();
+    if let Some(local) = &mut exchange.local {
+        *live |= &prune_columns(local, after);
+    }
+    exchange.carried = live.clone();
+}
+
+fn read_by(group: &GroupBy) -> VarSet {
+    let mut vars: VarSet = group.keys.iter().copied().collect();
+    for aggregate in &group.aggregates {
+        vars.extend(aggregate.argument);
+        vars.extend(aggregate.tally);
+        vars.extend(aggregate.distinct.iter().flatten().copied());
+    }
+    vars
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::algebra::Var;
+    use crate::plan::physical::Step;
+    use crate::plan::testing::{quad, variable};
+
+    fn plan_of(ops: impl IntoIterator<Item = Op<'static>>) -> Plan<'static> {
+        Plan { steps: ops.into_iter().map(|op| Step::new(op, 1.0, None)).collect() }
+    }
+
+    fn edge(subject: usize, object: usize) -> Op<'static> {
+        Op::Match { pattern: quad(variable(subject), 1, variable(object)), unread_ends: false, unread_predicate: false }
+    }
+
+    /// The variables that each step passes on, if just the variable `wanted` is wanted at the end.
+    fn live_after(plan: &mut Plan<'_>, wanted: usize) -> Vec<Vec<usize>> {
+        prune_columns(plan, VarSet::from_iter([Var(wanted)]));
+        plan.steps.iter().map(|step| step.live.iter().map(|Var(index)| index).collect()).collect()
+    }
+
+    #[test]
+    fn a_column_is_dropped_after_its_last_use() {
+        let mut plan = plan_of([edge(0, 1), edge(1, 2), edge(2, 3)]);
+        assert_eq!(live_after(&mut plan, 3), [vec![1, 2, 3], vec![2, 3], vec![3]]);
+    }
+
+    #[test]
+    fn only_what_a_grouping_reads_is_carried_to_it() {
+        let group = GroupBy { keys: vec![Var(0)], aggregates: Vec::new(), is_partial: false };
+        let mut plan = plan_of([edge(0, 1), Op::Group(std::borrow::Cow::Owned(group))]);
+        assert_eq!(live_after(&mut plan, 1), [[0], [1]]);
+    }
+
+    #[test]
+    fn a_union_needs_what_any_branch_does() {
+        let mut plan = plan_of([edge(0, 1), Op::Union(vec![plan_of([edge(0, 2)]), plan_of([edge(1, 2)])])]);
+        assert_eq!(live_after(&mut plan, 2), [vec![0, 1, 2], vec![2]]);
     }
 }

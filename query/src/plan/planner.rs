@@ -1,245 +1,194 @@
 //! The operators of SPARQL as steps of a pipeline.
 
 use std::borrow::Cow;
-use std::sync::Arc;
 
-use tropism_storage::IdSet;
-
-use super::spread::Origin;
-use super::state::{PendingFilter, State};
-use super::{HashJoin, Op, Order, Plan, Right, Top};
+use super::bgp::JoinOptimizer;
+use super::builder::{ConstantBinding, PlanBuilder};
+use super::cardinality::Estimator;
+use super::distributed::partial_aggregation::merging_grouping;
+use super::distributed::{DistributedPlanner, DistributedQuery, FragmentSpec, LocalPlanner, SemiJoinSpec};
+use super::fold::add_folds;
+use super::join_order::{JoinInput, JoinQueue, NextJoin};
+use super::liveness::prune_columns;
+use super::physical::{BuildInput, HashJoin, Op, Order, Plan, Top};
+use super::planning::Planning;
 use crate::algebra::{
-    ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, QuadPattern, Values, Var, VarOrTerm, VarSet,
-    Variables,
+    ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, QuadPattern, Values, Var, VarSet, Variables,
 };
 use crate::context::Context;
-use crate::{Report, Result};
+use crate::derived::Report;
+use crate::error::Result;
 
-/// The share of rows that a filter is taken to keep.
-pub(super) const FILTER_SELECTIVITY: f64 = 0.3;
-
+/// Plans one query, or one task of another node's.
 pub(crate) struct Planner<'a> {
-    pub(super) context: &'a Context<'a>,
-    pub variables: Variables,
-    pub report: Report,
+    planning: Planning<'a>,
     /// Set if other nodes may be given parts of the query.
-    pub origin: Option<Origin<'a>>,
+    pub distributed: Option<DistributedQuery<'a>>,
     /// Set if whoever runs the plan takes all of its solutions.
     pub is_all_wanted: bool,
 }
 
-/// One side of a join.
-#[derive(Clone, Copy)]
-pub(super) enum Member<'a> {
-    Quad(QuadPattern),
-    Other(&'a LogicalNode),
-}
-
 impl<'a> Planner<'a> {
     pub(crate) fn new(context: &'a Context<'a>, variables: Variables) -> Self {
-        Self { context, variables, report: Report::default(), origin: None, is_all_wanted: false }
+        Self { planning: Planning::new(context, variables), distributed: None, is_all_wanted: false }
     }
 
     /// A plan for the variables `wanted` of the solutions of `node`. With `as_set`, repeats may be left out.
     pub(crate) fn plan(&mut self, node: &'a LogicalNode, wanted: VarSet, as_set: bool) -> Result<Plan<'a>> {
-        let mut state = State::start(as_set);
-        self.join(node, &mut state)?;
-        Ok(self.finish(state.plan, wanted))
+        let mut builder = PlanBuilder::start(as_set);
+        self.join(node, &mut builder)?;
+        Ok(self.finish(builder.plan, wanted))
     }
 
-    pub(crate) fn finish(&mut self, mut plan: Plan<'a>, wanted: VarSet) -> Plan<'a> {
-        plan.keep_only(wanted);
-        plan.add_folds(self.is_all_wanted);
-        self.report.used.sort_unstable();
-        self.report.used.dedup();
+    /// A plan for this node's share of another node's query.
+    pub(crate) fn plan_fragment(&mut self, fragment: FragmentSpec<'a>, wanted: VarSet) -> Result<Plan<'a>> {
+        let builder = DistributedPlanner::new(self).fragment(fragment)?;
+        Ok(self.finish(builder.plan, wanted))
+    }
+
+    /// A plan for the keys that another node's [`Op::Exchange`] has sent.
+    pub(crate) fn plan_semi_join(&mut self, semi_join: SemiJoinSpec<'_>, wanted: VarSet) -> Result<Plan<'a>> {
+        let plan = DistributedPlanner::new(self).semi_join(semi_join)?;
+        Ok(self.finish(plan, wanted))
+    }
+
+    /// The query's variables, and those that its plan has added.
+    pub(crate) fn variables(&self) -> &Variables {
+        &self.planning.variables
+    }
+
+    /// The joins that were planned, and the derived tables that the plan reads.
+    pub(crate) fn into_report(self) -> Report {
+        let mut report = self.planning.report;
+        report.used.sort_unstable();
+        report.used.dedup();
+        report
+    }
+
+    fn finish(&self, mut plan: Plan<'a>, wanted: VarSet) -> Plan<'a> {
+        prune_columns(&mut plan, wanted);
+        // Folds go where columns have been dropped, so this comes second.
+        add_folds(&mut plan, self.is_all_wanted);
         plan
     }
 
-    /// Adds the steps that join the rows so far with the solutions of `node`.
-    pub(super) fn join(&mut self, node: &'a LogicalNode, state: &mut State<'a>) -> Result<()> {
-        self.context.check()?;
-        if !state.can_feed(node) {
-            self.hash_join(node, state, None)?;
-            return self.apply_ready(state, true);
-        } else if !matches!(node.op, LogicalOp::Modified { .. }) && self.scatter(node, Top::default(), state)? {
-            return self.apply_ready(state, true);
+    fn estimator<'e>(&'e self, builder: &'e PlanBuilder<'a>) -> Estimator<'e, 'a> {
+        Estimator::new(self.planning.context.snapshot, builder)
+    }
+
+    /// Has the nodes of a cluster share the work of `part`, and returns whether they can.
+    fn try_gather(&mut self, part: &'a LogicalNode, top: Top<'a>, builder: &mut PlanBuilder<'a>) -> Result<bool> {
+        match self.distributed {
+            Some(query) => DistributedPlanner::new(self).try_gather(query, part, top, builder),
+            None => Ok(false),
         }
-        let parent = state.operator.replace(node);
+    }
+
+    /// Adds the steps of the operator at the root of `node`, which the rows so far can be fed to.
+    fn operator(&mut self, node: &'a LogicalNode, builder: &mut PlanBuilder<'a>) -> Result<()> {
         match &node.op {
-            LogicalOp::Quad(_) => self.all_of(std::slice::from_ref(node), state)?,
-            LogicalOp::Join(members) => self.all_of(members, state)?,
+            LogicalOp::Quad(_) => self.inner_join(std::slice::from_ref(node), builder)?,
+            LogicalOp::Join(inputs) => self.inner_join(inputs, builder)?,
             LogicalOp::Path(pattern) => {
-                state.settle_graph();
-                state.rows *= self.estimate(node, state)?;
-                let given = pattern.ends.map(|end| end.var().is_none_or(|var| state.fixed.contains(var)));
-                state.push(Op::Path { pattern, given });
+                builder.ensure_graph_is_bound();
+                builder.rows *= self.estimator(builder).node(node)?;
+                let given = pattern.ends.map(|end| end.var().is_none_or(|var| builder.fixed.contains(var)));
+                builder.push(Op::Path { pattern, given });
             }
-            LogicalOp::NamedGraph(graph) => state.push(Op::NamedGraph(*graph)),
-            LogicalOp::Values(values) => self.values(node, values, state)?,
-            LogicalOp::Service(service) => state.push(Op::Service(service)),
-            LogicalOp::Union(branches) => self.union(branches, state)?,
-            LogicalOp::Optional { left, right, conditions } => self.optional(left, right, conditions, state)?,
-            LogicalOp::Minus { left, right } => self.minus(left, right, state)?,
-            LogicalOp::Filter { inner, conditions } => self.filter(inner, conditions, state)?,
-            LogicalOp::Bind { inner, var, expression } => {
-                self.counting_repeats(expression.volatile, state, |planner, state| planner.join(inner, state))?;
-                self.tests(expression, state)?;
-                if let Expr::Constant(term, _) = expression.tree {
-                    state.known.push((*var, term));
-                }
-                state.push(Op::Bind { var: *var, expression });
-            }
-            LogicalOp::Graph { inner, name, active } => self.graph(inner, *name, *active, state)?,
+            LogicalOp::NamedGraph(graph) => builder.push(Op::NamedGraph(*graph)),
+            LogicalOp::Values(values) => self.values(node, values, builder)?,
+            LogicalOp::Service(service) => builder.push(Op::Service(service)),
+            LogicalOp::Union(branches) => self.union(branches, builder)?,
+            LogicalOp::Optional { left, right, conditions } => self.optional(left, right, conditions, builder)?,
+            LogicalOp::Minus { left, right } => self.minus(left, right, builder)?,
+            LogicalOp::Filter { inner, conditions } => self.filter(inner, conditions, &inner.possible, builder)?,
+            LogicalOp::Bind { inner, var, expression } => self.bind(inner, *var, expression, builder)?,
+            LogicalOp::Graph { inner, name, active } => self.graph(inner, *name, *active, builder)?,
             LogicalOp::Modified { .. } => {
-                state.settle_graph();
-                match state.at_start {
-                    true => self.modified(node, Top::default(), state)?,
-                    false => self.hash_join(node, state, None)?,
+                builder.ensure_graph_is_bound();
+                // A modifier works on its own input's whole sequence, so it cannot be fed other rows.
+                if builder.at_start {
+                    self.modified(node, Top::default(), builder)?;
+                } else {
+                    self.hash_join(node, builder, None)?;
                 }
             }
-        }
-        state.operator = parent;
-        state.learn(node);
-        self.apply_ready(state, true)
-    }
-
-    /// Runs `plan`, in a state that keeps repeated rows if `counted`.
-    fn counting_repeats(
-        &mut self,
-        counted: bool,
-        state: &mut State<'a>,
-        plan: impl FnOnce(&mut Self, &mut State<'a>) -> Result<()>,
-    ) -> Result<()> {
-        let as_set = state.as_set;
-        state.as_set &= !counted;
-        plan(self, state)?;
-        state.as_set = as_set;
-        Ok(())
-    }
-
-    fn all_of(&mut self, members: &'a [LogicalNode], state: &mut State<'a>) -> Result<()> {
-        let member = |node: &'a LogicalNode| {
-            if let LogicalOp::Quad(quad) = node.op { Member::Quad(quad) } else { Member::Other(node) }
-        };
-        match self.context.options.peers {
-            Some(_) => self.spread(members, state),
-            None => self.members(members.iter().map(member).collect(), state),
-        }
-    }
-
-    /// Takes the member that makes the fewest rows next. A triple pattern brings those that it is connected to.
-    pub(super) fn members(&mut self, mut waiting: Vec<Member<'a>>, state: &mut State<'a>) -> Result<()> {
-        while !waiting.is_empty() {
-            self.context.check()?;
-            let mut edges: Vec<Option<QuadPattern>> = waiting.iter().map(|node| self.as_edge(node, state)).collect();
-            let mut best = (0, f64::INFINITY);
-            if waiting.len() > 1 && edges.iter().any(Option::is_none) {
-                for (index, member) in waiting.iter().enumerate() {
-                    let rows = match member {
-                        Member::Quad(quad) => self.estimate_quad(quad, state)?,
-                        Member::Other(node) => self.estimate(node, state)?,
-                    };
-                    best = Some((index, rows)).filter(|new| new.1 < best.1).unwrap_or(best);
-                }
-            }
-            if edges[best.0].is_none() {
-                match waiting.remove(best.0) {
-                    Member::Quad(quad) => self.any_quad(&quad, state)?,
-                    Member::Other(node) => self.join(node, state)?,
-                }
-                continue;
-            }
-            let mut reached = VarSet::default();
-            let mut group = Vec::new();
-            let mut next = Some(best.0);
-            while let Some(quad) = next.and_then(|index| edges[index].take()) {
-                reached.extend(quad.vars());
-                group.push(quad);
-                let is_near = |quad: &QuadPattern| quad.vars().any(|var| reached.contains(var));
-                next = edges.iter().position(|edge| edge.as_ref().is_some_and(is_near));
-            }
-            let mut taken = edges.iter().map(Option::is_none);
-            waiting.retain(|node| !(taken.next() == Some(true) && self.as_edge(node, state).is_some()));
-            let hints: Vec<_> = waiting.iter().filter_map(listed_terms).collect();
-            self.basic_pattern(&group, &hints, state)?;
-            state.bind(reached.iter());
-            self.apply_ready(state, true)?;
         }
         Ok(())
     }
 
-    /// The triple pattern, if it is one table's rows between two different positions whose bindings are known now.
-    fn as_edge(&self, member: &Member<'_>, state: &State<'a>) -> Option<QuadPattern> {
-        let Member::Quad(quad) = member else { return None };
-        let quad = state.resolve(quad);
-        let is_settled = |var: Var| state.certain.contains(var) || !state.possible.contains(var);
-        let is_edge = quad.predicate.term().is_some()
-            && quad.graph.is_none_or(|graph| graph.term().is_some())
-            && (quad.ends[0] != quad.ends[1] || quad.ends[0].term().is_some())
-            && quad.vars().all(is_settled)
-            && !quad.ends.iter().all(|end| self.is_used_once(*end));
-        is_edge.then_some(quad)
+    fn inner_join(&mut self, inputs: &'a [LogicalNode], builder: &mut PlanBuilder<'a>) -> Result<()> {
+        match self.planning.context.options.peers {
+            Some(_) => DistributedPlanner::new(self).join_by_stars(inputs, builder),
+            None => self.join_locally(inputs.iter().map(JoinInput::of).collect(), builder),
+        }
     }
 
-    pub(super) fn is_used_once(&self, item: VarOrTerm) -> bool {
-        item.var().is_some_and(|var| self.variables.is_used_once(var))
+    /// A pattern that `bgp` cannot take, such as one whose predicate is a variable.
+    fn any_quad(&mut self, quad: QuadPattern, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        builder.rows *= self.estimator(builder).quad(&quad)?;
+        let unread_ends = quad.ends.iter().all(|end| self.planning.is_unread(*end));
+        let unread_predicate = self.planning.is_unread(quad.predicate);
+        builder.push(Op::Match { pattern: quad, unread_ends, unread_predicate });
+        builder.bind(quad.vars());
+        self.apply_ready_filters(builder)
     }
 
-    fn any_quad(&mut self, quad: &QuadPattern, state: &mut State<'a>) -> Result<()> {
-        state.rows *= self.estimate_quad(quad, state)?;
-        let lonely_ends = quad.ends.iter().all(|end| self.is_used_once(*end));
-        let lonely_predicate = self.is_used_once(quad.predicate);
-        state.push(Op::Match { pattern: *quad, lonely_ends, lonely_predicate });
-        state.bind(quad.vars());
-        self.apply_ready(state, true)
-    }
-
-    fn values(&mut self, node: &'a LogicalNode, values: &'a Values, state: &mut State<'a>) -> Result<()> {
-        state.rows *= self.estimate(node, state)?;
+    fn values(&mut self, node: &'a LogicalNode, values: &'a Values, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        builder.rows *= self.estimator(builder).node(node)?;
+        // One row makes constants of its variables, whose matches later patterns can count exactly.
         if let [row] = &values.rows[..] {
-            state
-                .known
-                .extend(values.vars.iter().copied().zip(row.iter().copied()).filter(|(_, term)| !term.is_none()));
+            let bindings = values.vars.iter().zip(row).map(|(&var, &term)| ConstantBinding { var, term });
+            builder.constants.extend(bindings.filter(|binding| !binding.term.is_none()));
         }
-        state.push(Op::HashJoin(joining(node, Right::Values(values), Vec::new(), state, None)));
+        builder.push(Op::HashJoin(hash_join_with(node, BuildInput::Values(values), builder)));
         Ok(())
     }
 
-    fn hash_join(&mut self, node: &'a LogicalNode, state: &mut State<'a>, minus: Option<Vec<Var>>) -> Result<()> {
-        state.settle_graph();
-        let seeds = &(&state.fixed & &state.possible) & &node.mentioned;
-        let mut inner = State {
-            certain: &seeds & &state.certain,
+    /// Computes `node` apart from the rows so far. See [`HashJoin::minus`] for `minus`.
+    fn hash_join(
+        &mut self,
+        node: &'a LogicalNode,
+        builder: &mut PlanBuilder<'a>,
+        minus: Option<Vec<Var>>,
+    ) -> Result<()> {
+        builder.ensure_graph_is_bound();
+        // The build side sees no binding of the rows, other than those that stand for constants.
+        let seeds = &(&builder.fixed & &builder.possible) & &node.mentioned;
+        let mut build = PlanBuilder {
+            certain: &seeds & &builder.certain,
             possible: seeds.clone(),
             fixed: seeds.clone(),
-            rows: 1.0,
-            at_start: true,
-            as_set: state.as_set || minus.is_some(),
-            ..State::default()
+            ..PlanBuilder::start(builder.as_set || minus.is_some())
         };
-        self.join(node, &mut inner)?;
-        let join = joining(node, Right::Plan(inner.plan), seeds.iter().collect(), state, minus);
+        self.join(node, &mut build)?;
+        let plain = hash_join_with(node, BuildInput::Plan(build.plan), builder);
+        let join = HashJoin { seeds: seeds.iter().collect(), minus, ..plain };
         if join.minus.is_none() {
-            state.rows *= if join.keys.is_empty() { inner.rows } else { 1.0 };
-            state.learn(node);
+            // With a key, each row is taken to have one match. Without one, this is a cross product.
+            if join.keys.is_empty() {
+                builder.rows *= build.rows;
+            }
+            builder.bind_as(node);
         }
-        state.push(Op::HashJoin(join));
+        builder.push(Op::HashJoin(join));
         Ok(())
     }
 
-    fn union(&mut self, branches: &'a [LogicalNode], state: &mut State<'a>) -> Result<()> {
+    fn union(&mut self, branches: &'a [LogicalNode], builder: &mut PlanBuilder<'a>) -> Result<()> {
         let mut plans = Vec::new();
         let mut rows = 0.0;
         for node in branches {
-            let mut branch = State { at_start: state.at_start, ..state.branch() };
+            let mut branch = PlanBuilder { at_start: builder.at_start, ..builder.branch() };
             self.join(node, &mut branch)?;
-            branch.settle_graph();
+            branch.ensure_graph_is_bound();
             rows += branch.rows;
             plans.push(branch.plan);
         }
-        state.rows = rows;
-        state.push(Op::Union(plans));
-        state.bind(state.graph);
+        builder.rows = rows;
+        builder.push(Op::Union(plans));
+        // Every branch has bound the graph.
+        builder.bind(builder.graph);
         Ok(())
     }
 
@@ -248,184 +197,274 @@ impl<'a> Planner<'a> {
         left: &'a LogicalNode,
         right: &'a LogicalNode,
         conditions: &'a [Expression],
-        state: &mut State<'a>,
+        builder: &mut PlanBuilder<'a>,
     ) -> Result<()> {
-        self.join(left, state)?;
-        state.settle_graph();
-        let mut branch = state.branch();
-        let visible = &left.possible | &right.possible;
-        self.with_conditions(conditions, &visible, &mut branch, |planner, branch| planner.join(right, branch))?;
-        state.rows = state.rows.max(branch.rows);
-        state.push(Op::Optional { branch: branch.plan, tag: self.variables.add(None) });
+        self.join(left, builder)?;
+        builder.ensure_graph_is_bound();
+        // The conditions see both sides, and drop only matches of the right one.
+        let mut branch = builder.branch();
+        self.filter(right, conditions, &(&left.possible | &right.possible), &mut branch)?;
+        builder.rows = builder.rows.max(branch.rows);
+        builder.push(Op::Optional { branch: branch.plan, tag: self.planning.variables.add(None) });
         Ok(())
     }
 
-    fn minus(&mut self, left: &'a LogicalNode, right: &'a LogicalNode, state: &mut State<'a>) -> Result<()> {
-        self.join(left, state)?;
-        state.settle_graph();
-        let constants = &state.fixed & &state.certain;
+    fn minus(&mut self, left: &'a LogicalNode, right: &'a LogicalNode, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        self.join(left, builder)?;
+        builder.ensure_graph_is_bound();
+        // A variable that stands for a constant does not count as shared.
+        let constants = &builder.fixed & &builder.certain;
         let shared = &(&left.possible & &right.possible) - &constants;
-        let mut branch = State { as_set: true, ..state.branch() };
-        // When every pair of rows shares a variable, MINUS is NOT EXISTS.
+        let mut branch = PlanBuilder { as_set: true, ..builder.branch() };
+        // When every pair of rows shares a variable, `MINUS` is `NOT EXISTS`. When none can, it removes nothing.
         if shared.intersects(&(&left.certain & &right.certain)) && branch.can_feed(right) {
             self.join(right, &mut branch)?;
-            state.push(Op::Exists { branch: branch.plan, tag: self.variables.add(None), flag: None, correlated: true });
+            let tag = self.planning.variables.add(None);
+            builder.push(Op::Exists { branch: branch.plan, tag, flag: None, correlated: true });
         } else if !shared.is_empty() {
-            self.hash_join(right, state, Some(shared.iter().collect()))?;
+            self.hash_join(right, builder, Some(shared.iter().collect()))?;
         }
         Ok(())
     }
 
-    fn filter(&mut self, inner: &'a LogicalNode, conditions: &'a [Expression], state: &mut State<'a>) -> Result<()> {
-        self.with_conditions(conditions, &inner.possible, state, |planner, state| planner.join(inner, state))
-    }
-
-    /// Runs `plan`, and applies each condition as soon as those of its variables that are `visible` are certain.
-    fn with_conditions(
+    /// Joins with `inner`, and applies each condition as soon as those of its variables that are `visible` are certain.
+    fn filter(
         &mut self,
+        inner: &'a LogicalNode,
         conditions: &'a [Expression],
         visible: &VarSet,
-        state: &mut State<'a>,
-        plan: impl FnOnce(&mut Self, &mut State<'a>) -> Result<()>,
+        builder: &mut PlanBuilder<'a>,
     ) -> Result<()> {
-        let (late, early): (Vec<_>, Vec<_>) = conditions.iter().partition(|condition| condition.volatile);
-        for condition in early {
-            state.pending.push(PendingFilter {
-                condition,
-                needs: &condition.mentioned & visible,
-                operator: state.operator,
-            });
+        // A volatile condition must be evaluated once for each solution, so it is not pushed down.
+        let (volatile, stable): (Vec<_>, Vec<_>) = conditions.iter().partition(|condition| condition.volatile);
+        for condition in stable {
+            builder.pending.add(condition, visible, builder.operator);
         }
-        self.counting_repeats(!late.is_empty(), state, plan)?;
-        let is_own =
-            |filter: &mut PendingFilter<'_>| conditions.as_ptr_range().contains(&std::ptr::from_ref(filter.condition));
-        let waiting: Vec<_> = state.pending.extract_if(.., is_own).map(|filter| filter.condition).collect();
-        waiting.into_iter().chain(late).try_for_each(|condition| self.condition(condition, state))
-    }
-
-    /// `EXISTS` is dear, so it waits for the end of a basic pattern.
-    pub(super) fn apply_ready(&mut self, state: &mut State<'a>, with_exists: bool) -> Result<()> {
-        state.apply_pin();
-        let certain = &state.certain;
-        let is_ready = |PendingFilter { condition, needs, .. }: &mut PendingFilter<'_>| {
-            needs.is_subset(certain) && (with_exists || condition.exists.is_empty())
-        };
-        let ready: Vec<_> = state.pending.extract_if(.., is_ready).collect();
-        let current = state.operator;
-        for filter in ready {
-            state.operator = filter.operator;
-            self.condition(filter.condition, state)?;
+        self.join_keeping_repeats(!volatile.is_empty(), inner, builder)?;
+        for condition in builder.pending.take_remaining(conditions).into_iter().chain(volatile) {
+            self.exists_tests(condition, builder)?;
+            builder.push_filter(builder.operator, condition);
         }
-        state.operator = current;
         Ok(())
     }
 
-    fn condition(&mut self, condition: &'a Expression, state: &mut State<'a>) -> Result<()> {
-        self.tests(condition, state)?;
-        state.rows *= FILTER_SELECTIVITY;
-        state.push(Op::Filter(condition));
+    fn bind(
+        &mut self,
+        inner: &'a LogicalNode,
+        var: Var,
+        expression: &'a Expression,
+        builder: &mut PlanBuilder<'a>,
+    ) -> Result<()> {
+        self.join_keeping_repeats(expression.volatile, inner, builder)?;
+        self.exists_tests(expression, builder)?;
+        if let Expr::Constant(term, _) = expression.tree {
+            builder.constants.push(ConstantBinding { var, term });
+        }
+        builder.push(Op::Bind { var, expression });
+        Ok(())
+    }
+
+    /// If `keeps`, repeated rows are kept even where the result is a set: a volatile expression can tell them apart.
+    fn join_keeping_repeats(
+        &mut self,
+        keeps: bool,
+        node: &'a LogicalNode,
+        builder: &mut PlanBuilder<'a>,
+    ) -> Result<()> {
+        let as_set = builder.as_set;
+        builder.as_set &= !keeps;
+        self.join(node, builder)?;
+        builder.as_set = as_set;
         Ok(())
     }
 
     /// Adds the steps that leave the outcome of each `EXISTS` in its variable.
-    fn tests(&mut self, expression: &'a Expression, state: &mut State<'a>) -> Result<()> {
+    fn exists_tests(&mut self, expression: &'a Expression, builder: &mut PlanBuilder<'a>) -> Result<()> {
         for ExistsTest { flag, node } in &expression.exists {
-            state.settle_graph();
-            let mut branch = State { fixed: &state.fixed | &state.possible, as_set: true, ..state.branch() };
+            builder.ensure_graph_is_bound();
+            // SPARQL substitutes the row's terms into the pattern, so there its variables stand for constants.
+            let mut branch =
+                PlanBuilder { fixed: &builder.fixed | &builder.possible, as_set: true, ..builder.branch() };
             self.join(node, &mut branch)?;
-            let correlated = node.mentioned.intersects(&state.possible);
-            state.push(Op::Exists {
-                branch: branch.plan,
-                tag: self.variables.add(None),
-                flag: Some(*flag),
-                correlated,
-            });
+            let correlated = node.mentioned.intersects(&builder.possible);
+            let tag = self.planning.variables.add(None);
+            builder.push(Op::Exists { branch: branch.plan, tag, flag: Some(*flag), correlated });
         }
         Ok(())
     }
 
-    fn graph(&mut self, inner: &'a LogicalNode, name: Var, active: Var, state: &mut State<'a>) -> Result<()> {
-        let outer = state.graph.replace(active);
-        state.fixed.insert(active);
-        if state.possible.contains(name) {
-            state.push(Op::Copy { from: name, to: active });
-            state.settle_graph();
+    /// `GRAPH ?name`, inside which the graph is the variable `active`.
+    fn graph(&mut self, inner: &'a LogicalNode, name: Var, active: Var, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        let outer = builder.graph.replace(active);
+        builder.fixed.insert(active);
+        // A row that names its graph already is matched in that one alone.
+        if builder.possible.contains(name) {
+            builder.push(Op::Copy { from: name, to: active });
+            builder.ensure_graph_is_bound();
         }
-        self.join(inner, state)?;
-        state.settle_graph();
-        state.push(Op::Copy { from: active, to: name });
-        state.graph = outer;
+        self.join(inner, builder)?;
+        builder.ensure_graph_is_bound();
+        builder.push(Op::Copy { from: active, to: name });
+        builder.graph = outer;
         Ok(())
     }
 
-    /// The input is just the seed row. `top` is how much of this node's sequence is wanted.
-    fn modified(&mut self, node: &'a LogicalNode, top: Top<'a>, state: &mut State<'a>) -> Result<()> {
-        let LogicalOp::Modified { inner, modifier } = &node.op else { return self.join(node, state) };
-        let parent = state.operator.replace(node);
-        let seeds = (state.certain.clone(), state.possible.clone());
-        let outer = (std::mem::take(&mut state.pending), state.as_set, std::mem::take(&mut state.is_summed_up));
-        let (mut op, inner_top) = match modifier {
+    /// A stack of modifiers, whose input is just the seed row. `top` is how much of this node's sequence is wanted.
+    fn modified(&mut self, node: &'a LogicalNode, top: Top<'a>, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        let LogicalOp::Modified { inner, modifier } = &node.op else { return self.join(node, builder) };
+        let seed_certain = builder.certain.clone();
+        let seed_possible = builder.possible.clone();
+        // Nothing from outside may reach below a modifier. A filter there would change what a `LIMIT` keeps.
+        let outer_pending = std::mem::take(&mut builder.pending);
+        let outer_feeds_aggregation = std::mem::take(&mut builder.feeds_aggregation);
+        let outer_as_set = builder.as_set;
+        let outer_operator = builder.operator.replace(node);
+
+        let mut op = match modifier {
             Modifier::Slice { offset, limit } => {
-                state.as_set = false;
-                let rows = limit.map(|limit| limit.saturating_add(*offset));
-                (Op::Slice { offset: *offset, limit: *limit }, Top { rows, distinct: None })
+                builder.as_set = false;
+                Op::Slice { offset: *offset, limit: *limit }
             }
             Modifier::Distinct(vars) => {
-                state.as_set = true;
-                state.is_summed_up = self.is_all_wanted && top.rows.is_none();
-                (
-                    Op::Distinct(vars),
-                    if top.distinct.is_some() { Top::default() } else { Top { distinct: Some(vars), ..top } },
-                )
+                builder.as_set = true;
+                builder.feeds_aggregation = self.is_all_wanted && top.rows.is_none();
+                Op::Distinct(vars)
             }
-            Modifier::Order(keys) => (Op::Order(Order { keys, top }), Top::default()),
+            Modifier::Order(keys) => Op::Order(Order { keys, top }),
             Modifier::Group(group) => {
-                state.as_set = group.ignores_repeats();
-                state.is_summed_up = group.ignores_order();
-                (Op::Group(Cow::Borrowed(group)), Top::default())
+                builder.as_set = group.ignores_repeats();
+                builder.feeds_aggregation = group.ignores_order();
+                Op::Group(Cow::Borrowed(group))
             }
         };
-        if !self.scatter(node, top, state)? {
-            self.modified(inner, inner_top, state)?;
+        if !self.try_gather(node, top, builder)? {
+            self.modified(inner, push_limit_down(modifier, top), builder)?;
         } else if let Op::Group(group) = &mut op {
-            *group = Cow::Owned(group.merging());
+            // The nodes have each aggregated their own rows.
+            *group = Cow::Owned(merging_grouping(group));
         }
         match &op {
-            Op::Slice { limit: Some(limit), .. } => state.rows = state.rows.min(*limit as f64),
+            Op::Slice { limit: Some(limit), .. } => builder.rows = builder.rows.min(*limit as f64),
             Op::Group(group) => {
-                state.rows = if group.keys.is_empty() { 1.0 } else { state.rows.sqrt() };
-                (state.certain, state.possible) = seeds;
-                state.known.clear();
+                // Nothing is known of the number of groups, so the estimate is halfway between the extremes.
+                builder.rows = if group.keys.is_empty() { 1.0 } else { builder.rows.sqrt() };
+                // The input's variables do not come out of a grouping.
+                builder.certain = seed_certain;
+                builder.possible = seed_possible;
+                builder.constants.clear();
             }
             _ => {}
         }
-        state.push(op);
-        state.learn(node);
-        (state.pending, state.as_set, state.is_summed_up) = outer;
-        state.operator = parent;
+        builder.push(op);
+        builder.bind_as(node);
+
+        builder.pending = outer_pending;
+        builder.feeds_aggregation = outer_feeds_aggregation;
+        builder.as_set = outer_as_set;
+        builder.operator = outer_operator;
         Ok(())
     }
 }
 
-fn joining<'a>(
-    node: &LogicalNode,
-    right: Right<'a>,
-    seeds: Vec<Var>,
-    state: &State<'_>,
-    minus: Option<Vec<Var>>,
-) -> HashJoin<'a> {
-    let shared = &node.possible & &state.possible;
-    let keys = (&shared & &node.certain).iter().collect();
-    HashJoin { right, seeds, shared: shared.iter().collect(), keys, vars: node.possible.clone(), minus }
+impl<'a> LocalPlanner<'a> for Planner<'a> {
+    fn planning(&mut self) -> &mut Planning<'a> {
+        &mut self.planning
+    }
+
+    fn join(&mut self, node: &'a LogicalNode, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        self.planning.context.check()?;
+        // A modifier is offered to the cluster by `modified`, which knows how much of it is wanted.
+        let is_modifier = matches!(node.op, LogicalOp::Modified { .. });
+        if !builder.can_feed(node) {
+            self.hash_join(node, builder, None)?;
+        } else if is_modifier || !self.try_gather(node, Top::default(), builder)? {
+            let parent = builder.operator.replace(node);
+            self.operator(node, builder)?;
+            builder.operator = parent;
+            builder.bind_as(node);
+        }
+        self.apply_ready_filters(builder)
+    }
+
+    fn join_locally(&mut self, inputs: Vec<JoinInput<'a>>, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        let mut queue = JoinQueue::new(inputs);
+        while let Some(next) = queue.take_next(&self.planning, builder)? {
+            match next {
+                NextJoin::Input(JoinInput::Quad(quad)) => self.any_quad(quad, builder)?,
+                NextJoin::Input(JoinInput::Other(node)) => self.join(node, builder)?,
+                NextJoin::Pattern(pattern) => {
+                    JoinOptimizer::new(&mut self.planning, &pattern).add_steps(builder)?;
+                    builder.bind(pattern.vars.iter());
+                    self.apply_ready_filters(builder)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_ready_filters(&mut self, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        builder.apply_pin();
+        let current = builder.operator;
+        for filter in builder.pending.take_ready(&builder.certain) {
+            // The time of a condition is its own operator's, however far down it has been pushed.
+            builder.operator = filter.operator;
+            self.exists_tests(filter.condition, builder)?;
+            builder.push_filter(filter.operator, filter.condition);
+        }
+        builder.operator = current;
+        Ok(())
+    }
 }
 
-/// A one-column `VALUES` as a set, which can narrow a basic pattern before the join with it.
-fn listed_terms(member: &Member<'_>) -> Option<(Var, Arc<IdSet>)> {
-    let Member::Other(LogicalNode { op: LogicalOp::Values(Values { vars, rows }), .. }) = member else {
-        return None;
-    };
-    let &[var] = &vars[..] else { return None };
-    let terms = || rows.iter().map(|row| row[0]);
-    let fits = terms().all(|term| term.is_in_dictionary() || term.as_local().is_some());
-    fits.then(|| (var, Arc::new(terms().collect())))
+/// An inner join of the rows of `probe` with the solutions of `node`, which `build` computes with no seeds.
+fn hash_join_with<'a>(node: &LogicalNode, build: BuildInput<'a>, probe: &PlanBuilder<'_>) -> HashJoin<'a> {
+    let shared = &node.possible & &probe.possible;
+    let keys = (&shared & &node.certain).iter().collect();
+    HashJoin {
+        build,
+        seeds: Vec::new(),
+        shared: shared.iter().collect(),
+        keys,
+        vars: node.possible.clone(),
+        minus: None,
+    }
+}
+
+/// How much of a modifier's input is wanted, if `top` of its output is. This is what makes a top-k of a sort.
+fn push_limit_down<'a>(modifier: &'a Modifier, top: Top<'a>) -> Top<'a> {
+    match modifier {
+        Modifier::Slice { offset, limit } => {
+            Top { rows: limit.map(|limit| limit.saturating_add(*offset)), distinct: None }
+        }
+        // A limit can pass through one `DISTINCT`, and then counts distinct rows.
+        Modifier::Distinct(vars) if top.distinct.is_none() => Top { distinct: Some(vars), ..top },
+        Modifier::Distinct(_) | Modifier::Order(_) | Modifier::Group(_) => Top::default(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::plan::testing::{people, steps};
+
+    #[test]
+    fn a_limit_makes_a_top_k_of_a_sort_even_through_distinct() {
+        let plan = steps(&people(), "SELECT DISTINCT ?a { ?a ?p ?o } ORDER BY ?o OFFSET 2 LIMIT 3");
+        assert_eq!(plan, ["Match ?a ?p ?o", "Top 5 by ?o", "Distinct ?a", "Slice offset 2 limit 3"]);
+    }
+
+    #[test]
+    fn minus_is_an_anti_join_only_if_every_pair_of_rows_shares_a_variable() {
+        let store = people();
+        let second =
+            |right: &str| steps(&store, &format!("SELECT * {{ ?a ?p ?o MINUS {{ {right} }} }}")).into_iter().nth(1);
+        assert_eq!(second("?a :age ?n").unwrap(), "NotExists");
+        assert_eq!(second("?b :age ?n OPTIONAL { ?b :knows ?a }").unwrap(), "HashMinus on ?a");
+        assert_eq!(second("?b :age ?n"), None);
+    }
+
+    #[test]
+    fn a_pattern_whose_meaning_outer_bindings_would_change_is_hash_joined() {
+        let plan = steps(&people(), "SELECT * { VALUES ?b { :p1 } { ?a :age ?n OPTIONAL { ?a :knows ?b } } }");
+        assert_eq!(plan[..2], ["Values ?b", "HashJoin on ?b"]);
+    }
 }

@@ -17,7 +17,7 @@ pub(crate) struct Lookup<'a> {
 
 impl<'a> Lookup<'a> {
     pub(crate) fn new(probe: &'a Probe) -> Self {
-        let cursor = probe.table.by(probe.source.side).cursor();
+        let cursor = probe.table.by(probe.access.side).cursor();
         Self { key: probe.key, cursor, scope: probe.scope.as_ref(), scratch: Vec::new() }
     }
 

@@ -12,7 +12,7 @@ use tropism_storage::{Block, Cursor, Graphs, TermId};
 use crate::algebra::{Var, VarSet};
 use crate::error::Result;
 use crate::exec::operator::Operator;
-use crate::plan::GroupRead;
+use crate::plan::PrecomputedRead;
 use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
 use crate::rows::flow::Flow;
 
@@ -56,7 +56,7 @@ pub(crate) struct DerivedScanExec<'a> {
 }
 
 struct ScanOutput<'a> {
-    read: &'a GroupRead,
+    read: &'a PrecomputedRead,
     /// Whether the key is unbound, so that every key is read and bound too.
     whole: bool,
     weighted: bool,
@@ -67,7 +67,7 @@ struct ScanOutput<'a> {
 }
 
 impl<'a> DerivedScanExec<'a> {
-    pub(crate) fn new(read: &'a GroupRead, whole: bool, weighted: bool, live: &'a VarSet) -> Self {
+    pub(crate) fn new(read: &'a PrecomputedRead, whole: bool, weighted: bool, live: &'a VarSet) -> Self {
         let output = ScanOutput {
             read,
             whole,
@@ -130,7 +130,7 @@ impl ScanOutput<'_> {
 ///
 /// ExtendedRows arrive in the order that the scan made them in, which is the column's own, so it seldom has to search.
 pub(crate) struct DerivedCellsExec<'a> {
-    read: &'a GroupRead,
+    read: &'a PrecomputedRead,
     var: Var,
     live: &'a VarSet,
     cursor: Cursor,
@@ -166,7 +166,7 @@ impl CellWindow {
 }
 
 impl<'a> DerivedCellsExec<'a> {
-    pub(crate) fn new(read: &'a GroupRead, var: Var, live: &'a VarSet) -> Self {
+    pub(crate) fn new(read: &'a PrecomputedRead, var: Var, live: &'a VarSet) -> Self {
         Self {
             read,
             var,

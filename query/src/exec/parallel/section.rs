@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::algebra::GroupBy;
 use crate::exec::aggregate::HashAggregateExec;
-use crate::plan::{HashJoin, Op, Plan, Right, Step};
+use crate::plan::{BuildInput, HashJoin, Op, Plan, Step};
 
 /// The steps before the section must be expected to give this many rows to share.
 const FEWEST_ROWS: f64 = 128.0;
@@ -23,7 +23,7 @@ fn is_row_by_row(step: &Step<'_>) -> bool {
         Op::Union(branches) => branches.iter().flat_map(|branch| &branch.steps).all(is_row_by_row),
         Op::Optional { branch, .. } | Op::Exists { branch, .. } => branch.steps.iter().all(is_row_by_row),
         // Each thread would compute the build side again, which is cheap only for `VALUES`.
-        Op::HashJoin(HashJoin { right, .. }) => matches!(right, Right::Values(_)),
+        Op::HashJoin(HashJoin { build, .. }) => matches!(build, BuildInput::Values(_)),
         Op::Service(_) | Op::Gather(_) | Op::Exchange(_) | Op::Empty(_) => false,
         Op::Fold { .. } | Op::Group(_) | Op::Order(_) | Op::Distinct(_) | Op::Slice { .. } => false,
         _ => true,

@@ -1,273 +1,165 @@
-//! Connected triple patterns with constant predicates, bound one variable at a time.
+//! The join-order optimizer for basic graph patterns: connected triple patterns with constant predicates.
 //!
-//! The patterns form a graph with a vertex per variable. The attribute indexes give each vertex a *domain*: the terms
-//! that occur at all of its pattern ends. A variable is tested against its domain as soon as it is bound, so a row
-//! that cannot satisfy the variable's other patterns goes no further, and some patterns need no other step at all.
-//! `graph` and `domain` build that picture, `order` finds the cheapest order of variables, and this module writes the
-//! steps. Where adaptation offers precomputed joins, a `chain` of them is another way through it, and the cheaper way is taken.
+//! The patterns form a query `graph` with a vertex per variable, and are joined one variable at a time, as in a
+//! worst-case optimal join. The attribute indexes give each vertex a `domain`: the terms that occur at all of its pattern
+//! ends. A variable is tested against its domain as soon as it is bound, so a row that cannot satisfy the variable's
+//! other patterns goes no further, and some patterns need no other step at all. `roles` sets aside the vertices that
+//! can wait until last, `order` finds the order of the others that has the least `cost`, and `steps` writes the plan.
+//!
+//! Where adaptation offers precomputed joins, a `chain` of them is another way through the graph, and the cheaper way
+//! is taken.
 
 mod chain;
+mod cost;
 mod domain;
 mod graph;
 mod order;
+mod roles;
+mod steps;
 
-use std::sync::Arc;
+use super::builder::PlanBuilder;
+use super::fold::can_fold;
+use super::join_order::BasicPattern;
+use super::physical::Evidence;
+use super::planning::Planning;
+use crate::algebra::QuadPattern;
+use crate::derived::{PlanPart, PrecomputedJoin, Rewrite};
+use crate::error::Result;
+use chain::{ScanChain, find_chain};
+use cost::{CostEstimate, FOLD};
+use domain::assign_domains;
+use graph::QueryGraph;
+use order::{VertexOrder, cheapest_order};
+use roles::assign_roles;
+use steps::StepWriter;
 
-use chain::Chain;
-use graph::{Graph, Role};
-use order::{Binding, FOLD, Link, Partial, ROW};
-use tropism_storage::{IdSet, Side};
-
-use super::state::State;
-use super::{Constraint, Op, Origin, Planner, Source};
-use crate::Result;
-use crate::algebra::{QuadPattern, Var};
-use crate::derived::{PlanPart, Rewrite};
-
-/// About what it costs to lay a pattern out. A chain that costs less is taken with no comparison.
+/// About what it costs to find an order. A chain that costs less is taken with no comparison.
 const PLANNING: f64 = 20_000.0;
 /// Adaptation is not told of larger patterns.
 const MOST_REPORTED: usize = 32;
 
-/// Sets that later steps will confine variables to.
-type Hints<'h> = &'h [(Var, Arc<IdSet>)];
-
 /// How to match patterns in their predicates' tables.
-enum Layout {
-    Empty(Origin),
-    Ordered { graph: Graph, bindings: Vec<Binding>, outcome: Outcome },
+enum TableJoin {
+    Empty(Evidence),
+    Ordered { graph: QueryGraph, order: VertexOrder },
 }
 
-/// What a way through some patterns costs, and the rows that it hands on after its folds.
-#[derive(Clone, Copy, Default)]
-struct Outcome {
-    cost: f64,
-    rows: f64,
-}
-
-impl Layout {
-    fn outcome(&self) -> Outcome {
-        if let Self::Ordered { outcome, .. } = self { *outcome } else { Outcome::default() }
+impl TableJoin {
+    fn estimate(&self) -> CostEstimate {
+        match self {
+            Self::Empty(_) => CostEstimate::default(),
+            Self::Ordered { order, .. } => order.estimate,
+        }
     }
 }
 
-impl Graph {
-    fn given(&self) -> Vec<bool> {
-        self.vertices.iter().map(|vertex| vertex.role == Role::Bound).collect()
-    }
-
-    /// The patterns that lead to the vertices outside the core. They drop few rows or none, so counting, which adds
-    /// none, goes first, and the widest expansion last.
-    fn fringe(&self) -> Vec<(usize, Link, f64)> {
-        let is_inner = |vertex: usize| matches!(self.vertices[vertex].role, Role::Bound | Role::Core);
-        let growth =
-            |vertex: usize, link| if self.vertices[vertex].role == Role::Lonely { 0.0 } else { self.fanout(link) };
-        let mut fringe: Vec<(usize, Link, f64)> = (0..self.vertices.len())
-            .filter(|vertex| !is_inner(*vertex))
-            .flat_map(|vertex| self.links(vertex, is_inner).map(move |link| (vertex, link, growth(vertex, link))))
-            .collect();
-        fringe.sort_by(|a, b| a.2.total_cmp(&b.2));
-        fringe
-    }
+/// Plans one basic graph pattern.
+pub(super) struct JoinOptimizer<'o, 'a> {
+    planning: &'o mut Planning<'a>,
+    pattern: &'o BasicPattern,
 }
 
-impl<'a> Planner<'a> {
-    pub(super) fn basic_pattern(
-        &mut self,
-        quads: &[QuadPattern],
-        hints: Hints<'_>,
-        state: &mut State<'a>,
-    ) -> Result<()> {
-        let Some(graph) = self.graph_of(quads, state)? else {
-            return self.add_layout(Layout::Empty(Origin::Query), state);
+impl<'o, 'a> JoinOptimizer<'o, 'a> {
+    pub(super) fn new(planning: &'o mut Planning<'a>, pattern: &'o BasicPattern) -> Self {
+        Self { planning, pattern }
+    }
+
+    /// Adds the steps that join the rows so far with the pattern's solutions.
+    pub(super) fn add_steps(mut self, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        let Some(graph) = QueryGraph::of(&self.pattern.quads, self.planning, builder)? else {
+            self.write(TableJoin::Empty(Evidence::Query), builder);
+            return Ok(());
         };
-        let tables = self.context.options.derived.as_deref().filter(|_| (2..=MOST_REPORTED).contains(&quads.len()));
+        let precomputed = self.precomputed_joins(&graph);
+        let folds = builder.feeds_aggregation && can_fold(&builder.plan);
+        // No fold has merged any of the input's rows.
+        let unfolded = folds.then_some(1.0);
+        let Some(chain) = find_chain(&graph, builder.rows, unfolded, precomputed)? else {
+            let join = self.table_join(graph, builder, unfolded)?;
+            self.write(join, builder);
+            return Ok(());
+        };
+
+        let rest = self.table_join_after(&chain, &graph, builder)?;
+        // Two ways hand on as many rows, unless one folds more of them.
+        let total = |CostEstimate { cost, rows }| cost + if folds { rows * FOLD } else { 0.0 };
+        let chain_cost = total(chain.followed_by(rest.as_ref().map(TableJoin::estimate)));
+        let is_unbeatable = chain.is_reduced && rest.is_none() && self.pattern.hints.is_empty();
+        if chain_cost > PLANNING && !is_unbeatable && !self.is_chain_forced() {
+            let join = self.table_join(graph, builder, unfolded)?;
+            if total(join.estimate()) < chain_cost {
+                self.write(join, builder);
+                return Ok(());
+            }
+        }
+
+        self.writer(builder).chain(chain.steps);
+        if let Some(rest) = rest {
+            self.write(rest, builder);
+        }
+        self.writer(builder).end_of_chain(chain.last_steps);
+        Ok(())
+    }
+
+    /// Asks adaptation what it has stored of the join, and puts the join in the query's report.
+    fn precomputed_joins(&mut self, graph: &QueryGraph) -> Vec<PrecomputedJoin> {
         let mut precomputed = Vec::new();
-        if let Some(rewriter) = tables {
+        if self.planning.is_adapting() && (2..=MOST_REPORTED).contains(&graph.edges.len()) {
             let join = graph.join_graph();
-            for rewrite in rewriter.rewrites(self.context.snapshot, PlanPart::Join(&join)) {
+            for rewrite in self.planning.rewrites(PlanPart::Join(&join)) {
                 if let Rewrite::Precomputed(stored) = rewrite {
                     precomputed.push(stored);
                 }
             }
-            self.report.patterns.push(join.pattern);
+            self.planning.report.patterns.push(join.pattern);
         }
-        let folds = state.is_summed_up && state.plan.can_fold();
-        let Some(chain) = graph.chain(state.rows, folds, precomputed)? else {
-            let layout = self.lay_out(graph, hints, state, folds.then_some(1.0))?;
-            return self.add_layout(layout, state);
-        };
-        let rest = self.lay_out_rest(quads, &graph, &chain, hints, state)?;
-        // Two ways hand on as many rows, unless one folds more of them.
-        let total = |Outcome { cost, rows }| cost + if folds { rows * FOLD } else { 0.0 };
-        let cost = total(chain.followed_by(rest.as_ref().map(Layout::outcome)));
-        let is_unbeatable = chain.is_reduced && rest.is_none() && hints.is_empty();
-        if cost > PLANNING && !is_unbeatable && !tables.is_some_and(|tables| tables.is_forced()) {
-            let layout = self.lay_out(graph, hints, state, folds.then_some(1.0))?;
-            if total(layout.outcome()) < cost {
-                return self.add_layout(layout, state);
-            }
-        }
-        for (op, rows) in chain.steps {
-            state.rows = rows;
-            self.add_binding(op, state)?;
-        }
-        rest.into_iter().try_for_each(|rest| self.add_layout(rest, state))?;
-        let before = state.rows;
-        chain.last_steps.into_iter().try_for_each(|(op, growth)| {
-            state.rows = before * growth;
-            self.add_binding(op, state)
-        })
+        precomputed
     }
 
-    /// If the plan folds, `unfolded` is the share of the state's rows that it has left so far.
-    fn lay_out(&self, mut graph: Graph, hints: Hints<'_>, state: &State<'a>, unfolded: Option<f64>) -> Result<Layout> {
-        if let Some(proof) = self.confine(&mut graph, hints, state.as_set)? {
-            return Ok(Layout::Empty(proof));
-        }
-        let start = Partial { rows: state.rows, unfolded: unfolded.unwrap_or(1.0), ..Partial::default() };
-        let Partial { bindings, rows, unfolded, mut cost } = graph.order(start, unfolded.is_some(), self.context)?;
-        let mut rows = bindings.last().map_or(rows, |binding| binding.rows) * unfolded;
-        for (_, link, growth) in graph.fringe() {
-            cost += rows * (graph.probe_cost(link) + growth * ROW);
-            rows *= growth.max(1.0);
-        }
-        Ok(Layout::Ordered { graph, bindings, outcome: Outcome { cost, rows } })
+    fn is_chain_forced(&self) -> bool {
+        self.planning.context.options.derived.as_ref().is_some_and(|rewriter| rewriter.is_forced())
     }
 
-    /// The patterns that a chain leaves, if it leaves any.
-    fn lay_out_rest(
+    /// If the plan folds, `unfolded` is the share of the input's rows that folds have left so far.
+    fn table_join(&self, mut graph: QueryGraph, input: &PlanBuilder<'a>, unfolded: Option<f64>) -> Result<TableJoin> {
+        if let Some(evidence) = assign_domains(&mut graph, &self.pattern.hints, self.planning)? {
+            return Ok(TableJoin::Empty(evidence));
+        }
+        assign_roles(&mut graph, &self.planning.variables, input.as_set);
+        let order = cheapest_order(&graph, input.rows, unfolded, self.planning.context)?;
+        Ok(TableJoin::Ordered { graph, order })
+    }
+
+    /// For the patterns that a chain leaves, if it leaves any.
+    fn table_join_after(
         &self,
-        quads: &[QuadPattern],
-        graph: &Graph,
-        chain: &Chain<'a>,
-        hints: Hints<'_>,
-        state: &State<'a>,
-    ) -> Result<Option<Layout>> {
-        let rest: Vec<QuadPattern> =
-            quads.iter().zip(&chain.done).filter(|(_, done)| !**done).map(|(quad, _)| *quad).collect();
+        chain: &ScanChain<'a>,
+        graph: &QueryGraph,
+        input: &PlanBuilder<'a>,
+    ) -> Result<Option<TableJoin>> {
+        let quads = self.pattern.quads.iter().zip(&chain.done);
+        let rest: Vec<QuadPattern> = quads.filter(|(_, is_done)| !**is_done).map(|(quad, _)| *quad).collect();
         if rest.is_empty() {
             return Ok(None);
         }
-        let mut after = state.branch();
-        after.rows = chain.rows;
-        after.pending = state.pending.clone();
-        after.bind(graph.vertices.iter().zip(&chain.bound).filter(|(_, bound)| **bound).map(|(vertex, _)| vertex.var));
-        self.graph_of(&rest, &after)?
-            .map_or(Ok(Layout::Empty(Origin::Query)), |graph| self.lay_out(graph, hints, &after, chain.unfolded))
-            .map(Some)
+        // The chain may yet lose the comparison, so its rows are described on a copy of the builder.
+        let mut after = PlanBuilder { rows: chain.rows, pending: input.pending.clone(), ..input.branch() };
+        let vertices = graph.vertices.iter().zip(&chain.bound);
+        after.bind(vertices.filter(|(_, is_bound)| **is_bound).map(|(vertex, _)| vertex.var));
+        Ok(Some(match QueryGraph::of(&rest, self.planning, &after)? {
+            Some(graph) => self.table_join(graph, &after, chain.unfolded)?,
+            None => TableJoin::Empty(Evidence::Query),
+        }))
     }
 
-    fn add_layout(&mut self, layout: Layout, state: &mut State<'a>) -> Result<()> {
-        let (graph, bindings) = match layout {
-            Layout::Ordered { graph, bindings, .. } => (graph, bindings),
-            Layout::Empty(proof) => {
-                state.rows = 0.0;
-                self.add(Op::Empty(proof), state);
-                return Ok(());
-            }
-        };
-        let mut bound = graph.given();
-        for (index, vertex) in graph.vertices.iter().enumerate().filter(|(index, _)| bound[*index]) {
-            let sets = graph.filters(index, &[]);
-            if !sets.is_empty() {
-                self.add(Op::Member { var: vertex.var, sets }, state);
-            }
-        }
-        for (index, edge) in graph.edges.iter().enumerate() {
-            if !edge.absorbed && edge.vertices.iter().all(|vertex| vertex.is_none_or(|vertex| bound[vertex])) {
-                // A key that stays the same for many rows keeps its block in the processor's cache.
-                let is_object_steadier = edge.ends[1].var().is_some() && edge.ends[0].var() == state.latest;
-                let from = if is_object_steadier { Side::Object } else { Side::Subject };
-                let probe = graph.probe(Link { edge: index, from });
-                let value = edge.ends[from.other() as usize];
-                self.add(Op::Check { probe, value }, state);
-            }
-        }
-        let (mut counts, leaves): (Vec<_>, Vec<_>) =
-            graph.fringe().into_iter().partition(|(vertex, ..)| graph.vertices[*vertex].role == Role::Lonely);
-        for at in 0..=bindings.len() {
-            // A pattern is counted where the rows are fewest.
-            if bindings[at..].iter().all(|later| later.rows > state.rows) {
-                let from = |link: &Link| graph.edges[link.edge].vertices[link.from as usize];
-                for (_, link, _) in counts.extract_if(.., |(_, link, _)| from(link).is_none_or(|from| bound[from])) {
-                    self.add(Op::Count(graph.probe(link)), state);
-                }
-            }
-            bindings.get(at).map_or(Ok(()), |binding| self.bind_vertex(&graph, *binding, &mut bound, state))?;
-        }
-        for (vertex, link, _) in leaves {
-            let rows = state.rows * graph.fanout(link);
-            self.bind_vertex(&graph, Binding { vertex, seed: false, rows }, &mut bound, state)?;
-        }
-        Ok(())
+    fn writer<'w>(&'w mut self, builder: &'w mut PlanBuilder<'a>) -> StepWriter<'w, 'a> {
+        StepWriter { builder, used: &mut self.planning.report.used }
     }
 
-    fn bind_vertex(
-        &mut self,
-        graph: &Graph,
-        binding: Binding,
-        bound: &mut [bool],
-        state: &mut State<'a>,
-    ) -> Result<()> {
-        let vertex = &graph.vertices[binding.vertex];
-        let mut links: Vec<Link> = graph.links(binding.vertex, |other| bound[other]).collect();
-        links.sort_by(|a, b| graph.fanout(*a).total_cmp(&graph.fanout(*b)));
-        if binding.seed {
-            state.rows *= vertex.size;
-            self.add(
-                Op::Seed { var: vertex.var, sets: vertex.domain.iter().map(|set| set.constraint.clone()).collect() },
-                state,
-            );
-            for link in links {
-                state.rows = binding.rows;
-                self.add(
-                    Op::Check {
-                        probe: graph.probe(link),
-                        value: graph.edges[link.edge].ends[link.from.other() as usize],
-                    },
-                    state,
-                );
-            }
-        } else {
-            state.rows = binding.rows;
-            let probes = links.iter().map(|link| graph.probe(*link)).collect();
-            self.add(Op::Expand { var: vertex.var, probes, sets: graph.filters(binding.vertex, &links) }, state);
+    fn write(&mut self, join: TableJoin, builder: &mut PlanBuilder<'a>) {
+        match join {
+            TableJoin::Empty(evidence) => self.writer(builder).empty(evidence),
+            TableJoin::Ordered { graph, order } => self.writer(builder).table_join(&graph, &order.bindings),
         }
-        bound[binding.vertex] = true;
-        state.bind([vertex.var]);
-        self.apply_ready(state, false)
-    }
-
-    /// Adds a step of a chain, and the filters that were waiting for its variables.
-    fn add_binding(&mut self, op: Op<'a>, state: &mut State<'a>) -> Result<()> {
-        match &op {
-            Op::Scan { read, .. } => state.bind(read.key.var().into_iter().chain([read.centre])),
-            Op::Cells { var, .. } | Op::Expand { var, .. } => state.bind([*var]),
-            _ => {}
-        }
-        self.add(op, state);
-        self.apply_ready(state, false)
-    }
-
-    /// Adds a step, and reports the derived tables that it reads.
-    fn add(&mut self, op: Op<'a>, state: &mut State<'a>) {
-        let of_source = |source: &Source| source.derived.as_ref().map(|table| table.id);
-        let of_origin = |origin: &Origin| if let Origin::Table(source) = origin { of_source(source) } else { None };
-        let of_set = |set: &Constraint| of_origin(&set.origin);
-        let used = &mut self.report.used;
-        match &op {
-            Op::Empty(proof) => used.extend(of_origin(proof)),
-            Op::Seed { sets, .. } | Op::Member { sets, .. } => used.extend(sets.iter().filter_map(of_set)),
-            Op::Expand { probes, sets, .. } => {
-                used.extend(
-                    probes.iter().filter_map(|probe| of_source(&probe.source)).chain(sets.iter().filter_map(of_set)),
-                );
-            }
-            Op::Check { probe, .. } | Op::Count(probe) => used.extend(of_source(&probe.source)),
-            Op::Scan { read, .. } => used.push(read.table.id),
-            _ => {}
-        }
-        state.push(op);
     }
 }

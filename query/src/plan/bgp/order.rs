@@ -1,184 +1,240 @@
-//! The cost model, and the search for the cheapest order of variables.
+//! The search for the cheapest order of variables: dynamic programming over subsets, with a beam of bounded width.
 //!
 //! With every variable confined to its domain and every pattern applied once both its ends are bound, the number of
 //! rows depends only on *which* variables are bound: the product of their domains' sizes and of the densities of the
 //! patterns among them. So the search keeps the cheapest way to each set of variables, one size after another.
-//! The unit of cost is about a nanosecond.
 
 use foldhash::HashMap;
-use tropism_storage::Side;
 
-use super::graph::{Graph, Role};
-use crate::Result;
+use super::cost::{CostEstimate, EXPRESSION, INTERSECT, ROW, TEST, VALUE, expected_fold};
+use super::graph::{FringeEdge, QueryGraph, VertexRole};
 use crate::context::Context;
 use crate::derived::Incidence;
-use crate::plan::fold::MOST_KEPT;
-use crate::plan::planner::FILTER_SELECTIVITY;
-use crate::plan::{Constraint, Probe};
+use crate::error::Result;
+use crate::plan::builder::FILTER_SELECTIVITY;
 
 /// The search tries about this many steps. That is exhaustive up to nine variables, and greedy beyond fifty.
 const EFFORT: usize = 5000;
 
-/// Copying a row into the next batch.
-pub(super) const ROW: f64 = 3.0;
-/// Reading one value of a key, and testing one id against one set.
-pub(super) const VALUE: f64 = 1.0;
-const TEST: f64 = 1.0;
-/// Intersecting bitmaps, per member of the smallest and per bitmap.
-const INTERSECT: f64 = 0.3;
-const EXPRESSION: f64 = 40.0;
-/// Finding a row among those that are being folded or grouped.
-pub(super) const FOLD: f64 = 10.0;
-
-/// A pattern as a way from the term on one side to those on the other.
+/// The turn of one vertex.
 #[derive(Clone, Copy)]
-pub(super) struct Link {
-    pub edge: usize,
-    pub from: Side,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Binding {
+pub(super) struct VertexBinding {
     pub vertex: usize,
-    /// Whether the terms come from the domain, and not from the links.
-    pub seed: bool,
+    /// Whether its terms come from its domain, and not from its edges.
+    pub is_seed: bool,
     /// The rows after it, before any filter on it.
     pub rows: f64,
 }
 
-/// The share of `rows` that is left once they are folded into `room`, and the cost of that, if it pays. Earlier folds
-/// have left the share `unfolded`.
-pub(super) fn fold(rows: f64, unfolded: f64, room: f64) -> Option<(f64, f64)> {
-    let made = rows * unfolded;
-    (room <= made * MOST_KEPT).then(|| (room / rows, made * FOLD))
+/// The core vertices in the order to bind them.
+pub(super) struct VertexOrder {
+    pub bindings: Vec<VertexBinding>,
+    /// For the whole graph, with its fringe.
+    pub estimate: CostEstimate,
 }
 
-/// An order of some vertices.
-#[derive(Clone, Default)]
-pub(super) struct Partial {
-    pub bindings: Vec<Binding>,
-    pub rows: f64,
+/// The cheapest known order of some vertices.
+#[derive(Default)]
+struct OrderPrefix {
+    bindings: Vec<VertexBinding>,
+    rows: f64,
     /// The share of those rows that folds leave.
-    pub unfolded: f64,
-    pub cost: f64,
+    unfolded: f64,
+    cost: f64,
 }
 
-impl Graph {
-    /// The patterns still to be applied that lead to `vertex` from a constant or a bound vertex.
-    pub(super) fn links(&self, vertex: usize, is_bound: impl Fn(usize) -> bool) -> impl Iterator<Item = Link> {
-        let links =
-            self.vertices[vertex].places.iter().map(|&Incidence { edge, side }| Link { edge, from: side.other() });
-        links.filter(move |link| {
-            let edge = &self.edges[link.edge];
-            !edge.absorbed && edge.vertices[link.from as usize].is_none_or(&is_bound)
-        })
+/// A set of vertices in the beam.
+struct BoundSet {
+    /// By vertex, whether it is in the set.
+    bound: Vec<bool>,
+    prefix: OrderPrefix,
+}
+
+/// A way to bind one vertex, and what that costs.
+struct PricedBinding {
+    binding: VertexBinding,
+    cost: f64,
+}
+
+/// A set of the beam with one more vertex.
+struct Successor {
+    /// The index of the set.
+    parent: usize,
+    binding: VertexBinding,
+    /// From the start of the order.
+    cost: f64,
+}
+
+/// The order for an input of `rows` rows. If the plan folds, `unfolded` is the share of them that folds have left.
+pub(super) fn cheapest_order(
+    graph: &QueryGraph,
+    rows: f64,
+    unfolded: Option<f64>,
+    context: &Context<'_>,
+) -> Result<VertexOrder> {
+    let search = OrderSearch::new(graph, unfolded.is_some());
+    let start = OrderPrefix { rows, unfolded: unfolded.unwrap_or(1.0), ..OrderPrefix::default() };
+    let mut beam = vec![BoundSet { bound: graph.given(), prefix: start }];
+    for _ in &search.core {
+        context.check()?;
+        beam = search.advance(&beam);
+    }
+    let OrderPrefix { bindings, rows, unfolded, mut cost } =
+        beam.into_iter().next().map(|cheapest| cheapest.prefix).unwrap_or_default();
+
+    // The fringe follows in an order of its own.
+    let mut rows = bindings.last().map_or(rows, |binding| binding.rows) * unfolded;
+    for FringeEdge { traversal, growth, .. } in graph.fringe() {
+        cost += rows * (graph.probe_cost(traversal) + growth * ROW);
+        rows *= growth.max(1.0);
+    }
+    Ok(VertexOrder { bindings, estimate: CostEstimate { cost, rows } })
+}
+
+struct OrderSearch<'g> {
+    graph: &'g QueryGraph,
+    /// The vertices to order.
+    core: Vec<usize>,
+    /// The most sets of one size that are kept.
+    width: usize,
+    /// Whether the plan folds, so that it pays to be done with a vertex soon.
+    folds: bool,
+}
+
+impl<'g> OrderSearch<'g> {
+    fn new(graph: &'g QueryGraph, folds: bool) -> Self {
+        let is_core = |vertex: &usize| graph.vertices[*vertex].role == VertexRole::Core;
+        let core: Vec<usize> = (0..graph.vertices.len()).filter(is_core).collect();
+        // There is a round for each vertex, and on average it tries half of them after each set.
+        let width = (2 * EFFORT / core.len().pow(2).max(1)).max(1);
+        Self { graph, core, width, folds }
     }
 
-    pub(super) fn fanout(&self, link: Link) -> f64 {
-        self.edges[link.edge].fanouts[link.from as usize]
+    /// The cheapest sets that have one vertex more than those of `beam`, the cheapest first.
+    fn advance(&self, beam: &[BoundSet]) -> Vec<BoundSet> {
+        let mut successors = Vec::new();
+        for (parent, BoundSet { bound, prefix }) in beam.iter().enumerate() {
+            for &vertex in self.core.iter().filter(|vertex| !bound[**vertex]) {
+                if let Some(PricedBinding { binding, cost }) = self.bind(vertex, prefix.rows, bound) {
+                    successors.push(Successor { parent, binding, cost: prefix.cost + cost * prefix.unfolded });
+                }
+            }
+        }
+        // In this order, the first way to reach a set is the cheapest.
+        successors.sort_by(|a, b| a.cost.total_cmp(&b.cost));
+        let mut cheapest = HashMap::<Vec<bool>, OrderPrefix>::default();
+        for successor in successors {
+            let parent = &beam[successor.parent];
+            let mut bound = parent.bound.clone();
+            bound[successor.binding.vertex] = true;
+            cheapest.entry(bound).or_insert_with_key(|bound| self.extend(&parent.prefix, &successor, bound));
+            if cheapest.len() == self.width {
+                break;
+            }
+        }
+        let mut beam = Vec::from_iter(cheapest.into_iter().map(|(bound, prefix)| BoundSet { bound, prefix }));
+        // Ties are broken by the sets themselves, so that the plan does not depend on the hash table's order.
+        beam.sort_by(|a, b| a.prefix.cost.total_cmp(&b.prefix.cost).then_with(|| b.bound.cmp(&a.bound)));
+        beam
     }
 
-    pub(super) fn probe(&self, Link { edge, from }: Link) -> Probe {
-        let edge = &self.edges[edge];
-        Probe {
-            table: edge.table.clone(),
-            key: edge.ends[from as usize],
-            scope: edge.scope.clone(),
-            source: edge.source(from),
+    /// `prefix` with one more binding, and the filter and the fold that may follow it. Then the set is `bound`.
+    fn extend(
+        &self,
+        prefix: &OrderPrefix,
+        &Successor { binding, cost, .. }: &Successor,
+        bound: &[bool],
+    ) -> OrderPrefix {
+        let kept = if self.graph.vertices[binding.vertex].is_filtered { FILTER_SELECTIVITY } else { 1.0 };
+        let rows = binding.rows * kept;
+        let bindings = [&prefix.bindings[..], &[binding]].concat();
+        let distinct = if self.folds { self.distinct_rows(bound) } else { f64::INFINITY };
+        match expected_fold(rows, prefix.unfolded, distinct) {
+            Some(fold) => OrderPrefix { bindings, rows, unfolded: fold.unfolded, cost: cost + fold.cost },
+            None => OrderPrefix { bindings, rows, unfolded: prefix.unfolded, cost },
         }
     }
 
-    /// The sets to test a vertex against, when its terms come from `links`.
-    pub(super) fn filters(&self, vertex: usize, links: &[Link]) -> Vec<Constraint> {
-        let is_followed = |place: &Incidence| links.iter().any(|link| link.edge == place.edge);
-        let sets = self.vertices[vertex].domain.iter();
-        let useful = sets.filter(|set| set.is_more || !set.covers.iter().all(is_followed));
-        useful.map(|set| set.constraint.clone()).collect()
-    }
-
-    /// A lookup misses the processor's caches more often in a larger table.
-    pub(super) fn probe_cost(&self, link: Link) -> f64 {
-        8.0 + 2.0 * (self.edges[link.edge].table.by(link.from).blocks() as f64).log2().max(0.0)
-    }
-
-    /// The cheaper way to bind `vertex` after `rows` rows, and its cost.
-    fn bind(&self, index: usize, rows: f64, bound: &[bool]) -> Option<(Binding, f64)> {
-        let vertex = &self.vertices[index];
+    /// The cheaper way to bind a vertex after `rows` rows, if it has a domain or an edge from something bound.
+    fn bind(&self, index: usize, rows: f64, bound: &[bool]) -> Option<PricedBinding> {
+        let graph = self.graph;
+        let vertex = &graph.vertices[index];
         let mut after = rows * vertex.size;
         let mut probes = 0.0;
         let mut narrowest = f64::INFINITY;
-        let mut links = 0.0;
-        for link in self.links(index, |other| bound[other]) {
-            let terms = self.edges[link.edge].table.distinct(link.from.other()) as f64;
-            let from_constant = self.edges[link.edge].vertices[link.from as usize].is_none();
+        let mut edges = 0.0;
+        for traversal in graph.traversals_to(index, |other| bound[other]) {
             // A constant's values have already narrowed the domain.
-            after *= if from_constant { 1.0 } else { (self.fanout(link) / terms).min(1.0) };
-            probes += self.probe_cost(link);
-            narrowest = narrowest.min(self.fanout(link));
-            links += 1.0;
+            if graph.start_of(traversal).is_some() {
+                let terms = graph.edges[traversal.edge].table.distinct(traversal.from.other()) as f64;
+                after *= (graph.fanout(traversal) / terms).min(1.0);
+            }
+            probes += graph.probe_cost(traversal);
+            narrowest = narrowest.min(graph.fanout(traversal));
+            edges += 1.0;
         }
         // An estimate below one row must not make what follows look free.
         let before = rows.max(1.0);
         let sets = vertex.domain.len() as f64;
-        let seed = vertex.domain.first().map(|smallest| {
+        // A seed intersects the domain once, pairs each row with each term, and checks the edges for each pair.
+        let seeding = vertex.domain.first().map(|smallest| {
             smallest.constraint.set.len() as f64 * INTERSECT * (sets - 1.0) + before * vertex.size * (ROW + probes)
         });
-        let expand =
-            (links > 0.0).then(|| before * (probes + narrowest * (links * VALUE + (sets - links).max(0.0) * TEST)));
-        let (seed, cost) = match (seed, expand) {
-            (Some(seed), Some(expand)) => (seed < expand, seed.min(expand)),
-            _ => (seed.is_some(), seed.or(expand)?),
+        // An expansion probes the edges for each row, and tests the values of the narrowest against the rest.
+        let expanding =
+            (edges > 0.0).then(|| before * (probes + narrowest * (edges * VALUE + (sets - edges).max(0.0) * TEST)));
+        let (is_seed, cost) = match (seeding, expanding) {
+            (Some(seeding), Some(expanding)) => (seeding < expanding, seeding.min(expanding)),
+            (Some(seeding), None) => (true, seeding),
+            (None, Some(expanding)) => (false, expanding),
+            (None, None) => return None,
         };
-        let per_row = if vertex.filtered { ROW + EXPRESSION } else { ROW };
-        Some((Binding { vertex: index, seed, rows: after }, cost + after * per_row))
+        let per_row = if vertex.is_filtered { ROW + EXPRESSION } else { ROW };
+        Some(PricedBinding {
+            binding: VertexBinding { vertex: index, is_seed, rows: after },
+            cost: cost + after * per_row,
+        })
     }
 
     /// How many rows can differ in the bound vertices that something still needs.
-    fn room(&self, bound: &[bool]) -> f64 {
-        let is_open = |vertex: usize| !bound[vertex] && matches!(self.vertices[vertex].role, Role::Core | Role::Leaf);
-        let leads_on = |place: &Incidence| self.edges[place.edge].vertices.into_iter().flatten().any(is_open);
-        let vertices = self.vertices.iter().zip(bound).filter(|(_, bound)| **bound).map(|(vertex, _)| vertex);
-        let needed = vertices.filter(|vertex| !vertex.private || vertex.places.iter().any(leads_on));
+    fn distinct_rows(&self, bound: &[bool]) -> f64 {
+        let QueryGraph { edges, vertices } = self.graph;
+        let is_to_come =
+            |vertex: usize| !bound[vertex] && matches!(vertices[vertex].role, VertexRole::Core | VertexRole::Leaf);
+        let leads_on = |incidence: &Incidence| edges[incidence.edge].vertices.into_iter().flatten().any(is_to_come);
+        let bound_vertices = vertices.iter().zip(bound).filter(|(_, is_bound)| **is_bound).map(|(vertex, _)| vertex);
+        let needed = bound_vertices.filter(|vertex| !vertex.is_private || vertex.incidences.iter().any(leads_on));
         needed.map(|vertex| vertex.size.max(1.0)).product()
     }
+}
 
-    /// The core vertices in the order to bind them after `start`. If the plan `folds`, it pays to be done with a vertex soon.
-    pub(super) fn order(&self, start: Partial, folds: bool, context: &Context<'_>) -> Result<Partial> {
-        let core: Vec<usize> =
-            (0..self.vertices.len()).filter(|vertex| self.vertices[*vertex].role == Role::Core).collect();
-        let width = (2 * EFFORT / core.len().pow(2).max(1)).max(1);
-        let mut level = vec![(self.given(), start)];
-        for _ in &core {
-            context.check()?;
-            let mut steps: Vec<(usize, Binding, f64)> = Vec::new();
-            for (parent, (bound, partial)) in level.iter().enumerate() {
-                let options = core
-                    .iter()
-                    .filter(|vertex| !bound[**vertex])
-                    .filter_map(|vertex| self.bind(*vertex, partial.rows, bound));
-                steps.extend(options.map(|(binding, cost)| (parent, binding, partial.cost + cost * partial.unfolded)));
-            }
-            steps.sort_by(|a, b| a.2.total_cmp(&b.2));
-            let mut seen = HashMap::default();
-            for (parent, binding, cost) in steps {
-                let mut bound = level[parent].0.clone();
-                let partial = &level[parent].1;
-                bound[binding.vertex] = true;
-                seen.entry(bound).or_insert_with_key(|bound: &Vec<bool>| {
-                    let kept = if self.vertices[binding.vertex].filtered { FILTER_SELECTIVITY } else { 1.0 };
-                    let rows = binding.rows * kept;
-                    let room = if folds { self.room(bound) } else { f64::INFINITY };
-                    let (unfolded, folding) = fold(rows, partial.unfolded, room).unwrap_or((partial.unfolded, 0.0));
-                    let bindings = [&partial.bindings[..], &[binding]].concat();
-                    Partial { bindings, rows, unfolded, cost: cost + folding }
-                });
-                if seen.len() == width {
-                    break;
-                }
-            }
-            level = seen.into_iter().collect();
-            level.sort_by(|a, b| a.1.cost.total_cmp(&b.1.cost).then_with(|| b.0.cmp(&a.0)));
+#[cfg(test)]
+mod tests {
+    use crate::plan::testing::{people, steps};
+
+    #[test]
+    fn a_chain_is_joined_from_its_narrowest_end_in_whatever_order_it_is_written() {
+        let store = people();
+        let mut patterns = ["?a :knows ?b", "?b :knows ?c", "?c :wrote :book0"];
+        for _ in 0..patterns.len() {
+            patterns.rotate_left(1);
+            let plan = steps(&store, &format!("SELECT * {{ {} }}", patterns.join(" . ")));
+            assert_eq!(plan, ["Seed ?c", "Expand ?b", "Expand ?a"], "{patterns:?}");
         }
-        Ok(level.into_iter().next().map(|(_, partial)| partial).unwrap_or_default())
+    }
+
+    #[test]
+    fn a_cycle_is_closed_by_intersecting_two_edges() {
+        let plan = steps(&people(), "SELECT * { ?a :wrote [] ; :knows ?b . ?b :knows ?c . ?c :knows ?a }");
+        assert_eq!(plan.len(), 3, "{plan:?}");
+        assert!(plan[0] == "Seed ?a" && plan[2].starts_with("Intersect"), "{plan:?}");
+    }
+
+    #[test]
+    fn a_pattern_too_large_for_an_exhaustive_search_still_needs_no_cross_product() {
+        let chain = String::from_iter((0..80).map(|hop| format!("?v{hop} :knows ?v{} . ", hop + 1)));
+        let plan = steps(&people(), &format!("SELECT * {{ {chain} ?v40 :wrote :book0 }}"));
+        assert_eq!(plan[0], "Seed ?v40");
+        assert_eq!(plan.iter().filter(|step| step.starts_with("Expand")).count(), 80);
     }
 }

@@ -22,7 +22,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use foldhash::HashMap;
 use tropism_storage::TermId;
 
-use super::{Plan, Step};
+use super::physical::{Plan, Step};
 use crate::algebra::{
     AggregateKind, ConstructedTerm, Expr, Expression, GroupBy, LogicalNode, LogicalOp, Modifier, Path, QuadPattern,
     Var, VarOrTerm,

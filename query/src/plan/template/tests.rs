@@ -129,6 +129,18 @@ fn only_a_query_that_is_run_with_adaptation_on_has_a_template() {
     assert_eq!(query.plan(&store.snapshot, &store.options).unwrap().template, None);
 }
 
+#[test]
+fn a_query_that_has_run_has_time_in_each_subtree_and_no_less_in_its_parent() {
+    let store = adapting(store_of(DATA));
+    let query = "SELECT ?a (COUNT(*) AS ?n) { ?a :p ?b OPTIONAL { ?b :p+ ?c } FILTER EXISTS { ?a :q [] } } GROUP BY ?a";
+    let subtrees = template(&store, query).subtrees;
+    assert_eq!(subtrees.len(), 8);
+    for subtree in &subtrees {
+        assert!(subtree.seconds > 0.0, "{subtree:?}");
+        assert!(subtree.parent.is_none_or(|parent| subtrees[parent].seconds >= subtree.seconds), "{subtree:?}");
+    }
+}
+
 /// Gives each filter ten seconds of its own, a path a hundred and any other step one. Returns the plan's time.
 fn set_times(plan: &Plan<'_>) -> u64 {
     let mut total = 0;
