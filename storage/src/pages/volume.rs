@@ -74,9 +74,22 @@ impl Volume {
             if db.is_none() {
                 // sled would make a new database in the place of a missing one.
                 self.path.join("db").metadata()?;
+                self.remove_unfinished_snapshots()?;
                 *db = Some(self.open_db()?);
             }
         }
+    }
+
+    /// sled sometimes writes its table of contents anew as it opens. If a crash leaves half of one, it takes that for
+    /// the latest and refuses the whole database, although the one before is still there.
+    fn remove_unfinished_snapshots(&self) -> io::Result<()> {
+        for entry in fs::read_dir(&self.path)? {
+            let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == "generating") {
+                fs::remove_file(path)?;
+            }
+        }
+        Ok(())
     }
 
     /// sled writes as it opens, so that is best done before the disk can fill up.

@@ -65,3 +65,17 @@ fn a_flipped_or_cut_file_gives_the_right_answer_or_an_error_that_verify_finds_to
     // Neither outcome is proved by stores that do not even open.
     assert!(failed >= 5 && right >= 5, "{failed} failed, and {right} were right");
 }
+
+#[test]
+fn a_crash_while_sled_writes_the_snapshot_of_a_volume_loses_nothing() {
+    let fixture = Fixture::of(":a :b :c .");
+    let volumes = fixture.volumes();
+    assert!(!volumes.is_empty());
+    let fixture = fixture.reopen_after(|| {
+        for volume in volumes.iter().filter(|volume| volume.exists()) {
+            std::fs::write(volume.with_file_name("snap.00000000FFFFFFFF.generating"), b"half").unwrap();
+        }
+    });
+    assert_eq!(fixture.rows("SELECT ?o { :a :b ?o }"), [":c"]);
+    assert_eq!(fixture.store.verify(&|| false).problems, [""; 0]);
+}

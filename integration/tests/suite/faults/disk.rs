@@ -103,6 +103,22 @@ impl DiskModel {
         }
     }
 
+    /// As it opens a volume, sled may write a new snapshot. It fsyncs that and its `db` file before it gives the
+    /// snapshot its final name, and no watcher is told.
+    fn see_fsyncs_of_sled(&mut self, listing: &FolderListing) {
+        for (path, inode) in listing {
+            let name = path.file_name().unwrap().to_string_lossy();
+            if let Some(inode) = inode
+                && name.starts_with("snap.")
+                && !name.ends_with(".generating")
+                && !self.durable_files.contains_key(inode)
+            {
+                self.durable_files.insert(*inode, self.read(*inode));
+                self.sync(&path.with_file_name("db"));
+            }
+        }
+    }
+
     /// With `luck` it is what a power loss leaves: each name and sector that is not durable is kept if that says so.
     pub(super) fn image(&mut self, root: &Path, mut luck: Option<&mut dyn FnMut() -> bool>) -> DiskImage {
         let mut image = DiskImage::default();
@@ -110,6 +126,7 @@ impl DiskModel {
         let mut is_kept = move || luck.as_mut().is_none_or(|luck| luck());
         while let Some(folder) = folders.pop() {
             let now = self.list(&folder);
+            self.see_fsyncs_of_sled(&now);
             let durable = self.durable_folders.get(&folder).cloned().unwrap_or_default();
             for path in BTreeSet::from_iter(now.keys().chain(durable.keys())) {
                 // A name that was made or removed since the folder's last fsync may be in either state.
