@@ -48,3 +48,30 @@ impl Default for AdaptOptions {
         Self { mode: Mode::Background, techniques: Technique::all(), budget: 256 << 20, memory: 512 << 20, half_life }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::{Path, PathBuf};
+
+    use super::KINDS;
+
+    fn sources(folder: &Path) -> Vec<PathBuf> {
+        let paths = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        paths.flat_map(|path| if path.is_dir() { sources(&path) } else { vec![path] }).collect()
+    }
+
+    #[test]
+    fn only_this_list_imports_a_kind() {
+        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+        for kind in KINDS {
+            let folder = root.join(kind.name);
+            assert!(folder.is_dir(), "the kind {} has no folder of its name", kind.name);
+            let mut importers = sources(&root);
+            importers.retain(|path| {
+                !path.starts_with(&folder)
+                    && std::fs::read_to_string(path).unwrap().contains(&format!("crate::{}::", kind.name))
+            });
+            assert_eq!(importers, [root.join("kinds.rs")]);
+        }
+    }
+}

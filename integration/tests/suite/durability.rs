@@ -127,6 +127,11 @@ fn a_store_of_format_1_opens_whole() {
     );
     assert_eq!(fixture.store.verify(&|| false).problems, [""; 0]);
     let adaptation = fixture.adapt(1 << 20, "groups");
-    assert!(adaptation.table(1).unwrap().table.is_pinned);
+    let table = adaptation.table(1).unwrap().table;
+    assert_eq!((table.definition.kind, table.is_pinned, table.is_ready), ("group", true, true));
+    assert!(table.rows > 0 && table.reason.starts_with("an operator asked for it"), "{table:?}");
+    let history = adaptation.history().unwrap();
+    let decisions = Vec::from_iter(history.iter().map(|decision| (decision.action, &decision.definition.sparql)));
+    assert_eq!(decisions, [("built", &table.definition.sparql), ("pinned", &table.definition.sparql)]);
     assert_eq!(fixture.update("INSERT DATA { :new :name 'new' }").added, 1);
 }
