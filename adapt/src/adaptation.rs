@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tropism_query::{Report, Rewriter};
+use tropism_query::{QueryReport, Rewriter};
 use tropism_storage::Store;
 
 use crate::advisor::{
@@ -100,7 +100,7 @@ impl Adaptation {
     }
 
     /// Takes in a finished query. It does not wait for the advisor.
-    pub fn observe(&self, report: Report, sample: SampleQuery) {
+    pub fn observe(&self, report: QueryReport, sample: SampleQuery) {
         for entry in report.used.iter().filter_map(|id| self.environment.catalog.get(*id)) {
             entry.count_hit();
         }
@@ -138,7 +138,7 @@ impl Adaptation {
 
 /// What an operator can do.
 impl Adaptation {
-    /// Builds this node's tables for some [`Report::patterns`] now.
+    /// Builds this node's tables for some [`QueryReport::patterns`] now.
     pub fn build(&self, request: &BuildRequest) -> Result<Built, Error> {
         if !self.is_on() {
             return Err(Error::Off);
@@ -146,7 +146,7 @@ impl Adaptation {
         Ok(self.advisor.lock().build_requested(request)?)
     }
 
-    /// Has every node build the tables for some [`Report::spread`] patterns now.
+    /// Has every node build the tables for some [`QueryReport::spread`] patterns now.
     pub fn redistribute(&self, request: &BuildRequest) -> tropism_storage::Result<Built> {
         let mut built = Built::default();
         for coordinator in self.coordinators.iter() {

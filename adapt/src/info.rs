@@ -1,6 +1,6 @@
 //! Tables, shapes and decisions as an operator sees them.
 
-use tropism_query::{Exchanged, Subtree};
+use tropism_query::{ExchangeCost, Subtree};
 
 /// What a table is a table of.
 #[derive(Clone, Debug)]
@@ -82,7 +82,7 @@ pub struct ShapeInfo {
     /// The derived tables in its last plan.
     pub tables: Vec<u64>,
     /// For a shape of the cluster's heat map, what each recent query spent on exchange.
-    pub exchanged: Option<Exchanged>,
+    pub exchanged: Option<ExchangeCost>,
 }
 
 /// One entry of the history.

@@ -1,4 +1,4 @@
-//! The list of kinds. This is the only file outside a kind's folder that names one.
+//! The list of kinds. This is the only file outside a kind's folder that imports one.
 
 use std::time::Duration;
 

@@ -28,6 +28,8 @@ mod background;
 mod catalog;
 mod cluster;
 mod error;
+#[cfg(test)]
+mod example;
 mod extvp;
 mod group;
 mod info;

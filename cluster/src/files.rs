@@ -69,8 +69,8 @@ pub(crate) fn make_parent(disk: &Disk, file: &Path) -> Result<()> {
 
 /// Durably replaces a file, whole or not at all.
 pub(crate) fn replace(disk: &Disk, path: &Path, bytes: &[u8]) -> Result<()> {
-    disk.draft(path, bytes)?;
-    disk.adopt_draft(path)
+    disk.write_temporary(path, bytes)?;
+    disk.rename_into_place(path)
 }
 
 /// `None` if there is no such file.

@@ -50,9 +50,3 @@ pub use recovery::merge::Recovery;
 pub use settings::ClusterSettings;
 pub use transport::protocol::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL};
 pub use write::coordinator::WriteStart;
-
-pub use node::handle::ClusterHandle as Seat; // RENAME
-pub use node::services::NodeServices as Host; // RENAME
-pub use read::coordinator::ClusterRead as Read; // RENAME
-pub use settings::ClusterSettings as Settings; // RENAME
-pub use write::coordinator::WriteStart as Begun; // RENAME

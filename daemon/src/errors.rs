@@ -9,7 +9,7 @@ pub(crate) fn from_storage(error: tropism_storage::Error) -> Error {
         tropism_storage::ErrorKind::Unavailable(_) => ErrorKind::Unavailable,
         tropism_storage::ErrorKind::InDoubt(_) => ErrorKind::InDoubt,
         tropism_storage::ErrorKind::TooLarge(_) => ErrorKind::Limit,
-        tropism_storage::ErrorKind::Stopped => ErrorKind::Cancelled,
+        tropism_storage::ErrorKind::Cancelled => ErrorKind::Cancelled,
         _ => ErrorKind::Server,
     };
     Error::new(kind, error)

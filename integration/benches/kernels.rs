@@ -4,7 +4,7 @@
 
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use tropism_query::{Format, Options, Query};
-use tropism_storage::{Document, IdSet, Side, Snapshot, Store, StoreOptions, TermId, load};
+use tropism_storage::{IdSet, InputDocument, Side, Snapshot, Store, StoreOptions, TermId, load};
 
 const PEOPLE: u32 = 20_000;
 const KNOWN: u32 = 10;
@@ -83,8 +83,12 @@ fn kernels(criterion: &mut Criterion) {
     let text = people();
     let store = Store::open(folder.path(), &StoreOptions::default()).unwrap();
     let mut transaction = store.begin().unwrap();
-    load(&mut transaction.draft, [Ok(Document::new("people.ttl", text.as_bytes()))].into_iter(), &Default::default())
-        .unwrap();
+    load(
+        &mut transaction.draft,
+        [Ok(InputDocument::new("people.ttl", text.as_bytes()))].into_iter(),
+        &Default::default(),
+    )
+    .unwrap();
     transaction.commit().unwrap();
     dictionary(criterion, &store.snapshot());
     intersection(criterion);

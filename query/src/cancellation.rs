@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use tropism_storage::Stop;
+use tropism_storage::CancelToken;
 
 use crate::error::{Error, Result};
 
@@ -46,9 +46,9 @@ impl Cancellation {
     }
 
     /// The same, for a write's long steps.
-    pub fn as_stop(&self) -> Stop {
+    pub fn as_token(&self) -> CancelToken {
         let own = self.clone();
-        Stop::when(move || own.check().is_err())
+        CancelToken::when(move || own.check().is_err())
     }
 
     /// The time until the deadline, if there is one.

@@ -46,8 +46,8 @@ mod value;
 
 pub use cancellation::{CancelOnDrop, Cancellation};
 pub use derived::{
-    End, Exchanged, GraphScope, Hop, Incidence, JoinFit, JoinGraph, JoinPattern, Label, PatternTerm, PlanPart,
-    PrecomputedJoin, Report, Restriction, Rewrite, Rewriter, Subtree, TableRef, Template, TermBound, TermNamer,
+    End, ExchangeCost, GraphScope, Hop, Incidence, JoinFit, JoinGraph, JoinPattern, Label, PatternTerm, PlanPart,
+    PrecomputedJoin, QueryReport, Restriction, Rewrite, Rewriter, Subtree, TableRef, Template, TermBound, TermNamer,
     TriplePattern, Usage,
 };
 pub use error::{Error, Result};

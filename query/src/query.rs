@@ -13,7 +13,7 @@ use tropism_storage::term::encode;
 use crate::algebra::{LogicalNode, Var, VarSet, Variables};
 use crate::cancellation::Cancellation;
 use crate::context::Context;
-use crate::derived::{Exchanged, Report};
+use crate::derived::{ExchangeCost, QueryReport};
 use crate::error::{Error, Result};
 use crate::exec;
 use crate::exec::access::quad_scanner::QuadScanner;
@@ -154,7 +154,13 @@ impl Query {
     }
 
     /// Runs the query and writes its result to `out` as it goes. After an error, what was written is incomplete.
-    pub fn run(&self, snapshot: &Snapshot, options: &Options, format: Format, out: &mut dyn Write) -> Result<Report> {
+    pub fn run(
+        &self,
+        snapshot: &Snapshot,
+        options: &Options,
+        format: Format,
+        out: &mut dyn Write,
+    ) -> Result<QueryReport> {
         if !self.form().formats().contains(&format) {
             let result = if self.form() == Form::Graph { "a graph" } else { "solutions or a boolean" };
             return Err(Error::Invalid(format!(
@@ -173,7 +179,12 @@ impl Query {
 
     /// The whole result, if it can be had in a few milliseconds with no other host. This spares a caller that may not
     /// block the hand-over to a thread that may. If there is no result, whatever the reason, [`Self::run`] is the way.
-    pub fn run_if_small(&self, snapshot: &Snapshot, options: &Options, format: Format) -> Option<(Vec<u8>, Report)> {
+    pub fn run_if_small(
+        &self,
+        snapshot: &Snapshot,
+        options: &Options,
+        format: Format,
+    ) -> Option<(Vec<u8>, QueryReport)> {
         // The estimate may be wrong, so a deadline of its own bounds how long the caller is held up.
         let time = options.cancellation.remaining().map_or(SMALL_TIME, |left| left.min(SMALL_TIME));
         let options = Options { cancellation: Cancellation::after(time), remote: None, ..options.clone() };
@@ -184,7 +195,7 @@ impl Query {
     }
 
     /// Plans the query and does not run it.
-    pub fn plan(&self, snapshot: &Snapshot, options: &Options) -> Result<Report> {
+    pub fn plan(&self, snapshot: &Snapshot, options: &Options) -> Result<QueryReport> {
         self.stack.run(|| self.perform(snapshot, options, PlanUse::PlanOnly))
     }
 
@@ -215,7 +226,7 @@ impl Query {
     }
 
     /// The one path of every query: lower it, plan it, and use the plan.
-    fn perform(&self, snapshot: &Snapshot, options: &Options, plan_use: PlanUse<'_>) -> Result<Report> {
+    fn perform(&self, snapshot: &Snapshot, options: &Options, plan_use: PlanUse<'_>) -> Result<QueryReport> {
         let started = Instant::now();
         let extended = options.with_aliases(snapshot);
         let context = Context::new(
@@ -262,7 +273,7 @@ impl Query {
         }
         let bytes = context.exchanged.load(Relaxed) as f64;
         let seconds = context.waited.load(Relaxed) as f64 / 1e9;
-        Ok(Report { elapsed: started.elapsed(), exchanged: Exchanged { bytes, seconds }, ..report })
+        Ok(QueryReport { elapsed: started.elapsed(), exchanged: ExchangeCost { bytes, seconds }, ..report })
     }
 
     /// Runs the plan, and writes the result that the query's form calls for.

@@ -43,7 +43,7 @@ impl Scope {
 }
 
 /// The most quads for which the subjects of some graphs are listed in memory.
-const MOST_LISTED: u64 = 1 << 22;
+const MAX_LISTED: u64 = 1 << 22;
 
 /// The pairs of predicate and subject in some named graphs, if listing them beats reading `otherwise` rows.
 pub(crate) fn subjects_in(
@@ -63,7 +63,7 @@ pub(crate) fn subjects_in(
     for graph in &graphs {
         quads += snapshot.graph_size(*graph)?.unwrap_or(0);
     }
-    if quads > MOST_LISTED.min(otherwise) {
+    if quads > MAX_LISTED.min(otherwise) {
         return Ok(None);
     }
     // The directory of graphs has a row of graph, predicate and subject, so its third column is the subject.

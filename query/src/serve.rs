@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use oxsdatatypes::DateTime;
-use tropism_storage::{Packet, Shards, Side, Snapshot, TermId};
+use tropism_storage::{Shards, Side, Snapshot, TermId, WireFormat};
 
 use crate::algebra::{QuadPattern, Var, Variables};
 use crate::context::Context;
-use crate::derived::Report;
+use crate::derived::QueryReport;
 use crate::error::Result;
 use crate::exec;
 use crate::exec::access::quad_scanner::QuadScanner;
@@ -27,8 +27,8 @@ use crate::scope::{DatasetScopes, GraphAccess, Scope};
 use crate::syntax::stack::Stack;
 
 /// Runs what [`crate::peers::Peers::start`] was given, and writes the packets of its answer.
-pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: PacketSink<'_>) -> Result<Report> {
-    let PeerTask { shards, default_graph, named_graphs, work } = PeerTask::from_packet(task)?;
+pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: PacketSink<'_>) -> Result<QueryReport> {
+    let PeerTask { shards, default_graph, named_graphs, work } = PeerTask::from_wire(task)?;
     let started = Instant::now();
     if !(shards - snapshot.held()).is_empty() {
         return Err(tropism_storage::Error::unavailable("a node was asked for a shard that it does not hold").into());
@@ -48,8 +48,8 @@ pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Pack
         PeerWork::Star(task) => {
             Stack::for_patterns(task.quads.len()).run(|| serve_star(task, shards, &context(None), out))
         }
-        PeerWork::Quads(task) => serve_quads(task, shards, &context(None), out).map(|()| Report::default()),
-        PeerWork::Rows(task) => task.serve(snapshot, shards, out).map(|()| Report::default()),
+        PeerWork::Quads(task) => serve_quads(task, shards, &context(None), out).map(|()| QueryReport::default()),
+        PeerWork::Rows(task) => task.serve(snapshot, shards, out).map(|()| QueryReport::default()),
         PeerWork::Fragment(task) => {
             let query = Query::parse_within(&task.text, task.base.as_deref(), &options.limits)?;
             let extended = options.with_aliases(snapshot);
@@ -59,7 +59,7 @@ pub fn serve_task(task: &[u8], snapshot: &Snapshot, options: &Options, out: Pack
     };
     // Adaptation hears of any damage. The task is not run again, since it may have sent rows.
     options.blames_derived(&outcome);
-    outcome.map(|report| Report { elapsed: started.elapsed(), ..report })
+    outcome.map(|report| QueryReport { elapsed: started.elapsed(), ..report })
 }
 
 /// Writes the `wanted` columns as one page, with what this node has spent on exchanges.
@@ -67,7 +67,7 @@ fn send(batch: &Batch, wanted: &[Var], context: &Context<'_>, out: PacketSink<'_
     let mut page = RowPage::of(batch, wanted, context.reader())?;
     page.exchanged = context.exchanged.swap(0, Relaxed);
     page.waited = context.waited.load(Relaxed);
-    out(page.to_packet()?)
+    out(page.to_wire()?)
 }
 
 fn serve_fragment(
@@ -76,7 +76,7 @@ fn serve_fragment(
     shards: Shards,
     mut context: Context<'_>,
     out: PacketSink<'_>,
-) -> Result<Report> {
+) -> Result<QueryReport> {
     context.continue_query(&task.terms, DateTime::from_be_bytes(task.now), task.salt);
     let lowered = query.lower(&context)?;
     // Later steps of the sender's plan also want variables that its planner made up, and that no part binds.
@@ -98,7 +98,7 @@ fn serve_fragment(
     Ok(planner.into_report())
 }
 
-fn serve_star(task: StarTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<Report> {
+fn serve_star(task: StarTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<QueryReport> {
     let uses = task.quads.iter().flat_map(QuadPattern::vars).chain(task.wanted.iter().chain(&task.keys).copied());
     check_vars(uses.clone())?;
     let input = task.input.into_batch(|term| context.intern_unstored(term))?;

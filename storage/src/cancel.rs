@@ -19,7 +19,7 @@ impl CancelToken {
     /// Fails if it is cancelled.
     pub fn check(&self) -> Result<()> {
         match &self.is_cancelled {
-            Some(is_cancelled) if is_cancelled() => Err(ErrorKind::Stopped.into()),
+            Some(is_cancelled) if is_cancelled() => Err(ErrorKind::Cancelled.into()),
             _ => Ok(()),
         }
     }

@@ -52,7 +52,7 @@ pub enum ErrorKind {
     Lost(String),
     /// The write's caller gave it up.
     #[error("the request was cancelled")]
-    Stopped,
+    Cancelled,
     /// A document to load passes one of the [`crate::InputLimits`].
     #[error("{0}")]
     TooLarge(String),

@@ -97,21 +97,3 @@ pub use wal::receipt::{MAX_RECEIPTS, Receipt, RequestId};
 pub use wide::block::WideBlock;
 pub use wide::slot::WideChange;
 pub use wide::table::{WideScan, WideTable, WideTableWriter};
-
-pub use cancel::CancelToken as Stop; // RENAME
-pub use dictionary::remote_terms::RemoteTerms as ForeignTerms; // RENAME
-pub use input::document::InputDocument as Document; // RENAME
-pub use load::parallel_parse::BulkInput as Feed; // RENAME
-pub use load::sink::BulkSink as Intake; // RENAME
-pub use record::WireFormat as Packet; // RENAME
-pub use run::block::GraphColumn as Graphs; // RENAME
-pub use run::cursor::RunCursor as Cursor; // RENAME
-pub use run::patch::RowChange as Change; // RENAME
-pub use table::quad::ChangeCounts as Changes; // RENAME
-pub use term::shards::MAX_SHARDS as MOST_SHARDS; // RENAME
-pub use transaction::operation::WriteTarget as Target; // RENAME
-pub use verify::report::VerifyReport as Verified; // RENAME
-pub use wal::receipt::MAX_RECEIPTS as MOST_RECEIPTS; // RENAME
-
-/// An [`AttemptId`] as a pair.
-pub type Tag = (u64, u64); // RENAME

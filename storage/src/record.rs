@@ -37,10 +37,10 @@ where
 /// A record that is sent as an rkyv archive, and validated when it arrives.
 pub trait WireFormat: Sized {
     /// Its bytes.
-    fn to_packet(&self) -> Result<Vec<u8>>;
+    fn to_wire(&self) -> Result<Vec<u8>>;
 
     /// The reverse.
-    fn from_packet(bytes: &[u8]) -> Result<Self>;
+    fn from_wire(bytes: &[u8]) -> Result<Self>;
 }
 
 impl<T> WireFormat for T
@@ -51,11 +51,11 @@ where
     T::Archived: for<'a> rkyv::bytecheck::CheckBytes<rkyv::api::high::HighValidator<'a, rancor::Error>>
         + rkyv::Deserialize<T, rancor::Strategy<rkyv::de::Pool, rancor::Error>>,
 {
-    fn to_packet(&self) -> Result<Vec<u8>> {
+    fn to_wire(&self) -> Result<Vec<u8>> {
         Ok(archive(self)?.into_vec())
     }
 
-    fn from_packet(bytes: &[u8]) -> Result<Self> {
+    fn from_wire(bytes: &[u8]) -> Result<Self> {
         unarchive(&aligned(bytes), "received")
     }
 }

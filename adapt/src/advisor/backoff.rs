@@ -7,7 +7,7 @@ use lru::LruCache;
 
 use crate::kind::{Definition, Estimate};
 
-const MOST_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
+const MAX_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
 const ESTIMATE_LASTS: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 3600);
 
@@ -36,7 +36,7 @@ pub(super) struct Backoff {
 
 impl Backoff {
     pub(super) fn new() -> Self {
-        Self { considered: LruCache::sparse(MOST_REMEMBERED) }
+        Self { considered: LruCache::sparse(MAX_REMEMBERED) }
     }
 
     fn record(&mut self, definition: &Definition) -> &mut Considered {

@@ -10,7 +10,7 @@ use crate::workload::Moment;
 const ADVANTAGE: f64 = 2.0;
 /// What a table costs apart from its bytes: each plan that it may fit has to look at it.
 const LEAST_BYTES: u64 = 4 << 10;
-const MOST_TABLES: usize = 4096;
+const MAX_TABLES: usize = 4096;
 
 /// The seconds that a table saves the average query, per byte. It saves `saving` in a `share` of the queries, and
 /// costs each of them `maintenance`.
@@ -79,7 +79,7 @@ impl Budget {
     pub(super) fn victims(&self, bytes: u64, eviction: &Eviction, now: Moment) -> Option<Vec<Arc<CatalogEntry>>> {
         let mut excess = (self.catalog.bytes() + bytes).saturating_sub(self.limit);
         let all = self.catalog.all();
-        let mut is_crowded = all.len() >= MOST_TABLES;
+        let mut is_crowded = all.len() >= MAX_TABLES;
         let rated = all.into_iter().map(|entry| RatedTable { worth: worth_of(&entry, now), entry });
         let mut evictable: Vec<RatedTable> = rated.filter(|table| eviction.allows(table)).collect();
         evictable.sort_by(|a, b| b.worth.total_cmp(&a.worth));

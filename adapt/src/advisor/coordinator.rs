@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tropism_query::Report;
-use tropism_storage::{Packet, Result};
+use tropism_query::QueryReport;
+use tropism_storage::{Result, WireFormat};
 
 use super::environment::Environment;
 use super::manager::TableManager;
@@ -23,7 +23,7 @@ pub(crate) trait Coordinator: Send + Sync {
     fn kind(&self) -> &'static str;
 
     /// Takes in a finished query, on the advisor's thread.
-    fn observe(&self, report: &Report);
+    fn observe(&self, report: &QueryReport);
 
     /// Whether the advisor should start its next round with no pause.
     fn has_work(&self) -> bool;
@@ -72,12 +72,12 @@ impl Messenger {
         Self { environment: Arc::clone(environment), kind }
     }
 
-    fn envelope(&self, message: &impl Packet) -> Result<Vec<u8>> {
-        Ok([self.kind.as_bytes(), &[0], &message.to_packet()?].concat())
+    fn envelope(&self, message: &impl WireFormat) -> Result<Vec<u8>> {
+        Ok([self.kind.as_bytes(), &[0], &message.to_wire()?].concat())
     }
 
     /// It waits for no answer, and the message may be lost.
-    pub(crate) fn tell(&self, nodes: &[u64], message: &impl Packet) -> Result<()> {
+    pub(crate) fn tell(&self, nodes: &[u64], message: &impl WireFormat) -> Result<()> {
         if let Some(cluster) = self.environment.cluster.get() {
             cluster.tell(nodes, self.envelope(message)?);
         }
@@ -85,11 +85,11 @@ impl Messenger {
     }
 
     /// The answers of the nodes that gave one.
-    pub(crate) fn ask<T: Packet>(&self, nodes: &[u64], message: &impl Packet) -> Result<Vec<NodeAnswer<T>>> {
+    pub(crate) fn ask<T: WireFormat>(&self, nodes: &[u64], message: &impl WireFormat) -> Result<Vec<NodeAnswer<T>>> {
         let Some(cluster) = self.environment.cluster.get() else { return Ok(Vec::new()) };
         let mut answers = Vec::new();
         for (&node, bytes) in nodes.iter().zip(cluster.ask(nodes, self.envelope(message)?)) {
-            if let Ok(answer) = bytes.and_then(|bytes| T::from_packet(&bytes)) {
+            if let Ok(answer) = bytes.and_then(|bytes| T::from_wire(&bytes)) {
                 answers.push(NodeAnswer { node, answer });
             }
         }

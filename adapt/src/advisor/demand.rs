@@ -8,9 +8,9 @@ use crate::kind::{Definition, Estimate};
 use crate::workload::{HOT_QUERIES, Heat, Moment};
 
 /// What repeats is likely to stay, so a table for it may take this many times as long to build as its queries have
-/// taken so far, but at most `MOST_ADVANCE` seconds longer. A long build takes a core from queries, and holds up others.
+/// taken so far, but at most `MAX_ADVANCE` seconds longer. A long build takes a core from queries, and holds up others.
 const REPEAT_CREDIT: f64 = 50.0;
-const MOST_ADVANCE: f64 = 0.2;
+const MAX_ADVANCE: f64 = 0.2;
 /// A join that is shared by shapes which do not repeat must have cost far more than its table will.
 const JOIN_CREDIT: f64 = 0.05;
 /// What a query that has not been run is taken to cost.
@@ -48,7 +48,7 @@ impl Demand {
 
     /// For a shape, or a subtree of a template. `what` names it in the reason.
     pub(super) fn of_repeated(what: &str, heat: Heat) -> Self {
-        Self::of(what, heat, (heat.seconds * REPEAT_CREDIT).min(heat.seconds + MOST_ADVANCE))
+        Self::of(what, heat, (heat.seconds * REPEAT_CREDIT).min(heat.seconds + MAX_ADVANCE))
     }
 
     pub(super) fn of_shared_join(heat: Heat) -> Self {

@@ -6,19 +6,19 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use parking_lot::Mutex;
-use tropism_query::{Report, Template};
+use tropism_query::{QueryReport, Template};
 
 use super::environment::Environment;
 use crate::catalog::SampleQuery;
 use crate::workload::{JoinMonitor, Moment, Shape, SharedJoin};
 
 /// Reports beyond this many between two rounds are dropped.
-const MOST_QUEUED: usize = 4096;
+const MAX_QUEUED: usize = 4096;
 /// The text of a longer query is not kept for trials.
 const LONGEST_SAMPLE: usize = 8 << 10;
 
 pub(super) struct QueuedReport {
-    pub report: Report,
+    pub report: QueryReport,
     sample: Option<SampleQuery>,
 }
 
@@ -39,17 +39,18 @@ pub(crate) struct ReportQueue(Mutex<QueuedQueries>);
 
 impl ReportQueue {
     /// Returns whether the query had a join or read a derived table, which the advisor should look at soon.
-    pub(crate) fn push(&self, mut report: Report, sample: SampleQuery) -> bool {
+    pub(crate) fn push(&self, mut report: QueryReport, sample: SampleQuery) -> bool {
         let is_urgent = !(report.patterns.is_empty() && report.spread.is_empty() && report.used.is_empty());
         // A trial compares a query with and without a table, so only a query that read one is worth keeping.
         let sample = Some(sample).filter(|sample| !report.used.is_empty() && sample.text.len() <= LONGEST_SAMPLE);
+        let seconds = report.elapsed.as_secs_f64();
+        // It is declared before the guard, so that one for which there is no room is freed after the lock is.
+        let mut template = report.template.take().map(|template| QueuedTemplate { template, seconds });
         let mut queued = self.0.lock();
-        if let Some(template) = report.template.take()
-            && queued.templates.len() < MOST_QUEUED
-        {
-            queued.templates.push(QueuedTemplate { template, seconds: report.elapsed.as_secs_f64() });
+        if queued.templates.len() < MAX_QUEUED {
+            queued.templates.extend(template.take());
         }
-        if is_urgent && queued.reports.len() < MOST_QUEUED {
+        if is_urgent && queued.reports.len() < MAX_QUEUED {
             queued.reports.push(QueuedReport { report, sample });
         }
         is_urgent
@@ -101,7 +102,7 @@ impl ReportIntake {
 
     fn absorb_report(
         &mut self,
-        Report { patterns, used, elapsed, .. }: &Report,
+        QueryReport { patterns, used, elapsed, .. }: &QueryReport,
         sample: Option<Arc<SampleQuery>>,
         now: Moment,
         workload: &mut RoundWorkload,

@@ -19,9 +19,9 @@ const MAINTAIN_EVERY: Duration = Duration::from_millis(100);
 /// Maintenance takes at most one part in this many of the advisor's time.
 const PARTS_OF_TIME: u32 = 4;
 /// A patch that takes more effort than this gives way to a build.
-const MOST_PATCH_EFFORT: u64 = 1 << 22;
+const MAX_PATCH_EFFORT: u64 = 1 << 22;
 /// A table is written out when it has this many changed rows in memory.
-const MOST_PATCHED_ROWS: u64 = 1 << 14;
+const MAX_PATCHED_ROWS: u64 = 1 << 14;
 
 #[derive(Default)]
 pub(super) struct Maintainer {
@@ -50,9 +50,9 @@ impl Maintainer {
                 continue;
             };
             let verified = if is_suspect { current.read().map_err(BuildError::from) } else { Ok(()) };
-            let mut effort = environment.effort(MOST_PATCH_EFFORT);
+            let mut effort = environment.effort(MAX_PATCH_EFFORT);
             match verified.and_then(|()| entry.catch_up(&environment.read_view(), &mut effort)) {
-                Ok(()) if current.patched_rows > MOST_PATCHED_ROWS => write(manager, &entry)?,
+                Ok(()) if current.patched_rows > MAX_PATCHED_ROWS => write(manager, &entry)?,
                 Ok(()) => {}
                 Err(error) if error.is_transient() => {}
                 Err(BuildError::TooMuchWork) => {
@@ -86,7 +86,7 @@ pub(super) fn write_all_tables(manager: &mut TableManager) -> Result<()> {
     let view = manager.environment().local_view();
     for entry in saved_tables(manager) {
         // This runs after the node's work is cancelled. A table that cannot catch up is built after the next start.
-        if entry.catch_up(&view, &mut Effort::of(MOST_PATCH_EFFORT, None)).is_ok() {
+        if entry.catch_up(&view, &mut Effort::of(MAX_PATCH_EFFORT, None)).is_ok() {
             write_for_save(manager, &entry)?;
         }
     }

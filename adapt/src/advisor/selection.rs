@@ -1,5 +1,6 @@
 //! View selection: asks the kinds what they would build for each hotspot, and builds the most time saved per byte first.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use tropism_query::JoinPattern;
@@ -23,21 +24,25 @@ pub(super) struct Selector<'a> {
     manager: &'a mut TableManager,
     environment: Arc<Environment>,
     techniques: &'a [Technique],
-    snapshot: Arc<Snapshot>,
+    /// It is taken when it is first needed, since in a cluster that can take a call to another node.
+    snapshot: OnceCell<Arc<Snapshot>>,
 }
 
 impl<'a> Selector<'a> {
     pub(super) fn new(manager: &'a mut TableManager, techniques: &'a [Technique]) -> Self {
         let environment = Arc::clone(manager.environment());
-        let snapshot = environment.read_view().snapshot;
-        Self { manager, environment, techniques, snapshot }
+        Self { manager, environment, techniques, snapshot: OnceCell::new() }
+    }
+
+    fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(self.snapshot.get_or_init(|| self.environment.read_view().snapshot))
     }
 
     /// Every kind's proposal, those that cover the most first.
-    fn proposals(&self, hotspot: Hotspot<'_>) -> Vec<Proposal<Definition>> {
+    fn proposals(&self, hotspot: Hotspot<'_>, snapshot: &Snapshot) -> Vec<Proposal<Definition>> {
         let kinds = self.environment.kinds.iter();
         let mut proposals: Vec<_> =
-            kinds.filter_map(|kind| (kind.propose)(hotspot, self.techniques, &self.snapshot)).collect();
+            kinds.filter_map(|kind| (kind.propose)(hotspot, self.techniques, snapshot)).collect();
         proposals.sort_by_key(|proposal| proposal.coverage);
         proposals
     }
@@ -45,13 +50,14 @@ impl<'a> Selector<'a> {
     /// The proposed tables that `demand` has earned.
     fn candidates(&mut self, proposals: &[Proposal<Definition>], demand: &Demand) -> Vec<Candidate> {
         let mut candidates = Vec::new();
+        let snapshot = self.snapshot();
         let mut is_covered = false;
         for Proposal { definitions, parts, coverage } in proposals {
             if is_covered && *coverage == Coverage::Fallback {
                 break;
             }
             for definition in definitions {
-                candidates.extend(self.manager.rate(definition.clone(), demand, *parts, &self.snapshot));
+                candidates.extend(self.manager.rate(definition.clone(), demand, *parts, &snapshot));
             }
             // A proposal stands while its tables are built or still to be earned, and falls when one is refused.
             let stands = !definitions.iter().any(|definition| self.manager.is_declined(definition));
@@ -61,21 +67,25 @@ impl<'a> Selector<'a> {
     }
 
     fn for_templates(&mut self, workload: &RoundWorkload) -> Vec<Candidate> {
-        let mut candidates = Vec::new();
-        for key in &workload.templates {
-            // The monitor is not held during estimates, which can take long.
-            let hot = self.environment.templates.lock().record(*key).filter(|record| record.heat.is_hot()).cloned();
-            let Some(record) = hot else { continue };
+        // Every query has a template, and few have a proposal. So those are made at this node's own snapshot.
+        let snapshot = self.environment.store.snapshot();
+        let mut proposed = Vec::new();
+        let monitor = self.environment.templates.lock();
+        for record in workload.templates.iter().filter_map(|key| monitor.record(*key)) {
+            if !record.heat.is_hot() {
+                continue;
+            }
             for subtree in &record.subtrees {
-                let proposals = self.proposals(Hotspot::Subtree(subtree));
+                let proposals = self.proposals(Hotspot::Subtree(subtree), &snapshot);
                 if !proposals.is_empty() {
                     let heat = record.heat_of(subtree).as_of(self.manager.now());
-                    let demand = Demand::of_repeated(&format!("template's {}", subtree.operator), heat);
-                    candidates.extend(self.candidates(&proposals, &demand));
+                    proposed.push((proposals, Demand::of_repeated(&format!("template's {}", subtree.operator), heat)));
                 }
             }
         }
-        candidates
+        // The monitor is not held during estimates, which can take long.
+        drop(monitor);
+        proposed.iter().flat_map(|(proposals, demand)| self.candidates(proposals, demand)).collect()
     }
 
     fn for_shapes(&mut self, workload: &RoundWorkload) -> Vec<Candidate> {
@@ -83,7 +93,7 @@ impl<'a> Selector<'a> {
         for shape in &workload.shapes {
             let hot = self.environment.shapes.lock().record(shape).filter(|record| record.heat.is_hot()).cloned();
             let Some(record) = hot else { continue };
-            let proposals = self.proposals(Hotspot::Shape(&record.pattern(shape)));
+            let proposals = self.proposals(Hotspot::Shape(&record.pattern(shape)), &self.snapshot());
             candidates.extend(self.candidates(&proposals, &Demand::of_repeated("shape", record.heat)));
         }
         candidates
@@ -98,9 +108,10 @@ impl<'a> Selector<'a> {
             }
             let demand = Demand::of_shared_join(heat);
             // Reading the table is the least that a build takes, and that is known without an estimate.
-            let least = Effort::seconds(self.snapshot.table(join.left.predicate).map_or(0, |table| table.rows() / 4));
+            let least = Effort::seconds(self.snapshot().table(join.left.predicate).map_or(0, |table| table.rows() / 4));
             if demand.credit >= ESTIMATING + least {
-                candidates.extend(self.candidates(&self.proposals(Hotspot::SharedJoin(join)), &demand));
+                candidates
+                    .extend(self.candidates(&self.proposals(Hotspot::SharedJoin(join), &self.snapshot()), &demand));
             }
         }
         candidates
@@ -129,7 +140,7 @@ impl<'a> Selector<'a> {
         for counted in commonest_first(patterns) {
             let known = self.environment.shapes.lock().record(&counted.shape).cloned();
             let Some(record) = known else { continue };
-            let proposals = self.proposals(Hotspot::Shape(&record.pattern(&counted.shape)));
+            let proposals = self.proposals(Hotspot::Shape(&record.pattern(&counted.shape)), &self.snapshot());
             for candidate in self.candidates(&proposals, &Demand::requested(record.heat, self.manager.now())) {
                 let eviction = Eviction::for_candidate(&candidate).sparing(built.tables.iter().copied());
                 match self.manager.build(candidate, eviction) {

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tropism_query::{Cancellation, Options, Query, Report};
+use tropism_query::{Cancellation, Options, Query, QueryReport};
 use tropism_storage::Snapshot;
 
 use super::environment::Environment;
@@ -25,7 +25,7 @@ struct Trial<'a> {
 }
 
 impl Trial<'_> {
-    fn run(&self, rewriter: Option<CatalogRewriter>) -> tropism_query::Result<Report> {
+    fn run(&self, rewriter: Option<CatalogRewriter>) -> tropism_query::Result<QueryReport> {
         self.environment.stopping.check()?;
         let options = Options {
             derived: rewriter.map(|rewriter| Arc::new(rewriter) as _),

@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use crate::kind::Definition;
 
-const MOST_KEPT: usize = 1000;
+const MAX_KEPT: usize = 1000;
 
 /// It is saved, so its variants keep their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -70,7 +70,7 @@ impl History {
         metrics::counter!("tropism_adapt_decisions_total", "action" => action.name()).increment(1);
         tracing::debug!("{} table {table:?}: {reason}", action.name());
         let unix_millis = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
-        if self.events.len() == MOST_KEPT {
+        if self.events.len() == MAX_KEPT {
             self.events.pop_front();
         }
         self.events.push_back(HistoryEvent { unix_millis, action, table, definition: definition.clone(), reason });

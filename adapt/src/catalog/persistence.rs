@@ -64,7 +64,7 @@ fn loaded_table(saved: Derived, kinds: &[RegisteredKind], snapshot: Option<&Snap
 }
 
 fn loaded_memory(saved: &Derived, kinds: &[RegisteredKind]) -> Option<AdvisorMemory> {
-    let SavedMemory::<SavedDefinition> { last_id, now, shapes, history } = records::decode(MEMORY, saved)?;
+    let SavedMemory { last_id, now, shapes, history } = records::decode(MEMORY, saved)?;
     let history = history.into_iter().filter_map(|event| event.convert(|saved| saved.decode(kinds))).collect();
     Some(AdvisorMemory { last_id, now, shapes, history })
 }

@@ -4,7 +4,7 @@
 //! record that cannot be read is dropped, which loses only speed.
 
 use rkyv::{Archive, Deserialize, Serialize};
-use tropism_storage::{Derived, Packet, Result, Version};
+use tropism_storage::{Derived, Result, Version, WireFormat};
 
 use super::accounting::Accounting;
 use super::history::HistoryEvent;
@@ -46,20 +46,19 @@ pub(super) struct SavedTable {
     pub accounting: Accounting,
 }
 
-/// `D` is the saved form of a definition.
 #[derive(Archive, Serialize, Deserialize)]
-pub(crate) struct SavedMemory<D> {
+pub(super) struct SavedMemory {
     pub last_id: u64,
     pub now: Moment,
     pub shapes: Vec<SavedShape>,
-    pub history: Vec<HistoryEvent<D>>,
+    pub history: Vec<HistoryEvent<SavedDefinition>>,
 }
 
-pub(super) fn encode(layout: u8, record: &impl Packet) -> Result<Vec<u8>> {
-    Ok([vec![layout], record.to_packet()?].concat())
+pub(super) fn encode(layout: u8, record: &impl WireFormat) -> Result<Vec<u8>> {
+    Ok([vec![layout], record.to_wire()?].concat())
 }
 
 /// `None` if `saved` has another layout, or is malformed.
-pub(super) fn decode<T: Packet>(layout: u8, saved: &Derived) -> Option<T> {
-    T::from_packet(saved.description.strip_prefix(&[layout])?).ok()
+pub(super) fn decode<T: WireFormat>(layout: u8, saved: &Derived) -> Option<T> {
+    T::from_wire(saved.description.strip_prefix(&[layout])?).ok()
 }

@@ -24,7 +24,7 @@ impl Definition {
 
     fn inputs_in(&self, snapshot: &Snapshot) -> Result<Inputs> {
         if !self.is_grounded_in(snapshot) {
-            return Err(Error::unavailable("a replica that it reads is behind"));
+            return Err(Error::unavailable("a table that it is built on is behind"));
         }
         Ok(Inputs::of(snapshot, self.inputs()))
     }

@@ -11,7 +11,7 @@ mod table;
 pub(crate) use definition::ExtVp;
 use table::ExtVpTable;
 use tropism_query::{End, JoinPattern, PlanPart, Rewrite, TermNamer, Usage};
-use tropism_storage::{Derived, Packet, Result, Snapshot, TermId};
+use tropism_storage::{Derived, Result, Snapshot, TermId, WireFormat};
 
 use crate::cluster::ReadView;
 use crate::info::TableRow;
@@ -65,7 +65,7 @@ impl Kind for ExtVp {
 
     fn stored(table: &ExtVpTable) -> Derived {
         Derived {
-            description: table.rows.to_packet().unwrap_or_default(),
+            description: table.rows.to_wire().unwrap_or_default(),
             sets: vec![table.terms.clone()],
             tables: Vec::from_iter(table.copy.clone()),
             ..Derived::default()
@@ -73,7 +73,7 @@ impl Kind for ExtVp {
     }
 
     fn restore(&self, mut stored: Derived) -> Option<ExtVpTable> {
-        let rows = u64::from_packet(&stored.description).ok()?;
+        let rows = u64::from_wire(&stored.description).ok()?;
         Some(ExtVpTable { rows, terms: stored.sets.pop()?, copy: stored.tables.pop() })
     }
 

@@ -4,17 +4,19 @@ use tropism_query::{Incidence, JoinGraph, Restriction, Rewrite};
 
 use super::definition::ExtVp;
 use crate::kind::{Anchor, Tables};
-use crate::tree::{Containment, MOST_INCIDENCES};
+use crate::tree::{Containment, MAX_INCIDENCES};
 
 pub(super) fn restrict(join: &JoinGraph, tables: &Tables<'_, ExtVp>, rewrites: &mut Vec<Rewrite>) {
     let containment = Containment { join, graphs: None };
     let far_term = |incidence: Incidence| join.pattern.term(incidence.opposite());
     for (variable, incidences) in join.incidences.iter().enumerate() {
         let open = incidences.iter().filter(|incidence| far_term(**incidence).variable().is_some());
-        for &reduced in open.take(MOST_INCIDENCES) {
+        for &reduced in open.take(MAX_INCIDENCES) {
             // The other pattern of the variable, through which every solution matches the table's branch.
             let partner = |semi_join: &ExtVp| containment.implying(&semi_join.by, variable, &mut vec![reduced.edge]);
-            for ready in tables.ready(Anchor::of(join.pattern.end(reduced)), |semi_join| partner(semi_join).is_some()) {
+            let end = join.pattern.end(reduced);
+            let fits = |semi_join: &ExtVp| semi_join.reduced == end && partner(semi_join).is_some();
+            for ready in tables.ready(Anchor::of(end), fits) {
                 let semi_join = ready.definition();
                 let Ok(terms) = ready.table().terms.get() else {
                     tables.catalog.suspect_damage();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tropism_query::GraphScope;
-use tropism_storage::{Change, IdSet, Result, Side, Snapshot, StoredSet, Table};
+use tropism_storage::{IdSet, Result, RowChange, Side, Snapshot, StoredSet, Table};
 
 use super::definition::ExtVp;
 use crate::kind::{BuildError, Delta, Effort, Estimate, Inputs, PATCH_EFFORT, Patched, sample_rows};
@@ -101,7 +101,7 @@ impl ExtVpTable {
                 // A term that comes brings all its present rows, and one that goes takes all its former ones.
                 toggled.push((term, is_member));
                 let inputs = if is_member { &delta.new } else { delta.old };
-                inputs.rows(join.reduced, term, effort, |row| changes.push(Change { row, present: is_member }))?;
+                inputs.rows(join.reduced, term, effort, |row| changes.push(RowChange { row, present: is_member }))?;
             } else if is_member {
                 staying.push(term);
             }

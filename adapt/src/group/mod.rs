@@ -14,7 +14,7 @@ pub(crate) use definition::Group;
 use definition::Holds;
 use table::GroupTable;
 use tropism_query::{JoinPattern, PlanPart, Rewrite, Usage};
-use tropism_storage::{Derived, Packet, Result, Row, Run, Snapshot, TermId};
+use tropism_storage::{Derived, Result, Row, Run, Snapshot, TermId, WireFormat};
 
 use crate::cluster::ReadView;
 use crate::info::{TableCell, TableRow};
@@ -75,16 +75,12 @@ impl Kind for Group {
     }
 
     fn stored(table: &GroupTable) -> Derived {
-        Derived { description: table.keys.to_packet().unwrap_or_default(), runs: table.runs(), ..Derived::default() }
+        Derived { description: table.keys.to_wire().unwrap_or_default(), runs: table.runs(), ..Derived::default() }
     }
 
     fn restore(&self, stored: Derived) -> Option<GroupTable> {
         let (rows, cells) = stored.runs.split_first()?;
-        Some(GroupTable {
-            rows: rows.clone(),
-            cells: cells.to_vec(),
-            keys: u64::from_packet(&stored.description).ok()?,
-        })
+        Some(GroupTable { rows: rows.clone(), cells: cells.to_vec(), keys: u64::from_wire(&stored.description).ok()? })
     }
 
     fn written(table: &GroupTable, _: &Snapshot) -> Result<GroupTable> {

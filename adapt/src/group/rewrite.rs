@@ -4,12 +4,12 @@ use tropism_query::{Incidence, JoinFit, JoinGraph, PrecomputedJoin, Rewrite};
 
 use super::definition::{Group, Holds};
 use crate::kind::{Anchor, Tables};
-use crate::tree::{Containment, MOST_INCIDENCES};
+use crate::tree::{Containment, MAX_INCIDENCES};
 
 pub(super) fn precompute(join: &JoinGraph, tables: &Tables<'_, Group>, rewrites: &mut Vec<Rewrite>) {
     let joined = join.incidences.iter().enumerate().filter(|(_, incidences)| incidences.len() > 1);
     for (centre, incidences) in joined {
-        for &first in incidences.iter().take(MOST_INCIDENCES) {
+        for &first in incidences.iter().take(MAX_INCIDENCES) {
             for ready in tables.ready(Anchor::of(join.pattern.end(first)), |group| fit(group, join, first).is_some()) {
                 let Some(fit) = fit(ready.definition(), join, first) else { continue };
                 let table = ready.table();

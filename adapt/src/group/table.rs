@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tropism_query::End;
-use tropism_storage::{Change, Row, Run, Snapshot, TermId};
+use tropism_storage::{Row, RowChange, Run, Snapshot, TermId};
 
 use super::columns::{ComputedRows, RowKey, StarMatcher};
 use super::definition::Group;
@@ -52,8 +52,8 @@ fn keys_of(group: &Group, centre: TermId, inputs: &Inputs, effort: &mut Effort) 
 }
 
 /// Adds the changes that turn one row's sorted payloads `old` into `new`.
-fn add_difference(RowKey { key, centre }: RowKey, old: &[TermId], new: &[TermId], changes: &mut Vec<Change>) {
-    let change = |payload: &TermId, present| Change { row: Row { key, value: centre, graph: *payload }, present };
+fn add_difference(RowKey { key, centre }: RowKey, old: &[TermId], new: &[TermId], changes: &mut Vec<RowChange>) {
+    let change = |payload: &TermId, present| RowChange { row: Row { key, value: centre, graph: *payload }, present };
     changes.extend(old.iter().filter(|id| new.binary_search(id).is_err()).map(|id| change(id, false)));
     changes.extend(new.iter().filter(|id| old.binary_search(id).is_err()).map(|id| change(id, true)));
 }
@@ -136,7 +136,7 @@ impl GroupTable {
         let key_branch = group.key.map(Branch::leaf);
         let branches = group.columns.iter().map(|column| &column.branch).chain(&key_branch);
         let mut runs = self.runs();
-        let mut changes: Vec<Vec<Change>> = vec![Vec::new(); runs.len()];
+        let mut changes: Vec<Vec<RowChange>> = vec![Vec::new(); runs.len()];
         let mut star = StarMatcher::new(group, &delta.new, false)?;
         let mut old = Vec::new();
         for centre in affected_terms(branches, delta, effort)? {

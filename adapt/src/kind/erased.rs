@@ -40,7 +40,7 @@ impl RegisteredKind {
                 Some(Proposal { definitions: definitions.into_iter().map(Definition::of).collect(), parts, coverage })
             },
             rewrites: |part, catalog, snapshot, rewrites| K::rewrites(part, &Tables::new(catalog, snapshot), rewrites),
-            decode: |bytes| K::from_packet(bytes).map(Definition::of),
+            decode: |bytes| K::from_wire(bytes).map(Definition::of),
         }
     }
 }
@@ -163,7 +163,7 @@ impl<K: Kind> AnyDefinition for TypedDefinition<K> {
     }
 
     fn encode(&self) -> Result<Vec<u8>> {
-        self.0.to_packet()
+        self.0.to_wire()
     }
 
     fn predicates(&self) -> Vec<TermId> {

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use tropism_query::{End, Peers};
-use tropism_storage::{Change, Row, Side, Snapshot, Table, TermId, Version};
+use tropism_storage::{Row, RowChange, Side, Snapshot, Table, TermId, Version};
 
 use super::effort::{BuildError, Effort};
 
@@ -79,7 +79,7 @@ pub(crate) struct Advance<'a> {
 /// The rows that one predicate has gained and lost, with subjects as keys.
 struct TableDelta {
     predicate: TermId,
-    changes: Vec<Change>,
+    changes: Vec<RowChange>,
 }
 
 /// The difference between the inputs of two versions.
@@ -112,11 +112,11 @@ impl<'a> Advance<'a> {
 
 impl Delta<'_> {
     /// The changes to a predicate, with the terms at `end` as their keys.
-    pub(crate) fn at(&self, end: End) -> impl Iterator<Item = Change> {
+    pub(crate) fn at(&self, end: End) -> impl Iterator<Item = RowChange> {
         let own = self.tables.iter().filter(move |table| table.predicate == end.predicate);
         own.flat_map(|table| &table.changes).map(move |change| match end.side {
             Side::Subject => *change,
-            Side::Object => Change { row: change.row.flipped(), ..*change },
+            Side::Object => RowChange { row: change.row.flipped(), ..*change },
         })
     }
 }

@@ -11,6 +11,7 @@ use super::Kind;
 use super::erased::{Content, Definition, TypedContent};
 
 /// The hash of whatever a kind looks its tables up by, such as one end of a predicate. It is the same on every node.
+/// Two keys can have one anchor, so a kind also tests the definitions that it finds there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Anchor(u64);
 

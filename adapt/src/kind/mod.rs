@@ -23,7 +23,7 @@ pub(crate) use lookup::{Anchor, ReadyContent, TableLookup, Tables};
 pub(crate) use proposal::{Coverage, Estimate, Hotspot, Proposal};
 pub(crate) use sampling::sample_rows;
 use tropism_query::{JoinPattern, PlanPart, Rewrite, TermNamer};
-use tropism_storage::{Derived, Packet, Result, Snapshot, Table, TermId, Version};
+use tropism_storage::{Derived, Result, Snapshot, Table, TermId, Version, WireFormat};
 
 use crate::cluster::ReadView;
 use crate::options::Technique;
@@ -47,8 +47,8 @@ pub(crate) struct Outline {
 /// A kind of derived structure.
 ///
 /// The type that implements this is the kind's *definition*: it says what one table is a table of, and two equal
-/// definitions are the same table. It is saved through [`Packet`], so its layout must stay readable.
-pub(crate) trait Kind: Packet + Eq + Hash + Send + Sync + 'static {
+/// definitions are the same table. It is saved through [`WireFormat`], so its layout must stay readable.
+pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
     /// The word for it in listings and on disk.
     const NAME: &'static str;
     /// The words of `adapt-techniques` that allow it.

@@ -8,7 +8,7 @@ use crate::workload::SharedJoin;
 #[derive(Clone, Copy)]
 pub(crate) enum Hotspot<'a> {
     /// A subtree of a template that repeats. A table is credited with that subtree's time, and not the whole query's.
-    #[expect(dead_code, reason = "the kinds that serve joins go by shapes")]
+    #[cfg_attr(not(test), expect(dead_code, reason = "the kinds that serve joins go by shapes"))]
     Subtree(&'a Subtree),
     /// A join of triple patterns that repeats, with the constants that dominate it.
     Shape(&'a JoinPattern),

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use rkyv::{Archive, Deserialize, Serialize};
-use tropism_query::{Exchanged, Hop, JoinPattern};
+use tropism_query::{ExchangeCost, Hop, JoinPattern};
 use tropism_storage::{Result, Snapshot};
 
 use super::tree::RedistributionTree;
@@ -22,14 +22,14 @@ const NEWEST: f64 = 0.25;
 /// be on their way.
 const ASK_AGAIN: Duration = Duration::from_millis(500);
 const LAYOUT_LASTS: Duration = Duration::from_secs(30);
-const MOST_TREES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+const MAX_TREES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 
 /// One part of a query, and its share of what the query cost.
 #[derive(Archive, Serialize, Deserialize)]
 pub(super) struct Sighting {
     pub pattern: JoinPattern,
     pub seconds: f64,
-    pub exchanged: Exchanged,
+    pub exchanged: ExchangeCost,
 }
 
 /// What a shape that has repeated costs the cluster.
@@ -37,7 +37,7 @@ pub(super) struct Sighting {
 pub(super) struct ShapeCost {
     pub heat: Heat,
     /// For each recent query.
-    pub exchanged: Exchanged,
+    pub exchanged: ExchangeCost,
 }
 
 /// A line of the heat map.
@@ -73,7 +73,7 @@ impl HeatMap {
         Self {
             monitor: ShapeMonitor::new(half_life, Moment::default(), Vec::new()),
             started: Instant::now(),
-            trees: LruCache::sparse(MOST_TREES),
+            trees: LruCache::sparse(MAX_TREES),
         }
     }
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tropism_query::{Exchanged, Hop, JoinPattern, Report, Usage};
-use tropism_storage::{Packet, Result};
+use tropism_query::{ExchangeCost, Hop, JoinPattern, QueryReport, Usage};
+use tropism_storage::{Result, WireFormat};
 
 use super::builder::TreeBuilder;
 use super::definition::{NAME, REPLICAS, Replica};
@@ -24,7 +24,7 @@ use crate::kind::{Anchor, Definition, Describer, variable_name};
 use crate::workload::{Heat, commonest_first};
 
 /// Trees beyond this many that wait for the advisor are dropped. They are asked for again.
-const MOST_WANTED: usize = 256;
+const MAX_WANTED: usize = 256;
 /// The replicas are announced this often even if they stay the same, for the nodes that missed it.
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(1);
 
@@ -111,7 +111,7 @@ impl Redistribution {
         // A later layout of a shape replaces the one that still waits.
         wanted.retain(|old| trees.iter().all(|new| new.tree.pattern != old.tree.pattern));
         wanted.extend(trees);
-        wanted.truncate(MOST_WANTED);
+        wanted.truncate(MAX_WANTED);
         self.environment.wake();
     }
 
@@ -176,11 +176,11 @@ impl Coordinator for Redistribution {
         NAME
     }
 
-    fn observe(&self, Report { spread, elapsed, exchanged, .. }: &Report) {
+    fn observe(&self, QueryReport { spread, elapsed, exchanged, .. }: &QueryReport) {
         // The parts of a query share its cost equally.
         let part = 1.0 / spread.len() as f64;
         let seconds = part * elapsed.as_secs_f64();
-        let exchanged = Exchanged { bytes: part * exchanged.bytes, seconds: part * exchanged.seconds };
+        let exchanged = ExchangeCost { bytes: part * exchanged.bytes, seconds: part * exchanged.seconds };
         let sightings = spread.iter().map(|pattern| Sighting { pattern: pattern.clone(), seconds, exchanged });
         self.sightings.lock().extend(sightings);
     }
@@ -217,26 +217,26 @@ impl Coordinator for Redistribution {
     }
 
     fn answer(&self, message: &[u8], roster: &Roster, advisor: &Mutex<Advisor>) -> Result<Vec<u8>> {
-        match ReplicaMessage::from_packet(message)? {
-            ReplicaMessage::Seen(sightings) => self.heat(&sightings, roster)?.to_packet(),
-            ReplicaMessage::ListShapes => self.heat_map.lock().repeated().to_packet(),
+        match ReplicaMessage::from_wire(message)? {
+            ReplicaMessage::Seen(sightings) => self.heat(&sightings, roster)?.to_wire(),
+            ReplicaMessage::ListShapes => self.heat_map.lock().repeated().to_wire(),
             ReplicaMessage::Wanted(trees) => {
                 self.enqueue(trees);
-                ().to_packet()
+                ().to_wire()
             }
-            ReplicaMessage::Build { trees, pin } => self.build_now(&trees, pin, &mut advisor.lock())?.to_packet(),
+            ReplicaMessage::Build { trees, pin } => self.build_now(&trees, pin, &mut advisor.lock())?.to_wire(),
             ReplicaMessage::Announce { node, routes } => {
                 // The lock is held until the catalog has the result, so that a later one is not overwritten.
                 let mut index = self.pattern_index.lock();
                 self.environment.catalog.set_everywhere(index.announce(node, &routes, &roster.exchanging()));
-                ().to_packet()
+                ().to_wire()
             }
-            ReplicaMessage::ListReplicas => self.usage().to_packet(),
+            ReplicaMessage::ListReplicas => self.usage().to_wire(),
             ReplicaMessage::Steer { route, steering } => {
                 if let Some(entry) = self.builder.entry(&route) {
                     advisor.lock().steer(&entry, steering)?;
                 }
-                ().to_packet()
+                ().to_wire()
             }
         }
     }

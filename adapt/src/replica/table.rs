@@ -8,7 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use tropism_query::{Peers, SelectedKeys, Selection};
-use tropism_storage::{Change, Error, IdSet, Result, Shards, Side, Snapshot, StoredSet, Table, Version};
+use tropism_storage::{Error, IdSet, Result, RowChange, Shards, Side, Snapshot, StoredSet, Table, Version};
 
 use super::definition::Replica;
 use crate::cluster::ReadView;
@@ -140,7 +140,7 @@ impl ReplicaTable {
                 for row in selection.rows(snapshot, peers, hop.end.side, &effort.cancellation())? {
                     effort.spend(1)?;
                     let row = if hop.end.side == Side::Subject { row? } else { row?.flipped() };
-                    changes.push(Change { row, present: true });
+                    changes.push(RowChange { row, present: true });
                 }
             }
         }

@@ -9,7 +9,7 @@ use tropism_storage::{Result, Side, Snapshot};
 use crate::kind::sample_rows;
 
 /// Beyond this, a replica is nearly the whole predicate anyway.
-const MOST_HOPS: usize = 8;
+const MAX_HOPS: usize = 8;
 /// What a row counts that is there already. It is not nothing, because skew also falls on the queries.
 const IN_PLACE: f64 = 0.05;
 /// A core that is a constant takes each query to just one node.
@@ -75,7 +75,7 @@ struct ReachedVertex {
 }
 
 /// One way to add a triple to the tree.
-struct Extension {
+struct TreeExtension {
     triple: usize,
     far: PatternTerm,
     reached: ReachedVertex,
@@ -84,7 +84,7 @@ struct Extension {
     is_new: bool,
 }
 
-impl Extension {
+impl TreeExtension {
     fn cost(&self) -> f64 {
         self.rows * if self.is_new { 1.0 } else { IN_PLACE }
     }
@@ -93,7 +93,7 @@ impl Extension {
 /// The tree from one core.
 struct CoreChoice {
     core: u32,
-    extensions: Vec<Extension>,
+    extensions: Vec<TreeExtension>,
     cost: f64,
 }
 
@@ -107,7 +107,7 @@ struct TreePlanner<'a> {
 
 impl TreePlanner<'_> {
     /// Follows a triple from the vertex at `from`, which the tree has reached as `near`.
-    fn extension(&self, from: Incidence, near: &ReachedVertex) -> Extension {
+    fn extension(&self, from: Incidence, near: &ReachedVertex) -> TreeExtension {
         let statistics = self.statistics[from.edge];
         let far = self.pattern.term(from.opposite());
         let route_with = |constant| [&near.route[..], &[Hop { end: self.pattern.end(from), constant }]].concat();
@@ -122,17 +122,17 @@ impl TreePlanner<'_> {
         let all = statistics.distinct[from.side.other() as usize];
         let terms = Some(all * -(-rows / all).exp_m1());
         let is_new = !is_there(&route);
-        Extension { triple: from.edge, far, reached: ReachedVertex { route, terms }, rows, is_new }
+        TreeExtension { triple: from.edge, far, reached: ReachedVertex { route, terms }, rows, is_new }
     }
 
     /// Grows the tree by its cheapest edge, until no triple is left within reach.
-    fn grow(&self, core: u32) -> Vec<Extension> {
+    fn grow(&self, core: u32) -> Vec<TreeExtension> {
         let JoinPattern { triples, variables, .. } = self.pattern;
-        let mut extensions = Vec::<Extension>::new();
+        let mut extensions = Vec::<TreeExtension>::new();
         let mut reached = vec![None; variables.len()];
         reached[core as usize] = Some(ReachedVertex { route: Vec::new(), terms: None });
         // A route through a pattern that a solution need not match would not cover those that it must.
-        let is_optional = |extension: &Extension| {
+        let is_optional = |extension: &TreeExtension| {
             let mut vertices = triples[extension.triple].ends.into_iter().filter_map(PatternTerm::variable);
             vertices.any(|vertex| variables[vertex] == Usage::Private)
         };
@@ -140,7 +140,7 @@ impl TreePlanner<'_> {
             let left = (0..triples.len()).filter(|triple| extensions.iter().all(|done| done.triple != *triple));
             let options = left.flat_map(|edge| Side::BOTH.map(|side| Incidence { edge, side })).filter_map(|from| {
                 let near = reached[self.pattern.term(from).variable()?].as_ref()?;
-                (near.route.len() < MOST_HOPS).then(|| self.extension(from, near))
+                (near.route.len() < MAX_HOPS).then(|| self.extension(from, near))
             });
             let best = options.min_by(|a, b| is_optional(a).cmp(&is_optional(b)).then(a.cost().total_cmp(&b.cost())));
             let Some(best) = best else { return extensions };
@@ -167,7 +167,7 @@ impl TreePlanner<'_> {
         let extensions = self.grow(core);
         let discount = if usage == Usage::Given { ONE_NODE } else { 1.0 };
         // Skew counts twice: the busiest node both stores more and does more of each query.
-        let cost = discount * self.skew(core).powi(2) * extensions.iter().map(Extension::cost).sum::<f64>();
+        let cost = discount * self.skew(core).powi(2) * extensions.iter().map(TreeExtension::cost).sum::<f64>();
         CoreChoice { core, extensions, cost }
     }
 }

@@ -14,7 +14,7 @@ pub(crate) const SUMMARY: Technique = Technique("summary");
 /// The summary may cost this share of the time of the queries that it could prune.
 const SHARE_OF_QUERY_TIME: f64 = 0.05;
 /// Each takes 32 KiB.
-const MOST_PREDICATES: usize = 512;
+const MAX_PREDICATES: usize = 512;
 
 /// Where queries find the summary graph, if there is one.
 pub(crate) type SummarySlot = ArcSwapOption<SummaryGraph>;
@@ -66,7 +66,7 @@ impl Summarizer {
         };
         predicates.retain(|predicate| snapshot.table(*predicate).is_some_and(|table| self.pay(table.rows() / 2)));
         predicates.extend(summary.predicates());
-        predicates.truncate(MOST_PREDICATES);
+        predicates.truncate(MAX_PREDICATES);
         self.slot.store(Some(Arc::new(summary.linked(snapshot, predicates)?)));
         Ok(())
     }

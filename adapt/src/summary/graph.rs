@@ -15,9 +15,9 @@ const NAME: &str = "the summary graph";
 const CLASSES: usize = u64::BITS as usize;
 /// The class of literals, and of whatever was no subject when the classes were formed.
 const REST: u8 = 0;
-const MOST_UNIONS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+const MAX_UNIONS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// A predicate whose changes take more comparing than this is linked again from nothing.
-const MOST_COMPARED: u64 = 1 << 18;
+const MAX_COMPARED: u64 = 1 << 18;
 
 struct TermClasses {
     /// By dictionary id.
@@ -92,7 +92,7 @@ impl TermClasses {
             .filter(|(_, class)| **class != REST)
             .for_each(|(id, class)| members[usize::from(*class)].push(TermId::from_bits(id)));
         let members = members.into_iter().map(IdSet::from_iter).collect();
-        Ok(Self { of, members, unions: Mutex::new(LruCache::new(MOST_UNIONS)) })
+        Ok(Self { of, members, unions: Mutex::new(LruCache::new(MAX_UNIONS)) })
     }
 
     #[inline]
@@ -103,7 +103,7 @@ impl TermClasses {
     /// Counts the quads from each class to each, from the changes since `old` if those are few.
     fn link(&self, table: &Arc<Table>, old: Option<&ClassLinks>) -> Result<ClassLinks> {
         let run = table.by(Side::Subject);
-        let mut effort = MOST_COMPARED;
+        let mut effort = MAX_COMPARED;
         let changes = old.map(|old| run.changes_since(old.table.by(Side::Subject), &mut effort)).transpose()?.flatten();
         let mut counts = Box::new([[0; CLASSES]; CLASSES]);
         if let Some((old, changes)) = old.zip(changes) {

@@ -9,7 +9,7 @@ use tropism_query::{GraphScope, Incidence, JoinGraph, PatternTerm, Usage};
 use super::branch::Branch;
 
 /// Derived tables are looked for at this many of a variable's patterns.
-pub(crate) const MOST_INCIDENCES: usize = 16;
+pub(crate) const MAX_INCIDENCES: usize = 16;
 
 /// Tests branches against one join.
 #[derive(Clone, Copy)]

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use tropism_query::GraphScope;
-use tropism_storage::{Cursor, IdSet, TermId};
+use tropism_storage::{IdSet, RunCursor, TermId};
 
 use super::branch::Branch;
 use crate::kind::{BuildError, Effort, Inputs};
 
 /// What was found beyond a term with this many neighbours is remembered, for so many terms at a time.
 const REMEMBERED_FROM: usize = 4;
-const MOST_REMEMBERED: usize = 1 << 20;
+const MAX_REMEMBERED: usize = 1 << 20;
 
 /// The data that a branch is matched in.
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ struct FirstPatternIndex {
 
 pub(crate) struct BranchMatcher {
     /// `None` if nothing can match.
-    cursor: Option<Cursor>,
+    cursor: Option<RunCursor>,
     /// `None` if all the table's rows are in one graph, and that one is read.
     graphs: Option<GraphScope>,
     constant: Option<TermId>,
@@ -111,7 +111,7 @@ impl BranchMatcher {
             }
         }
         if neighbours.len() >= REMEMBERED_FROM {
-            if self.known.len() == MOST_REMEMBERED {
+            if self.known.len() == MAX_REMEMBERED {
                 self.known.clear();
             }
             self.known.insert(term, count);

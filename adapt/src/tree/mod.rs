@@ -10,6 +10,6 @@ mod matcher;
 mod spanning;
 
 pub(crate) use branch::{Branch, affected_terms};
-pub(crate) use containment::{Containment, MOST_INCIDENCES};
+pub(crate) use containment::{Containment, MAX_INCIDENCES};
 pub(crate) use matcher::{BranchMatcher, MatchScope};
 pub(crate) use spanning::TreeEdge;

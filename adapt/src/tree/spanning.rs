@@ -7,7 +7,7 @@ use tropism_query::{End, Incidence, JoinPattern, PatternTerm, Usage};
 use super::branch::Branch;
 
 /// A branch follows at most this many patterns, since a change at its tip must be traced back along them.
-const MOST_HOPS: usize = 5;
+const MAX_HOPS: usize = 5;
 
 /// One way out of a variable in the tree.
 pub(crate) struct TreeEdge {
@@ -54,7 +54,7 @@ impl<'a> SpanningTree<'a> {
             // An edge that closes a cycle leads to a variable with another parent, and ends there.
             let child = far.variable().filter(|next| self.parents[*next] == Some(incidence.edge));
             let below = child.map(|next| self.below(next, Some(incidence.edge), hop + 1));
-            let below = below.filter(|below| below.is_empty() || hop < MOST_HOPS);
+            let below = below.filter(|below| below.is_empty() || hop < MAX_HOPS);
             TreeEdge { end: self.pattern.end(incidence), far, below }
         };
         ways_out(self.pattern, variable, entry).map(edge).collect()

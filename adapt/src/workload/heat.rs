@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// A moment, by the two clocks that adaptation goes by.
+/// A moment, by the two clocks that adaptation goes by. Its layout is saved, and must stay.
 #[derive(Clone, Copy, Debug, Default, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Moment {
     /// How long the store has adapted. It stands still while the node is down.
@@ -16,7 +16,7 @@ pub(crate) const HOT_QUERIES: f64 = 2.5;
 /// How much of the average gap the newest one makes up.
 const NEWEST_GAP: f64 = 0.25;
 
-/// Exponentially decaying sums of queries and their time.
+/// Exponentially decaying sums of queries and their time. Its layout is saved and sent, and must stay.
 #[derive(Clone, Copy, Debug, Default, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Heat {
     /// Sums in which each query's part halves with every half-life.

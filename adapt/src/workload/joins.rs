@@ -8,7 +8,7 @@ use tropism_query::{End, JoinPattern};
 
 use super::heat::{Heat, Moment};
 
-const MOST_JOINS: NonZeroUsize = NonZeroUsize::new(1 << 15).unwrap();
+const MAX_JOINS: NonZeroUsize = NonZeroUsize::new(1 << 15).unwrap();
 
 /// Two ends that share a variable. It has a direction, since a semi-join of them keeps only rows of the left one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -41,7 +41,7 @@ pub(crate) struct JoinMonitor {
 
 impl JoinMonitor {
     pub(crate) fn new(half_life: Duration) -> Self {
-        Self { half_life, joins: LruCache::sparse(MOST_JOINS) }
+        Self { half_life, joins: LruCache::sparse(MAX_JOINS) }
     }
 
     /// Gives each join of a pattern an equal part of the time, and returns them.

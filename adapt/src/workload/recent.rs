@@ -5,8 +5,8 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
-const MOST_SEEN_ONCE: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
-const MOST_REPEATED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+const MAX_SEEN_ONCE: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+const MAX_REPEATED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 
 pub(super) struct SegmentedLru<K, V> {
     seen_once: LruCache<K, V>,
@@ -16,7 +16,7 @@ pub(super) struct SegmentedLru<K, V> {
 impl<K: Hash + Eq, V: Default> SegmentedLru<K, V> {
     /// `repeated` has the latest first.
     pub(super) fn new(repeated: impl DoubleEndedIterator<Item = (K, V)>) -> Self {
-        let mut map = Self { seen_once: LruCache::sparse(MOST_SEEN_ONCE), repeated: LruCache::sparse(MOST_REPEATED) };
+        let mut map = Self { seen_once: LruCache::sparse(MAX_SEEN_ONCE), repeated: LruCache::sparse(MAX_REPEATED) };
         for (key, value) in repeated.rev() {
             map.repeated.put(key, value);
         }
@@ -49,5 +49,5 @@ impl<K: Hash + Eq, V: Default> SegmentedLru<K, V> {
     }
 
     #[cfg(test)]
-    pub(super) const MOST_SEEN_ONCE: usize = MOST_SEEN_ONCE.get();
+    pub(super) const MAX_SEEN_ONCE: usize = MAX_SEEN_ONCE.get();
 }

@@ -9,7 +9,8 @@ use foldhash::fast::FixedState;
 use tropism_query::{JoinPattern, PatternTerm, TriplePattern, Usage};
 use tropism_storage::TermId;
 
-/// Every constant is [`TermId::NONE`], and the triples and variables are in a canonical order.
+/// Every constant is [`TermId::NONE`], and the triples and variables are in a canonical order. Its layout is saved,
+/// and must stay.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Shape(JoinPattern);
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rkyv::{Archive, Deserialize, Serialize};
-use tropism_query::{Exchanged, JoinPattern};
+use tropism_query::{ExchangeCost, JoinPattern};
 use tropism_storage::TermId;
 
 use super::heat::{Heat, Moment};
@@ -44,7 +44,7 @@ pub(crate) struct ShapeRecord {
     /// The derived tables in its last plan.
     pub used: Vec<u64>,
     /// In the cluster's heat map, what its recent queries have each spent on exchange.
-    pub exchanged: Exchanged,
+    pub exchanged: ExchangeCost,
 }
 
 impl ShapeRecord {
@@ -67,7 +67,7 @@ impl ShapeRecord {
     }
 }
 
-/// A shape that has repeated, across a restart.
+/// A shape that has repeated, across a restart. Format 1 has the same layout, which must stay.
 #[derive(Archive, Serialize, Deserialize)]
 pub(crate) struct SavedShape {
     pub shape: Shape,
@@ -169,7 +169,7 @@ mod tests {
         let mut monitor = monitor();
         let hot = [(); 2].map(|()| monitor.observe(&star(2, 7), 1.0, &[]));
         (3..1_000_003).for_each(|predicate| _ = monitor.observe(&star(predicate, 7), 1.0, &[]));
-        assert_eq!(monitor.shapes(), SegmentedLru::<Shape, ShapeRecord>::MOST_SEEN_ONCE + 1);
+        assert_eq!(monitor.shapes(), SegmentedLru::<Shape, ShapeRecord>::MAX_SEEN_ONCE + 1);
         assert_eq!(monitor.record(&hot[0]).unwrap().heat.queries, 2.0);
     }
 

@@ -8,9 +8,9 @@ use super::heat::{Heat, Moment};
 use super::recent::SegmentedLru;
 
 /// A larger template is remembered by its first subtrees, which are the outermost.
-const MOST_SUBTREES: usize = 64;
+const MAX_SUBTREES: usize = 64;
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(crate) struct TemplateRecord {
     pub heat: Heat,
     /// Their seconds are sums that decay as the heat does. A template that has come just once has none.
@@ -49,7 +49,7 @@ impl TemplateMonitor {
             return;
         }
         let mut subtrees = template.subtrees;
-        subtrees.truncate(MOST_SUBTREES);
+        subtrees.truncate(MAX_SUBTREES);
         subtrees.shrink_to_fit();
         for (subtree, earlier) in subtrees.iter_mut().zip(&record.subtrees) {
             subtree.seconds += decay * earlier.seconds;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tropism_query::Cancellation;
-use tropism_storage::{Result, Shards, Verified};
+use tropism_storage::{Result, Shards, VerifyReport};
 
 use crate::consensus::applied_versions::AppliedVersions;
 use crate::consensus::handle::Consensus;
@@ -55,12 +55,12 @@ impl ClusterVerifier {
     }
 
     /// Blocks until each member has been checked or is found to be down. One that finds damage asks to be repaired.
-    pub(crate) fn verify(&self, cancellation: &Cancellation) -> Vec<(u64, Result<Verified>)> {
+    pub(crate) fn verify(&self, cancellation: &Cancellation) -> Vec<(u64, Result<VerifyReport>)> {
         let start =
             |node| (node, self.links.start_call(node, |peer, context| async move { peer.verify(context).await }));
         // All the calls are started before any is waited for, so the nodes check their stores side by side.
         let calls: Vec<_> = self.consensus.members().into_keys().map(start).collect();
-        let mut found: BTreeMap<NodeId, Result<Verified>> =
+        let mut found: BTreeMap<NodeId, Result<VerifyReport>> =
             calls.into_iter().map(|(node, call)| (node, call.wait(cancellation).map_err(Into::into))).collect();
         for (node, problem) in self.compare_copies(&found, cancellation) {
             if let Some(Ok(verified)) = found.get_mut(&node) {
@@ -73,7 +73,7 @@ impl ClusterVerifier {
     /// Compares one version on the holders that are sound in themselves.
     fn compare_copies(
         &self,
-        found: &BTreeMap<NodeId, Result<Verified>>,
+        found: &BTreeMap<NodeId, Result<VerifyReport>>,
         cancellation: &Cancellation,
     ) -> Vec<(NodeId, String)> {
         let latest = match self.versions.latest() {

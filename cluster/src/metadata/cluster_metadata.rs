@@ -5,7 +5,7 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use serde::{Deserialize, Serialize};
-use tropism_storage::{Changes, MOST_RECEIPTS, Receipt, RequestId, Result, Shards, Version};
+use tropism_storage::{ChangeCounts, MAX_RECEIPTS, Receipt, RequestId, Result, Shards, Version};
 
 use crate::metadata::command::{Bootstrap, CommitCommand, RaftCommand};
 use crate::metadata::shard_map::ShardMap;
@@ -93,7 +93,7 @@ impl ClusterMetadata {
                 self.map = map;
                 self.terms = terms.unwrap_or(self.terms);
                 self.quads = (self.quads + changes.added).saturating_sub(changes.removed);
-                self.receipts.truncate(MOST_RECEIPTS - 1);
+                self.receipts.truncate(MAX_RECEIPTS - 1);
                 self.receipts.push_front(Receipt { request, changes });
             }
         }
@@ -106,7 +106,7 @@ impl ClusterMetadata {
     }
 
     /// What a recent request did, if it was committed. It fails if its key was used for another.
-    pub(crate) fn committed_changes(&self, request: RequestId) -> Result<Option<Changes>> {
+    pub(crate) fn committed_changes(&self, request: RequestId) -> Result<Option<ChangeCounts>> {
         self.receipts
             .iter()
             .find(|receipt| request.has_key_of(receipt))
@@ -117,6 +117,8 @@ impl ClusterMetadata {
 
 #[cfg(test)]
 mod tests {
+    use tropism_storage::AttemptId;
+
     use super::*;
     use crate::metadata::command::CommitBody;
 
@@ -125,10 +127,10 @@ mod tests {
         let mut metadata = ClusterMetadata::default();
         let bootstrap =
             RaftCommand::Bootstrap(Bootstrap { node: 1, replicas: 2, version: Version(5), quads: 10, terms: 3 });
-        let changes = Changes { added: 2, removed: 1 };
+        let changes = ChangeCounts { added: 2, removed: 1 };
         let body = CommitBody::Staged(Vec::new());
         let commit = RaftCommand::Commit(CommitCommand {
-            tag: (7, 1),
+            tag: AttemptId { term: 7, sequence: 1 },
             base: Version(5),
             request: 9 << 64,
             body,

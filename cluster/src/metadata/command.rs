@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tropism_storage::{Changes, Receipt, Tag, Version};
+use tropism_storage::{AttemptId, ChangeCounts, Receipt, Version};
 
 use crate::metadata::shard_map::ShardMap;
 use crate::node_id::NodeId;
@@ -41,14 +41,14 @@ pub(crate) struct Bootstrap {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct CommitCommand {
     /// Names the write lease under which it was made.
-    pub tag: Tag,
+    pub tag: AttemptId,
     pub base: Version,
     /// See [`tropism_storage::RequestId::packed`].
     pub request: u128,
     pub body: CommitBody,
     /// The new shard map, if it moves shards.
     pub map: Option<ShardMap>,
-    pub changes: Changes,
+    pub changes: ChangeCounts,
     /// The terms in the dictionary afterwards, if that can have changed.
     pub terms: Option<u64>,
 }
@@ -73,8 +73,7 @@ impl CommitBody {
 impl CommitCommand {
     /// The term of the leader that granted its lease.
     pub(crate) fn lease_term(&self) -> u64 {
-        let (term, _) = self.tag;
-        term
+        self.tag.term
     }
 
     /// The name under which its steps are kept, if they were handed off.
@@ -98,7 +97,7 @@ impl std::fmt::Display for RaftCommand {
 pub(crate) struct HandoffId {
     /// The version that the write makes.
     pub version: Version,
-    pub tag: Tag,
+    pub tag: AttemptId,
 }
 
 #[cfg(test)]

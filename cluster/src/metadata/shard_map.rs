@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use tropism_storage::{MOST_SHARDS, Shards};
+use tropism_storage::{MAX_SHARDS, Shards};
 
 use crate::node_id::NodeId;
 
@@ -41,7 +41,7 @@ impl ShardMap {
     /// The shards that fewer than `copies` nodes hold.
     pub(crate) fn with_fewer_copies(&self, copies: usize) -> Shards {
         let has_fewer = |number: &usize| self.0.values().filter(|shards| shards.has(*number)).count() < copies;
-        (0..MOST_SHARDS).filter(has_fewer).map(|number| Shards::one(number, MOST_SHARDS)).collect()
+        (0..MAX_SHARDS).filter(has_fewer).map(|number| Shards::one(number, MAX_SHARDS)).collect()
     }
 
     /// Divides `wanted` among few holders. Of equally good ones, each `rotation` prefers another.

@@ -12,7 +12,7 @@ use tokio_util::task::TaskTracker;
 use tropism_client::ClusterStatus;
 use tropism_client::rpc::Greeting;
 use tropism_query::Cancellation;
-use tropism_storage::{MOST_RECEIPTS, RequestId, Result, Shards, Store, Verified, Version};
+use tropism_storage::{MAX_RECEIPTS, RequestId, Result, Shards, Store, VerifyReport, Version};
 
 use crate::consensus::applied_versions::AppliedVersions;
 use crate::consensus::handle::Consensus;
@@ -263,7 +263,7 @@ impl Cluster {
         Greeting {
             cluster: Some(self.links.cluster_name.clone()),
             version: self.local.machine.metadata().version.0,
-            remembered: MOST_RECEIPTS as u64,
+            remembered: MAX_RECEIPTS as u64,
             instance: None,
         }
     }
@@ -279,7 +279,7 @@ impl Cluster {
     }
 
     /// Blocks until each member has been checked or is found to be down. One that finds damage asks to be repaired.
-    pub fn verify(&self, cancellation: &Cancellation) -> Vec<(u64, Result<Verified>)> {
+    pub fn verify(&self, cancellation: &Cancellation) -> Vec<(u64, Result<VerifyReport>)> {
         self.verifier.verify(cancellation)
     }
 

@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tropism_client::rpc::{Admission, Applicant, Greeting, transport};
-use tropism_storage::{Error, ErrorKind, MOST_RECEIPTS, Result, Shards, Snapshot, Store, Version};
+use tropism_storage::{Error, ErrorKind, MAX_RECEIPTS, Result, Shards, Snapshot, Store, Version};
 
 use crate::files::{self, MemberPaths};
 use crate::membership::identity::NodeIdentity;
@@ -86,7 +86,7 @@ impl ClusterHandle {
         // A node that has lost its folder names the cluster too, so that a client passes it over and keeps its list.
         let claimed = || {
             let cluster = self.claimed_by.get()?.clone();
-            Some(Greeting { cluster: Some(cluster), remembered: MOST_RECEIPTS as u64, ..Greeting::default() })
+            Some(Greeting { cluster: Some(cluster), remembered: MAX_RECEIPTS as u64, ..Greeting::default() })
         };
         self.cluster.get().map(|cluster| cluster.greeting()).or_else(claimed).unwrap_or_default()
     }

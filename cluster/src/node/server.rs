@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tropism_query::{Cancellation, Options, serve_task};
-use tropism_storage::{Operation, Packet, Result, Shards, Snapshot, Tag, TermId, Verified, Version};
+use tropism_storage::{AttemptId, Operation, Result, Shards, Snapshot, TermId, VerifyReport, Version, WireFormat};
 
 use crate::consensus::applied_versions::AppliedVersions;
 use crate::consensus::handle::Consensus;
@@ -97,7 +97,7 @@ struct ConnectionHandler {
 /// What a [`ReadPoint`] names, once this node has it.
 enum ReadSource {
     Committed(ClusterRead),
-    Uncommitted { participant: Arc<Participant>, tag: Tag },
+    Uncommitted { participant: Arc<Participant>, tag: AttemptId },
 }
 
 impl ReadSource {
@@ -198,7 +198,7 @@ impl ConnectionHandler {
         let source = self.read_source(ReadPoint::Committed(version)).await?;
         let started = self.streams.start(stream, Cancellation::default(), move |emit| {
             let new = source.open(&mut Options::default())?;
-            let emit = &mut |step: Operation| Ok(emit(step.to_packet()?)?);
+            let emit = &mut |step: Operation| Ok(emit(step.to_wire()?)?);
             if !(shards - new.held()).is_empty() {
                 return Err(PeerError::unavailable("a node was asked for a shard that it does not hold"));
             }
@@ -216,7 +216,7 @@ impl ConnectionHandler {
         let local = Arc::clone(&self.server.local);
         let started = self.streams.start(stream, Cancellation::default(), move |emit| {
             let store = local.machine.store.snapshot();
-            Ok(local.handoffs.read(id, |step| Ok(emit(store.part_of(step, shards).to_packet()?)?))?)
+            Ok(local.handoffs.read(id, |step| Ok(emit(store.part_of(step, shards).to_wire()?)?))?)
         });
         started.await
     }
@@ -294,7 +294,7 @@ impl Peer for ConnectionHandler {
         self.server.lease_manager.grant(from, attempt).await
     }
 
-    async fn end(self, _: Context, tag: Tag, commit: Option<CommitCommand>) -> PeerResult<()> {
+    async fn end(self, _: Context, tag: AttemptId, commit: Option<CommitCommand>) -> PeerResult<()> {
         self.server.lease_manager.release(tag, commit).await
     }
 
@@ -352,7 +352,7 @@ impl Peer for ConnectionHandler {
         self.blocking(move |server, _| Ok(server.services.answer(&note)?.into())).await
     }
 
-    async fn verify(self, _: Context) -> PeerResult<Verified> {
+    async fn verify(self, _: Context) -> PeerResult<VerifyReport> {
         self.blocking(|server, cancellation| {
             let found = server.local.machine.store.verify(&|| cancellation.check().is_err());
             server.local.machine.damage.record_check(&found);
@@ -363,7 +363,7 @@ impl Peer for ConnectionHandler {
 
     async fn digests(self, _: Context, version: Version) -> PeerResult<Vec<u64>> {
         let retained = self.server.versions.wait_for_own_shards(version).await?;
-        self.blocking(move |_, cancellation| Ok(retained.snapshot.digests(&cancellation.as_stop())?)).await
+        self.blocking(move |_, cancellation| Ok(retained.snapshot.digests(&cancellation.as_token())?)).await
     }
 
     async fn reach(self, _: Context, version: Version) -> PeerResult<()> {
@@ -374,20 +374,26 @@ impl Peer for ConnectionHandler {
         self.blocking(move |server, _| Ok(server.local.handoffs.keep(id, offset, &piece)?)).await
     }
 
-    async fn step(self, _: Context, tag: Tag, base: Option<Version>, operations: Bytes) -> PeerResult<StepOutcome> {
+    async fn step(
+        self,
+        _: Context,
+        tag: AttemptId,
+        base: Option<Version>,
+        operations: Bytes,
+    ) -> PeerResult<StepOutcome> {
         let base =
             if let Some(base) = base { Some(self.server.versions.wait_for_own_shards(base).await?) } else { None };
         self.blocking(move |server, cancellation| {
-            server.participant.step(tag, base, &operations, cancellation.as_stop())
+            server.participant.step(tag, base, &operations, cancellation.as_token())
         })
         .await
     }
 
-    async fn stage(self, _: Context, tag: Tag) -> PeerResult<()> {
+    async fn stage(self, _: Context, tag: AttemptId) -> PeerResult<()> {
         self.blocking(move |server, _| server.participant.stage(tag)).await
     }
 
-    async fn discard(self, _: Context, tag: Tag) -> PeerResult<()> {
+    async fn discard(self, _: Context, tag: AttemptId) -> PeerResult<()> {
         self.server.participant.discard(tag);
         Ok(())
     }
@@ -397,7 +403,7 @@ impl Peer for ConnectionHandler {
         self.blocking(move |server, cancellation| server.receiver.copy_shards(part, base, cancellation)).await
     }
 
-    async fn stage_shards(self, _: Context, id: u64, tag: Tag, version: Version) -> PeerResult<()> {
+    async fn stage_shards(self, _: Context, id: u64, tag: AttemptId, version: Version) -> PeerResult<()> {
         self.server.versions.wait_for(version).await?;
         self.blocking(move |server, cancellation| server.receiver.stage_shards(id, tag, version, cancellation)).await
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tropism_query::Cancellation;
-use tropism_storage::{Draft, Operation, Packet, Shards, Tag, Version};
+use tropism_storage::{AttemptId, Draft, Operation, Shards, Version, WireFormat};
 
 use crate::error::{PeerError, PeerResult};
 use crate::node_id::NodeId;
@@ -56,7 +56,7 @@ impl ShardReceiver {
     pub(crate) fn stage_shards(
         &self,
         id: u64,
-        tag: Tag,
+        tag: AttemptId,
         version: Version,
         cancellation: &Cancellation,
     ) -> PeerResult<()> {
@@ -92,7 +92,7 @@ impl ShardReceiver {
             // What a node reads from itself has not crossed the network.
             let sent = if node == self.local.id { 0 } else { packet.len() as u64 };
             metrics::counter!("tropism_shard_bytes_total").increment(sent);
-            draft.step(Operation::from_packet(&packet)?)?;
+            draft.step(Operation::from_wire(&packet)?)?;
         }
         Ok(())
     }

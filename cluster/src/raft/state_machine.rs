@@ -14,7 +14,7 @@ use openraft::EntryPayload;
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tropism_storage::{Disk, ErrorKind, Operation, Packet, Result, Store, Target, Version};
+use tropism_storage::{Disk, ErrorKind, Operation, Result, Store, Version, WireFormat, WriteTarget};
 
 use crate::files;
 use crate::metadata::cluster_metadata::{ClusterMetadata, NextVersion};
@@ -259,7 +259,7 @@ impl StateMachine {
         }
         let operations: Vec<Operation> = match &commit.body {
             CommitBody::Handoff { keepers, .. } => return replay_handoff(commit.handoff(), keepers),
-            CommitBody::Logged(operations) => Vec::from_packet(operations)?,
+            CommitBody::Logged(operations) => Vec::from_wire(operations)?,
             CommitBody::Staged(_) => Vec::new(),
         };
         let mut transaction = self.store.begin()?;

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use tropism_query::{Cancellation, Packets, Peers};
-use tropism_storage::{Change, ForeignTerms, IdSet, Operation, Result, Shards, Snapshot, Target, TermId, Version};
+use tropism_storage::{
+    IdSet, Operation, RemoteTerms, Result, RowChange, Shards, Snapshot, TermId, Version, WriteTarget,
+};
 
 use crate::error::PeerError;
 use crate::metadata::shard_map::ShardMap;
@@ -41,7 +43,7 @@ impl RemoteShards {
             }
             own = draft.snapshot()?;
         }
-        Ok(own.with_foreign(self.clone()))
+        Ok(own.with_remote_terms(self.clone()))
     }
 
     /// Asks each holder about its part of `items`, whose shards `shard` tells, and puts the answers in their order.
@@ -83,12 +85,12 @@ impl Peers for RemoteShards {
         Box::new(self.links.start_stream(node, job, cancellation))
     }
 
-    fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<Change>> {
+    fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<RowChange>> {
         self.links.local.machine.recent_changes.read().between(version, self.version()?, predicate)
     }
 }
 
-impl ForeignTerms for RemoteShards {
+impl RemoteTerms for RemoteShards {
     fn find(&self, terms: &[(usize, &str)]) -> Result<Vec<TermId>> {
         let shard_at = |index: &usize| {
             let (shard, _) = terms[*index];

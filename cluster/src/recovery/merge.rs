@@ -5,7 +5,7 @@ use std::fs;
 use std::sync::Arc;
 
 use openraft::EntryPayload;
-use tropism_storage::{DiskStep, Draft, ErrorKind, Result, Shards, Snapshot, Store, Target, Version};
+use tropism_storage::{DiskStep, Draft, ErrorKind, Result, Shards, Snapshot, Store, Version, WriteTarget};
 
 use crate::files;
 use crate::metadata::cluster_metadata::ClusterMetadata;

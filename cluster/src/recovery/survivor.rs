@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use openraft::EntryPayload;
-use tropism_storage::{ErrorKind, Operation, Packet, Result, Snapshot, Store, Target};
+use tropism_storage::{ErrorKind, Operation, Result, Snapshot, Store, WireFormat, WriteTarget};
 
 use crate::files::{self, MemberPaths};
 use crate::membership::identity::NodeIdentity;
@@ -87,7 +87,7 @@ impl Survivor {
         match &commit.body {
             CommitBody::Staged(_) => {}
             CommitBody::Logged(steps) => {
-                Vec::<Operation>::from_packet(steps)?.into_iter().try_for_each(|step| draft.apply(step))?
+                Vec::<Operation>::from_wire(steps)?.into_iter().try_for_each(|step| draft.apply(step))?
             }
             CommitBody::Handoff { .. } => {
                 // A node that failed to become a keeper may have a part of the file.

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tropism_storage::{Store, Verified, Version};
+use tropism_storage::{Store, VerifyReport, Version};
 
 use crate::health::{Condition, Health};
 
@@ -59,7 +59,7 @@ impl StoreDamage {
     }
 
     /// Marks the store as damaged if a check found it so.
-    pub(crate) fn record_check(&self, found: &Verified) {
+    pub(crate) fn record_check(&self, found: &VerifyReport) {
         if !found.is_data_damaged {
             return;
         }

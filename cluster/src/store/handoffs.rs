@@ -8,15 +8,15 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tropism_storage::{Disk, DiskStep, ErrorKind, Operation, Packet, Result, Version};
+use tropism_storage::{AttemptId, Disk, DiskStep, ErrorKind, Operation, Result, Version, WireFormat};
 
 use crate::files;
 use crate::metadata::command::HandoffId;
 
 /// The file of a handoff in a keeper's folder.
 pub(crate) fn handoff_path(folder: &Path, id: HandoffId) -> PathBuf {
-    let (term, lease) = id.tag;
-    folder.join(format!("{}-{term}-{lease}", id.version))
+    let AttemptId { term, sequence } = id.tag;
+    folder.join(format!("{}-{term}-{sequence}", id.version))
 }
 
 /// The inverse of [`handoff_path`].
@@ -24,8 +24,8 @@ fn parse_handoff_path(path: &Path) -> Option<HandoffId> {
     let mut numbers = path.file_name()?.to_str()?.split('-').map(|number| number.parse().ok());
     let version = Version(numbers.next()??);
     let term = numbers.next()??;
-    let lease = numbers.next()??;
-    Some(HandoffId { version, tag: (term, lease) })
+    let sequence = numbers.next()??;
+    Some(HandoffId { version, tag: AttemptId { term, sequence } })
 }
 
 /// On a keeper, the recordings in its folder.
@@ -109,6 +109,6 @@ pub(crate) fn read_handoff(path: &Path, mut visit: impl FnMut(Operation) -> Resu
         if operations.is_empty() {
             return Ok(());
         }
-        Vec::<Operation>::from_packet(&operations)?.into_iter().try_for_each(&mut visit)?;
+        Vec::<Operation>::from_wire(&operations)?.into_iter().try_for_each(&mut visit)?;
     }
 }

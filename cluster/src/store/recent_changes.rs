@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use tropism_storage::{Change, Changes, Operation, Packet, Quad, Row, TermId, Version};
+use tropism_storage::{ChangeCounts, Operation, Quad, Row, RowChange, TermId, Version, WireFormat};
 
 use crate::metadata::command::{CommitBody, CommitCommand};
 
@@ -28,11 +28,11 @@ pub(crate) struct RecentChanges {
 /// `None` if the log does not say which quads changed.
 fn changed_quads(commit: &CommitCommand) -> Option<Vec<QuadChange>> {
     let mut changed = Vec::new();
-    if commit.changes == Changes::default() {
+    if commit.changes == ChangeCounts::default() {
         return Some(changed);
     }
     let CommitBody::Logged(operations) = &commit.body else { return None };
-    for operation in Vec::from_packet(operations).ok()? {
+    for operation in Vec::from_wire(operations).ok()? {
         match operation {
             Operation::Insert(quads) => {
                 changed.extend(quads.into_iter().map(|quad| QuadChange { quad, is_inserted: true }))
@@ -70,7 +70,7 @@ impl RecentChanges {
     }
 
     /// See [`tropism_query::Peers::changes_since`].
-    pub(crate) fn between(&self, old: Version, new: Version, predicate: TermId) -> Option<Vec<Change>> {
+    pub(crate) fn between(&self, old: Version, new: Version, predicate: TermId) -> Option<Vec<RowChange>> {
         if old == new {
             return Some(Vec::new());
         }
@@ -86,6 +86,6 @@ impl RecentChanges {
                 rows.insert(Row { key: quad.subject, value: quad.object, graph: quad.graph }, *is_inserted);
             }
         }
-        Some(rows.into_iter().map(|(row, present)| Change { row, present }).collect())
+        Some(rows.into_iter().map(|(row, present)| RowChange { row, present }).collect())
     }
 }

@@ -19,7 +19,7 @@ pub(crate) struct RetainedVersion {
     pub version: Version,
     pub snapshot: Arc<Snapshot>,
     pub map: ShardMap,
-    /// See [`tropism_storage::ForeignTerms::era`].
+    /// See [`tropism_storage::RemoteTerms::era`].
     pub era: u64,
 }
 

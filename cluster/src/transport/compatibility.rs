@@ -6,7 +6,7 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeader
 use openraft::testing::{log_id, membership_ent};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tropism_storage::{Changes, Operation, PackedQuads, Packet, Quad, Shards, TermId, Version};
+use tropism_storage::{AttemptId, ChangeCounts, Operation, PackedQuads, Quad, Shards, TermId, Version, WireFormat};
 
 use crate::error::PeerError;
 use crate::health::Condition;
@@ -33,15 +33,15 @@ fn steps() -> Vec<Operation> {
 fn requests() -> Vec<PeerRequest> {
     let vote = Vote::new_committed(3, 7);
     let last = Some(log_id::<RaftTypes>(3, 7, 9));
-    let tag = (3, 5);
-    let operations = bytes::Bytes::from(steps().to_packet().unwrap());
+    let tag = AttemptId { term: 3, sequence: 5 };
+    let operations = bytes::Bytes::from(steps().to_wire().unwrap());
     let commit = |body| CommitCommand {
         tag,
         base: Version(4),
         request: 1 << 100,
         body,
         map: Some([(7, Shards::ALL)].into_iter().collect()),
-        changes: Changes { added: 2, removed: 1 },
+        changes: ChangeCounts { added: 2, removed: 1 },
         terms: Some(8),
     };
     let logged = RaftCommand::Commit(commit(CommitBody::Logged(operations.clone())));
@@ -76,7 +76,7 @@ fn responses() -> Vec<PeerResponse> {
         PeerResponse::AppendEntries(Ok(AppendEntriesResponse::Conflict)),
         PeerResponse::Vote(Ok(VoteResponse::new(Vote::new(3, 7), None, true))),
         PeerResponse::Position(Ok(Default::default())),
-        PeerResponse::Begin(Ok(LeaseGrant { tag: (3, 5), index: 9 })),
+        PeerResponse::Begin(Ok(LeaseGrant { tag: AttemptId { term: 3, sequence: 5 }, index: 9 })),
         PeerResponse::Step(Ok(StepOutcome {
             ids: vec![TermId::NONE],
             by_shard: vec![Default::default()],

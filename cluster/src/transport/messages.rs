@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tropism_storage::{Changes, Shards, Tag, TermId, Version};
+use tropism_storage::{AttemptId, ChangeCounts, Shards, TermId, Version};
 
 use crate::error::{PeerError, PeerResult};
 use crate::health::Health;
@@ -23,7 +23,7 @@ pub(crate) type StreamId = u64;
 pub(crate) enum ReadPoint {
     Committed(Version),
     /// An open write, with its steps so far.
-    Draft(Tag),
+    Draft(AttemptId),
 }
 
 /// Work whose answer is a stream of packets.
@@ -102,7 +102,7 @@ pub(crate) struct ReceiverStatus {
 /// The write lease, and the index of the log that it follows.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct LeaseGrant {
-    pub tag: Tag,
+    pub tag: AttemptId,
     pub index: u64,
 }
 
@@ -112,7 +112,7 @@ pub(crate) struct StepOutcome {
     /// What the last step returned.
     pub ids: Vec<TermId>,
     /// For each shard, the quads added and removed so far, and its terms.
-    pub by_shard: Vec<(Changes, u64)>,
+    pub by_shard: Vec<(ChangeCounts, u64)>,
     /// Whether taking the steps again would hold up the log.
     pub is_large: bool,
 }

@@ -12,7 +12,7 @@ use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
     VoteRequest, VoteResponse,
 };
-use tropism_storage::{Tag, TermId, Verified, Version};
+use tropism_storage::{AttemptId, TermId, VerifyReport, Version};
 
 use crate::error::PeerResult;
 use crate::metadata::command::{CommitCommand, HandoffId};
@@ -53,7 +53,7 @@ pub(crate) trait Peer {
     /// For the leader: waits for the earlier writes, and grants the write lease.
     async fn begin(from: NodeId, attempt: u64) -> PeerResult<LeaseGrant>;
     /// For the leader: ends a lease, with a commit or without.
-    async fn end(tag: Tag, commit: Option<CommitCommand>) -> PeerResult<()>;
+    async fn end(tag: AttemptId, commit: Option<CommitCommand>) -> PeerResult<()>;
     /// For the leader: adds a node as a learner.
     async fn admit(node: NodeId, url: String) -> PeerResult<()>;
     /// For the leader: starts to remove a node.
@@ -81,22 +81,22 @@ pub(crate) trait Peer {
     /// Passes a message to the node's adaptation.
     async fn note(note: Bytes) -> PeerResult<Bytes>;
     /// Checks the node's store.
-    async fn verify() -> PeerResult<Verified>;
+    async fn verify() -> PeerResult<VerifyReport>;
     /// See [`tropism_storage::Snapshot::digests`].
     async fn digests(version: Version) -> PeerResult<Vec<u64>>;
     /// Answers once the node has applied this version.
     async fn reach(version: Version) -> PeerResult<()>;
 
     /// Applies a list of operations to a write's transaction. With `base`, it begins that transaction.
-    async fn step(tag: Tag, base: Option<Version>, operations: Bytes) -> PeerResult<StepOutcome>;
+    async fn step(tag: AttemptId, base: Option<Version>, operations: Bytes) -> PeerResult<StepOutcome>;
     /// Makes a write's transaction durable, ready to be committed.
-    async fn stage(tag: Tag) -> PeerResult<()>;
+    async fn stage(tag: AttemptId) -> PeerResult<()>;
     /// Makes a piece of a write's steps durable, for a holder that has missed them.
     async fn keep(id: HandoffId, offset: u64, piece: Bytes) -> PeerResult<()>;
     /// Aborts a write's transaction.
-    async fn discard(tag: Tag) -> PeerResult<()>;
+    async fn discard(tag: AttemptId) -> PeerResult<()>;
     /// Copies shards while writes go on.
     async fn copy_shards(part: MoveAssignment) -> PeerResult<()>;
     /// Brings those copies up to `version`, and makes them durable as the next.
-    async fn stage_shards(id: u64, tag: Tag, version: Version) -> PeerResult<()>;
+    async fn stage_shards(id: u64, tag: AttemptId, version: Version) -> PeerResult<()>;
 }

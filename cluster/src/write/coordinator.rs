@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tropism_query::{Cancellation, Transact};
-use tropism_storage::{Changes, RequestId, Result};
+use tropism_storage::{ChangeCounts, RequestId, Result};
 
 use crate::consensus::handle::Consensus;
 use crate::consensus::log_budget::LogBudget;
@@ -19,7 +19,7 @@ pub enum WriteStart {
     /// It has the write lease.
     Open(Box<dyn Transact>),
     /// Its request has been committed before, and did this.
-    Done(Changes),
+    Done(ChangeCounts),
 }
 
 /// Turns a request into an open write.

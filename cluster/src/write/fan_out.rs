@@ -59,7 +59,7 @@ impl FanOut {
         cancellation: &Cancellation,
         call: impl Fn(NodeId, Shards) -> Result<BoxFuture<'static, PeerResult<T>>>,
     ) -> Result<Vec<(Shards, T)>> {
-        cancellation.as_stop().check()?;
+        cancellation.as_token().check()?;
         let map = self.map();
         let calls = map.holders().map(|(node, shards)| Ok((node, call(node, shards)?))).collect::<Result<Vec<_>>>()?;
         let gathered = PendingCall::spawn(&links.runtime, gather(map.clone(), calls, self.started));

@@ -12,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tempfile::SpooledTempFile;
 use tropism_query::Cancellation;
-use tropism_storage::{ErrorKind, Operation, Packet, Result, Shards, Target};
+use tropism_storage::{ErrorKind, Operation, Result, Shards, WireFormat, WriteTarget};
 
 use crate::error::{PeerError, PeerResult};
 use crate::files;
@@ -117,7 +117,7 @@ pub(crate) fn replay_handoff(links: &PeerLinks, id: HandoffId, keepers: &[NodeId
             match steps.packet() {
                 Ok(Some(packet)) => {
                     metrics::counter!("tropism_handoff_bytes_total").increment(packet.len() as u64);
-                    transaction.draft.apply(Operation::from_packet(&packet)?)?;
+                    transaction.draft.apply(Operation::from_wire(&packet)?)?;
                 }
                 end => break end,
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tropism_storage::{Changes, ErrorKind, RequestId, Result, Tag};
+use tropism_storage::{AttemptId, ChangeCounts, ErrorKind, RequestId, Result};
 
 use crate::consensus::applied_versions::AppliedVersions;
 use crate::consensus::handle::Consensus;
@@ -83,7 +83,7 @@ impl Drop for LeaseAttempt {
 pub(crate) struct WriteLease {
     client: Arc<LeaseClient>,
     /// Names the lease, and the transactions that the participants open under it.
-    pub tag: Tag,
+    pub tag: AttemptId,
     /// The version that the write follows.
     pub base: Arc<RetainedVersion>,
     is_released: bool,
@@ -99,7 +99,7 @@ impl WriteLease {
             request: 0,
             body: CommitBody::Staged(Vec::new()),
             map: None,
-            changes: Changes::default(),
+            changes: ChangeCounts::default(),
             terms: None,
         }
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::{sleep, timeout};
-use tropism_storage::Tag;
+use tropism_storage::AttemptId;
 
 use crate::consensus::handle::Consensus;
 use crate::error::{PeerError, PeerResult};
@@ -28,12 +28,12 @@ const RENEWAL_INTERVAL: Duration = Duration::from_millis(250);
 const LEASE_NUMBER_BITS: u32 = 44;
 
 /// Two nodes can lead in one term, the one with the greater id later. Their tags are in that order too.
-fn tag_of(leader: LogId, number: u64) -> Tag {
-    (leader.leader_id.term, leader.leader_id.node_id << LEASE_NUMBER_BITS | number)
+fn tag_of(leader: LogId, number: u64) -> AttemptId {
+    AttemptId { term: leader.leader_id.term, sequence: leader.leader_id.node_id << LEASE_NUMBER_BITS | number }
 }
 
 struct GrantedLease {
-    tag: Tag,
+    tag: AttemptId,
     /// Dropping it lets the next write go.
     guard: OwnedMutexGuard<()>,
 }
@@ -85,7 +85,7 @@ impl LeaseManager {
     }
 
     /// A lease has no fixed term. It lasts while its node answers that it still wants it.
-    async fn revoke_when_unwanted(self: Arc<Self>, tag: Tag, node: NodeId, attempt: u64) {
+    async fn revoke_when_unwanted(self: Arc<Self>, tag: AttemptId, node: NodeId, attempt: u64) {
         let is_current = || self.current.lock().as_ref().is_some_and(|current| current.tag == tag);
         let is_wanted = async || {
             self.links.get(node)?.call_control(async |peer, context| peer.is_writing(context, attempt).await).await
@@ -98,8 +98,8 @@ impl LeaseManager {
     }
 
     /// Ends a lease. With a commit, it logs that first, and fails unless it counts.
-    pub(crate) async fn release(&self, tag: Tag, commit: Option<CommitCommand>) -> PeerResult<()> {
-        let lost = || PeerError::unavailable("the write lost its turn");
+    pub(crate) async fn release(&self, tag: AttemptId, commit: Option<CommitCommand>) -> PeerResult<()> {
+        let lost = || PeerError::unavailable("the write lost its lease");
         let guard = self.take(tag).ok_or_else(lost)?;
         let Some(commit) = commit else { return Ok(()) };
         // The next write waits for the outcome, even if the caller does not.
@@ -114,7 +114,7 @@ impl LeaseManager {
     }
 
     /// `None` if that lease has ended.
-    fn take(&self, tag: Tag) -> Option<OwnedMutexGuard<()>> {
+    fn take(&self, tag: AttemptId) -> Option<OwnedMutexGuard<()>> {
         self.current.lock().take_if(|current| current.tag == tag).map(|current| current.guard)
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tropism_storage::{Draft, Operation, Packet, Snapshot, Stop, Store, Tag, Target};
+use tropism_storage::{AttemptId, CancelToken, Draft, Operation, Snapshot, Store, WireFormat, WriteTarget};
 
 use crate::error::{PeerError, PeerResult};
 use crate::store::versions::RetainedVersion;
@@ -21,7 +21,7 @@ pub(crate) struct Participant {
 }
 
 struct ParticipantTransaction {
-    tag: Tag,
+    tag: AttemptId,
     base: Arc<RetainedVersion>,
     /// `None` once it has been staged.
     steps: Mutex<Option<AppliedSteps>>,
@@ -42,17 +42,17 @@ impl Participant {
         Self { store, open: Mutex::default() }
     }
 
-    fn transaction(&self, tag: Tag) -> PeerResult<Arc<ParticipantTransaction>> {
+    fn transaction(&self, tag: AttemptId) -> PeerResult<Arc<ParticipantTransaction>> {
         self.open.lock().clone().filter(|open| open.tag == tag).ok_or_else(lost)
     }
 
     /// Applies a packet of operations to a write's transaction. With `base`, it begins that transaction. It blocks.
     pub(crate) fn step(
         &self,
-        tag: Tag,
+        tag: AttemptId,
         base: Option<Arc<RetainedVersion>>,
         operations: &[u8],
-        stop: Stop,
+        stop: CancelToken,
     ) -> PeerResult<StepOutcome> {
         if let Some(base) = base {
             let steps = AppliedSteps { draft: self.store.draft(&base.snapshot), elapsed: Duration::ZERO };
@@ -63,28 +63,28 @@ impl Participant {
             }
         }
         let transaction = self.transaction(tag)?;
-        let operations = Vec::<Operation>::from_packet(operations)?;
+        let operations = Vec::<Operation>::from_wire(operations)?;
         let mut steps = transaction.steps.lock();
         let started = Instant::now();
         let AppliedSteps { draft, elapsed } = steps.as_mut().ok_or_else(lost)?;
         // The signal to stop is this call's, and the transaction outlives the call.
-        draft.stop = stop;
+        draft.cancel = stop;
         let mut ids = Vec::new();
         for operation in operations {
             ids = draft.step(operation)?;
         }
-        draft.stop = Stop::default();
+        draft.cancel = CancelToken::default();
         *elapsed += started.elapsed();
         Ok(StepOutcome { ids, by_shard: draft.by_shard(), is_large: draft.is_large() || *elapsed > MAX_LOGGED_TIME })
     }
 
     /// This node's shards with the write's steps so far.
-    pub(crate) fn snapshot(&self, tag: Tag) -> PeerResult<Snapshot> {
+    pub(crate) fn snapshot(&self, tag: AttemptId) -> PeerResult<Snapshot> {
         Ok(self.transaction(tag)?.steps.lock().as_mut().ok_or_else(lost)?.draft.snapshot()?)
     }
 
     /// Makes the transaction durable, so that the log need only name it. It blocks.
-    pub(crate) fn stage(&self, tag: Tag) -> PeerResult<()> {
+    pub(crate) fn stage(&self, tag: AttemptId) -> PeerResult<()> {
         let transaction = self.transaction(tag)?;
         let steps = transaction.steps.lock().take().ok_or_else(lost)?;
         let is_staged = self.store.stage(tag, steps.draft, transaction.base.version.next())?;
@@ -92,7 +92,7 @@ impl Participant {
     }
 
     /// Aborts a write's transaction, if it is still open.
-    pub(crate) fn discard(&self, tag: Tag) {
+    pub(crate) fn discard(&self, tag: AttemptId) {
         self.open.lock().take_if(|open| open.tag == tag);
     }
 

@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use tropism_query::{Cancellation, Peers, Transact};
 use tropism_storage::{
-    Changes, Error, ErrorKind, Feed, Intake, Operation, PackedQuads, Packet, RequestId, Result, Shards, Snapshot,
-    Target, TermId,
+    BulkInput, BulkSink, ChangeCounts, Error, ErrorKind, Operation, PackedQuads, RequestId, Result, Shards, Snapshot,
+    TermId, WireFormat, WriteTarget,
 };
 
 use crate::consensus::handle::Consensus;
@@ -48,7 +48,7 @@ const MAX_THROTTLE: Duration = Duration::from_millis(250);
 /// What one shard has become under a write's steps so far.
 #[derive(Clone, Copy, Default)]
 struct ShardTotals {
-    changes: Changes,
+    changes: ChangeCounts,
     terms: u64,
 }
 
@@ -127,7 +127,7 @@ impl ClusterTransaction {
         if self.pending.is_empty() {
             return Ok(Vec::new());
         }
-        let packet = Bytes::from(self.pending.to_packet()?);
+        let packet = Bytes::from(self.pending.to_wire()?);
         self.logged_bytes += packet.len();
         if self.logged_bytes > MAX_LOGGED_BYTES {
             self.logged = None;
@@ -187,7 +187,7 @@ impl ClusterTransaction {
     }
 }
 
-impl Target for ClusterTransaction {
+impl WriteTarget for ClusterTransaction {
     fn snapshot(&mut self) -> Result<Snapshot> {
         self.flush()?;
         let WriteContext { local, reads, participant, .. } = &*self.node;
@@ -245,8 +245,8 @@ impl Target for ClusterTransaction {
         Ok(())
     }
 
-    fn take_in(&mut self, feed: Feed<'_>) -> Result<()> {
-        // A bulk load is always staged. An empty step begins the transactions, which `Intake` cannot do.
+    fn bulk_load(&mut self, feed: BulkInput<'_>) -> Result<()> {
+        // A bulk load is always staged. An empty step begins the transactions, which `BulkSink` cannot do.
         self.logged = None;
         self.pending.push(Operation::BulkIntern(Vec::new()));
         self.flush()?;
@@ -255,7 +255,7 @@ impl Target for ClusterTransaction {
         Ok(())
     }
 
-    fn changes(&mut self) -> Result<Changes> {
+    fn changes(&mut self) -> Result<ChangeCounts> {
         self.flush()?;
         Ok(self.by_shard.iter().map(|shard| shard.changes).sum())
     }
@@ -267,10 +267,10 @@ impl Target for ClusterTransaction {
 
 /// One step, encoded as a list of steps.
 fn packet(step: Operation) -> Result<Bytes> {
-    Ok(vec![step].to_packet()?.into())
+    Ok(vec![step].to_wire()?.into())
 }
 
-impl Intake for ClusterTransaction {
+impl BulkSink for ClusterTransaction {
     fn intern(&self, terms: &[&str]) -> Result<Vec<TermId>> {
         let numbers: Vec<usize> = terms.iter().map(|term| self.lease.base.snapshot.shard_of(term)).collect();
         let indices = |shards: Shards| {
@@ -304,7 +304,7 @@ impl Intake for ClusterTransaction {
 }
 
 impl Transact for ClusterTransaction {
-    fn target(&mut self) -> &mut dyn Target {
+    fn target(&mut self) -> &mut dyn WriteTarget {
         self
     }
 
@@ -312,13 +312,13 @@ impl Transact for ClusterTransaction {
         self.remote.clone().map(|remote| remote as _)
     }
 
-    fn commit(mut self: Box<Self>) -> Result<Changes> {
+    fn commit(mut self: Box<Self>) -> Result<ChangeCounts> {
         let changes = self.changes()?;
         let mut commit = CommitCommand { changes, ..self.lease.blank_commit() };
         if self.is_begun {
             commit.terms = Some(self.by_shard.iter().map(|shard| shard.terms).sum());
             commit.body = match self.logged.take() {
-                Some(steps) => CommitBody::Logged(steps.to_packet()?.into()),
+                Some(steps) => CommitBody::Logged(steps.to_wire()?.into()),
                 None => self.stage()?,
             };
         } else if self.request.body.is_none() {

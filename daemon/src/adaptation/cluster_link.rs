@@ -3,8 +3,8 @@
 use std::sync::{Arc, Weak};
 
 use tropism_adapt::{Adaptation, ClusterAccess, LiveNode, ReadView, Roster, SampleQuery};
-use tropism_cluster::{Cluster, Host, Seat};
-use tropism_query::{Options, Report};
+use tropism_cluster::{Cluster, ClusterHandle, NodeServices};
+use tropism_query::{Options, QueryReport};
 use tropism_storage::Result;
 
 /// Gives the parts of queries that run here for other nodes this node's derived tables.
@@ -14,12 +14,12 @@ pub(super) struct TaskHost {
     pub options: Options,
 }
 
-impl Host for TaskHost {
+impl NodeServices for TaskHost {
     fn options(&self) -> Options {
         Options { derived: self.adaptation.derived(), ..self.options.clone() }
     }
 
-    fn observe(&self, report: Report) {
+    fn observe(&self, report: QueryReport) {
         // A part of a query has no text that a trial could run again.
         self.adaptation.observe(report, SampleQuery::default());
     }
@@ -30,7 +30,7 @@ impl Host for TaskHost {
 }
 
 /// The advisor's way to the other nodes. It is weak because the cluster holds the advisor through [`TaskHost`].
-pub(super) struct ClusterLink(pub Weak<Seat>);
+pub(super) struct ClusterLink(pub Weak<ClusterHandle>);
 
 impl ClusterLink {
     fn cluster(&self) -> Option<Arc<Cluster>> {

@@ -7,8 +7,8 @@ use serde_json::Value;
 use tropism_adapt::{AdaptOptions, Adaptation, Built, Mode, SampleQuery, TableExcerpt, TableRow};
 pub(crate) use tropism_adapt::{Technique, Totals};
 use tropism_client::{BuildReport, BuildRequest, Decision, Error, ErrorKind, Request, Shape, Table, TableSample};
-use tropism_cluster::{Host, Seat};
-use tropism_query::{Options, Report, Rewriter};
+use tropism_cluster::{ClusterHandle, NodeServices};
+use tropism_query::{Options, QueryReport, Rewriter};
 use tropism_storage::Store;
 
 use super::cluster_link::{ClusterLink, TaskHost};
@@ -53,12 +53,12 @@ impl AdaptationService {
     }
 
     /// What the cluster needs to run parts of other nodes' queries here, within the memory and limits of `options`.
-    pub(crate) fn task_host(&self, options: Options) -> Arc<impl Host + use<>> {
+    pub(crate) fn task_host(&self, options: Options) -> Arc<impl NodeServices + use<>> {
         Arc::new(TaskHost { adaptation: Arc::clone(&self.adaptation), options })
     }
 
     /// Lets the advisor reach the other nodes, once there are any.
-    pub(crate) fn link_to_cluster(&self, membership: &Arc<Seat>) {
+    pub(crate) fn link_to_cluster(&self, membership: &Arc<ClusterHandle>) {
         self.adaptation.follow(ClusterLink(Arc::downgrade(membership)));
     }
 
@@ -68,7 +68,7 @@ impl AdaptationService {
     }
 
     /// Tells the advisor of a query that has succeeded.
-    pub(crate) fn observe(&self, report: Report, request: &Request, options: &Options) {
+    pub(crate) fn observe(&self, report: QueryReport, request: &Request, options: &Options) {
         // A trial runs a query again to measure the tables that it read. It runs on this node alone, so a query that
         // needs the others cannot serve for one.
         let suits_a_trial = options.peers.is_none() && !report.used.is_empty();
@@ -119,7 +119,7 @@ impl AdaptationService {
     pub(crate) fn build_tables(
         &self,
         request: &BuildRequest,
-        plan: impl Fn(&Request) -> Result<Report, Error>,
+        plan: impl Fn(&Request) -> Result<QueryReport, Error>,
     ) -> Result<BuildReport, Error> {
         let techniques = request.techniques.as_deref().map(Technique::parse_list).transpose();
         let techniques =
@@ -170,9 +170,9 @@ impl AdaptationService {
 /// The plans of the queries that have one. The others are listed in `report`, in place of any earlier list.
 fn plan_all(
     request: &BuildRequest,
-    plan: impl Fn(&Request) -> Result<Report, Error>,
+    plan: impl Fn(&Request) -> Result<QueryReport, Error>,
     report: &mut BuildReport,
-) -> Vec<Report> {
+) -> Vec<QueryReport> {
     report.skipped.clear();
     let mut plans = Vec::new();
     for (position, query) in (0..).zip(&request.queries) {

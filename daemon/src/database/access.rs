@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tropism_client::{ClusterStatus, Error, ErrorKind};
-use tropism_cluster::{Begun, Cluster, Read, Seat};
+use tropism_cluster::{Cluster, ClusterHandle, ClusterRead, WriteStart};
 use tropism_query::{Cancellation, Options, Transact};
-use tropism_storage::{Changes, RequestId, Snapshot, Store};
+use tropism_storage::{ChangeCounts, RequestId, Snapshot, Store};
 
 use crate::errors::{from_query, from_storage};
 
@@ -19,7 +19,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The node's store, and its place in a cluster if it has one.
 pub(crate) struct Database {
-    pub membership: Arc<Seat>,
+    pub membership: Arc<ClusterHandle>,
     pub store: Arc<Store>,
     /// Whether a stopped member that lacks some of the data may be dumped and backed up.
     allows_partial_export: AtomicBool,
@@ -28,7 +28,7 @@ pub(crate) struct Database {
 /// The version that a request reads.
 pub(crate) enum ReadVersion {
     Standalone(Arc<Snapshot>),
-    Clustered(Read),
+    Clustered(ClusterRead),
 }
 
 impl ReadVersion {
@@ -46,11 +46,11 @@ pub(crate) enum Committed<T> {
     /// By this call, whose closure returned this.
     Now(T),
     /// By an earlier request with the same id, which made these changes.
-    Earlier(Changes),
+    Earlier(ChangeCounts),
 }
 
-impl Committed<Changes> {
-    pub(crate) fn changes(self) -> Changes {
+impl Committed<ChangeCounts> {
+    pub(crate) fn changes(self) -> ChangeCounts {
         match self {
             Self::Now(changes) | Self::Earlier(changes) => changes,
         }
@@ -79,7 +79,7 @@ impl RetryCheck<'_> {
 }
 
 impl Database {
-    pub(crate) fn new(store: Arc<Store>, membership: Arc<Seat>) -> Self {
+    pub(crate) fn new(store: Arc<Store>, membership: Arc<ClusterHandle>) -> Self {
         Self { membership, store, allows_partial_export: false.into() }
     }
 
@@ -182,8 +182,8 @@ impl Database {
         loop {
             if let Some(cluster) = self.cluster()? {
                 return match cluster.begin(request, cancellation) {
-                    Ok(Begun::Open(transaction)) => write(transaction).map(Committed::Now).map_err(explained),
-                    Ok(Begun::Done(changes)) => Ok(Committed::Earlier(changes)),
+                    Ok(WriteStart::Open(transaction)) => write(transaction).map(Committed::Now).map_err(explained),
+                    Ok(WriteStart::Done(changes)) => Ok(Committed::Earlier(changes)),
                     Err(error) => Err(cancellation.check().map_or_else(from_query, |()| from_storage(error))),
                 };
             }
@@ -200,7 +200,7 @@ impl Database {
                 transaction.commit().map_err(from_storage)?;
                 return Ok(Committed::Earlier(changes));
             }
-            transaction.draft.stop = cancellation.as_stop();
+            transaction.draft.cancel = cancellation.as_token();
             return write(Box::new(transaction)).map(Committed::Now).map_err(explained);
         }
     }

@@ -9,7 +9,7 @@ use tropism_client::rpc::Export;
 use tropism_client::{Error, ErrorKind, Verification};
 use tropism_query::{Cancellation, Format, Options, export};
 use tropism_storage::term::encode;
-use tropism_storage::{Snapshot, TermId, Verified};
+use tropism_storage::{Snapshot, TermId, VerifyReport};
 
 use super::state::Engine;
 use crate::database::access::ReadVersion;
@@ -90,7 +90,7 @@ impl Engine {
 
     /// Checks the stored data of every node.
     pub(crate) async fn verify(self: &Arc<Self>) -> Result<Vec<Verification>, Error> {
-        let describe = |node, Verified { quads, terms, bytes, problems, .. }| {
+        let describe = |node, VerifyReport { quads, terms, bytes, problems, .. }| {
             let mut found = Verification::default();
             found.node = node;
             found.quads = quads;
@@ -102,8 +102,10 @@ impl Engine {
         let cancellation = Cancellation::default();
         self.blocking(cancellation.clone(), move |engine| {
             let _listed = engine.requests.running.register("verify", "", &cancellation);
-            let unchecked =
-                |error| Verified { problems: vec![format!("it was not checked: {error}")], ..Verified::default() };
+            let unchecked = |error| VerifyReport {
+                problems: vec![format!("it was not checked: {error}")],
+                ..VerifyReport::default()
+            };
             // A member's store can be checked while its node is stopped, too.
             Ok(match engine.database.running_cluster() {
                 Some(cluster) => cluster

@@ -6,7 +6,7 @@ use std::time::Instant;
 use futures::FutureExt;
 use tropism_client::{BuildReport, BuildRequest, Error, Request};
 use tropism_cluster::Cluster;
-use tropism_query::{Cancellation, Format, Options, Query, Report};
+use tropism_query::{Cancellation, Format, Options, Query, QueryReport};
 use tropism_storage::Snapshot;
 
 use super::state::{Engine, SparqlRequest};
@@ -71,7 +71,12 @@ impl PendingQuery {
         parsed.as_ref().map_err(Error::clone)
     }
 
-    fn execute(&self, version: &ReadVersion, options: &mut Options, out: &mut ChunkWriter) -> Result<Report, Error> {
+    fn execute(
+        &self,
+        version: &ReadVersion,
+        options: &mut Options,
+        out: &mut ChunkWriter,
+    ) -> Result<QueryReport, Error> {
         let NegotiatedQuery { query, format } = self.parsed()?;
         let snapshot = version.open(options)?;
         query.run(&snapshot, options, *format, out.start(*format)).map_err(from_query)
@@ -220,7 +225,7 @@ impl Engine {
         .await
     }
 
-    fn plan(&self, request: &Request, version: &ReadVersion) -> Result<Report, Error> {
+    fn plan(&self, request: &Request, version: &ReadVersion) -> Result<QueryReport, Error> {
         let (request, mut options) = self.prepare(request.clone().into())?;
         let snapshot = version.open(&mut options)?;
         parse(&request, &options)?.plan(&snapshot, &options).map_err(from_query)

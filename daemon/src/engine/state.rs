@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tropism_client::rpc::Dialer;
 use tropism_client::{Error, ErrorKind, Request, Status};
-use tropism_cluster::{Seat, Settings};
+use tropism_cluster::{ClusterHandle, ClusterSettings};
 use tropism_query::{Cancellation, Dataset, Options};
 use tropism_storage::{Store, StoreOptions};
 
@@ -68,7 +68,7 @@ impl Engine {
         store_options: StoreOptions,
         signals: DropSignals,
     ) -> Result<Arc<Self>, Error> {
-        // The files that the settings name come first, so that a mistake in them creates no store.
+        // `tls-ca` and the query log come first, so that a mistake in them creates no store.
         let dialer = peer_dialer(&config)?;
         let recorder =
             QueryRecorder::open(config.query_log.as_deref()).map_err(|cause| Error::new(ErrorKind::Invalid, cause))?;
@@ -85,7 +85,7 @@ impl Engine {
 
         // The block cache has the other half of the memory.
         let mut base_options = Options { memory: memory / 2, limits: config.limits(), ..Options::default() };
-        let cluster_settings = Settings {
+        let cluster_settings = ClusterSettings {
             replicas: config.replicas,
             log_entries: config.log_entries,
             rebuild_after: config.rebuild_after,
@@ -93,7 +93,7 @@ impl Engine {
             dialer,
         };
         let task_host = adaptation.task_host(base_options.clone());
-        let membership = Arc::new(Seat::new(Arc::clone(&store), task_host, cluster_settings));
+        let membership = Arc::new(ClusterHandle::new(Arc::clone(&store), task_host, cluster_settings));
         adaptation.link_to_cluster(&membership);
         // Only the node's own requests may fetch from other hosts, and not the tasks that it runs for its peers.
         base_options.remote = Some(Arc::new(AllowedHosts::new(config.allow_hosts.clone())));

@@ -8,7 +8,7 @@ use tropism_client::rpc::Edit;
 use tropism_client::{Changes, Error, ErrorKind};
 use tropism_query::{Cancellation, Transact, Update};
 use tropism_storage::term::encode;
-use tropism_storage::{Operation, Quad, RequestId, Target, TermId};
+use tropism_storage::{Operation, Quad, RequestId, TermId, WriteTarget};
 
 use super::state::{Engine, SparqlRequest};
 use crate::database::idempotency::request_id;
@@ -51,7 +51,7 @@ fn terms_of(quads: &[EncodedQuad]) -> Vec<&str> {
     quads.iter().flatten().map(String::as_str).collect()
 }
 
-fn apply(target: &mut dyn Target, remove: &[EncodedQuad], insert: &[EncodedQuad]) -> tropism_storage::Result<()> {
+fn apply(target: &mut dyn WriteTarget, remove: &[EncodedQuad], insert: &[EncodedQuad]) -> tropism_storage::Result<()> {
     let old = terms_of(remove);
     let new = terms_of(insert);
     // Terms to remove are only looked up: a quad with a term that the store lacks is not in it.
@@ -126,7 +126,7 @@ impl Engine {
         &self,
         id: RequestId,
         cancellation: &Cancellation,
-        write: impl Fn(Box<dyn Transact + '_>) -> tropism_query::Result<tropism_storage::Changes>,
+        write: impl Fn(Box<dyn Transact + '_>) -> tropism_query::Result<tropism_storage::ChangeCounts>,
     ) -> Result<Changes, Error> {
         let outcome =
             self.database.transact_with_retries(id, cancellation, |transaction| write(transaction).map_err(from_query));

@@ -9,7 +9,7 @@ use oxrdfio::RdfFormat;
 use tropism_client::{Error, ErrorKind};
 use tropism_query::{Options, export};
 use tropism_storage::term::encode;
-use tropism_storage::{Document, LoadOptions, Operation, Snapshot, Target, TermView, load};
+use tropism_storage::{InputDocument, LoadOptions, Operation, Snapshot, TermView, WriteTarget, load};
 
 use crate::errors::from_storage;
 
@@ -82,7 +82,7 @@ pub(crate) fn write(snapshot: &Snapshot, options: &Options, out: &mut dyn Write)
 /// Adds all of a backup to an empty `target`, or fails.
 pub(crate) fn restore(
     content: impl Read + Send,
-    target: &mut dyn Target,
+    target: &mut dyn WriteTarget,
     options: &LoadOptions<'_>,
 ) -> Result<(), Error> {
     let malformed = |problem: &dyn std::fmt::Display| {
@@ -124,8 +124,11 @@ pub(crate) fn restore(
 
     let mut rest = TailReader { inner: text, tail: Vec::new() };
     // A verbatim load keeps the labels of blank nodes, which may also name those graphs.
-    let document =
-        Document { format: Some(RdfFormat::NQuads), is_verbatim: true, ..Document::new("the backup", &mut rest) };
+    let document = InputDocument {
+        format: Some(RdfFormat::NQuads),
+        is_verbatim: true,
+        ..InputDocument::new("the backup", &mut rest)
+    };
     let report = load(target, [Ok(document)].into_iter(), options).map_err(from_storage)?;
     // The parser skips the last line as a comment, so it is read from the bytes that went by.
     if !rest.tail.ends_with(last_line(report.added).as_bytes()) {

@@ -16,7 +16,7 @@ use oxrdfio::RdfFormat;
 use tropism_client::Error;
 use tropism_query::{Cancellation, Format, Options, export};
 use tropism_storage::term::encode;
-use tropism_storage::{Document, ErrorKind, Operation, Snapshot, TermId, load, parse_format};
+use tropism_storage::{ErrorKind, InputDocument, Operation, Snapshot, TermId, load, parse_format};
 
 use super::error::{HttpError, HttpResult};
 use super::request::{ContentType, Parameters, accept, header, idempotency_key, own_url};
@@ -56,17 +56,17 @@ impl UploadedDocument {
     }
 
     /// `base` is for a document that goes to no named graph.
-    fn open(&mut self, target: &GraphTarget, base: &NamedNode) -> tropism_storage::Result<Document<'_>> {
+    fn open(&mut self, target: &GraphTarget, base: &NamedNode) -> tropism_storage::Result<InputDocument<'_>> {
         let unreadable = |cause| ErrorKind::Io { action: "read the upload".into(), cause };
         self.content.file.rewind().map_err(unreadable)?;
         let graph = if let GraphTarget::Named(name) = target { Some(name) } else { None };
-        Ok(Document {
+        Ok(InputDocument {
             format: self.format,
             encoding: self.encoding.clone(),
             base: Some(graph.unwrap_or(base).as_str().to_owned()),
             graph: graph.cloned(),
             triples_only: !matches!(target, GraphTarget::Dataset),
-            ..Document::new(&self.name, &mut self.content.file)
+            ..InputDocument::new(&self.name, &mut self.content.file)
         })
     }
 }
@@ -172,7 +172,7 @@ async fn write<T: Send + 'static>(
     engine: &Arc<Engine>,
     parts: &Parts,
     hashes: &[u64],
-    mut change: impl FnMut(&mut dyn tropism_storage::Target, &Options) -> tropism_storage::Result<T> + Send + 'static,
+    mut change: impl FnMut(&mut dyn tropism_storage::WriteTarget, &Options) -> tropism_storage::Result<T> + Send + 'static,
 ) -> Result<Committed<T>, Error> {
     let options = Options { cancellation: Cancellation::default(), ..engine.options() };
     let started = Instant::now();

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, watch};
 use tropism_client::rpc::{LoadInput, LoadKind};
 use tropism_client::{Error, ErrorKind, LoadProgress, RejectedLine};
 use tropism_query::{CancelOnDrop, Cancellation, Options};
-use tropism_storage::{Document, InputLimits, LoadOptions, RequestId, Target, parse_format};
+use tropism_storage::{InputDocument, InputLimits, LoadOptions, RequestId, WriteTarget, parse_format};
 
 use crate::engine::state::Engine;
 use crate::errors::{crashed, from_query, from_storage};
@@ -126,7 +126,7 @@ fn load(
 
 fn read_documents(
     receiver: &Mutex<UploadReceiver>,
-    target: &mut dyn Target,
+    target: &mut dyn WriteTarget,
     settings: &LoadOptions<'_>,
 ) -> Result<(), Error> {
     let mut failure = None;
@@ -145,7 +145,7 @@ fn read_documents(
 fn restore(
     engine: &Engine,
     receiver: &Mutex<UploadReceiver>,
-    target: &mut dyn Target,
+    target: &mut dyn WriteTarget,
     settings: &LoadOptions<'_>,
 ) -> Result<(), Error> {
     let invalid = |problem| Error::new(ErrorKind::Invalid, problem);
@@ -160,7 +160,7 @@ fn restore(
     }
 }
 
-fn next_document(receiver: &Mutex<UploadReceiver>) -> Result<Option<Document<'_>>, Error> {
+fn next_document(receiver: &Mutex<UploadReceiver>) -> Result<Option<InputDocument<'_>>, Error> {
     let invalid = |problem: String| Error::new(ErrorKind::Invalid, problem);
     let info = match receiver.lock().take().map_err(|error| invalid(error.to_string()))? {
         LoadInput::Document(info) => info,
@@ -177,7 +177,13 @@ fn next_document(receiver: &Mutex<UploadReceiver>) -> Result<Option<Document<'_>
     let format = info.format.map(format).transpose()?;
     let graph = info.graph.map(graph).transpose()?;
     let content = DocumentReader { receiver, piece: Bytes::new() };
-    Ok(Some(Document { format, graph, encoding: info.encoding, base: info.base, ..Document::new(info.name, content) }))
+    Ok(Some(InputDocument {
+        format,
+        graph,
+        encoding: info.encoding,
+        base: info.base,
+        ..InputDocument::new(info.name, content)
+    }))
 }
 
 /// The loading thread's end of an upload. It gives up on a client that sends too slowly.

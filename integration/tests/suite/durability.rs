@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use tropism_storage::{Document, ErrorKind, LoadOptions, Store, StoreOptions};
+use tropism_storage::{ErrorKind, InputDocument, LoadOptions, Store, StoreOptions};
 
 use crate::support::{Fixture, canonical, parse_rdf};
 
@@ -77,7 +77,7 @@ fn a_failed_load_names_its_first_fault_and_leaves_nothing_behind() {
     let before = state(&fixture);
     let good = random_quads(1, 10_000);
     let bad = format!("{good}<urn:s> <urn:p> <urn:a b> .\n{good}nonsense\n");
-    let documents = vec![Document::new("good.nq", good.as_bytes()), Document::new("bad.nq", bad.as_bytes())];
+    let documents = vec![InputDocument::new("good.nq", good.as_bytes()), InputDocument::new("bad.nq", bad.as_bytes())];
     let error = fixture.load(documents, &LoadOptions::default()).unwrap_err();
     let ErrorKind::Syntax(position) = error.kind() else { panic!("{error}") };
     assert_eq!((position.document.as_str(), position.line, position.column), ("bad.nq", 10_001, 17));

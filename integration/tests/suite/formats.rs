@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::sync::Mutex;
 
-use tropism_storage::{Document, LoadOptions};
+use tropism_storage::{InputDocument, LoadOptions};
 
 use crate::support::{Fixture, canonical};
 
@@ -142,7 +142,7 @@ fn a_refusal_names_the_place_or_the_flag_that_settles_it() {
     let bytes = latin1(NT);
     fixture
         .load(
-            vec![Document { encoding: Some("latin1".into()), ..Document::new("a.nt", &bytes[..]) }],
+            vec![InputDocument { encoding: Some("latin1".into()), ..InputDocument::new("a.nt", &bytes[..]) }],
             &LoadOptions::default(),
         )
         .unwrap();
@@ -164,10 +164,10 @@ fn a_lenient_load_skips_just_the_bad_lines() {
         let skipped = Mutex::new(Vec::new());
         let record = |line: tropism_storage::RejectedLine| skipped.lock().unwrap().push((line.error.line, line.text));
         let options = LoadOptions { lenient: Some(&record), ..LoadOptions::default() };
-        let report = fixture.load(vec![Document::new("a.nt", text.as_bytes())], &options).unwrap();
+        let report = fixture.load(vec![InputDocument::new("a.nt", text.as_bytes())], &options).unwrap();
         assert_eq!((report.added, report.skipped, fixture.store.snapshot().terms()), (400, 400, 402));
         assert!(
-            fixture.load(vec![Document::new("a.ttl", text.as_bytes())], &options).is_err(),
+            fixture.load(vec![InputDocument::new("a.ttl", text.as_bytes())], &options).is_err(),
             "Turtle has no lines to skip"
         );
         let mut skipped = skipped.into_inner().unwrap();
@@ -184,7 +184,7 @@ fn a_blank_node_label_means_one_node_throughout_its_document_and_nowhere_else() 
         (0..2000).map(|n| format!("_:x <urn:p> \"{n}{}\" .\n", if n % 2 == 0 { "\\n" } else { "" })).collect();
     fixture
         .load(
-            ["a.nt", "a.nt", "a.ttl"].map(|name| Document::new(name, text.as_bytes())).into(),
+            ["a.nt", "a.nt", "a.ttl"].map(|name| InputDocument::new(name, text.as_bytes())).into(),
             &LoadOptions::default(),
         )
         .unwrap();

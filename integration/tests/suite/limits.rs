@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tropism_query::{Cancellation, Error};
-use tropism_storage::{Operation, Stop, Target, TermId};
+use tropism_storage::{CancelToken, Operation, TermId, WriteTarget};
 
 use crate::support::{Fixture, HttpReply, Server, eventually};
 
@@ -194,7 +194,7 @@ fn a_deadline_ends_every_kind_of_endless_work() {
         assert!(matches!(outcome, Err(Error::Timeout(_))), "{:?}", outcome.err());
     }
     let mut transaction = fixture.store.begin().unwrap();
-    transaction.draft.stop = Stop::when(|| true);
+    transaction.draft.cancel = CancelToken::when(|| true);
     assert!(
         transaction.draft.apply(Operation::Clear(vec![TermId::NONE])).unwrap_err().to_string().contains("cancelled")
     );

@@ -3,7 +3,7 @@
 //! The engine knows no kind of derived structure. While it plans, it shows parts of the query to one hook,
 //! [`Rewriter::rewrites`], and gets back [`Rewrite`]s: other ways to compute that part, in terms of sets and sorted runs
 //! that any operator can read. The planner weighs each by cost like any other access path. When a query has run, the
-//! engine hands adaptation a [`Report`] of what it asked and where its time went.
+//! engine hands adaptation a [`QueryReport`] of what it asked and where its time went.
 
 pub(crate) mod pattern;
 pub(crate) mod report;
@@ -11,7 +11,7 @@ pub(crate) mod rewrite;
 pub(crate) mod route;
 
 pub use pattern::{End, GraphScope, Incidence, JoinGraph, JoinPattern, PatternTerm, TriplePattern, Usage};
-pub use report::{Exchanged, Report, Subtree, Template};
+pub use report::{ExchangeCost, QueryReport, Subtree, Template};
 pub use rewrite::{
     JoinFit, Label, PlanPart, PrecomputedJoin, Restriction, Rewrite, Rewriter, TableRef, TermBound, TermNamer,
 };

@@ -9,7 +9,7 @@ use super::pattern::JoinPattern;
 
 /// What a query spent on joins between nodes.
 #[derive(Clone, Copy, Debug, Default, Archive, Serialize, Deserialize)]
-pub struct Exchanged {
+pub struct ExchangeCost {
     /// The keys and rows that all nodes sent.
     pub bytes: f64,
     /// The longest that any node waited for them.
@@ -45,7 +45,7 @@ pub struct Template {
 
 /// What one query did.
 #[derive(Clone, Debug, Default)]
-pub struct Report {
+pub struct QueryReport {
     /// The query as a template, with time by subtree. It is there only if the query was run with adaptation on.
     pub template: Option<Template>,
     /// Its joins of two or more triple patterns, wherever they are nested.
@@ -58,5 +58,5 @@ pub struct Report {
     /// is `Given`, and one that a solution need not bind is `Private`.
     pub spread: Vec<JoinPattern>,
     /// On its coordinator, what those parts cost.
-    pub exchanged: Exchanged,
+    pub exchanged: ExchangeCost,
 }

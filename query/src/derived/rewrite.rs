@@ -11,7 +11,8 @@ use crate::peers::Peers;
 
 /// The source of derived access paths.
 pub trait Rewriter: Send + Sync {
-    /// The ways in which derived structures can serve `part`. Each is exact for `snapshot`.
+    /// The ways in which derived structures can serve `part`. Sets, rows and bounds are exact for `snapshot`. An alias
+    /// is so only if the snapshot has it, and [`Rewrite::Colocated`] is a hint.
     fn rewrites(&self, snapshot: &Snapshot, part: PlanPart<'_>) -> Vec<Rewrite>;
 
     /// `snapshot`, with the derived tables that stand in for a predicate among its aliases. `None` if there are none.

@@ -13,7 +13,7 @@ use crate::rows::row_set::RowSet;
 
 /// It holds no more than this part of the queries' memory, and no more than this many bytes.
 const PARTS_OF_MEMORY: usize = 16;
-const MOST_BYTES: usize = 64 << 20;
+const MAX_BYTES: usize = 64 << 20;
 
 pub(crate) struct CombineExec<'a> {
     live: &'a VarSet,
@@ -31,7 +31,7 @@ pub(crate) struct CombineExec<'a> {
 impl<'a> CombineExec<'a> {
     pub(crate) fn new(context: &'a Context<'a>, as_set: bool, live: &'a VarSet) -> Self {
         let memory = context.memory.reservation();
-        let most_bytes = MOST_BYTES.min(context.options.memory / PARTS_OF_MEMORY);
+        let most_bytes = MAX_BYTES.min(context.options.memory / PARTS_OF_MEMORY);
         Self { live, as_set, vars: Vec::new(), rows: RowSet::new(0), weights: Vec::new(), memory, most_bytes }
     }
 }

@@ -7,9 +7,9 @@ use crate::context::Context;
 use crate::error::Error;
 
 /// Patterns that come from the data could otherwise fill the memory.
-const MOST_CACHED: usize = 64;
+const MAX_CACHED: usize = 64;
 /// Only a pattern with a back-reference or a look-around backtracks.
-const MOST_BACKTRACKS: usize = 1_000_000;
+const MAX_BACKTRACKS: usize = 1_000_000;
 
 /// What an XML name can start with.
 const NAME_START: &str = concat!(
@@ -35,7 +35,7 @@ impl Regexes {
         self.key.clear();
         self.key.extend([flags, "\0", pattern]);
         if !self.compiled.contains_key(&self.key) {
-            if self.compiled.len() == MOST_CACHED {
+            if self.compiled.len() == MAX_CACHED {
                 self.compiled.clear();
             }
             self.compiled.insert(self.key.clone(), compile(pattern, flags, context));
@@ -47,7 +47,7 @@ impl Regexes {
 /// The outcome of a search, unless that gave up. Then the query fails.
 pub(super) fn found<T>(outcome: fancy_regex::Result<T>, context: &Context<'_>) -> Option<T> {
     let what = "steps of backtracking in a regular expression";
-    context.within(outcome.map_err(|_| Error::TooLarge { what, limit: MOST_BACKTRACKS as u64 }))
+    context.within(outcome.map_err(|_| Error::TooLarge { what, limit: MAX_BACKTRACKS as u64 }))
 }
 
 fn is_about_size(error: &fancy_regex::Error) -> bool {
@@ -77,7 +77,7 @@ fn compile(pattern: &str, flags: &str, context: &Context<'_>) -> Option<Regex> {
         if flags.contains('q') { fancy_regex::escape(pattern).into_owned() } else { translated(pattern, flags)? };
     let modes: String =
         ['i', 'm', 's'].iter().filter(|flag| flags.contains(**flag)).map(|flag| format!("(?{flag})")).collect();
-    match RegexBuilder::new(&(modes + &pattern)).delegate_size_limit(most).backtrack_limit(MOST_BACKTRACKS).build() {
+    match RegexBuilder::new(&(modes + &pattern)).delegate_size_limit(most).backtrack_limit(MAX_BACKTRACKS).build() {
         Err(error) if is_about_size(&error) => refuse(),
         outcome => outcome.ok(),
     }

@@ -9,7 +9,7 @@ pub(crate) mod task;
 
 use std::sync::atomic::AtomicU64;
 
-use tropism_storage::{Change, Shards, TermId, Version};
+use tropism_storage::{RowChange, Shards, TermId, Version};
 
 use crate::cancellation::Cancellation;
 use crate::error::Result;
@@ -24,7 +24,7 @@ pub trait Peers: Send + Sync {
 
     /// The rows of a predicate, on any shard, that the commits after `version` have named, each as it is now and with
     /// its subject as the key. `None` if one of those commits was large, or is no longer remembered.
-    fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<Change>>;
+    fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<RowChange>>;
 }
 
 /// What a task writes, as it is asked for.

@@ -84,7 +84,7 @@ impl RowPage {
 }
 
 /// More than the longest query can have.
-const MOST_VARS: usize = 1 << 20;
+const MAX_VARS: usize = 1 << 20;
 
 pub(crate) fn malformed() -> Error {
     Error::Peer("another node sent a message that makes no sense".into())
@@ -92,5 +92,5 @@ pub(crate) fn malformed() -> Error {
 
 /// A batch has a column for each number up to its largest variable, so a huge one would take all memory.
 pub(crate) fn check_vars(mut vars: impl Iterator<Item = Var>) -> Result<()> {
-    if vars.all(|var| var.0 < MOST_VARS) { Ok(()) } else { Err(malformed()) }
+    if vars.all(|var| var.0 < MAX_VARS) { Ok(()) } else { Err(malformed()) }
 }

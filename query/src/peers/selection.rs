@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use tropism_storage::{Error, IdSet, PackedIds, Packet, Result, Row, Shards, Side, Snapshot, TermId, rows_of_chunks};
+use tropism_storage::{
+    Error, IdSet, PackedIds, Result, Row, Shards, Side, Snapshot, TermId, WireFormat, rows_of_chunks,
+};
 
 use super::page::malformed;
 use super::task::{PeerTask, PeerWork, RowsTask, SentKeys, SentScope};
@@ -69,7 +71,7 @@ impl Selection {
         for (node, shards) in peers.cover(self.shards(snapshot.shards()) - snapshot.held())? {
             let work = PeerWork::Rows(RowsTask { hop: self.hop, keys: self.keys_for(shards), order });
             let task = PeerTask { shards, default_graph: SentScope::All, named_graphs: SentScope::AllNamed, work }
-                .to_packet()?;
+                .to_wire()?;
             metrics::counter!("tropism_replica_bytes_total").increment(task.len() as u64);
             sources.push(received(peers.start(node, task, cancellation)));
         }
@@ -137,7 +139,7 @@ impl RowsTask {
             if let rows @ [_, ..] = &rows?[..] {
                 let columns = [0, 1, 2]
                     .map(|column| PackedIds::of(rows.iter().map(move |row| [row.key, row.value, row.graph][column])));
-                out(columns.to_packet()?)?;
+                out(columns.to_wire()?)?;
             }
         }
         Ok(())
@@ -148,7 +150,7 @@ impl RowsTask {
 fn received(mut packets: Box<dyn Packets>) -> SortedChunks<'static> {
     let unpack = |packet: crate::error::Result<Vec<u8>>| {
         let [keys, values, graphs] =
-            <[PackedIds; 3]>::from_packet(&packet.map_err(Error::unavailable)?)?.map(|ids| ids.unpack());
+            <[PackedIds; 3]>::from_wire(&packet.map_err(Error::unavailable)?)?.map(|ids| ids.unpack());
         let rows: Vec<Row> =
             keys.into_iter().zip(values).zip(graphs).map(|((key, value), graph)| Row { key, value, graph }).collect();
         if rows.is_sorted() { Ok(rows) } else { Err(Error::unavailable(malformed())) }

@@ -7,9 +7,9 @@ use super::physical::{BuildInput, HashJoin, Op, Plan, Step};
 use crate::algebra::{Var, VarOrTerm, VarSet};
 
 /// A fold must be expected to leave at most this share of the rows.
-pub(super) const MOST_KEPT: f64 = 0.5;
+pub(super) const MAX_KEPT: f64 = 0.5;
 /// Each fold of a pipeline takes room on the stack.
-const MOST_FOLDS: usize = 100;
+const MAX_FOLDS: usize = 100;
 /// How many steps are asked about a variable's number of terms.
 const LOOK_AHEAD: usize = 32;
 
@@ -72,7 +72,7 @@ fn fold_before(steps: &mut Vec<Step<'_>>, consumer: FoldConsumer) {
     let mut at = 0;
     // Each fold moves the consumer on by one. None goes straight before it, since it merges rows itself.
     let mut end = consumer.index;
-    while at + 1 < end && end < consumer.index + MOST_FOLDS {
+    while at + 1 < end && end < consumer.index + MAX_FOLDS {
         let step = &steps[at];
         let later = &steps[at + 1..end];
         let Some(bound) = bound_by(&step.op) else { return };
@@ -89,7 +89,7 @@ fn fold_before(steps: &mut Vec<Step<'_>>, consumer: FoldConsumer) {
         let distinct = columns.iter().map(|column| column.terms.max(1.0)).product::<f64>();
         // The share that is left of rows that are drawn at random from so many distinct ones.
         let kept = -(-rows / distinct).exp_m1() * distinct / rows;
-        if has_repeats && kept <= MOST_KEPT && later.iter().any(|step| is_dearer_than_fold(&step.op)) {
+        if has_repeats && kept <= MAX_KEPT && later.iter().any(|step| is_dearer_than_fold(&step.op)) {
             let as_set = consumer.ignores_repeats && later.iter().all(|step| ignores_repeats(&step.op));
             let fold = Step { live: step.live.clone(), ..Step::new(Op::Fold { as_set }, rows, step.planned_for) };
             steps.insert(at + 1, fold);

@@ -9,7 +9,7 @@ use crate::algebra::{QuadPattern, VarOrTerm};
 use crate::derived::{End, Hop};
 
 /// Bounds the search in a pattern with many cycles.
-const MOST_REACHED: usize = 256;
+const MAX_REACHED: usize = 256;
 
 /// The rows of a pipeline are those whose `item` is on `shards`.
 #[derive(Clone, Copy)]
@@ -71,7 +71,7 @@ impl RouteSearch {
     }
 
     fn add(&mut self, term: ReachedTerm) {
-        if self.reached.len() < MOST_REACHED && !self.reached.contains(&term) {
+        if self.reached.len() < MAX_REACHED && !self.reached.contains(&term) {
             self.reached.push(term);
         }
     }

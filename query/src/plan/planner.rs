@@ -16,7 +16,7 @@ use crate::algebra::{
     ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, QuadPattern, Values, Var, VarSet, Variables,
 };
 use crate::context::Context;
-use crate::derived::Report;
+use crate::derived::QueryReport;
 use crate::error::Result;
 
 /// Plans one query, or one task of another node's.
@@ -58,7 +58,7 @@ impl<'a> Planner<'a> {
     }
 
     /// The joins that were planned, and the derived tables that the plan reads.
-    pub(crate) fn into_report(self) -> Report {
+    pub(crate) fn into_report(self) -> QueryReport {
         let mut report = self.planning.report;
         report.used.sort_unstable();
         report.used.dedup();

@@ -2,19 +2,19 @@
 
 use crate::algebra::{VarOrTerm, Variables};
 use crate::context::Context;
-use crate::derived::{PlanPart, Report, Rewrite};
+use crate::derived::{PlanPart, QueryReport, Rewrite};
 
 pub(super) struct Planning<'a> {
     pub context: &'a Context<'a>,
     /// The query's variables, and those that planning has added.
     pub variables: Variables,
     /// What adaptation will be told of the query.
-    pub report: Report,
+    pub report: QueryReport,
 }
 
 impl<'a> Planning<'a> {
     pub(super) fn new(context: &'a Context<'a>, variables: Variables) -> Self {
-        Self { context, variables, report: Report::default() }
+        Self { context, variables, report: QueryReport::default() }
     }
 
     pub(super) fn is_adapting(&self) -> bool {

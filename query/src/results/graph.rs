@@ -18,7 +18,7 @@ use crate::scope::GraphAccess;
 use crate::terms::TermDecoder;
 
 /// A triple is written once among this many. A later repeat is harmless, since a graph is a set.
-const MOST_REMEMBERED: usize = 1 << 20;
+const MAX_REMEMBERED: usize = 1 << 20;
 
 pub(crate) struct GraphWriter<'a> {
     serializer: WriterQuadSerializer<XmlRepair<'a>>,
@@ -36,7 +36,7 @@ impl<'a> GraphWriter<'a> {
 
     /// Writes the quad's triple, unless it has been written.
     pub(crate) fn triple(&mut self, quad: Quad) -> Result<()> {
-        if self.written.len() == MOST_REMEMBERED {
+        if self.written.len() == MAX_REMEMBERED {
             self.written = RowSet::new(3);
         }
         let is_new = self.written.insert(&[quad.subject, quad.predicate, quad.object]).is_new;

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::limits::Limits;
 
 /// Each level of these constructs doubles the time that spargebra takes to reject a faulty one.
-const MOST_BACKTRACKING: usize = 10;
+const MAX_BACKTRACKING: usize = 10;
 /// Per operation, not counting data and templates, which make lists and not trees.
 const TOKENS_PER_PATTERN: u64 = 20;
 const LEAST_TOKENS: u64 = 200_000;
@@ -192,9 +192,9 @@ impl<'a> Prescanner<'a> {
                 what: "levels of nested brackets (max-nesting)",
                 limit: self.limits.nesting as u64,
             });
-        } else if backtracking > MOST_BACKTRACKING {
+        } else if backtracking > MAX_BACKTRACKING {
             let what = "levels of negated calls or GROUP_CONCAT inside each other";
-            return Err(Error::TooLarge { what, limit: MOST_BACKTRACKING as u64 });
+            return Err(Error::TooLarge { what, limit: MAX_BACKTRACKING as u64 });
         }
         Ok(())
     }

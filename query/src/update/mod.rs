@@ -10,7 +10,7 @@ mod operations;
 pub(crate) mod transact;
 
 use spargebra::GraphUpdateOperation as UpdateOp;
-use tropism_storage::{Changes, Store};
+use tropism_storage::{ChangeCounts, Store};
 
 use crate::error::{Error, Result};
 use crate::limits::Limits;
@@ -38,12 +38,12 @@ impl Update {
     }
 
     /// Runs the request as one transaction. It is durable when this returns.
-    pub fn run(&self, store: &Store, options: &Options) -> Result<Changes> {
+    pub fn run(&self, store: &Store, options: &Options) -> Result<ChangeCounts> {
         self.run_in(Box::new(store.begin_unless(|| options.cancellation.check())?), options)
     }
 
     /// Runs the request in a transaction, and commits that.
-    pub fn run_in(&self, transaction: Box<dyn Transact + '_>, options: &Options) -> Result<Changes> {
+    pub fn run_in(&self, transaction: Box<dyn Transact + '_>, options: &Options) -> Result<ChangeCounts> {
         let mut operations = self.parts.iter().flat_map(|part| &part.operations);
         if options.dataset.is_some()
             && operations.any(|operation| matches!(operation, UpdateOp::DeleteInsert { using: Some(_), .. }))

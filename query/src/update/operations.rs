@@ -7,7 +7,7 @@ use spargebra::GraphUpdateOperation as UpdateOp;
 use spargebra::algebra::{GraphPattern, GraphTarget, QueryDataset};
 use spargebra::term::{GraphName, GroundQuadPattern, QuadPattern};
 use tropism_storage::term::encode;
-use tropism_storage::{Changes, Document, Operation as WriteOp, Quad, Target, TermId, parse_format};
+use tropism_storage::{ChangeCounts, InputDocument, Operation as WriteOp, Quad, TermId, WriteTarget, parse_format};
 
 use super::data::QuadData;
 use super::modify::{QuadChanges, changed_quads};
@@ -36,7 +36,7 @@ impl<'a> Updater<'a> {
         Self { transaction, options, scope: format!("b{:016x}_", fastrand::u64(..)) }
     }
 
-    pub(super) fn commit(self) -> Result<Changes> {
+    pub(super) fn commit(self) -> Result<ChangeCounts> {
         Ok(self.transaction.commit()?)
     }
 
@@ -134,7 +134,7 @@ impl<'a> Updater<'a> {
         Ok(())
     }
 
-    fn target(&mut self) -> &mut dyn Target {
+    fn target(&mut self) -> &mut dyn WriteTarget {
         self.transaction.target()
     }
 
@@ -194,7 +194,7 @@ impl<'a> Updater<'a> {
     fn load(&mut self, source: &NamedNode, destination: &GraphName, silent: bool) -> Result<()> {
         let failed = |problem: String| Error::Remote { url: source.as_str().to_owned(), problem };
         let options = self.options;
-        let attempt = |target: &mut dyn Target| {
+        let attempt = |target: &mut dyn WriteTarget| {
             let mut fetched = options.fetch(source.as_str(), RDF_TYPES, None)?;
             // Servers send RDF files as text/plain or as bytes, and then the address tells the format.
             let format =
@@ -202,7 +202,7 @@ impl<'a> Updater<'a> {
             let graph = if let GraphName::NamedNode(node) = destination { Some(node.clone()) } else { None };
             let name = fetched.url.split(['?', '#']).next().unwrap_or_default().to_owned();
             let document =
-                Document { format, graph, base: Some(fetched.url), ..Document::new(name, &mut fetched.body) };
+                InputDocument { format, graph, base: Some(fetched.url), ..InputDocument::new(name, &mut fetched.body) };
             match tropism_storage::load(target, [Ok(document)].into_iter(), &options.for_load()) {
                 Err(error) if error.is_about_input() => Err(failed(error.to_string())),
                 outcome => Ok(outcome.map(drop)?),

@@ -11,7 +11,7 @@ use oxrdf::vocab::xsd;
 /// A quotient is cut off after this many fraction digits, or more if its operands have more.
 const QUOTIENT_DIGITS: i64 = 18;
 /// Arithmetic on more digits than this is an overflow, which keeps one operation short.
-const MOST_DIGITS: u64 = 10_000;
+const MAX_DIGITS: u64 = 10_000;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Number {
@@ -82,7 +82,7 @@ fn parse_decimal(text: &str) -> Option<BigDecimal> {
     let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
     let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
     let digits = [whole, fraction].concat();
-    if digits.len() as u64 > MOST_DIGITS || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
+    if digits.len() as u64 > MAX_DIGITS || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
     }
     let magnitude = BigDecimal::new(digits.parse().ok()?, fraction.len() as i64);
@@ -217,7 +217,7 @@ impl Number {
             _ if operator == ArithmeticOp::Divide => divide(self.to_decimal()?, other.to_decimal()?).map(Self::decimal),
             exact => {
                 let result = operator.apply(self.to_decimal()?, other.to_decimal()?);
-                if result.digits().max(result.fractional_digit_count().unsigned_abs()) > MOST_DIGITS {
+                if result.digits().max(result.fractional_digit_count().unsigned_abs()) > MAX_DIGITS {
                     return None;
                 }
                 Some(if exact == NumericType::Integer { Self::whole(result) } else { Self::decimal(result) })

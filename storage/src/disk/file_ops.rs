@@ -23,7 +23,7 @@ pub enum DiskStep {
 /// Is told of each step before it is taken. If it fails, so does the step.
 pub type DiskWatcher = Arc<dyn Fn(DiskStep, &Path) -> io::Result<()> + Send + Sync>;
 
-/// Every write to a store's files goes through this, so that a test can watch it and make it fail.
+/// The writes that durability rests on go through this, so that a test can watch them and make them fail.
 #[derive(Clone, Default)]
 pub struct Disk {
     pub(crate) watcher: Option<DiskWatcher>,
@@ -59,14 +59,14 @@ impl Disk {
 
     /// The first half of an atomic replacement: durably writes a temporary file beside `path`.
     /// Nothing has changed if it fails.
-    pub fn draft(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+    pub fn write_temporary(&self, path: &Path, bytes: &[u8]) -> Result<()> {
         let temporary = temporary_path(path);
         self.step(DiskStep::Write, &temporary, || fs::write(&temporary, bytes))?;
         self.sync(&temporary)
     }
 
     /// The second half: durably renames the temporary file to `path`. If it fails, a crash may leave either.
-    pub fn adopt_draft(&self, path: &Path) -> Result<()> {
+    pub fn rename_into_place(&self, path: &Path) -> Result<()> {
         self.step(DiskStep::Rename, path, || fs::rename(temporary_path(path), path))?;
         // A rename is durable only once its folder is synced. A bare file name has an empty parent.
         self.sync(path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new(".")))

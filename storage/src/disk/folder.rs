@@ -66,8 +66,8 @@ impl StoreFolder {
     pub(crate) fn declare_format(&self) -> Result<()> {
         if !self.is_current_format.load(SeqCst) {
             let file = self.path.join(FORMAT_FILE);
-            self.disk.draft(&file, format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes())?;
-            self.disk.adopt_draft(&file)?;
+            self.disk.write_temporary(&file, format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes())?;
+            self.disk.rename_into_place(&file)?;
             self.is_current_format.store(true, SeqCst);
         }
         Ok(())

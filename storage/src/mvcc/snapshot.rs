@@ -110,7 +110,7 @@ impl Snapshot {
     }
 
     /// The same, with a way to the terms of the other shards.
-    pub fn with_foreign(mut self, remote: Arc<dyn RemoteTerms>) -> Self {
+    pub fn with_remote_terms(mut self, remote: Arc<dyn RemoteTerms>) -> Self {
         self.dictionary.remote = Some(remote);
         self
     }

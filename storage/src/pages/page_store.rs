@@ -217,9 +217,9 @@ impl PageStore {
         let record = describe_roots(roots, &mut self.volumes.lock())?;
         let body = archive(&record)?;
         let path = self.folder.pages().join(ROOTS_FILE);
-        self.folder.disk.draft(&path, &[&body[..], &crc32fast::hash(&body).to_le_bytes()].concat())?;
+        self.folder.disk.write_temporary(&path, &[&body[..], &crc32fast::hash(&body).to_le_bytes()].concat())?;
         // After a failed rename or sync, a crash may leave either file.
-        let outcome = self.folder.disk.adopt_draft(&path);
+        let outcome = self.folder.disk.rename_into_place(&path);
         self.is_in_doubt.store(outcome.is_err(), SeqCst);
         outcome.map_err(|error| ErrorKind::InDoubt(error.to_string()))?;
         let abandoned = std::mem::take(&mut self.volumes.lock().abandoned);

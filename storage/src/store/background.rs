@@ -12,7 +12,7 @@ use crate::transaction::manager::TransactionManager;
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
-type Maintenance = fn(&TransactionManager) -> Result<()>;
+type BackgroundWork = fn(&TransactionManager) -> Result<()>;
 
 pub(super) struct BackgroundThread {
     wake: mpsc::SyncSender<()>,
@@ -26,7 +26,7 @@ impl BackgroundThread {
         manager: &Arc<TransactionManager>,
         wake: mpsc::SyncSender<()>,
         woken: mpsc::Receiver<()>,
-        work: Maintenance,
+        work: BackgroundWork,
     ) -> Result<Self> {
         let own = Arc::clone(manager);
         let thread = std::thread::Builder::new().name(name.into()).spawn(move || maintain(&own, name, &woken, work));
@@ -43,7 +43,7 @@ impl BackgroundThread {
     }
 }
 
-fn maintain(manager: &TransactionManager, name: &str, woken: &mpsc::Receiver<()>, work: Maintenance) {
+fn maintain(manager: &TransactionManager, name: &str, woken: &mpsc::Receiver<()>, work: BackgroundWork) {
     let mut pause = POLL_INTERVAL;
     loop {
         let _ = woken.recv_timeout(pause);

@@ -32,8 +32,7 @@ impl Store {
     }
 
     /// Makes a draft durable as `version`, in the place of an earlier attempt's. Returns false if there is a later one.
-    pub fn stage(&self, attempt: impl Into<AttemptId>, draft: Draft, version: Version) -> Result<bool> {
-        let attempt = attempt.into();
+    pub fn stage(&self, attempt: AttemptId, draft: Draft, version: Version) -> Result<bool> {
         let snapshot = write_out(draft, version)?;
         let mut staged = self.staged.lock();
         if staged.as_ref().is_some_and(|staged| staged.attempt > attempt) {
@@ -44,15 +43,14 @@ impl Store {
     }
 
     /// The draft that was staged by this attempt, before or after a restart.
-    pub fn staged(&self, attempt: impl Into<AttemptId>) -> Result<Snapshot> {
-        let attempt = attempt.into();
+    pub fn staged(&self, attempt: AttemptId) -> Result<Snapshot> {
         let staged = self.staged.lock();
         let snapshot = staged.as_ref().filter(|staged| staged.attempt == attempt).map(|staged| staged.snapshot.clone());
         snapshot.ok_or_else(|| Error::damaged("the blocks that were staged for a commit are missing"))
     }
 
     /// Commits the draft that was staged by this attempt.
-    pub fn commit_staged(&self, attempt: impl Into<AttemptId>) -> Result<()> {
+    pub fn commit_staged(&self, attempt: AttemptId) -> Result<()> {
         self.replace(self.staged(attempt)?)
     }
 

@@ -41,7 +41,7 @@ pub struct Draft {
     /// The index rows of the blocks of terms that have arrived for one shard.
     received: Vec<Row>,
     /// Ends a long step early.
-    pub stop: CancelToken,
+    pub cancel: CancelToken,
 }
 
 /// What [`Operation::Restore`] returns to.
@@ -66,7 +66,7 @@ impl Draft {
             savepoint: None,
             bulk: None,
             received: Vec::new(),
-            stop: CancelToken::default(),
+            cancel: CancelToken::default(),
         }
     }
 
@@ -176,7 +176,7 @@ impl Draft {
 
     fn end_bulk(&mut self, progress: &LoadProgress) -> Result<()> {
         let Some(bulk) = self.bulk.take() else { return Ok(()) };
-        let added = bulk.finish(&mut self.next, progress, &self.stop)?;
+        let added = bulk.finish(&mut self.next, progress, &self.cancel)?;
         for (changes, added) in self.changes.iter_mut().zip(added) {
             changes.added += added;
         }
@@ -224,16 +224,16 @@ impl Draft {
     pub(crate) fn spill(&mut self) -> Result<()> {
         self.weight = 0;
         self.leave_log()?;
-        self.next.write(&self.stop)
+        self.next.write(&self.cancel)
     }
 
     fn set_quads(&mut self, mut quads: Vec<Quad>, present: bool) -> Result<()> {
         self.index_terms()?;
         if !quads.is_sorted() {
-            sort_cancellably(&mut quads, &self.stop)?;
+            sort_cancellably(&mut quads, &self.cancel)?;
         }
         for part in quads.chunks(merge_threshold(self.memory).min(QUADS_PER_CHECK)) {
-            self.stop.check()?;
+            self.cancel.check()?;
             // Only the quads that make a difference are left in it, to be counted and logged.
             let mut part = part.to_vec();
             self.next.set_quads(&mut part, present)?;
@@ -277,7 +277,7 @@ impl Draft {
         let before = self.snapshot()?;
         let mut found = Vec::new();
         for &graph in graphs {
-            self.stop.check()?;
+            self.cancel.check()?;
             let mut collect = |predicate, row: Row| {
                 if row.graph == graph {
                     found.push(Quad { predicate, subject: row.key, object: row.value, graph: copy.unwrap_or(graph) });
@@ -313,17 +313,17 @@ impl WriteTarget for Draft {
     }
 
     fn intern(&mut self, terms: &[&str]) -> Result<Vec<TermId>> {
-        terms.iter().map(|term| self.stop.check().and_then(|()| self.intern_term(term))).collect()
+        terms.iter().map(|term| self.cancel.check().and_then(|()| self.intern_term(term))).collect()
     }
 
     fn apply(&mut self, operation: Operation) -> Result<()> {
         self.step(operation).map(drop)
     }
 
-    fn take_in(&mut self, input: BulkInput<'_>) -> Result<()> {
+    fn bulk_load(&mut self, input: BulkInput<'_>) -> Result<()> {
         let progress = input.progress();
-        let stop = self.stop.clone();
-        input.load_into(self.bulk()?, &stop)?;
+        let cancel = self.cancel.clone();
+        input.load_into(self.bulk()?, &cancel)?;
         self.end_bulk(progress)
     }
 

@@ -50,7 +50,7 @@ pub fn load<'d>(
     } else {
         let mut first = first.into_iter();
         let next = &mut move || first.next().map_or_else(|| pieces.next(), |piece| Ok(Some(piece)));
-        target.take_in(BulkInput { next, context: &context })?;
+        target.bulk_load(BulkInput { next, context: &context })?;
     }
     let read = context.progress.read.load(Relaxed) - read_before;
     Ok(LoadReport { read, added: target.changes()?.added - added_before, skipped: context.skipped.into_inner() })

@@ -55,7 +55,7 @@ pub trait WriteTarget {
     fn apply(&mut self, operation: Operation) -> Result<()>;
 
     /// Adds the quads of a large input.
-    fn take_in(&mut self, input: BulkInput<'_>) -> Result<()>;
+    fn bulk_load(&mut self, input: BulkInput<'_>) -> Result<()>;
 
     /// The quads added and removed so far.
     fn changes(&mut self) -> Result<ChangeCounts>;

@@ -2,7 +2,7 @@
 //!
 //! A small transaction is durable once its `record` is appended here and fsynced. Its blocks are written later, by a
 //! merge, which takes a new checkpoint and truncates the `log`. Recovery loads the checkpoint and redoes the records
-//! after it. Nothing is ever undone, since only whole commits are logged.
+//! after it. Recovery needs no undo, since only whole commits are logged.
 //!
 //! The log is a series of `segment` files, each named after the first version that it may hold. A crash can tear the
 //! records that were not yet fsynced, in any order, and recovery drops those. Each record's header says which version

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use tropism_storage::{Operation, Quad, Row, Side, Store, StoreOptions, Target};
+use tropism_storage::{Operation, Quad, Row, Side, Store, StoreOptions, WriteTarget};
 
 use super::*;
 

@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use tropism_storage::{DiskStep, Operation, Shards, StoreOptions, Target};
+use tropism_storage::{DiskStep, Operation, Shards, StoreOptions, WriteTarget};
 
 use super::disk::{DiskImage, DiskModel};
 use crate::support::{Fixture, seeds};
@@ -216,8 +216,9 @@ fn move_shards(Fixture { store, .. }: &Fixture, turn: u64) -> ActionOutcome {
     let mut draft = store.draft(&base);
     draft.hold(Shards::ALL, false);
     base.copy_out(Shards::ALL, &mut |operation| draft.apply(operation))?;
-    store.stage((1, turn), draft, base.version().next())?;
-    store.commit_staged((1, turn))?;
+    let attempt = tropism_storage::AttemptId { term: 1, sequence: turn };
+    store.stage(attempt, draft, base.version().next())?;
+    store.commit_staged(attempt)?;
     Ok(store.unstage_before(base.version().next().next())?)
 }
 
@@ -280,7 +281,7 @@ fn blocks_that_went_with_another_writes_failure_are_never_committed() {
     let store = &watched.fixture.store;
     let mut transaction = store.begin().unwrap();
     let text: String = (0..999).map(|n| format!("<urn:s{n}> <urn:p> <urn:o> .\n")).collect();
-    let documents = [Ok(tropism_storage::Document::new("data.nt", text.as_bytes()))];
+    let documents = [Ok(tropism_storage::InputDocument::new("data.nt", text.as_bytes()))];
     tropism_storage::load(&mut transaction.draft, documents.into_iter(), &Default::default()).unwrap();
     watched.injector().left = Some(0);
     store.save_derived(Vec::new()).unwrap_err();

@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tropism_client::rpc::{Dialer, Export, LoadInput, LoadKind, PROTOCOL, ServiceClient, transport};
 use tropism_query::{Cancellation, Format, Options, Packets, Peers, Query, serve_task};
 use tropism_storage::{
-    Change, ForeignTerms, IdSet, Operation, Packet, Result, Shards, Snapshot, Target, TermId, Version,
+    IdSet, Operation, RemoteTerms, Result, RowChange, Shards, Snapshot, TermId, Version, WireFormat, WriteTarget,
 };
 
 use crate::support::{Fixture, Nodes, PREFIXES, seeds};
@@ -84,12 +84,12 @@ impl Peers for Garbler {
         Box::new(GarbledPackets { packets: packets.into_iter() })
     }
 
-    fn changes_since(&self, _: Version, _: TermId) -> Option<Vec<Change>> {
+    fn changes_since(&self, _: Version, _: TermId) -> Option<Vec<RowChange>> {
         None
     }
 }
 
-impl ForeignTerms for Garbler {
+impl RemoteTerms for Garbler {
     fn find(&self, terms: &[(usize, &str)]) -> Result<Vec<TermId>> {
         terms.iter().map(|(_, term)| Ok(self.snapshot.id_of(term)?.unwrap_or_default())).collect()
     }
@@ -131,7 +131,7 @@ fn garbled_tasks_rows_and_terms_between_nodes_cause_no_panic() {
     for seed in seeds(1500) {
         let other =
             Arc::new(Garbler { snapshot: full.store.snapshot(), random: Mutex::new(fastrand::Rng::with_seed(seed)) });
-        let snapshot = Snapshot::clone(&empty.store.snapshot()).with_foreign(other.clone());
+        let snapshot = Snapshot::clone(&empty.store.snapshot()).with_remote_terms(other.clone());
         let options = Options {
             peers: Some(other),
             cancellation: Cancellation::after(Duration::from_millis(100)),
@@ -147,7 +147,7 @@ fn garbled_steps_of_a_write_cause_no_panic() {
     let full = data();
     let empty = Fixture::new();
     let mut packets = Vec::new();
-    let mut keep = |operation: Operation| operation.to_packet().map(|packet| packets.push(packet));
+    let mut keep = |operation: Operation| operation.to_wire().map(|packet| packets.push(packet));
     full.store.snapshot().copy_out(Shards::ALL, &mut keep).unwrap();
     full.store.snapshot().catch_up(&empty.store.snapshot(), Shards::ALL, &mut keep).unwrap();
     keep(Operation::Sweep(full.store.snapshot().used_terms().unwrap().to_bytes())).unwrap();
@@ -156,7 +156,7 @@ fn garbled_steps_of_a_write_cause_no_panic() {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut draft = if random.bool() { &full } else { &empty }.store.begin().unwrap();
         let packet = mutated(&packets[random.usize(..packets.len())], &mut random);
-        let outcome = Operation::from_packet(&packet).and_then(|step| draft.draft.apply(step));
+        let outcome = Operation::from_wire(&packet).and_then(|step| draft.draft.apply(step));
         outcomes.count(outcome.and_then(|()| draft.draft.apply(Operation::BulkEnd)).is_ok());
     }
     assert!(outcomes.accepted > 50 && outcomes.refused > 50, "{outcomes:?}");

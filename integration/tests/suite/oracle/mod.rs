@@ -136,7 +136,7 @@ impl StoreAndModel {
     }
 
     /// Returns what the query did, unless the generator broke a rule of SPARQL or the answer is empty.
-    fn compare(&mut self, text: &str, seed: u64) -> Option<tropism_query::Report> {
+    fn compare(&mut self, text: &str, seed: u64) -> Option<tropism_query::QueryReport> {
         let Ok(query) = SparqlParser::new().parse_query(&format!("{PREFIXES}{text}")) else {
             self.coverage.illegal_queries += 1;
             return None;

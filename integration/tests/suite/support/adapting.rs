@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tropism_adapt::{AdaptOptions, Adaptation, BuildRequest, Built, Mode, SampleQuery, Technique};
-use tropism_query::{Query, Report};
+use tropism_query::{Query, QueryReport};
 
 use super::{Fixture, PREFIXES};
 
@@ -22,7 +22,7 @@ impl Fixture {
         drop(adaptation);
     }
 
-    pub(crate) fn plan(&self, text: &str) -> Report {
+    pub(crate) fn plan(&self, text: &str) -> QueryReport {
         Query::parse(&format!("{PREFIXES}{text}"), None).unwrap().plan(&self.store.snapshot(), &self.options).unwrap()
     }
 
@@ -30,7 +30,8 @@ impl Fixture {
     /// It gets no text to try out, so that nothing depends on real times.
     pub(crate) fn repeat(&self, adaptation: &Adaptation, text: &str, times: usize) {
         for _ in 0..times {
-            adaptation.observe(Report { elapsed: Duration::from_secs(1), ..self.plan(text) }, SampleQuery::default());
+            adaptation
+                .observe(QueryReport { elapsed: Duration::from_secs(1), ..self.plan(text) }, SampleQuery::default());
         }
         adaptation.advise(Duration::ZERO).unwrap();
     }

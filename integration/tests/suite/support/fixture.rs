@@ -8,8 +8,8 @@ use oxrdf::Dataset;
 use oxrdfio::RdfFormat;
 use tempfile::TempDir;
 use tropism_client::Request;
-use tropism_query::{Form, Format, Options, Query, Report, Update};
-use tropism_storage::{Changes, Document, LoadOptions, LoadReport, Store, StoreOptions};
+use tropism_query::{Form, Format, Options, Query, QueryReport, Update};
+use tropism_storage::{ChangeCounts, InputDocument, LoadOptions, LoadReport, Store, StoreOptions};
 
 use super::{Nodes, QueryAnswer, parse_rdf};
 
@@ -28,14 +28,14 @@ pub(crate) struct Fixture {
 /// A query's result as it was serialized. A cluster gives an empty report.
 pub(crate) struct WrittenResult {
     pub bytes: Vec<u8>,
-    pub report: Report,
+    pub report: QueryReport,
 }
 
 /// A query's result as values.
 #[derive(Debug)]
 pub(crate) struct ParsedResult {
     pub answer: QueryAnswer,
-    pub report: Report,
+    pub report: QueryReport,
 }
 
 fn remote(error: tropism_client::Error) -> tropism_query::Error {
@@ -101,7 +101,7 @@ impl Fixture {
 
     pub(crate) fn load<'a>(
         &self,
-        documents: Vec<Document<'a>>,
+        documents: Vec<InputDocument<'a>>,
         options: &LoadOptions<'_>,
     ) -> tropism_storage::Result<LoadReport> {
         let mut transaction = self.store.begin()?;
@@ -110,18 +110,18 @@ impl Fixture {
     }
 
     pub(crate) fn load_bytes(&self, name: &str, bytes: &[u8]) -> tropism_storage::Result<LoadReport> {
-        self.load(vec![Document::new(name, bytes)], &LoadOptions::default())
+        self.load(vec![InputDocument::new(name, bytes)], &LoadOptions::default())
     }
 
-    pub(crate) fn try_update(&self, text: &str) -> tropism_query::Result<Changes> {
+    pub(crate) fn try_update(&self, text: &str) -> tropism_query::Result<ChangeCounts> {
         self.update_with_base(&format!("{PREFIXES}{text}"), None)
     }
 
-    pub(crate) fn update_with_base(&self, text: &str, base: Option<&str>) -> tropism_query::Result<Changes> {
+    pub(crate) fn update_with_base(&self, text: &str, base: Option<&str>) -> tropism_query::Result<ChangeCounts> {
         let Some(nodes) = &self.nodes else { return Update::parse(text, base)?.run(&self.store, &self.options) };
         let changes =
             nodes.call(nodes.any(), async |client| client.update(self.request(text, base)).await).map_err(remote)?;
-        Ok(Changes { added: changes.added, removed: changes.removed })
+        Ok(ChangeCounts { added: changes.added, removed: changes.removed })
     }
 
     fn request(&self, text: &str, base: Option<&str>) -> Request {
@@ -141,18 +141,19 @@ impl Fixture {
         } else {
             let base = base.map(str::to_owned);
             let graph = graph.map(oxrdf::NamedNode::new_unchecked);
-            self.load(vec![Document { base, graph, ..Document::new(name, bytes) }], &LoadOptions::default()).unwrap();
+            self.load(vec![InputDocument { base, graph, ..InputDocument::new(name, bytes) }], &LoadOptions::default())
+                .unwrap();
         }
     }
 
-    pub(crate) fn update(&self, text: &str) -> Changes {
+    pub(crate) fn update(&self, text: &str) -> ChangeCounts {
         self.try_update(text).unwrap_or_else(|error| panic!("{error}\n{text}"))
     }
 
     pub(crate) fn write(&self, text: &str, base: Option<&str>, format: Format) -> tropism_query::Result<WrittenResult> {
         if let Some(nodes) = &self.nodes {
             let bytes = nodes.bytes(nodes.any(), self.request(text, base), format.media_type()).map_err(remote)?;
-            return Ok(WrittenResult { bytes, report: Report::default() });
+            return Ok(WrittenResult { bytes, report: QueryReport::default() });
         }
         let mut bytes = Vec::new();
         Query::parse(text, base)?

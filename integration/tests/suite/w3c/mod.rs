@@ -11,7 +11,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use manifest::{Checkout, ManifestNode};
 use tropism_query::{Query, Update};
-use tropism_storage::{Document, ErrorKind, LoadOptions};
+use tropism_storage::{ErrorKind, InputDocument, LoadOptions};
 
 use crate::support::{Fixture, Server, canonical, parse_rdf};
 
@@ -208,8 +208,8 @@ fn rdf_syntax(test: ManifestNode<'_>, test_type: &str, checkout: &Checkout, fixt
     }
     for padding in paddings {
         let documents = vec![
-            Document::new("padding.nt", padding),
-            Document { base: Some(iri.into()), ..Document::new(iri, &content[..]) },
+            InputDocument::new("padding.nt", padding),
+            InputDocument { base: Some(iri.into()), ..InputDocument::new(iri, &content[..]) },
         ];
         let outcome = fixture.load(documents, &LoadOptions::default());
         assert_eq!(outcome.is_ok(), !test_type.contains("Negative"), "{outcome:?}");

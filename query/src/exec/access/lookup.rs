@@ -1,6 +1,6 @@
 //! An index lookup: the values of a key in one table, as the graphs in scope show them.
 
-use tropism_storage::{Cursor, TermId};
+use tropism_storage::{RunCursor, TermId};
 
 use crate::algebra::VarOrTerm;
 use crate::error::Result;
@@ -10,7 +10,7 @@ use crate::scope::Scope;
 
 pub(crate) struct Lookup<'a> {
     pub key: VarOrTerm,
-    cursor: Cursor,
+    cursor: RunCursor,
     scope: Option<&'a Scope>,
     scratch: Vec<TermId>,
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use foldhash::HashMap;
-use tropism_storage::{Block, Cursor, Quad, Side, TermId};
+use tropism_storage::{Block, Quad, RunCursor, Side, TermId};
 
 use crate::context::Context;
 use crate::exec::distributed::peer_quads::PeerQuads;
@@ -12,14 +12,14 @@ use crate::rows::flow::Flow;
 use crate::scope::{GraphAccess, Scope, subjects_in};
 
 /// Bounds the blocks that one scanner's cursors keep alive.
-const MOST_CURSORS: usize = 128;
+const MAX_CURSORS: usize = 128;
 /// The rows that are read between two looks at the deadline.
 const ROWS_PER_CHECK: usize = 1 << 14;
 
 pub(crate) struct QuadScanner<'a> {
     context: &'a Context<'a>,
     /// By predicate and order. `None` if the predicate has no table.
-    cursors: HashMap<(TermId, Side), Option<Cursor>>,
+    cursors: HashMap<(TermId, Side), Option<RunCursor>>,
     /// The rows read since the deadline was last looked at.
     unchecked: usize,
 }
@@ -89,7 +89,7 @@ impl<'a> QuadScanner<'a> {
         let side = if ends[0].is_none() && !ends[1].is_none() { Side::Object } else { Side::Subject };
         let key = ends[side as usize];
         let value = ends[side.other() as usize];
-        if self.cursors.len() > MOST_CURSORS {
+        if self.cursors.len() > MAX_CURSORS {
             self.cursors.clear();
         }
         let open = || Some(self.context.snapshot.table(predicate)?.by(side).cursor());

@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use tropism_storage::{Block, Cursor, Graphs, TermId};
+use tropism_storage::{Block, GraphColumn, RunCursor, TermId};
 
 use crate::algebra::{Var, VarSet};
 use crate::error::Result;
@@ -43,15 +43,15 @@ impl ExtendedRows {
 #[inline]
 fn append_third_column(block: &Block, rows: Range<usize>, out: &mut Vec<TermId>) {
     match block.graphs() {
-        Graphs::Each(terms) if rows.len() == 1 => out.push(terms[rows.start]),
-        Graphs::Each(terms) => out.extend_from_slice(&terms[rows]),
-        Graphs::Same(term) => out.resize(out.len() + rows.len(), term),
+        GraphColumn::Each(terms) if rows.len() == 1 => out.push(terms[rows.start]),
+        GraphColumn::Each(terms) => out.extend_from_slice(&terms[rows]),
+        GraphColumn::Same(term) => out.resize(out.len() + rows.len(), term),
     }
 }
 
 /// Binds the centre, and weighs each row by the matches that the table has counted.
 pub(crate) struct DerivedScanExec<'a> {
-    cursor: Cursor,
+    cursor: RunCursor,
     output: ScanOutput<'a>,
 }
 
@@ -133,7 +133,7 @@ pub(crate) struct DerivedCellsExec<'a> {
     read: &'a PrecomputedRead,
     var: Var,
     live: &'a VarSet,
-    cursor: Cursor,
+    cursor: RunCursor,
     window: CellWindow,
     rows: ExtendedRows,
 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use tropism_storage::{Packet, Shards};
+use tropism_storage::{Shards, WireFormat};
 
 use crate::context::Context;
 use crate::error::Result;
@@ -33,7 +33,7 @@ pub(super) fn call_holders<'a>(
         let is_exchange = !matches!(work, PeerWork::Fragment(_));
         let default_graph = (&context.default_graph).into();
         let named_graphs = (&context.named_graphs).into();
-        let task = PeerTask { shards, default_graph, named_graphs, work }.to_packet()?;
+        let task = PeerTask { shards, default_graph, named_graphs, work }.to_wire()?;
         traffic.own.fetch_add(task.len() as u64, Relaxed);
         if is_exchange {
             metrics::counter!("tropism_exchange_bytes_total").increment(task.len() as u64);
@@ -66,7 +66,7 @@ impl PeerCall<'_> {
                 context.waited.fetch_add(asked.elapsed().as_nanos() as u64, Relaxed);
             }
             let Some(packet) = packet else { return Ok(()) };
-            let page = RowPage::from_packet(&packet)?;
+            let page = RowPage::from_wire(&packet)?;
             self.traffic.own.fetch_add(packet.len() as u64, Relaxed);
             self.traffic.further.fetch_add(page.exchanged, Relaxed);
             // Of a fragment, only the exchanges that it made in turn count.

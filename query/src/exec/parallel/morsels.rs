@@ -22,7 +22,7 @@ use crate::rows::flow::{Flow, Halt, into_result};
 const SERIAL_TIME: Duration = Duration::from_millis(2);
 /// A morsel should take far longer than waking a thread does.
 const MORSEL_TIME: Duration = Duration::from_micros(500);
-const MOST_MORSEL_ROWS: u64 = 1 << 15;
+const MAX_MORSEL_ROWS: u64 = 1 << 15;
 /// A worker thread sends this many outputs in one message, and waits when it is this many messages ahead.
 const OUTPUTS_PER_MESSAGE: usize = 16;
 const MESSAGES_AHEAD: usize = 4;
@@ -89,7 +89,7 @@ impl Throughput {
     /// How many rows take about [`MORSEL_TIME`].
     fn morsel_rows(&self) -> usize {
         let fitting = (self.rows.load(Relaxed) * MORSEL_TIME.as_nanos() as u64).checked_div(self.nanos.load(Relaxed));
-        fitting.map_or(1, |rows| rows.min(MOST_MORSEL_ROWS)) as usize
+        fitting.map_or(1, |rows| rows.min(MAX_MORSEL_ROWS)) as usize
     }
 }
 

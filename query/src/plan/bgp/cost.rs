@@ -1,6 +1,6 @@
 //! The cost model of a join. Its unit is about a nanosecond.
 
-use crate::plan::fold::MOST_KEPT;
+use crate::plan::fold::MAX_KEPT;
 
 /// Copying a row into the next batch.
 pub(super) const ROW: f64 = 3.0;
@@ -39,5 +39,5 @@ pub(super) struct ExpectedFold {
 /// The fold of `rows` that have only so many `distinct` values, if it pays. Earlier folds have left the share `unfolded`.
 pub(super) fn expected_fold(rows: f64, unfolded: f64, distinct: f64) -> Option<ExpectedFold> {
     let made = rows * unfolded;
-    (distinct <= made * MOST_KEPT).then(|| ExpectedFold { unfolded: distinct / rows, cost: made * FOLD })
+    (distinct <= made * MAX_KEPT).then(|| ExpectedFold { unfolded: distinct / rows, cost: made * FOLD })
 }

@@ -36,8 +36,8 @@ pub(super) fn assign_domains(
     let mut candidates: Vec<Vec<DomainSet>> = graph.vertices.iter().map(|_| Vec::new()).collect();
     let mut bounds = Vec::new();
     let mut unsatisfiable = None;
-    // A pattern that stands alone has no other to be restricted by.
-    if planning.is_adapting() && graph.edges.len() > 1 {
+    // Only a variable that occurs twice has anything to be restricted by.
+    if planning.is_adapting() && graph.vertices.iter().any(|vertex| vertex.incidences.len() > 1) {
         for rewrite in planning.rewrites(PlanPart::Domains(&graph.join_graph())) {
             match rewrite {
                 Rewrite::Restrict(restriction) => restrict(graph, restriction, &mut candidates),

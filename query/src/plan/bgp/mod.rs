@@ -36,7 +36,7 @@ use steps::StepWriter;
 /// About what it costs to find an order. A chain that costs less is taken with no comparison.
 const PLANNING: f64 = 20_000.0;
 /// Adaptation is not told of larger patterns.
-const MOST_REPORTED: usize = 32;
+const MAX_REPORTED: usize = 32;
 
 /// How to match patterns in their predicates' tables.
 enum TableJoin {
@@ -104,7 +104,7 @@ impl<'o, 'a> JoinOptimizer<'o, 'a> {
     /// Asks adaptation what it has stored of the join, and puts the join in the query's report.
     fn precomputed_joins(&mut self, graph: &QueryGraph) -> Vec<PrecomputedJoin> {
         let mut precomputed = Vec::new();
-        if self.planning.is_adapting() && (2..=MOST_REPORTED).contains(&graph.edges.len()) {
+        if self.planning.is_adapting() && (2..=MAX_REPORTED).contains(&graph.edges.len()) {
             let join = graph.join_graph();
             for rewrite in self.planning.rewrites(PlanPart::Join(&join)) {
                 if let Rewrite::Precomputed(stored) = rewrite {

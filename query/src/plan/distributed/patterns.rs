@@ -3,7 +3,7 @@
 use crate::algebra::{LogicalNode, LogicalOp, QuadPattern};
 
 /// A part with more patterns is neither reported nor searched for a core.
-pub(super) const MOST_PATTERNS: usize = 32;
+pub(super) const MAX_PATTERNS: usize = 32;
 
 /// The inputs of the join that a node's plan starts with, if it starts with one. Every solution must match them.
 pub(super) fn first_join(mut node: &LogicalNode) -> Option<&[LogicalNode]> {

@@ -1,6 +1,6 @@
 //! What to pin a part's rows to: the subject of the best first star, unless replicas around another vertex do better.
 
-use super::patterns::{MOST_PATTERNS, all_quads};
+use super::patterns::{MAX_PATTERNS, all_quads};
 use crate::algebra::{LogicalNode, QuadPattern, VarOrTerm};
 use crate::derived::{Hop, PlanPart, Rewrite};
 use crate::plan::locality::RouteSearch;
@@ -28,7 +28,7 @@ pub(super) fn choose_pin(
     first_join: &[QuadPattern],
     ordinary: VarOrTerm,
 ) -> PinChoice {
-    let may_use_replicas = planning.is_adapting() && first_join.len() <= MOST_PATTERNS;
+    let may_use_replicas = planning.is_adapting() && first_join.len() <= MAX_PATTERNS;
     let is_on_every_node = |route: &[Hop]| {
         may_use_replicas
             && planning

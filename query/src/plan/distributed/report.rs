@@ -1,6 +1,6 @@
 //! Tells adaptation of the parts of a query that join across nodes, which replicas could make local.
 
-use super::patterns::{MOST_PATTERNS, all_quads};
+use super::patterns::{MAX_PATTERNS, all_quads};
 use crate::algebra::{LogicalNode, QuadPattern, VarOrTerm};
 use crate::derived::{JoinPattern, PatternTerm, TriplePattern, Usage};
 use crate::plan::planning::Planning;
@@ -13,7 +13,7 @@ pub(super) fn report_part(planning: &mut Planning<'_>, part: &LogicalNode, first
     let mut quads = all_quads(part);
     // A replica holds the rows of one stored predicate.
     quads.retain(|quad| quad.predicate.term().is_some_and(|predicate| predicate.is_in_dictionary()));
-    if quads.len() > MOST_PATTERNS || quads.iter().all(|quad| quad.ends[0] == quads[0].ends[0]) {
+    if quads.len() > MAX_PATTERNS || quads.iter().all(|quad| quad.ends[0] == quads[0].ends[0]) {
         return;
     }
     let pattern = join_pattern(&quads, first_join);

@@ -13,7 +13,7 @@ const UNKNOWN_ROWS: f64 = 10_000.0;
 /// A key that is broadcast costs as much as this many that are routed.
 const BROADCAST: f64 = 3.0;
 /// With more stars than this, the first is simply the smallest.
-const MOST_COMPARED: usize = 12;
+const MAX_COMPARED: usize = 12;
 
 /// One pattern's table, in the whole cluster.
 struct PatternStatistics {
@@ -177,7 +177,7 @@ impl StarQueue {
 
     /// The star whose subject, as the pin, leaves the least traffic.
     pub(super) fn best_start(&self) -> Option<FirstStar> {
-        let is_compared = self.waiting.len() <= MOST_COMPARED;
+        let is_compared = self.waiting.len() <= MAX_COMPARED;
         let costs = self.waiting.iter().enumerate().map(|(index, star)| {
             let cost = if is_compared { self.traffic_from(index) } else { star.rows };
             (star, cost)
