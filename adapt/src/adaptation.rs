@@ -10,7 +10,7 @@ use tropism_query::{QueryReport, Rewriter};
 use tropism_storage::Store;
 
 use crate::advisor::{
-    Advisor, BuildRequest, Built, CatalogRewriter, Coordinator, Environment, ReportQueue, Steering, open_envelope,
+    Advisor, BuildRequest, Built, CatalogRewriter, ClusterPolicy, Environment, ReportQueue, Steering, open_envelope,
 };
 use crate::background::AdvisorLoop;
 use crate::catalog::{self, CatalogEntry, SampleQuery};
@@ -18,7 +18,7 @@ use crate::cluster::ClusterAccess;
 use crate::error::Error;
 use crate::info::{Decision, ShapeInfo, TableExcerpt, TableInfo, TableRow, TemplateInfo, Totals};
 use crate::kind::{Describer, RegisteredKind, RowVisitor};
-use crate::kinds::{COORDINATORS, FORMAT_1, KINDS};
+use crate::kinds::{CLUSTER_POLICIES, FORMAT_1, KINDS};
 use crate::listing;
 use crate::options::{AdaptOptions, Mode};
 
@@ -26,7 +26,7 @@ use crate::options::{AdaptOptions, Mode};
 pub struct Adaptation {
     environment: Arc<Environment>,
     queue: Arc<ReportQueue>,
-    coordinators: Arc<[Box<dyn Coordinator>]>,
+    policies: Arc<[Box<dyn ClusterPolicy>]>,
     advisor: Arc<Mutex<Advisor>>,
     rewriter: Arc<CatalogRewriter>,
     is_idle: Arc<AtomicBool>,
@@ -50,13 +50,13 @@ impl Adaptation {
         let last_id = memory.last_id;
         let environment = Arc::new(Environment::new(store, options, kinds, catalog, memory));
         let queue = Arc::new(ReportQueue::default());
-        let coordinators: Arc<[_]> = COORDINATORS.iter().map(|start| start(&environment)).collect();
-        let advisor = Advisor::new(Arc::clone(&environment), Arc::clone(&queue), Arc::clone(&coordinators), last_id);
+        let policies: Arc<[_]> = CLUSTER_POLICIES.iter().map(|start| start(&environment)).collect();
+        let advisor = Advisor::new(Arc::clone(&environment), Arc::clone(&queue), Arc::clone(&policies), last_id);
         let mut adaptation = Self {
             rewriter: Arc::new(CatalogRewriter::of(&environment)),
             environment,
             queue,
-            coordinators,
+            policies,
             advisor: Arc::new(Mutex::new(advisor)),
             is_idle: Arc::default(),
             thread: None,
@@ -71,7 +71,7 @@ impl Adaptation {
         let advisor_loop = AdvisorLoop {
             environment: Arc::clone(&self.environment),
             advisor: Arc::clone(&self.advisor),
-            coordinators: Arc::clone(&self.coordinators),
+            policies: Arc::clone(&self.policies),
             is_idle: Arc::clone(&self.is_idle),
         };
         let thread = std::thread::Builder::new().name("advisor".into()).spawn(move || advisor_loop.run())?;
@@ -127,9 +127,9 @@ impl Adaptation {
         let Some(roster) = self.environment.roster().filter(|_| self.is_on()) else {
             return Err(unavailable("this node does not adapt"));
         };
-        for coordinator in self.coordinators.iter() {
-            if let Some(message) = open_envelope(envelope, coordinator.kind()) {
-                return coordinator.answer(message, &roster, &self.advisor);
+        for policy in self.policies.iter() {
+            if let Some(message) = open_envelope(envelope, policy.kind()) {
+                return policy.answer(message, &roster, &self.advisor);
             }
         }
         Err(unavailable("this node does not have that kind of derived table"))
@@ -149,8 +149,8 @@ impl Adaptation {
     /// Has every node build the tables for some [`QueryReport::spread`] patterns now.
     pub fn redistribute(&self, request: &BuildRequest) -> tropism_storage::Result<Built> {
         let mut built = Built::default();
-        for coordinator in self.coordinators.iter() {
-            let Built { tables, refusals } = coordinator.build_requested(request)?;
+        for policy in self.policies.iter() {
+            let Built { tables, refusals } = policy.build_requested(request)?;
             built.tables.extend(tables);
             built.refusals.extend(refusals);
         }
@@ -170,9 +170,9 @@ impl Adaptation {
     fn steer(&self, id: u64, steering: Steering) -> Result<(), Error> {
         let entry = self.entry(id)?;
         self.advisor.lock().steer(&entry, steering)?;
-        // The advisor is free again by now, since a coordinator's message comes to this node too.
-        for coordinator in self.coordinators.iter() {
-            coordinator.steered(&entry.definition, steering)?;
+        // The advisor is free again by now, since a cluster policy's message comes to this node too.
+        for policy in self.policies.iter() {
+            policy.steered(&entry.definition, steering)?;
         }
         Ok(())
     }
@@ -193,8 +193,8 @@ impl Adaptation {
     fn describe_tables(&self, entries: &[Arc<CatalogEntry>]) -> Result<Vec<TableInfo>, Error> {
         let mut tables: Vec<TableInfo> =
             self.describe(|describer| entries.iter().map(|entry| listing::table_info(entry, describer)).collect())?;
-        for coordinator in self.coordinators.iter() {
-            coordinator.describe(&mut tables)?;
+        for policy in self.policies.iter() {
+            policy.describe(&mut tables)?;
         }
         Ok(tables)
     }
@@ -244,8 +244,8 @@ impl Adaptation {
             }
             Ok(())
         })?;
-        for coordinator in self.coordinators.iter() {
-            shapes.extend(coordinator.shapes()?);
+        for policy in self.policies.iter() {
+            shapes.extend(policy.shapes()?);
         }
         shapes.sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
         Ok(shapes)

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::advisor::{Advisor, Coordinator, Environment};
+use crate::advisor::{Advisor, ClusterPolicy, Environment};
 
 /// The pause between rounds while queries arrive, and once none has for `BUSY_ROUNDS` rounds.
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
@@ -16,7 +16,7 @@ const BUSY_ROUNDS: u32 = 25;
 pub(crate) struct AdvisorLoop {
     pub environment: Arc<Environment>,
     pub advisor: Arc<Mutex<Advisor>>,
-    pub coordinators: Arc<[Box<dyn Coordinator>]>,
+    pub policies: Arc<[Box<dyn ClusterPolicy>]>,
     /// Set while it takes a long pause, from which the next query wakes it.
     pub is_idle: Arc<AtomicBool>,
 }
@@ -31,7 +31,7 @@ impl AdvisorLoop {
         loop {
             let is_idle = quiet_rounds >= BUSY_ROUNDS;
             self.is_idle.store(is_idle, Relaxed);
-            if !self.coordinators.iter().any(|coordinator| coordinator.has_work()) {
+            if !self.policies.iter().any(|policy| policy.has_work()) {
                 std::thread::park_timeout(if is_idle { IDLE_PAUSE } else { BUSY_PAUSE });
             }
             if self.environment.stopping.check().is_err() {
@@ -43,7 +43,7 @@ impl AdvisorLoop {
                 // The long pause keeps a lasting failure from filling the log.
                 Err(error) => {
                     tracing::warn!("the advisor could not finish a round: {error}");
-                    self.coordinators.iter().for_each(|coordinator| coordinator.abandon_work());
+                    self.policies.iter().for_each(|policy| policy.abandon_work());
                     BUSY_ROUNDS
                 }
             };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::advisor::StartCoordinator;
+use crate::advisor::StartClusterPolicy;
 use crate::catalog::{Format1Reader, read_format_1};
 use crate::extvp::ExtVp;
 use crate::group::Group;
@@ -11,7 +11,7 @@ use crate::options::{AdaptOptions, Mode, Technique};
 use crate::replica::{Redistribution, Replica};
 use crate::summary::SUMMARY;
 
-/// Every kind of derived structure. A new kind is one more line here.
+/// Every kind of derived table. A new kind is one more line here.
 pub(crate) const KINDS: &[RegisteredKind] = &[
     RegisteredKind::of::<ExtVp>(),   // Semi-joins
     RegisteredKind::of::<Group>(),   // Precomputed star joins
@@ -19,7 +19,7 @@ pub(crate) const KINDS: &[RegisteredKind] = &[
 ];
 
 /// The kinds whose tables the nodes of a cluster choose together.
-pub(crate) const COORDINATORS: &[StartCoordinator] = &[Redistribution::start];
+pub(crate) const CLUSTER_POLICIES: &[StartClusterPolicy] = &[Redistribution::start];
 
 /// Format version 1 had just these kinds, in this order.
 pub(crate) const FORMAT_1: Format1Reader = read_format_1::<ExtVp, Group, Replica>;

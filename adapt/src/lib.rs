@@ -2,7 +2,7 @@
 //! materialized views.
 //!
 //! A finished query leaves a report in a queue. On a background thread, the `workload` monitor turns reports into heat.
-//! For whatever is hot, the `advisor` asks each *kind* of derived structure what it would build, builds the best of
+//! For whatever is hot, the `advisor` asks each *kind* of derived table what it would build, builds the best of
 //! that within the budget, and publishes it in the `catalog`. The planner finds it there through one hook. A query
 //! that wants a table which is a few writes behind patches it first; all other work on tables is the advisor's.
 //!

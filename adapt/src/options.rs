@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// One way of adapting, by its word in `adapt-techniques`. Each kind of derived structure declares its own.
+/// One way of adapting, by its word in `adapt-techniques`. Each kind of derived table declares its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Technique(pub(crate) &'static str);
 

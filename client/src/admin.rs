@@ -86,13 +86,15 @@ impl Client {
         .await
     }
 
-    /// One version of a graph, or with `None` of all graphs, in the best RDF syntax of `accept`, an HTTP `Accept` header.
+    /// One version of a graph, or with `None` of all graphs, in the best RDF syntax of `accept`, an HTTP `Accept`
+    /// header.
     pub async fn dump(&self, graph: Option<GraphName>, accept: &str) -> Result<Response, Error> {
         self.export(&Export::Dump { graph: graph.as_ref().map(graph_name), accept: accept.to_owned() }).await
     }
 
-    /// The node's rows of a group, as lines of JSON. The first line has the names of the columns. Each later one has the
-    /// centre, the key if there is one, an array for each cell, and the number of matches. Terms are as in N-Triples.
+    /// The node's rows of a group, as lines of JSON. The first line has the names of the columns. Each later one has
+    /// the centre, the key if there is one, an array for each cell, and the number of matches. Terms are as in
+    /// N-Triples.
     pub async fn dump_group(&self, id: u64) -> Result<Response, Error> {
         self.export(&Export::Group(id)).await
     }

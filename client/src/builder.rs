@@ -80,13 +80,14 @@ impl Builder {
         Self { timeout: Some(timeout), ..self }
     }
 
-    /// For how long after a failure a call goes on trying: 10 seconds unless this is called, which outlasts an election.
-    /// Each node is tried once whatever this is.
+    /// For how long after a failure a call goes on trying: 10 seconds unless this is called, which outlasts an
+    /// election. Each node is tried once whatever this is.
     pub fn patience(self, patience: Duration) -> Self {
         Self { patience, ..self }
     }
 
-    /// Connects to the nodes that answer, and to the others when they are needed. It refuses nodes that are not one cluster.
+    /// Connects to the nodes that answer, and to the others when they are needed. It refuses nodes that are not one
+    /// cluster.
     pub async fn connect(self) -> Result<Client, Error> {
         let dialer = Dialer::new(self.token.as_deref(), self.authorities.as_deref())?;
         self.connect_by(dialer).await

@@ -1,7 +1,7 @@
 //! The wire protocol, shared with the daemon. It is not a part of this crate's stable interface.
 //!
-//! Messages are MessagePack with named fields and variants. Within one protocol version, a later release may add methods,
-//! and fields that have a default. It may change nothing else.
+//! Messages are MessagePack with named fields and variants. Within one protocol version, a later release may add
+//! methods, and fields that have a default. It may change nothing else.
 
 #![allow(missing_docs, reason = "tarpc generates public items without documentation")]
 

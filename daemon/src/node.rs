@@ -83,7 +83,8 @@ impl Node {
     }
 
     /// Takes up its place in a cluster, if it has one or is to join one.
-    /// Then it serves HTTP and RPC until `stop` completes, and gives the requests that have begun ten seconds to finish.
+    /// Then it serves HTTP and RPC until `stop` completes, and gives the requests that have begun ten seconds to
+    /// finish.
     ///
     /// A member of a cluster first turns unready and hands over its leadership. It fails if its part in Raft ends.
     pub async fn serve(&self, listener: TcpListener, stop: impl Future<Output = ()>) -> std::io::Result<()> {

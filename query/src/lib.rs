@@ -8,9 +8,9 @@
 //! 4. `exec` pushes batches of id columns (`rows`) through one operator per step; `expr` evaluates expressions for them.
 //! 5. `results` decodes the ids and writes the response.
 //!
-//! `query` and `update` drive those stages, and `serve` does for the tasks of other nodes. The stages share a
+//! `query` and `update` drive those stages, and `serve` drives them for other nodes' tasks. The stages share a
 //! `context`, which holds the request's `options`, its `terms` and its `memory`. A module imports only the stages
-//! before it, and the leaves: `error`, `cancellation`, `limits`, `scope` and `value`.
+//! before it, and the leaves: `error`, `cancellation`, `limits`, `scope`, `value`, `peers` and `derived`.
 //!
 //! Derived tables, other endpoints and the other nodes of a cluster are reached through the traits
 //! [`Rewriter`], [`Remote`] and [`Peers`].

@@ -1,6 +1,7 @@
 //! What a hotspot has cost, and so what may be spent on it.
 //!
-//! As in the ski-rental problem, a table is built once the queries that lacked it have taken about as long as the build.
+//! As in the ski-rental problem, a table is built once the queries that lacked it have taken about as long as the
+//! build.
 
 use super::request::OPERATOR_ASKED;
 use super::units::milliseconds;
@@ -55,7 +56,7 @@ impl Demand {
         Self::of("join", heat, heat.seconds * JOIN_CREDIT)
     }
 
-    /// For tables that a coordinator has already found to be worth their building.
+    /// For tables that a cluster policy has already found to be worth their building.
     pub(crate) fn earned_elsewhere(heat: Heat, reason: String) -> Self {
         Self { heat, credit: f64::INFINITY, is_requested: false, reason }
     }

@@ -4,7 +4,7 @@
 //!
 //! 1. The `intake` feeds the reports of finished queries to the workload monitor.
 //! 2. `maintenance` brings the tables up to the latest writes.
-//! 3. In a cluster, each [`Coordinator`] does what the nodes have agreed on.
+//! 3. In a cluster, each [`ClusterPolicy`] does what the nodes have agreed on.
 //! 4. `selection` asks the kinds what they would build for each hotspot, and builds what has been earned.
 //! 5. If nothing was built, the `review` measures what a table saves, and drops those that do not pay.
 //!
@@ -13,7 +13,7 @@
 
 mod backoff;
 mod budget;
-mod coordinator;
+mod cluster_policy;
 mod demand;
 mod environment;
 mod intake;
@@ -28,7 +28,7 @@ mod trial;
 mod units;
 
 pub(crate) use budget::Eviction;
-pub(crate) use coordinator::{Coordinator, Messenger, StartCoordinator, open_envelope};
+pub(crate) use cluster_policy::{ClusterPolicy, Messenger, StartClusterPolicy, open_envelope};
 pub(crate) use demand::Demand;
 pub(crate) use environment::Environment;
 pub(crate) use intake::ReportQueue;

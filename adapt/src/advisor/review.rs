@@ -16,7 +16,8 @@ const FIRST_TRIAL: Duration = Duration::from_secs(2);
 const PERIOD: Duration = Duration::from_secs(30);
 /// A table that has paid in its last trial is tried again only after this long.
 const TRIAL_LASTS: Duration = Duration::from_secs(600);
-/// Trials take at most one part in this many of the advisor's time. One that is shorter than `FREE_TRIAL` is not counted.
+/// Trials take at most one part in this many of the advisor's time. One that is shorter than `FREE_TRIAL` is not
+/// counted.
 const PARTS_OF_TIME: u32 = 20;
 const FREE_TRIAL: Duration = Duration::from_micros(100);
 /// Maintenance below this share of a core is not held against a table.

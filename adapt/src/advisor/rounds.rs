@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tropism_storage::{Result, TermId};
 
-use super::coordinator::Coordinator;
+use super::cluster_policy::ClusterPolicy;
 use super::environment::Environment;
 use super::intake::{ReportIntake, ReportQueue, RoundWorkload};
 use super::maintenance::{Maintainer, write_all_tables};
@@ -26,7 +26,7 @@ const AFTER_DROP: Duration = Duration::from_secs(3600);
 pub(crate) struct Advisor {
     environment: Arc<Environment>,
     queue: Arc<ReportQueue>,
-    coordinators: Arc<[Box<dyn Coordinator>]>,
+    policies: Arc<[Box<dyn ClusterPolicy>]>,
     /// The clock read `time_at_start` at `started`.
     started: Instant,
     time_at_start: Duration,
@@ -43,13 +43,13 @@ impl Advisor {
     pub(crate) fn new(
         environment: Arc<Environment>,
         queue: Arc<ReportQueue>,
-        coordinators: Arc<[Box<dyn Coordinator>]>,
+        policies: Arc<[Box<dyn ClusterPolicy>]>,
         last_id: u64,
     ) -> Self {
         let now = environment.shapes.lock().now;
         Self {
             queue,
-            coordinators,
+            policies,
             started: Instant::now(),
             time_at_start: now.time,
             intake: ReportIntake::new(Arc::clone(&environment)),
@@ -75,8 +75,8 @@ impl Advisor {
         let last_id_before = self.manager.last_id;
         let workload = self.take_reports();
         self.maintainer.maintain(&mut self.manager, &self.summarizer)?;
-        for coordinator in self.coordinators.iter() {
-            coordinator.round(&mut self.manager)?;
+        for policy in self.policies.iter() {
+            policy.round(&mut self.manager)?;
         }
         if !workload.shapes.is_empty() || !workload.templates.is_empty() {
             let techniques = &self.environment.options.techniques;
@@ -102,7 +102,7 @@ impl Advisor {
         self.save()
     }
 
-    /// Brings the heat and the tables up to date, for a coordinator that is to build outside a round.
+    /// Brings the heat and the tables up to date, for a cluster policy that is to build outside a round.
     pub(crate) fn caught_up(&mut self) -> Result<&mut TableManager> {
         self.take_reports();
         self.maintainer.make_due();
@@ -141,8 +141,8 @@ impl Advisor {
     fn take_reports(&mut self) -> RoundWorkload {
         self.manager.now.time = self.time_at_start + self.started.elapsed();
         let queued = self.queue.take();
-        for coordinator in self.coordinators.iter() {
-            queued.reports.iter().for_each(|queued| coordinator.observe(&queued.report));
+        for policy in self.policies.iter() {
+            queued.reports.iter().for_each(|queued| policy.observe(&queued.report));
         }
         let workload = self.intake.absorb(queued, &mut self.manager.now);
         self.summarizer.earn(workload.prunable_seconds);

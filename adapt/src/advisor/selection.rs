@@ -1,4 +1,5 @@
-//! View selection: asks the kinds what they would build for each hotspot, and builds the most time saved per byte first.
+//! View selection: asks the kinds what they would build for each hotspot, and builds the most time saved per byte
+//! first.
 
 use std::cell::OnceCell;
 use std::sync::Arc;

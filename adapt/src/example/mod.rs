@@ -23,11 +23,11 @@ const MUTUAL: Technique = Technique("mutual");
 
 /// The definition: what one table is a table of.
 #[derive(PartialEq, Eq, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
-struct Mutual {
+pub(crate) struct Mutual {
     predicate: TermId,
 }
 
-struct MutualTable {
+pub(crate) struct MutualTable {
     pairs: Arc<WideTable>,
     /// The first term of each pair.
     terms: StoredSet,

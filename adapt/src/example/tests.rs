@@ -111,7 +111,7 @@ fn a_table_survives_a_restart_with_its_pin_and_goes_when_the_budget_shrinks() {
 fn a_saved_table_of_a_kind_that_the_node_lacks_is_left_out() {
     let folder = tempfile::tempdir().unwrap();
     assert_eq!(AdaptingStore::with_table(folder.path()).adaptation.tables().unwrap().len(), 1);
-    let node = AdaptingStore::open(folder.path(), crate::kinds::KINDS, 1 << 20);
+    let node = AdaptingStore::open(folder.path(), &[], 1 << 20);
     assert_eq!(node.friends(), ("urn:0 urn:1".into(), vec![]));
     assert!(node.adaptation.tables().unwrap().is_empty());
 }

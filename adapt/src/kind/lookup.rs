@@ -29,7 +29,8 @@ pub(crate) struct ReadyContent {
 
 /// The catalog, as far as a planning query may see it.
 pub(crate) trait TableLookup {
-    /// The tables at `anchor` whose definition `fits` and that are right for `snapshot`, if need be after a small patch.
+    /// The tables at `anchor` whose definition `fits` and that are right for `snapshot`, if need be after a small
+    /// patch.
     fn ready(&self, snapshot: &Snapshot, anchor: Anchor, fits: &dyn Fn(&Definition) -> bool) -> Vec<ReadyContent>;
 
     /// The id of a table at `anchor` whose definition `fits`, whatever version it is right for.

@@ -1,4 +1,4 @@
-//! The seam: what a kind of derived structure must say about itself.
+//! The seam: what a kind of derived table must say about itself.
 //!
 //! A kind is one folder that implements [`Kind`], and one line in `kinds.rs`. The budget, the trials, the maintenance,
 //! the persistence and the operator's commands are written once, against the type-erased [`Definition`] and
@@ -44,7 +44,7 @@ pub(crate) struct Outline {
     pub out_of: Option<u64>,
 }
 
-/// A kind of derived structure.
+/// A kind of derived table.
 ///
 /// The type that implements this is the kind's *definition*: it says what one table is a table of, and two equal
 /// definitions are the same table. It is saved through [`WireFormat`], so its layout must stay readable.
@@ -84,7 +84,7 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
     /// Writes the table as a stream. It must [`Effort::spend`] as it goes, which is also where it is cancelled.
     fn build(&self, view: &ReadView, inputs: &Inputs, effort: &mut Effort) -> Result<Self::Table, BuildError>;
 
-    // 3. What do the commits since change in it?
+    // 3. How does it follow later commits?
 
     /// The table for a later version, with the difference held in memory. On [`BuildError::TooMuchWork`] it is built
     /// again.
@@ -123,15 +123,13 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
     /// Everything that the table has on disk. Its size and its check for damage follow from this.
     fn stored(table: &Self::Table) -> Derived;
 
-    /// The reverse of [`Self::stored`], after a restart.
-    fn restore(&self, _stored: Derived) -> Option<Self::Table> {
-        None
-    }
+    /// The reverse of [`Self::stored`], after a restart. With `None` the table is dropped.
+    fn restore(&self, stored: Derived) -> Option<Self::Table>;
 
     /// The same table with its patches written to disk.
     fn written(table: &Self::Table, snapshot: &Snapshot) -> Result<Self::Table>;
 
-    /// The definition as a query, whose variables that are read are the table's columns.
+    /// The definition as a query. Its `Usage::Read` variables are the table's columns.
     fn pattern(&self) -> JoinPattern;
 
     /// Its form and its rows.

@@ -8,7 +8,7 @@ use crate::workload::SharedJoin;
 #[derive(Clone, Copy)]
 pub(crate) enum Hotspot<'a> {
     /// A subtree of a template that repeats. A table is credited with that subtree's time, and not the whole query's.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the kinds that serve joins go by shapes"))]
+    #[allow(dead_code, reason = "the kinds that serve joins go by shapes")]
     Subtree(&'a Subtree),
     /// A join of triple patterns that repeats, with the constants that dominate it.
     Shape(&'a JoinPattern),
@@ -39,7 +39,7 @@ pub(crate) struct Proposal<D> {
 /// What a table would be, going by a sample.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Estimate {
-    /// The share of the work that it is for which it would remove, from 0 to 1.
+    /// The share of the hotspot's work that the table would remove, from 0 to 1.
     pub benefit: f64,
     pub bytes: u64,
     /// The units of effort that building it takes.

@@ -109,6 +109,11 @@ impl Kind for Replica {
         Derived { tables: vec![Arc::clone(&table.rows)], sets: vec![table.keys.clone()], ..Derived::default() }
     }
 
+    /// A replica is never saved.
+    fn restore(&self, _: Derived) -> Option<ReplicaTable> {
+        None
+    }
+
     fn written(table: &ReplicaTable, snapshot: &Snapshot) -> Result<ReplicaTable> {
         table.written(snapshot)
     }

@@ -14,7 +14,7 @@ use super::messages::{ReplicaMessage, ReplicaUsage};
 use super::pattern_index::PatternIndex;
 use super::tree::RedistributionTree;
 use crate::advisor::{
-    Advisor, BuildRequest, Built, Coordinator, Demand, Environment, Messenger, Steering, TableManager, milliseconds,
+    Advisor, BuildRequest, Built, ClusterPolicy, Demand, Environment, Messenger, Steering, TableManager, milliseconds,
     size,
 };
 use crate::catalog::CatalogEntry;
@@ -61,7 +61,7 @@ fn route_of(entry: &CatalogEntry) -> Option<Anchor> {
 }
 
 impl Redistribution {
-    pub(crate) fn start(environment: &Arc<Environment>) -> Box<dyn Coordinator> {
+    pub(crate) fn start(environment: &Arc<Environment>) -> Box<dyn ClusterPolicy> {
         Box::new(Self {
             environment: Arc::clone(environment),
             messenger: Messenger::new(environment, NAME),
@@ -171,7 +171,7 @@ impl Redistribution {
     }
 }
 
-impl Coordinator for Redistribution {
+impl ClusterPolicy for Redistribution {
     fn kind(&self) -> &'static str {
         NAME
     }

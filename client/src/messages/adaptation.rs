@@ -13,7 +13,8 @@ pub struct Table {
     pub id: u64,
     /// `extvp`, `group` or `replica`.
     pub kind: String,
-    /// The full IRI of each pattern's predicate, with the reduced predicate, the group's key or the replica's own first.
+    /// The full IRI of each pattern's predicate, with the reduced predicate, the group's key or the replica's own
+    /// first.
     pub predicates: Vec<String>,
     /// For ExtVP, where the join variable is in the first two patterns: `SS`, `SO`, `OS` or `OO`.
     pub correlation: Option<String>,

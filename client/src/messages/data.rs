@@ -27,7 +27,8 @@ pub struct Request {
 }
 
 impl Request {
-    /// Puts a term in the place of the variable `name`, wherever that occurs. Whatever a literal holds, it stays a literal.
+    /// Puts a term in the place of the variable `name`, wherever that occurs. Whatever a literal holds, it stays a
+    /// literal.
     ///
     /// The request fails if it has no such variable, or if the term is a blank node, which SPARQL cannot name.
     #[must_use]

@@ -43,7 +43,7 @@ impl RollbackCatchUp {
 
     /// The positions of the other nodes that answer.
     async fn ask_positions(&self) -> BTreeMap<NodeId, RaftPosition> {
-        let ask = async |link: Arc<PeerLink>| {
+        let ask = |link: Arc<PeerLink>| async move {
             let position = link.call_control(async |peer, context| peer.position(context).await).await.ok()?;
             Some((link.node, position))
         };

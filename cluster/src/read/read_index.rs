@@ -28,7 +28,7 @@ use crate::timeouts::with_call_timeout;
 use crate::transport::links::PeerLinks;
 use crate::transport::local_node::LocalNode;
 
-/// A voter that takes longer than this may have failed, which the leader can do without.
+/// After this long, the quorum read is given up for asking the leader, which needs no particular voter.
 const QUORUM_READ_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// Brings this node up to date before a read.
@@ -93,11 +93,12 @@ impl ReadIndex {
             self.links.get(node)?.call_control(async |peer, context| peer.last_logged(context).await).await
         };
         let log_ends = join_all(others.into_iter().map(ask)).await;
-        // The log of a node that was rolled back proves nothing. The first answer of another node can show that it was.
+        // A node that was restored from an old folder cannot trust its log. The replies may just have revealed that, so
+        // the fence is checked after them.
         self.local.fence.check_open().is_ok() && log_ends.into_iter().all(|end| end.is_ok_and(|end| end <= applied))
     }
 
-    /// As few voters as make a majority with this node, if it is one of them and so many are up.
+    /// The fewest other live voters that make a majority with this node. `None` if it is no voter, or too few are up.
     fn rest_of_majority(&self, voters: &BTreeSet<NodeId>) -> Option<Vec<NodeId>> {
         let own = self.local.id;
         // A learner does not count toward the majority, so it needs one answer more.

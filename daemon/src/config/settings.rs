@@ -173,7 +173,8 @@ impl Config {
         set(self, value.trim()).map_err(|wanted| ConfigError(format!("`{key}` cannot be {shown}: give {wanted}")))
     }
 
-    /// Takes the tokens and the peers' secret from those of their variables, such as `TROPISM_READ_TOKENS`, that are set.
+    /// Takes the tokens and the peers' secret from those of their variables, such as `TROPISM_READ_TOKENS`, that are
+    /// set.
     pub fn read_secret_variables(&mut self) -> Result<(), ConfigError> {
         for setting in Self::settings().filter(|setting| setting.is_secret()) {
             if let Some(value) = std::env::var_os(&setting.variable) {

@@ -1,9 +1,9 @@
 //! The HTTP server on a node's one port, and its routes.
 //!
 //! `listener` accepts connections, with `tls` if the node has a certificate. Every request passes `guard`, the
-//! middleware that authenticates it, and then goes to its route: `sparql` for the SPARQL Protocol, `graph_store` for the
-//! Graph Store Protocol, `console` for the web console, or one of the operational routes in this file. `/rpc` upgrades
-//! the connection to the protocol of the client library, or to that between nodes.
+//! middleware that authenticates it, and then goes to its route: `sparql` for the SPARQL Protocol, `graph_store` for
+//! the Graph Store Protocol, `console` for the web console, or one of the operational routes in this file. `/rpc`
+//! upgrades the connection to the protocol of the client library, or to that between nodes.
 
 mod console;
 mod description;

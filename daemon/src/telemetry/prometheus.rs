@@ -102,7 +102,7 @@ const METRICS: &[Metric] = &[
         "Times that this node, as leader, has had a damaged store repaired from other copies",
     ),
     Metric::counter("tropism_commits_total", "Transactions that changed the store"),
-    Metric::counter("tropism_log_syncs_total", "Fsyncs of the commit log; one can serve many commits"),
+    Metric::counter("tropism_log_syncs_total", "Fsyncs of the write-ahead log; one can serve many commits"),
     Metric::counter("tropism_merges_total", "Merges of recent commits into blocks"),
     Metric::counter("tropism_cache_misses_total", "Blocks and bitmaps that had to be decoded"),
     Metric::counter("tropism_adapt_patches_total", "Times that a derived table followed some writes"),

@@ -1,9 +1,9 @@
 //! The seam between the query engine and adaptation.
 //!
-//! The engine knows no kind of derived structure. While it plans, it shows parts of the query to one hook,
-//! [`Rewriter::rewrites`], and gets back [`Rewrite`]s: other ways to compute that part, in terms of sets and sorted runs
-//! that any operator can read. The planner weighs each by cost like any other access path. When a query has run, the
-//! engine hands adaptation a [`QueryReport`] of what it asked and where its time went.
+//! The engine knows no kind of derived table. While it plans, it shows parts of the query to one hook,
+//! [`Rewriter::rewrites`], and gets back [`Rewrite`]s: other ways to compute that part, in terms of sets and sorted
+//! runs that any operator can read. The planner weighs each by cost like any other access path. When a query has run,
+//! the engine hands adaptation a [`QueryReport`] of what it asked and where its time went.
 
 pub(crate) mod pattern;
 pub(crate) mod report;

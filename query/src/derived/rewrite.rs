@@ -11,7 +11,7 @@ use crate::peers::Peers;
 
 /// The source of derived access paths.
 pub trait Rewriter: Send + Sync {
-    /// The ways in which derived structures can serve `part`. Sets, rows and bounds are exact for `snapshot`. An alias
+    /// The ways in which derived tables can serve `part`. Sets, rows and bounds are exact for `snapshot`. An alias
     /// is so only if the snapshot has it, and [`Rewrite::Colocated`] is a hint.
     fn rewrites(&self, snapshot: &Snapshot, part: PlanPart<'_>) -> Vec<Rewrite>;
 

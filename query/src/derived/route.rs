@@ -7,7 +7,8 @@ use super::pattern::End;
 
 /// One triple pattern of a *route*, which leads away from the core of a redistributed shape.
 ///
-/// A node's table for a route has the rows of its last hop that the route can reach from the terms on the node's shards.
+/// A node's table for a route has the rows of its last hop that the route can reach from the terms on the node's
+/// shards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Archive, Serialize, Deserialize)]
 pub struct Hop {
     /// The end that is nearer to the core.

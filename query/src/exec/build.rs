@@ -7,11 +7,11 @@ use super::access::path::PathExec;
 use super::access::quads::{NamedGraphExec, QuadMatchExec};
 use super::access::scan::{DerivedCellsExec, DerivedScanExec};
 use super::aggregate::HashAggregateExec;
-use super::combine::CombineExec;
 use super::distinct::DistinctExec;
 use super::distributed::exchange::ExchangeExec;
 use super::distributed::gather::GatherExec;
 use super::expression::{BindExec, CopyExec, FilterExec};
+use super::fold::FoldExec;
 use super::hash_join::HashJoinExec;
 use super::operator::{Operator, Parameter, RunPlan};
 use super::pipeline::{Pipeline, PipelineStage};
@@ -69,7 +69,7 @@ impl<'a> PipelineBuilder<'a, '_> {
             Op::Gather(plan) => Box::new(GatherExec { context, plan, local: plan.local.as_ref().map(pipeline) }),
             Op::Exchange(plan) => Box::new(ExchangeExec::new(context, plan, plan.local.as_ref().map(pipeline), live)),
             Op::Owned { var, shards } => Box::new(ShardFilterExec { var: *var, shards: *shards, live }),
-            Op::Fold { as_set } => Box::new(CombineExec::new(context, *as_set, live)),
+            Op::Fold { as_set } => Box::new(FoldExec::new(context, *as_set, live)),
             Op::Group(group) => Box::new(HashAggregateExec::new(context, group, self.parameters)),
             Op::Order(order) => Box::new(SortExec::new(context, order, live)),
             Op::Distinct(vars) => Box::new(DistinctExec::new(context, vars, live)),

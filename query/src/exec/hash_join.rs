@@ -168,7 +168,7 @@ impl<'a> HashJoinExec<'a> {
             }
             BuildInput::Plan(plan) => {
                 let parameters: Vec<_> =
-                    self.plan.seeds.iter().zip(arguments).map(|(&var, &term)| Parameter { var, term }).collect();
+                    self.plan.parameters.iter().zip(arguments).map(|(&var, &term)| Parameter { var, term }).collect();
                 let mut memory = self.context.memory.reservation();
                 (self.run_plan)(plan, self.context, &parameters, &mut |batch| {
                     rows.append(&batch, &self.plan.vars);
@@ -182,7 +182,7 @@ impl<'a> HashJoinExec<'a> {
 
 impl Operator for HashJoinExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        let HashJoin { seeds: parameters, shared, minus, .. } = self.plan;
+        let HashJoin { parameters, shared, minus, .. } = self.plan;
         let batch = &batch;
         let arguments_of = |row: u32| parameters.iter().map(move |var| batch.get(*var, row as usize));
         // Rows with the same parameters come together, so that they share one build side.

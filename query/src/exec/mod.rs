@@ -3,7 +3,7 @@
 //! `build` turns each step into an `operator`, and a `pipeline` chains them. One initial row enters the first
 //! operator. Each is pushed a [`Batch`] of id columns and pushes batches to the next, so memory stays at a batch per
 //! step, and a `LIMIT` that has enough stops everything before it by returning `Halt::Enough`. Only the *pipeline
-//! breakers* hold rows: `sort`, `aggregate`, `combine` and the build side of a `hash_join`.
+//! breakers* hold rows: `sort`, `aggregate`, `fold` and the build side of a `hash_join`.
 //!
 //! A row's *weight* is its multiplicity. A join multiplies weights and `COUNT` adds them, so a pattern whose variable
 //! is never read is counted and not listed.
@@ -15,7 +15,7 @@
 //! | `subplan` | `UNION`, `OPTIONAL` and `EXISTS` |
 //! | `expression` | `FILTER` and `BIND` |
 //! | `aggregate`, `sort`, `distinct`, `slice` | The solution modifiers |
-//! | `combine` | Merging equal rows early |
+//! | `fold` | Merging equal rows early |
 //! | `service` | Other SPARQL endpoints |
 //! | `distributed` | Other nodes of the cluster |
 //!
@@ -25,10 +25,10 @@
 pub(crate) mod access;
 mod aggregate;
 mod build;
-mod combine;
 mod distinct;
 mod distributed;
 mod expression;
+mod fold;
 mod hash_join;
 pub(crate) mod operator;
 pub(crate) mod parallel;

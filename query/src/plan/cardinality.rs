@@ -25,7 +25,8 @@ impl<'e, 'a> Estimator<'e, 'a> {
 
     pub(super) fn node(self, node: &LogicalNode) -> Result<f64> {
         let is_bound = |item: &VarOrTerm| self.input.may_be_bound(*item);
-        // Rows that are computed apart from the input are taken to be joined with it by a key, if they share a variable.
+        // Rows that are computed apart from the input are taken to be joined with it by a key, if they share a
+        // variable.
         let joined = |rows: f64| if node.possible.intersects(&self.input.possible) { rows.min(1.0) } else { rows };
         Ok(match &node.op {
             LogicalOp::Quad(quad) => self.quad(quad)?,

@@ -1,7 +1,8 @@
 //! Early aggregation: where to merge equal rows on the way to a grouping or a `DISTINCT`. Such a step is a *fold*.
 //!
 //! Once a variable has had its last use, the rows that differed only in it are equal. Merged into one row with a
-//! weight, they go through the later steps once. A count over a chain then takes the sum of its hops, not their product.
+//! weight, they go through the later steps once. A count over a chain then takes the sum of its hops, not their
+//! product.
 
 use super::physical::{BuildInput, HashJoin, Op, Plan, Step};
 use crate::algebra::{Var, VarOrTerm, VarSet};
@@ -140,7 +141,7 @@ fn is_dearer_than_fold(op: &Op<'_>) -> bool {
     !matches!(op, Op::Member { .. } | Op::Owned { .. } | Op::Copy { .. })
 }
 
-/// Whether a step is sure to make the same of each of some equal rows.
+/// Whether a step always gives equal outputs for equal input rows.
 fn ignores_repeats(op: &Op<'_>) -> bool {
     match op {
         Op::Filter(expression) | Op::Bind { expression, .. } => !expression.volatile,

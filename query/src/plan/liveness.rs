@@ -70,7 +70,7 @@ fn prune_hash_join(join: &mut HashJoin<'_>, live: &mut VarSet) {
     if let BuildInput::Plan(plan) = &mut join.build {
         prune_columns(plan, join.vars.clone());
     }
-    live.extend(join.shared.iter().chain(&join.seeds).copied());
+    live.extend(join.shared.iter().chain(&join.parameters).copied());
 }
 
 fn prune_exchange(exchange: &mut Exchange<'_>, live: &mut VarSet) {

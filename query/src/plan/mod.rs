@@ -11,8 +11,8 @@
 //! - `bgp` is the cost-based optimizer for basic graph patterns. It also weighs what adaptation offers.
 //! - `distributed` decides what runs where, on a node that lacks some shards. `locality` is what it knows of the rows.
 //!
-//! Two passes finish a plan: `liveness` prunes its columns, and `fold` adds early aggregation. Then `cost` tells whether
-//! it is small, `explain` writes it as text, and `template` reports it to adaptation once it has run.
+//! Two passes finish a plan: `liveness` prunes its columns, and `fold` adds early aggregation. Then `cost` tells
+//! whether it is small, `explain` writes it as text, and `template` reports it to adaptation once it has run.
 //!
 //! The types of a plan are in `physical`, which imports nothing else of this folder.
 

@@ -251,7 +251,7 @@ pub(crate) struct Constraint {
 pub(crate) struct HashJoin<'a> {
     pub build: BuildInput<'a>,
     /// The variables that stand for constants in the build side, which is computed again when they change.
-    pub seeds: Vec<Var>,
+    pub parameters: Vec<Var>,
     /// The variables that both sides may bind.
     pub shared: Vec<Var>,
     /// Those of them that the build side always binds, which it is hashed by.

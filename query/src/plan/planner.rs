@@ -154,16 +154,16 @@ impl<'a> Planner<'a> {
     ) -> Result<()> {
         builder.ensure_graph_is_bound();
         // The build side sees no binding of the rows, other than those that stand for constants.
-        let seeds = &(&builder.fixed & &builder.possible) & &node.mentioned;
+        let parameters = &(&builder.fixed & &builder.possible) & &node.mentioned;
         let mut build = PlanBuilder {
-            certain: &seeds & &builder.certain,
-            possible: seeds.clone(),
-            fixed: seeds.clone(),
+            certain: &parameters & &builder.certain,
+            possible: parameters.clone(),
+            fixed: parameters.clone(),
             ..PlanBuilder::start(builder.as_set || minus.is_some())
         };
         self.join(node, &mut build)?;
         let plain = hash_join_with(node, BuildInput::Plan(build.plan), builder);
-        let join = HashJoin { seeds: seeds.iter().collect(), minus, ..plain };
+        let join = HashJoin { parameters: parameters.iter().collect(), minus, ..plain };
         if join.minus.is_none() {
             // With a key, each row is taken to have one match. Without one, this is a cross product.
             if join.keys.is_empty() {
@@ -416,13 +416,13 @@ impl<'a> LocalPlanner<'a> for Planner<'a> {
     }
 }
 
-/// An inner join of the rows of `probe` with the solutions of `node`, which `build` computes with no seeds.
+/// An inner join of the rows of `probe` with the solutions of `node`, which `build` computes with no parameters.
 fn hash_join_with<'a>(node: &LogicalNode, build: BuildInput<'a>, probe: &PlanBuilder<'_>) -> HashJoin<'a> {
     let shared = &node.possible & &probe.possible;
     let keys = (&shared & &node.certain).iter().collect();
     HashJoin {
         build,
-        seeds: Vec::new(),
+        parameters: Vec::new(),
         shared: shared.iter().collect(),
         keys,
         vars: node.possible.clone(),

@@ -21,7 +21,7 @@ impl<'a> Planning<'a> {
         self.context.options.derived.is_some()
     }
 
-    /// The other ways to compute `part`. This is all that the planner knows of derived structures.
+    /// The other ways to compute `part`. This is all that the planner knows of derived tables.
     pub(super) fn rewrites(&self, part: PlanPart<'_>) -> Vec<Rewrite> {
         match &self.context.options.derived {
             Some(rewriter) => rewriter.rewrites(self.context.snapshot, part),

@@ -15,7 +15,7 @@ use crate::table::quad::{ChangeCounts, Quad};
 use crate::table::side::Side;
 use crate::term::id::TermId;
 use crate::term::shards::Shards;
-use crate::wal::record::{WalEdit, merge_threshold, term_weight};
+use crate::wal::record::{WalEdit, merge_threshold, term_patch_rows};
 
 /// A write looks at its [`CancelToken`] after this many quads.
 const QUADS_PER_CHECK: usize = 1 << 14;
@@ -29,8 +29,8 @@ pub struct Draft {
     pub(crate) memory: usize,
     /// What the log will hold. `None` once the draft has outgrown the log and writes blocks instead.
     pub(crate) edits: Option<Vec<WalEdit>>,
-    /// The weight of what `next` has gained in memory.
-    weight: usize,
+    /// The size in rows of what `next` has gained in memory.
+    patch_rows: usize,
     /// Terms that have ids but are not yet in the dictionary's index, with their index rows.
     unindexed: HashMap<String, Row>,
     /// By shard.
@@ -47,7 +47,7 @@ pub struct Draft {
 /// What [`Operation::Restore`] returns to.
 struct Savepoint {
     next: Snapshot,
-    weight: usize,
+    patch_rows: usize,
     changes: Vec<ChangeCounts>,
     edit_count: usize,
 }
@@ -60,7 +60,7 @@ impl Draft {
             next,
             memory,
             edits: Some(Vec::new()),
-            weight: 0,
+            patch_rows: 0,
             unindexed: HashMap::default(),
             changes,
             savepoint: None,
@@ -126,7 +126,7 @@ impl Draft {
                 let next = self.snapshot()?;
                 let edit_count = self.edits.as_ref().map_or(0, Vec::len);
                 self.savepoint =
-                    Some(Savepoint { next, weight: self.weight, changes: self.changes.clone(), edit_count });
+                    Some(Savepoint { next, patch_rows: self.patch_rows, changes: self.changes.clone(), edit_count });
             }
             Operation::Restore => self.restore(),
             Operation::BulkInsert(quads) => self.bulk()?.add(&quads.unpack())?,
@@ -150,9 +150,9 @@ impl Draft {
     }
 
     fn restore(&mut self) {
-        if let Some(Savepoint { next, weight, changes, edit_count }) = self.savepoint.take() {
+        if let Some(Savepoint { next, patch_rows, changes, edit_count }) = self.savepoint.take() {
             self.next = next;
-            self.weight = weight;
+            self.patch_rows = patch_rows;
             self.changes = changes;
             self.bulk = None;
             self.unindexed.clear();
@@ -193,8 +193,8 @@ impl Draft {
         }
         let row = self.next.dictionary.push(term)?;
         self.unindexed.insert(term.to_owned(), row);
-        self.weight += term_weight(term);
-        if self.weight > merge_threshold(self.memory) {
+        self.patch_rows += term_patch_rows(term);
+        if self.patch_rows > merge_threshold(self.memory) {
             self.spill()?;
         }
         Ok(row.value)
@@ -222,7 +222,7 @@ impl Draft {
 
     /// Moves what the draft holds in memory to pages.
     pub(crate) fn spill(&mut self) -> Result<()> {
-        self.weight = 0;
+        self.patch_rows = 0;
         self.leave_log()?;
         self.next.write(&self.cancel)
     }
@@ -245,8 +245,8 @@ impl Draft {
                     changes.removed += 1;
                 }
             }
-            self.weight += part.len();
-            if self.weight > merge_threshold(self.memory) {
+            self.patch_rows += part.len();
+            if self.patch_rows > merge_threshold(self.memory) {
                 self.spill()?;
             } else if !part.is_empty() {
                 self.log_edit(if present { WalEdit::Insert(part) } else { WalEdit::Remove(part) });
@@ -265,7 +265,7 @@ impl Draft {
         }
         if !new.is_empty() {
             self.next.set_graphs(&new, true)?;
-            self.weight += new.len();
+            self.patch_rows += new.len();
             self.log_edit(WalEdit::CreateGraphs(new));
         }
         Ok(())

@@ -47,20 +47,20 @@ pub(crate) struct WriterState {
     /// The newest version. It may not be durable yet.
     pub head: Arc<Snapshot>,
     wal: Wal,
-    /// The commits that `head` holds as patches, and their total weight.
+    /// The commits that `head` holds as patches, and their total size in rows.
     recent: Vec<Arc<WalRecord>>,
-    weight: usize,
+    patch_rows: usize,
 }
 
 impl WriterState {
     fn keep_recent(&mut self, keep: impl Fn(Version) -> bool) {
         self.recent.retain(|commit| keep(commit.version));
-        self.weight = total_weight(&self.recent);
+        self.patch_rows = total_patch_rows(&self.recent);
     }
 }
 
-fn total_weight(commits: &[Arc<WalRecord>]) -> usize {
-    commits.iter().map(|commit| commit.weight()).sum()
+fn total_patch_rows(commits: &[Arc<WalRecord>]) -> usize {
+    commits.iter().map(|commit| commit.patch_rows()).sum()
 }
 
 impl TransactionManager {
@@ -80,7 +80,7 @@ impl TransactionManager {
             syncing: Mutex::default(),
             appended: Mutex::new(Arc::clone(&head)),
             published: ArcSwap::new(Arc::clone(&head)),
-            writer: Mutex::new(WriterState { head, wal, weight: total_weight(&recent), recent }),
+            writer: Mutex::new(WriterState { head, wal, patch_rows: total_patch_rows(&recent), recent }),
             wake,
         })
     }
@@ -99,7 +99,7 @@ impl TransactionManager {
     /// Readies the store for a transaction.
     pub(crate) fn prepare(&self, writer: &mut MutexGuard<'_, WriterState>) -> Result<()> {
         // Writers that outrun the merger do its work, which keeps the patches within their memory.
-        if writer.weight > 2 * self.merge_threshold() {
+        if writer.patch_rows > 2 * self.merge_threshold() {
             MutexGuard::unlocked(writer, || self.merge(self.merge_threshold()))?;
         }
         self.pages.folder.declare_format()?;
@@ -130,11 +130,11 @@ impl TransactionManager {
         if !edits.is_empty() {
             let commit = WalRecord { version: next.version, edits };
             writer.wal.append(&commit)?;
-            writer.weight += commit.weight();
+            writer.patch_rows += commit.patch_rows();
             writer.recent.push(Arc::new(commit));
             self.set_head(&mut writer, Arc::new(next));
             metrics::counter!("tropism_commits_total").increment(1);
-            if writer.weight > self.merge_threshold() {
+            if writer.patch_rows > self.merge_threshold() {
                 // If the channel is full, the merger is about to wake anyway.
                 let _ = self.wake.try_send(());
             }
@@ -201,7 +201,7 @@ impl TransactionManager {
         let _merging = self.merging.lock();
         let mut writer = self.writer.lock();
         self.roll_back_failed_writes(&mut writer)?;
-        if writer.weight <= threshold {
+        if writer.patch_rows <= threshold {
             return Ok(());
         }
         // Later commits go to a new segment, so that the earlier ones can be deleted whole.
@@ -223,7 +223,7 @@ impl TransactionManager {
             }
             let later =
                 writer.recent[writer.recent.partition_point(|commit| commit.version <= merged.version)..].to_vec();
-            if total_weight(&later) <= CATCH_UP_LOCKED || round == CATCH_UP_ROUNDS {
+            if total_patch_rows(&later) <= CATCH_UP_LOCKED || round == CATCH_UP_ROUNDS {
                 merged.replay(&later)?;
                 break;
             }

@@ -9,7 +9,8 @@
 //! was durable when it was written, which tells such a tear from damage to an acknowledged commit.
 //!
 //! After a failed fsync the kernel may have dropped the data, and a second one would report success. So the segment is
-//! given up with all that was not yet durable in it, and the next one's name says from which version on that is.
+//! abandoned. The next one is named after the first version that was not durable, and recovery ignores the old one's
+//! records from that version on.
 //!
 //! A write with an idempotency key also logs a `receipt`.
 //! `transaction::manager` decides when to append and to fsync.

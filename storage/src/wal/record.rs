@@ -30,15 +30,15 @@ pub(crate) struct WalRecord {
 
 impl WalRecord {
     /// About how many rows it adds to the patches of one run. An empty one still lengthens the log.
-    pub(crate) fn weight(&self) -> usize {
-        self.edits.iter().map(WalEdit::weight).sum::<usize>().max(1)
+    pub(crate) fn patch_rows(&self) -> usize {
+        self.edits.iter().map(WalEdit::patch_rows).sum::<usize>().max(1)
     }
 }
 
 impl WalEdit {
-    pub(crate) fn weight(&self) -> usize {
+    pub(crate) fn patch_rows(&self) -> usize {
         match self {
-            Self::Terms(terms) => terms.iter().map(|term| term_weight(term)).sum(),
+            Self::Terms(terms) => terms.iter().map(|term| term_patch_rows(term)).sum(),
             Self::Insert(quads) | Self::Remove(quads) => quads.len(),
             Self::CreateGraphs(graphs) | Self::DropGraphs(graphs) => graphs.len(),
             Self::Receipts(_) => 0,
@@ -47,7 +47,7 @@ impl WalEdit {
 }
 
 /// A long term counts as the quads that would take as much memory.
-pub(crate) fn term_weight(term: &str) -> usize {
+pub(crate) fn term_patch_rows(term: &str) -> usize {
     1 + term.len() / 256
 }
 
@@ -101,7 +101,7 @@ const BYTES_PER_CHANGE: usize = 1024;
 /// Bounds the log that a restart replays, however much memory there is.
 const MAX_UNMERGED: usize = 200_000;
 
-/// The weight of the changes that may wait in memory, and in the log, for a merge.
+/// The size in rows of the changes that may wait in memory, and in the log, for a merge.
 pub(crate) fn merge_threshold(memory: usize) -> usize {
     (memory / 8 / BYTES_PER_CHANGE).clamp(64, MAX_UNMERGED)
 }

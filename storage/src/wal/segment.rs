@@ -16,7 +16,7 @@ pub(crate) struct WalSegment {
     pub(super) disk: Disk,
     /// The latest version that is durable, in this file or before it.
     pub(super) durable: AtomicU64,
-    /// Why no later one can be.
+    /// The error after which nothing more in this segment can become durable.
     failure: OnceLock<String>,
 }
 

@@ -1,4 +1,4 @@
-//! Sorted rows with any fixed number of ids, for derived structures such as materialized views.
+//! Sorted rows with any fixed number of ids, for derived tables such as materialized views.
 //!
 //! A [`crate::WideTable`] is built as a run is: an immutable list of slots, each a compressed block in pages with its
 //! bounds and a patch in memory. It shares the run's column codec and patches. Only the decoded block differs: it keeps

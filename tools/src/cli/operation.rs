@@ -39,7 +39,8 @@ pub(crate) enum QueriesAction {
 
 #[derive(Args)]
 pub(crate) struct DumpArgs {
-    /// parquet writes a folder, with a file for each predicate and each group [default: from the output's name, or nquads]
+    /// parquet writes a folder, with a file for each predicate and each group [default: from the output's name, or
+    /// nquads]
     #[arg(long, value_enum, ignore_case = true, requires_if("parquet", "output"))]
     pub format: Option<DumpFormat>,
     /// Write only this named graph, as triples
@@ -90,7 +91,8 @@ pub(crate) struct RecoverArgs {
 
 #[derive(Args)]
 pub(crate) struct BenchArgs {
-    /// A query on each line: as plain text, as a JSON string, or as JSON with a "query" and maybe the "name" of its template
+    /// A query on each line: as plain text, as a JSON string, or as JSON with a "query" and maybe the "name" of its
+    /// template
     pub log: PathBuf,
     /// The endpoints, each as URL or NAME=URL; only the first is sent $TROPISM_TOKEN
     #[arg(value_name = "ENDPOINT", default_value = "http://127.0.0.1:7171/sparql")]

@@ -11,7 +11,8 @@ pub(crate) struct TargetArgs {
     /// Open the store in this folder, in this process
     #[arg(long, global = true, value_name = "DIR", conflicts_with = "server")]
     pub data: Option<PathBuf>,
-    /// Reach a running node, or any of several with commas between them, with the token in $TROPISM_TOKEN [default: $TROPISM_SERVER, or http://127.0.0.1:7171]
+    /// Reach a running node, or any of several with commas between them, with the token in $TROPISM_TOKEN [default:
+    /// $TROPISM_SERVER, or http://127.0.0.1:7171]
     #[arg(long, global = true, value_name = "URL")]
     pub server: Option<String>,
     /// The authorities to trust for https, in PEM [default: the system's]

@@ -97,8 +97,8 @@ async fn replay(clients: &DemoClients, sample: SampleArgs, url: &str) -> Result<
     for (number, phase) in (1..).zip(&PHASES) {
         let outcome = run_phase(clients, number, phase, newest_table, &mut random).await?;
         newest_table = outcome.tables.last().copied().unwrap_or(newest_table);
-        // The advisor first measures a table at an age that is more than a phase lasts. So a phase is reported after the
-        // next has run, and only the last has to be waited for.
+        // The advisor first measures a table at an age that is more than a phase lasts. So a phase is reported after
+        // the next has run, and only the last has to be waited for.
         if let Some(previous) = unreported.replace(outcome) {
             report(&clients.adaptive, &previous).await?;
         }

@@ -1,7 +1,7 @@
 //! The engine beside spareval, on seeded random graphs, queries and updates.
 //!
-//! A random request may be no legal SPARQL, or have nothing to compare. Each such case is counted, and each test ends by
-//! asserting that enough of the rest were left.
+//! A random request may be no legal SPARQL, or have nothing to compare. Each such case is counted, and each test ends
+//! by asserting that enough of the rest were left.
 
 mod adapting;
 mod generate;

@@ -96,8 +96,8 @@ impl ReplayedConnection {
         to_json(&rmpv::decode::read_value(&mut &reply[..]).unwrap())
     }
 
-    /// A client polls a load until it is committed, and how often that takes is a matter of timing. So `poll` is sent as
-    /// often as is needed, and the lines that any report has rejected are gathered in the last.
+    /// A client polls a load until it is committed, and how often that takes is a matter of timing. So `poll` is sent
+    /// as often as is needed, and the lines that any report has rejected are gathered in the last.
     fn finish_load(&mut self, mut reply: Json, poll: &[u8]) -> Json {
         const PROGRESS: &str = "/message/Ok/ContinueLoad/Ok";
         let mut rejected = Vec::new();

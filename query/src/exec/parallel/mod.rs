@@ -70,9 +70,9 @@ pub(super) fn run_parallel<'a>(
 
 fn run_steps<'a>(steps: &'a [Step<'a>], builder: PipelineBuilder<'a, '_>, sink: Sink<'_>) -> Result<()> {
     let PipelineBuilder { context, parameters, .. } = builder;
-    // A combiner takes its rows on one thread, so the steps before the last one have a parallel section of their own.
-    let last_combiner = steps.iter().rposition(|step| matches!(step.op, Op::Fold { .. }));
-    let (earlier, steps) = steps.split_at(last_combiner.unwrap_or(0));
+    // A fold takes its rows on one thread, so the steps before the last one have a parallel section of their own.
+    let last_fold = steps.iter().rposition(|step| matches!(step.op, Op::Fold { .. }));
+    let (earlier, steps) = steps.split_at(last_fold.unwrap_or(0));
     let run_serially = |end: usize, out: Sink<'_>| {
         let mut pipeline = builder.pipeline(&steps[..end]);
         if earlier.is_empty() {

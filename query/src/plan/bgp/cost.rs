@@ -36,7 +36,8 @@ pub(super) struct ExpectedFold {
     pub cost: f64,
 }
 
-/// The fold of `rows` that have only so many `distinct` values, if it pays. Earlier folds have left the share `unfolded`.
+/// The fold of `rows` that have only so many `distinct` values, if it pays. Earlier folds have left the share
+/// `unfolded`.
 pub(super) fn expected_fold(rows: f64, unfolded: f64, distinct: f64) -> Option<ExpectedFold> {
     let made = rows * unfolded;
     (distinct <= made * MAX_KEPT).then(|| ExpectedFold { unfolded: distinct / rows, cost: made * FOLD })

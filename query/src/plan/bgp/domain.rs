@@ -12,7 +12,8 @@ use crate::plan::physical::{Constraint, Evidence, TableAccess};
 use crate::plan::planning::Planning;
 use crate::scope::subjects_in;
 
-/// The terms that statistics allow are tested only if they are at most this share of the terms that the other sets leave.
+/// The terms that statistics allow are tested only if they are at most this share of the terms that the other sets
+/// leave.
 const BOUND_SELECTIVITY: f64 = 0.5;
 
 /// A set of the terms that have a match at `covers`.
@@ -105,7 +106,7 @@ fn add_index_sets(graph: &QueryGraph, index: usize, snapshot: &Snapshot, sets: &
             None => edge.table.distinct(side) as f64,
         });
         // A graph with few quads names its subjects, which beats reading every graph's.
-        if let (Some(scope), Side::Subject, VertexRole::Core) = (&edge.scope, side, vertex.role)
+        if let (Some(scope), Side::Subject, VertexRole::Searched) = (&edge.scope, side, vertex.role)
             && let Some(subjects) = subjects_in(snapshot, scope, Some(edge.predicate), most_terms as u64)?
         {
             sets.push(of_edge(Arc::new(subjects.into_iter().map(|(_, subject)| subject).collect())));

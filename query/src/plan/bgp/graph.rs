@@ -44,7 +44,7 @@ pub(super) enum VertexRole {
     /// The input binds it.
     Given,
     /// Its turn is for the search to decide.
-    Core,
+    Searched,
     /// It has one pattern and no condition, so binding it drops no row.
     Leaf,
     /// A leaf that nothing reads, so its terms are counted and it is never bound.
@@ -157,7 +157,7 @@ impl QueryGraph {
             graph.edges.push(edge);
         }
         for vertex in &mut graph.vertices {
-            if vertex.role == VertexRole::Core && !vertex.is_filtered {
+            if vertex.role == VertexRole::Searched && !vertex.is_filtered {
                 vertex.is_private = planning.variables.is_used_only(vertex.var, vertex.incidences.len());
             }
         }
@@ -170,7 +170,7 @@ impl QueryGraph {
         }
         self.vertices.push(Vertex {
             var,
-            role: if input.certain.contains(var) { VertexRole::Given } else { VertexRole::Core },
+            role: if input.certain.contains(var) { VertexRole::Given } else { VertexRole::Searched },
             incidences: Vec::new(),
             domain: Vec::new(),
             size: 0.0,
@@ -284,8 +284,8 @@ impl QueryGraph {
         useful.map(|set| set.constraint.clone()).collect()
     }
 
-    /// The edges that lead out of the core. They drop few rows or none, so counting, which adds none, goes first, and
-    /// the widest expansion last.
+    /// The edges that lead out of the searched vertices. They drop few rows or none, so counting, which adds none, goes
+    /// first, and the widest expansion last.
     pub(super) fn fringe(&self) -> Vec<FringeEdge> {
         let mut fringe = Vec::new();
         for (index, vertex) in self.vertices.iter().enumerate().filter(|(_, vertex)| vertex.is_on_fringe()) {

@@ -1,10 +1,11 @@
 //! The join-order optimizer for basic graph patterns: connected triple patterns with constant predicates.
 //!
 //! The patterns form a query `graph` with a vertex per variable, and are joined one variable at a time, as in a
-//! worst-case optimal join. The attribute indexes give each vertex a `domain`: the terms that occur at all of its pattern
-//! ends. A variable is tested against its domain as soon as it is bound, so a row that cannot satisfy the variable's
-//! other patterns goes no further, and some patterns need no other step at all. `roles` sets aside the vertices that
-//! can wait until last, `order` finds the order of the others that has the least `cost`, and `steps` writes the plan.
+//! worst-case optimal join. The attribute indexes give each vertex a `domain`: the terms that occur at all of its
+//! pattern ends. A variable is tested against its domain as soon as it is bound, so a row that cannot satisfy the
+//! variable's other patterns goes no further, and some patterns need no other step at all. `roles` sets aside the
+//! vertices that can wait until last, `order` finds the order of the others that has the least `cost`, and `steps`
+//! writes the plan.
 //!
 //! Where adaptation offers precomputed joins, a `chain` of them is another way through the graph, and the cheaper way
 //! is taken.

@@ -26,7 +26,7 @@ pub(super) struct VertexBinding {
     pub rows: f64,
 }
 
-/// The core vertices in the order to bind them.
+/// The searched vertices in the order to bind them.
 pub(super) struct VertexOrder {
     pub bindings: Vec<VertexBinding>,
     /// For the whole graph, with its fringe.
@@ -75,7 +75,7 @@ pub(super) fn cheapest_order(
     let search = OrderSearch::new(graph, unfolded.is_some());
     let start = OrderPrefix { rows, unfolded: unfolded.unwrap_or(1.0), ..OrderPrefix::default() };
     let mut beam = vec![BoundSet { bound: graph.given(), prefix: start }];
-    for _ in &search.core {
+    for _ in &search.searched {
         context.check()?;
         beam = search.advance(&beam);
     }
@@ -94,7 +94,7 @@ pub(super) fn cheapest_order(
 struct OrderSearch<'g> {
     graph: &'g QueryGraph,
     /// The vertices to order.
-    core: Vec<usize>,
+    searched: Vec<usize>,
     /// The most sets of one size that are kept.
     width: usize,
     /// Whether the plan folds, so that it pays to be done with a vertex soon.
@@ -103,18 +103,18 @@ struct OrderSearch<'g> {
 
 impl<'g> OrderSearch<'g> {
     fn new(graph: &'g QueryGraph, folds: bool) -> Self {
-        let is_core = |vertex: &usize| graph.vertices[*vertex].role == VertexRole::Core;
-        let core: Vec<usize> = (0..graph.vertices.len()).filter(is_core).collect();
+        let is_searched = |vertex: &usize| graph.vertices[*vertex].role == VertexRole::Searched;
+        let searched: Vec<usize> = (0..graph.vertices.len()).filter(is_searched).collect();
         // There is a round for each vertex, and on average it tries half of them after each set.
-        let width = (2 * EFFORT / core.len().pow(2).max(1)).max(1);
-        Self { graph, core, width, folds }
+        let width = (2 * EFFORT / searched.len().pow(2).max(1)).max(1);
+        Self { graph, searched, width, folds }
     }
 
     /// The cheapest sets that have one vertex more than those of `beam`, the cheapest first.
     fn advance(&self, beam: &[BoundSet]) -> Vec<BoundSet> {
         let mut successors = Vec::new();
         for (parent, BoundSet { bound, prefix }) in beam.iter().enumerate() {
-            for &vertex in self.core.iter().filter(|vertex| !bound[**vertex]) {
+            for &vertex in self.searched.iter().filter(|vertex| !bound[**vertex]) {
                 if let Some(PricedBinding { binding, cost }) = self.bind(vertex, prefix.rows, bound) {
                     successors.push(Successor { parent, binding, cost: prefix.cost + cost * prefix.unfolded });
                 }
@@ -200,7 +200,7 @@ impl<'g> OrderSearch<'g> {
     fn distinct_rows(&self, bound: &[bool]) -> f64 {
         let QueryGraph { edges, vertices } = self.graph;
         let is_to_come =
-            |vertex: usize| !bound[vertex] && matches!(vertices[vertex].role, VertexRole::Core | VertexRole::Leaf);
+            |vertex: usize| !bound[vertex] && matches!(vertices[vertex].role, VertexRole::Searched | VertexRole::Leaf);
         let leads_on = |incidence: &Incidence| edges[incidence.edge].vertices.into_iter().flatten().any(is_to_come);
         let bound_vertices = vertices.iter().zip(bound).filter(|(_, is_bound)| **is_bound).map(|(vertex, _)| vertex);
         let needed = bound_vertices.filter(|vertex| !vertex.is_private || vertex.incidences.iter().any(leads_on));

@@ -8,7 +8,7 @@ use crate::algebra::Variables;
 /// Needs the domains. With `as_set`, nothing depends on how often a row occurs.
 pub(super) fn assign_roles(graph: &mut QueryGraph, variables: &Variables, as_set: bool) {
     for role in [VertexRole::Counted, VertexRole::Leaf] {
-        // Objects first, so that of a pattern that stands alone the subject, which always has a domain, stays core.
+        // Objects first, so that of a pattern that stands alone the subject, which always has a domain, stays searched.
         for side in [Side::Object, Side::Subject] {
             for index in 0..graph.vertices.len() {
                 let is_allowed = role == VertexRole::Leaf || variables.is_used_once(graph.vertices[index].var);
@@ -21,7 +21,7 @@ pub(super) fn assign_roles(graph: &mut QueryGraph, variables: &Variables, as_set
     absorb_edges(graph, as_set);
 }
 
-/// Whether a vertex is on `side` of its only edge, drops no row, and can be reached from the core in `role`.
+/// Whether a vertex is on `side` of its only edge, drops no row, and can be reached from a searched vertex in `role`.
 fn can_leave_core(graph: &QueryGraph, index: usize, side: Side, role: VertexRole) -> bool {
     let vertex = &graph.vertices[index];
     let &[incidence] = &vertex.incidences[..] else { return false };
@@ -30,10 +30,10 @@ fn can_leave_core(graph: &QueryGraph, index: usize, side: Side, role: VertexRole
         // A constant's matches can be counted at any time, but to list them is a choice for the search.
         None => role == VertexRole::Counted,
         // Without this edge, the vertex at its other end must still have a domain to start from.
-        Some(far) if far.role == VertexRole::Core => !far.domain.is_empty(),
+        Some(far) if far.role == VertexRole::Searched => !far.domain.is_empty(),
         Some(far) => far.role == VertexRole::Given,
     };
-    vertex.role == VertexRole::Core && incidence.side == side && !is_selective && is_reachable
+    vertex.role == VertexRole::Searched && incidence.side == side && !is_selective && is_reachable
 }
 
 /// An edge only tests its vertex if its other end is a constant, or is counted and adds no repeats that matter. Where

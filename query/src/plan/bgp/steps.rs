@@ -20,7 +20,7 @@ impl<'a> StepWriter<'_, 'a> {
         self.push(Op::Empty(evidence));
     }
 
-    /// Binds the core vertices as `bindings` say, and then the leaves.
+    /// Binds the searched vertices as `bindings` say, and then the leaves.
     pub(super) fn table_join(&mut self, graph: &QueryGraph, bindings: &[VertexBinding]) {
         let mut bound = graph.given();
         self.test_input(graph, &bound);

@@ -143,7 +143,8 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
         Ok(true)
     }
 
-    /// Whether the first join has an input with fewer than `rows` rows. Then the coordinator does better to start from it.
+    /// Whether the first join has an input with fewer than `rows` rows. Then the coordinator does better to start from
+    /// it.
     fn has_smaller_input(
         &self,
         inputs: &[LogicalNode],

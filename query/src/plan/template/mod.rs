@@ -9,7 +9,8 @@
 //! | Functions and aggregates | The numbers of `OFFSET` and `LIMIT` |
 //! | Which positions have the same variable (see `key`) | The data of `VALUES`, which comes last |
 //!
-//! The dataset is in neither. The pattern of a `SERVICE` is another host's business, and is in the key as it was written.
+//! The dataset is in neither. The pattern of a `SERVICE` is another host's business, and is in the key as it was
+//! written.
 //!
 //! Each step of the physical plan knows the logical operator that it was planned for, and its time goes to that
 //! operator's subtree. The triple patterns of a join are planned together, so they have no subtrees of their own.

@@ -15,7 +15,7 @@ use crate::rows::row_set::RowSet;
 const PARTS_OF_MEMORY: usize = 16;
 const MAX_BYTES: usize = 64 << 20;
 
-pub(crate) struct CombineExec<'a> {
+pub(crate) struct FoldExec<'a> {
     live: &'a VarSet,
     /// Whether later steps ignore how often a row occurs, so that no weights are kept.
     as_set: bool,
@@ -28,7 +28,7 @@ pub(crate) struct CombineExec<'a> {
     most_bytes: usize,
 }
 
-impl<'a> CombineExec<'a> {
+impl<'a> FoldExec<'a> {
     pub(crate) fn new(context: &'a Context<'a>, as_set: bool, live: &'a VarSet) -> Self {
         let memory = context.memory.reservation();
         let most_bytes = MAX_BYTES.min(context.options.memory / PARTS_OF_MEMORY);
@@ -36,7 +36,7 @@ impl<'a> CombineExec<'a> {
     }
 }
 
-impl Operator for CombineExec<'_> {
+impl Operator for FoldExec<'_> {
     fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
         let vars = Vec::from_iter(self.live.iter().filter(|var| !batch.column(*var).is_empty()));
         // Batches from different branches of a union may have different columns, and the set has one width.
@@ -87,8 +87,7 @@ mod tests {
             store.options.memory = memory;
             let context = store.context();
             for_all((any_rows(2, 3, 30), 1..8_usize), |(rows, batch_rows)| {
-                let output =
-                    |as_set| in_order(output_of(CombineExec::new(&context, as_set, &live), &rows, batch_rows, 2));
+                let output = |as_set| in_order(output_of(FoldExec::new(&context, as_set, &live), &rows, batch_rows, 2));
                 assert_eq!(output(false), in_order(expanded(&rows)));
                 assert_eq!(deduplicated(output(true)), deduplicated(in_order(expanded(&rows))));
             });
@@ -100,14 +99,14 @@ mod tests {
         let store = TestStore::new();
         let context = store.context();
         let live = first_vars(1);
-        let mut combine = CombineExec::new(&context, false, &live);
+        let mut fold = FoldExec::new(&context, false, &live);
         let mut weights = Vec::new();
         let out = &mut |batch: Batch| {
             weights.extend((0..batch.len()).map(|row| batch.weight(row)));
             Ok(())
         };
         let batch = batch_of(&[7, 8, 7].map(|term| ModelRow { terms: vec![Some(term)], weight: 2 }));
-        into_result(combine.push(batch, out).and_then(|()| combine.finish(out))).unwrap();
+        into_result(fold.push(batch, out).and_then(|()| fold.finish(out))).unwrap();
         assert_eq!(weights, [4, 2]);
     }
 }

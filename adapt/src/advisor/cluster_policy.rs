@@ -14,11 +14,11 @@ use crate::cluster::Roster;
 use crate::info::{ShapeInfo, TableInfo};
 use crate::kind::Definition;
 
-/// Makes a node's coordinator.
-pub(crate) type StartCoordinator = fn(&Arc<Environment>) -> Box<dyn Coordinator>;
+/// Makes a node's cluster policy.
+pub(crate) type StartClusterPolicy = fn(&Arc<Environment>) -> Box<dyn ClusterPolicy>;
 
 /// Chooses one kind's tables together with the other nodes. A kind whose tables each node chooses alone needs none.
-pub(crate) trait Coordinator: Send + Sync {
+pub(crate) trait ClusterPolicy: Send + Sync {
     /// The name of its kind, which its messages are addressed to.
     fn kind(&self) -> &'static str;
 
@@ -56,7 +56,7 @@ pub(crate) struct NodeAnswer<T> {
     pub answer: T,
 }
 
-/// Sends messages to one kind's coordinator on other nodes.
+/// Sends messages to one kind's cluster policy on other nodes.
 pub(crate) struct Messenger {
     environment: Arc<Environment>,
     kind: &'static str,
