@@ -77,13 +77,13 @@ pub(crate) fn replace(disk: &Disk, path: &Path, bytes: &[u8]) -> Result<()> {
 pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>> {
     match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        outcome => outcome.map(Some).map_err(failed("read", path)),
+        outcome => outcome.map(Some).map_err(Error::io("read", path)),
     }
 }
 
 /// Durably replaces a file, and makes its folder if need be.
 pub(crate) fn save_json(disk: &Disk, path: &Path, value: &impl Serialize) -> Result<()> {
-    let bytes = serde_json::to_vec_pretty(value).map_err(io::Error::other).map_err(failed("write", path))?;
+    let bytes = serde_json::to_vec_pretty(value).map_err(io::Error::other).map_err(Error::io("write", path))?;
     make_parent(disk, path)?;
     replace(disk, path, &bytes)
 }
@@ -128,11 +128,6 @@ pub(crate) fn read_record<T: DeserializeOwned>(reader: &mut impl Read) -> io::Re
     let unknown = |_| io::Error::other("it has a record that this release does not know; upgrade Tropism");
     let value = bincode::deserialize(&body).map_err(unknown)?;
     Ok(Some(FileRecord { value, bytes: HEADER_BYTES as u64 + length }))
-}
-
-/// For `map_err`: a failure to `verb` a file.
-pub(crate) fn failed<'a>(verb: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Error + Copy + 'a {
-    move |cause| ErrorKind::Io { action: format!("{verb} {}", path.display()), cause }.into()
 }
 
 /// The error for a file that cannot be decoded, with the remedy.

@@ -129,7 +129,7 @@ impl Error {
     }
 
     /// For `map_err`: a failure to `verb` the file at `path`.
-    pub(crate) fn io<'a>(verb: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Self + Copy + 'a {
+    pub fn io<'a>(verb: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Self + Copy + 'a {
         move |cause| ErrorKind::Io { action: format!("{verb} {}", path.display()), cause }.into()
     }
 }

@@ -42,7 +42,7 @@ fn over_hops(pattern: &JoinPattern) -> Vec<ExtVp> {
     let mut found = Vec::new();
     for variable in 0..pattern.variables.len() {
         // A pattern with a constant is a lookup already, and needs no reducing.
-        let open = pattern.incidences(variable).filter(|at| pattern.term(at.opposite()).variable().is_some());
+        let open = pattern.incidences(variable).filter(|at| pattern.is_open(*at));
         for incidence in open {
             let reduced = pattern.end(incidence);
             let neighbours = TreeEdge::all_from(pattern, variable, Some(incidence.edge));

@@ -1,6 +1,6 @@
 //! Offers the planner each ExtVP table whose semi-join the query implies.
 
-use tropism_query::{Incidence, JoinGraph, Restriction, Rewrite};
+use tropism_query::{JoinGraph, Restriction, Rewrite};
 
 use super::definition::ExtVp;
 use crate::kind::{Anchor, Tables};
@@ -8,9 +8,8 @@ use crate::tree::{Containment, MAX_INCIDENCES};
 
 pub(super) fn restrict(join: &JoinGraph, tables: &Tables<'_, ExtVp>, rewrites: &mut Vec<Rewrite>) {
     let containment = Containment { join, graphs: None };
-    let far_term = |incidence: Incidence| join.pattern.term(incidence.opposite());
     for (variable, incidences) in join.incidences.iter().enumerate() {
-        let open = incidences.iter().filter(|incidence| far_term(**incidence).variable().is_some());
+        let open = incidences.iter().filter(|incidence| join.pattern.is_open(**incidence));
         for &reduced in open.take(MAX_INCIDENCES) {
             // The other pattern of the variable, through which every solution matches the table's branch.
             let partner = |semi_join: &ExtVp| containment.implying(&semi_join.by, variable, &mut vec![reduced.edge]);
@@ -23,7 +22,8 @@ pub(super) fn restrict(join: &JoinGraph, tables: &Tables<'_, ExtVp>, rewrites: &
                     continue;
                 };
                 // The table knows nothing of a constant that its own definition lacks.
-                let covered = partner(semi_join).filter(|by| far_term(*by).constant() == semi_join.by.constant);
+                let covered = partner(semi_join)
+                    .filter(|by| join.pattern.term(by.opposite()).constant() == semi_join.by.constant);
                 rewrites.push(Rewrite::Restrict(Restriction {
                     table: ready.reference(),
                     reduced,

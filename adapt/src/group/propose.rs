@@ -51,7 +51,7 @@ fn beside_constant(pattern: &JoinPattern, snapshot: &Snapshot) -> Option<TreeRoo
         let is_dominant = pattern.term(constant).constant().is_some();
         (is_dominant, rows_per_term)
     };
-    let entry = all.filter(|incidence| pattern.term(incidence.opposite()).variable().is_none()).min_by_key(rank)?;
+    let entry = all.filter(|incidence| !pattern.is_open(*incidence)).min_by_key(rank)?;
     Some(TreeRoot { variable: pattern.term(entry).variable()?, entry: Some(entry) })
 }
 

@@ -22,7 +22,7 @@ impl SharedJoin {
     pub(crate) fn all_in(pattern: &JoinPattern) -> Vec<Self> {
         let mut joins = Vec::new();
         for variable in 0..pattern.variables.len() {
-            let open = pattern.incidences(variable).filter(|at| pattern.term(at.opposite()).variable().is_some());
+            let open = pattern.incidences(variable).filter(|at| pattern.is_open(*at));
             let ends: Vec<End> = open.map(|incidence| pattern.end(incidence)).collect();
             for &left in &ends {
                 joins.extend(ends.iter().filter(|right| **right != left).map(|&right| Self { left, right }));

@@ -6,7 +6,7 @@ use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
-use tropism_storage::Result;
+use tropism_storage::{Error, Result};
 
 use crate::files;
 use crate::raft::types::{LogId, RaftEntry, Vote};
@@ -51,7 +51,7 @@ pub(super) fn entry_bytes(entry: &RaftEntry) -> u64 {
 impl LogContent {
     /// A missing file is an empty log.
     pub(crate) fn read(path: &Path) -> Result<ReplayedLog> {
-        let unreadable = files::failed("read", path);
+        let unreadable = Error::io("read", path);
         let mut content = Self::default();
         let mut length = 0;
         let mut reader = match File::open(path) {

@@ -14,7 +14,7 @@ use openraft::EntryPayload;
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tropism_storage::{Disk, ErrorKind, Operation, Result, Store, Version, WireFormat, WriteTarget};
+use tropism_storage::{Disk, Error, ErrorKind, Operation, Result, Store, Version, WireFormat, WriteTarget};
 
 use crate::files;
 use crate::metadata::cluster_metadata::{ClusterMetadata, NextVersion};
@@ -149,7 +149,7 @@ impl StateMachine {
     pub(super) fn save(&self) -> Result<RaftSnapshot> {
         let path = self.snapshot_path.lock();
         let state = self.state().clone();
-        let bytes = files::record(&state).map_err(files::failed("write", &path))?;
+        let bytes = files::record(&state).map_err(Error::io("write", &path))?;
         files::replace(&self.disk, &path, &bytes)?;
         self.saved_index.send_replace(state.index());
         Ok(state.to_snapshot(bytes))

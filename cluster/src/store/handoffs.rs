@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tropism_storage::{AttemptId, Disk, DiskStep, ErrorKind, Operation, Result, Version, WireFormat};
+use tropism_storage::{AttemptId, Disk, DiskStep, Error, ErrorKind, Operation, Result, Version, WireFormat};
 
 use crate::files;
 use crate::metadata::command::HandoffId;
@@ -39,7 +39,7 @@ pub(crate) struct HandoffStore {
 impl HandoffStore {
     pub(crate) fn open(disk: Disk, folder: PathBuf) -> Result<Self> {
         let mut sizes = BTreeMap::new();
-        let unreadable = files::failed("list", &folder);
+        let unreadable = Error::io("list", &folder);
         if folder.exists() {
             for entry in fs::read_dir(&folder).map_err(unreadable)? {
                 let entry = entry.map_err(unreadable)?;
@@ -100,10 +100,10 @@ pub(crate) fn read_handoff(path: &Path, mut visit: impl FnMut(Operation) -> Resu
     let missing = || ErrorKind::InvalidOption(format!("{} is missing or damaged", path.display()));
     let mut reader = match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(missing().into()),
-        file => BufReader::new(file.map_err(files::failed("read", path))?),
+        file => BufReader::new(file.map_err(Error::io("read", path))?),
     };
     loop {
-        let record = files::read_record::<Bytes>(&mut reader).map_err(files::failed("read", path))?;
+        let record = files::read_record::<Bytes>(&mut reader).map_err(Error::io("read", path))?;
         let operations = record.ok_or_else(missing)?.value;
         // The coordinator ends a recording with an empty record.
         if operations.is_empty() {

@@ -118,6 +118,11 @@ impl JoinPattern {
         self.triples[incidence.edge].ends[incidence.side as usize]
     }
 
+    /// Whether the other end of an incidence's triple pattern is a variable. One with a constant there is a lookup.
+    pub fn is_open(&self, incidence: Incidence) -> bool {
+        self.term(incidence.opposite()).variable().is_some()
+    }
+
     /// The predicate and the side of an incidence.
     pub fn end(&self, incidence: Incidence) -> End {
         End { predicate: self.triples[incidence.edge].predicate, side: incidence.side }
