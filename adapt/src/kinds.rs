@@ -4,18 +4,26 @@ use std::time::Duration;
 
 use crate::advisor::StartClusterPolicy;
 use crate::catalog::{Format1Reader, read_format_1};
+use crate::closure::Closure;
 use crate::extvp::ExtVp;
 use crate::group::Group;
 use crate::kind::RegisteredKind;
 use crate::options::{AdaptOptions, Mode, Technique};
+use crate::order::OrderIndex;
 use crate::replica::{Redistribution, Replica};
+use crate::spatial::SpatialIndex;
 use crate::summary::SUMMARY;
+use crate::text::TextIndex;
 
 /// Every kind of derived table. A new kind is one more line here.
 pub(crate) const KINDS: &[RegisteredKind] = &[
-    RegisteredKind::of::<ExtVp>(),   // Semi-joins
-    RegisteredKind::of::<Group>(),   // Precomputed star joins
-    RegisteredKind::of::<Replica>(), // Copies of other nodes' rows
+    RegisteredKind::of::<ExtVp>(),        // Semi-joins
+    RegisteredKind::of::<Group>(),        // Precomputed star joins
+    RegisteredKind::of::<Replica>(),      // Copies of other nodes' rows
+    RegisteredKind::of::<TextIndex>(),    // Trigrams
+    RegisteredKind::of::<OrderIndex>(),   // Terms in the order of their values
+    RegisteredKind::of::<Closure>(),      // What paths reach
+    RegisteredKind::of::<SpatialIndex>(), // Points
 ];
 
 /// The kinds whose tables the nodes of a cluster choose together.

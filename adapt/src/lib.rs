@@ -10,13 +10,15 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `workload` | Templates, shapes and their heat |
+//! | `workload` | Templates, shapes, searches and their heat |
 //! | `kind` | The `Kind` trait, and what a kind works with |
 //! | `catalog` | The tables that exist, their history, and how both are saved |
 //! | `summary` | Statistics that prune joins |
 //! | `advisor` | Selection, budget, maintenance and trials, for all kinds alike |
-//! | `tree` | Tree-shaped patterns, which the kinds below are defined by |
-//! | `extvp`, `group`, `replica` | One kind each |
+//! | `tree` | Tree-shaped patterns, which the kinds for joins are defined by |
+//! | `indexing` | Runs that are keyed by the values of terms, which the kinds for filters are made of |
+//! | `extvp`, `group`, `replica` | One kind each, for joins |
+//! | `text`, `order`, `spatial`, `closure` | One kind each, for filters, sorts and paths |
 //! | `kinds` | The list of them. **To add a kind, start here and in `CONTRIBUTING.md`.** |
 //! | `adaptation` | [`Adaptation`], which the daemon holds |
 //!
@@ -26,21 +28,26 @@ mod adaptation;
 mod advisor;
 mod background;
 mod catalog;
+mod closure;
 mod cluster;
 mod error;
 #[cfg(test)]
 mod example;
 mod extvp;
 mod group;
+mod indexing;
 mod info;
 mod kind;
 mod kinds;
 mod listing;
 mod options;
+mod order;
 mod replica;
+mod spatial;
 mod summary;
 #[cfg(test)]
 mod testing;
+mod text;
 mod tree;
 mod workload;
 

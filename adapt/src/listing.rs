@@ -15,7 +15,7 @@ fn definition_info(definition: &Definition, describer: &mut Describer<'_>) -> Re
     for predicate in definition.predicates() {
         predicates.push(describer.term(predicate)?.trim_matches(['<', '>']).to_owned());
     }
-    let sparql = describer.sparql(&definition.pattern())?;
+    let sparql = definition.sparql(describer)?;
     Ok(DefinitionInfo { kind: definition.kind(), predicates, correlation: definition.correlation(), sparql })
 }
 

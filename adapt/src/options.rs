@@ -33,7 +33,7 @@ pub struct AdaptOptions {
     pub techniques: Vec<Technique>,
     /// The most bytes that derived tables may take on disk.
     pub budget: u64,
-    /// The most memory for a trial of a query, or for forming the summary graph.
+    /// The most memory for building a table, for a trial of a query, or for forming the summary graph.
     pub memory: usize,
     /// The time in which heat halves.
     pub half_life: Duration,

@@ -46,8 +46,9 @@ mod value;
 
 pub use cancellation::{CancelOnDrop, Cancellation};
 pub use derived::{
-    End, ExchangeCost, GraphScope, Hop, Incidence, JoinFit, JoinGraph, JoinPattern, Label, PatternTerm, PlanPart,
-    PrecomputedJoin, QueryReport, Restriction, Rewrite, Rewriter, Subtree, TableRef, Template, TermBound, TermNamer,
+    Candidates, End, ExchangeCost, GraphScope, Hop, Incidence, JoinFit, JoinGraph, JoinPattern, Label, Needle,
+    OrderedTerms, PatternTerm, PlanPart, PrecomputedJoin, QueryReport, RepeatedStep, Restriction, Rewrite, Rewriter,
+    Search, StoredClosure, Subtree, TableRef, Template, TermBound, TermNamer, TextCondition, TimedSearch,
     TriplePattern, Usage,
 };
 pub use error::{Error, Result};
@@ -63,3 +64,4 @@ pub use serve::serve_task;
 pub use syntax::parameters::bind;
 pub use update::Update;
 pub use update::transact::Transact;
+pub use value::value_key::{ValueClass, ValueKey, ValueRange};

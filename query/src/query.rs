@@ -266,7 +266,7 @@ impl Query {
                 *text = plan::explain(&plan, planner.variables(), &prefixes, &context, analyze);
             }
         }
-        let mut report = planner.into_report();
+        let mut report = planner.into_report(&plan);
         if is_run && options.derived.is_some() {
             let head = QueryHead { form: self.form_name(), projection: &vars, constructed: template.positions() };
             report.template = Some(plan::template_of(&head, &node, &plan, &context));

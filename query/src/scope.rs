@@ -5,6 +5,7 @@ use oxrdf::NamedNode;
 use tropism_storage::term::encode;
 use tropism_storage::{Snapshot, TermId};
 
+use crate::derived::pattern::GraphScope;
 use crate::error::Result;
 
 /// A set of graphs. When a pattern reads several as one, a triple that is in more than one counts once.
@@ -25,6 +26,15 @@ impl Scope {
             Self::Listed(graphs) => graphs.contains(&graph),
             Self::AllNamed => !graph.is_none(),
             Self::All => true,
+        }
+    }
+
+    /// The same graphs, if a derived table could be over just those.
+    pub(crate) fn as_graph_scope(&self) -> Option<GraphScope> {
+        match self {
+            Self::One(graph) => Some(GraphScope::One(*graph)),
+            Self::All => Some(GraphScope::All),
+            Self::Listed(_) | Self::AllNamed => None,
         }
     }
 

@@ -95,7 +95,7 @@ fn serve_fragment(
     if context.exchanged.load(Relaxed) > 0 {
         send(&Batch::default(), &[], &context, out)?;
     }
-    Ok(planner.into_report())
+    Ok(planner.into_report(&plan))
 }
 
 fn serve_star(task: StarTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<QueryReport> {
@@ -107,7 +107,7 @@ fn serve_star(task: StarTask, shards: Shards, context: &Context<'_>, out: Packet
         SemiJoinSpec { quads: &task.quads, keys: &task.keys, rows: input.len(), shards, as_set: task.as_set };
     let plan = planner.plan_semi_join(semi_join, task.wanted.iter().copied().collect())?;
     exec::run_from(&plan, context, input, &mut |batch| Ok(send(&batch, &task.wanted, context, out)?))?;
-    Ok(planner.into_report())
+    Ok(planner.into_report(&plan))
 }
 
 fn serve_quads(task: QuadsTask, shards: Shards, context: &Context<'_>, out: PacketSink<'_>) -> Result<()> {

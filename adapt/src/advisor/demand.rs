@@ -3,6 +3,8 @@
 //! As in the ski-rental problem, a table is built once the queries that lacked it have taken about as long as the
 //! build.
 
+use tropism_query::Search;
+
 use super::request::OPERATOR_ASKED;
 use super::units::milliseconds;
 use crate::kind::{Definition, Estimate};
@@ -50,6 +52,16 @@ impl Demand {
     /// For a shape, or a subtree of a template. `what` names it in the reason.
     pub(super) fn of_repeated(what: &str, heat: Heat) -> Self {
         Self::of(what, heat, (heat.seconds * REPEAT_CREDIT).min(heat.seconds + MAX_ADVANCE))
+    }
+
+    pub(super) fn of_search(search: &Search, heat: Heat) -> Self {
+        let what = match search {
+            Search::Text(_) => "text filters",
+            Search::Order(_) => "ranges and sorts",
+            Search::Box(_) => "boxes",
+            Search::Closure(_) => "paths",
+        };
+        Self::of_repeated(what, heat)
     }
 
     pub(super) fn of_shared_join(heat: Heat) -> Self {

@@ -79,7 +79,7 @@ impl Environment {
 
     /// So many units of work, which end when the node stops.
     pub(crate) fn effort(&self, units: u64) -> Effort {
-        Effort::of(units, Some(&self.stopping))
+        Effort::of(units, Some(&self.stopping)).within(self.options.memory)
     }
 
     /// Ends the advisor's pause between two rounds.

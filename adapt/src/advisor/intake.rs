@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use parking_lot::Mutex;
-use tropism_query::{QueryReport, Template};
+use tropism_query::{QueryReport, Search, Template};
 
 use super::environment::Environment;
 use crate::catalog::SampleQuery;
-use crate::workload::{JoinMonitor, Moment, Shape, SharedJoin};
+use crate::workload::{JoinMonitor, Moment, SearchMonitor, Shape, SharedJoin};
 
 /// Reports beyond this many between two rounds are dropped.
 const MAX_QUEUED: usize = 4096;
@@ -38,9 +38,10 @@ pub(super) struct QueuedQueries {
 pub(crate) struct ReportQueue(Mutex<QueuedQueries>);
 
 impl ReportQueue {
-    /// Returns whether the query had a join or read a derived table, which the advisor should look at soon.
+    /// Returns whether the query had a join or a search or read a derived table, which the advisor should look at soon.
     pub(crate) fn push(&self, mut report: QueryReport, sample: SampleQuery) -> bool {
-        let is_urgent = !(report.patterns.is_empty() && report.spread.is_empty() && report.used.is_empty());
+        let has_join = !report.patterns.is_empty() || !report.spread.is_empty();
+        let is_urgent = has_join || !report.searches.is_empty() || !report.used.is_empty();
         // A trial compares a query with and without a table, so only a query that read one is worth keeping.
         let sample = Some(sample).filter(|sample| !report.used.is_empty() && sample.text.len() <= LONGEST_SAMPLE);
         let seconds = report.elapsed.as_secs_f64();
@@ -68,6 +69,7 @@ pub(super) struct RoundWorkload {
     pub templates: HashSet<u64>,
     pub shapes: HashSet<Shape>,
     pub joins: HashSet<SharedJoin>,
+    pub searches: HashSet<Search>,
     /// The time of the joins that statistics could have pruned.
     pub prunable_seconds: f64,
 }
@@ -76,11 +78,13 @@ pub(super) struct RoundWorkload {
 pub(super) struct ReportIntake {
     environment: Arc<Environment>,
     pub joins: JoinMonitor,
+    pub searches: SearchMonitor,
 }
 
 impl ReportIntake {
     pub(super) fn new(environment: Arc<Environment>) -> Self {
-        Self { joins: JoinMonitor::new(environment.options.half_life), environment }
+        let half_life = environment.options.half_life;
+        Self { joins: JoinMonitor::new(half_life), searches: SearchMonitor::new(half_life), environment }
     }
 
     /// It counts each report in `now`.
@@ -102,7 +106,7 @@ impl ReportIntake {
 
     fn absorb_report(
         &mut self,
-        QueryReport { patterns, used, elapsed, .. }: &QueryReport,
+        QueryReport { patterns, searches, used, elapsed, .. }: &QueryReport,
         sample: Option<Arc<SampleQuery>>,
         now: Moment,
         workload: &mut RoundWorkload,
@@ -114,6 +118,10 @@ impl ReportIntake {
                 entry.sample.lock().clone_from(&sample);
             }
             is_prunable &= !entry.definition.leaves_nothing_to_prune();
+        }
+        for timed in searches {
+            self.searches.observe(timed, now);
+            workload.searches.insert(timed.search.clone());
         }
         let mut shapes = self.environment.shapes.lock();
         shapes.now = now;

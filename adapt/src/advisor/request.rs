@@ -1,6 +1,6 @@
 //! What an operator can ask of the advisor.
 
-use tropism_query::JoinPattern;
+use tropism_query::{JoinPattern, Search};
 
 use crate::options::Technique;
 
@@ -11,6 +11,8 @@ pub(super) const OPERATOR_ASKED: &str = "an operator asked for it";
 pub struct BuildRequest {
     /// The patterns of the queries that they are for. Those that repeat most come first in line for the budget.
     pub patterns: Vec<JoinPattern>,
+    /// The filters, sorts and paths of those queries.
+    pub searches: Vec<Search>,
     /// The techniques to use, if not the store's own.
     pub techniques: Option<Vec<Technique>>,
     /// Whether to pin them.

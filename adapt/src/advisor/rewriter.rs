@@ -38,8 +38,14 @@ impl CatalogRewriter {
 }
 
 impl TableLookup for CatalogRewriter {
-    fn ready(&self, snapshot: &Snapshot, anchor: Anchor, fits: &dyn Fn(&Definition) -> bool) -> Vec<ReadyContent> {
-        self.catalog.ready(snapshot, anchor, |entry| Some(entry.id) != self.without && fits(&entry.definition))
+    fn ready(
+        &self,
+        snapshot: &Snapshot,
+        peers: Option<&dyn Peers>,
+        anchor: Anchor,
+        fits: &dyn Fn(&Definition) -> bool,
+    ) -> Vec<ReadyContent> {
+        self.catalog.ready(snapshot, peers, anchor, |entry| Some(entry.id) != self.without && fits(&entry.definition))
     }
 
     fn id(&self, anchor: Anchor, fits: &dyn Fn(&Definition) -> bool) -> Option<u64> {

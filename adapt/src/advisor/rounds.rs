@@ -69,7 +69,7 @@ impl Advisor {
         self.reviewer.make_due();
     }
 
-    /// Returns whether any query had a join or read a derived table.
+    /// Returns whether any query had a join or a search, or read a derived table.
     pub(crate) fn round(&mut self) -> Result<bool> {
         let queries_before = self.manager.now.queries;
         let last_id_before = self.manager.last_id;
@@ -78,9 +78,9 @@ impl Advisor {
         for policy in self.policies.iter() {
             policy.round(&mut self.manager)?;
         }
-        if !workload.shapes.is_empty() || !workload.templates.is_empty() {
+        if !workload.shapes.is_empty() || !workload.searches.is_empty() || !workload.templates.is_empty() {
             let techniques = &self.environment.options.techniques;
-            Selector::new(&mut self.manager, techniques).build_earned(&workload, &self.intake.joins);
+            Selector::new(&mut self.manager, techniques).build_earned(&workload, &self.intake);
         }
         // Statistics and trials wait while there are tables to build, which gain more.
         if self.manager.last_id == last_id_before {
@@ -114,7 +114,11 @@ impl Advisor {
         self.take_reports();
         let own_techniques = &self.environment.options.techniques;
         let techniques = request.techniques.as_ref().unwrap_or(own_techniques);
-        let built = Selector::new(&mut self.manager, techniques).build_requested(&request.patterns);
+        let built = Selector::new(&mut self.manager, techniques).build_requested(
+            &request.patterns,
+            &request.searches,
+            &self.intake.searches,
+        );
         if request.pin {
             built.tables.iter().for_each(|id| self.manager.set_pinned(*id, true));
         }

@@ -4,18 +4,18 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use tropism_query::JoinPattern;
+use tropism_query::{JoinPattern, Search};
 use tropism_storage::Snapshot;
 
 use super::budget::Eviction;
 use super::demand::{Candidate, Demand, NOMINAL_SECONDS};
 use super::environment::Environment;
-use super::intake::RoundWorkload;
+use super::intake::{ReportIntake, RoundWorkload};
 use super::manager::TableManager;
 use super::request::Built;
 use crate::kind::{Coverage, Definition, Effort, Hotspot, Proposal};
 use crate::options::Technique;
-use crate::workload::{JoinMonitor, commonest_first};
+use crate::workload::{Heat, JoinMonitor, SearchMonitor, commonest_first};
 
 /// About the seconds that an estimate takes, however small the table: it also loads the neighbour's index.
 const ESTIMATING: f64 = 0.005;
@@ -118,10 +118,23 @@ impl<'a> Selector<'a> {
         candidates
     }
 
+    fn for_searches(&mut self, workload: &RoundWorkload, monitor: &SearchMonitor) -> Vec<Candidate> {
+        let mut candidates = Vec::new();
+        for search in &workload.searches {
+            let heat = monitor.heat(search, self.manager.now());
+            if heat.is_hot() {
+                let proposals = self.proposals(Hotspot::Search(search), &self.snapshot());
+                candidates.extend(self.candidates(&proposals, &Demand::of_search(search, heat)));
+            }
+        }
+        candidates
+    }
+
     /// Builds what one round's queries have earned.
-    pub(super) fn build_earned(mut self, workload: &RoundWorkload, joins: &JoinMonitor) {
+    pub(super) fn build_earned(mut self, workload: &RoundWorkload, intake: &ReportIntake) {
         let mut candidates = self.for_shapes(workload);
-        candidates.extend(self.for_shared_joins(workload, joins));
+        candidates.extend(self.for_shared_joins(workload, &intake.joins));
+        candidates.extend(self.for_searches(workload, &intake.searches));
         candidates.extend(self.for_templates(workload));
         candidates.sort_by(|a, b| b.worth.total_cmp(&a.worth));
         for candidate in candidates {
@@ -131,8 +144,13 @@ impl<'a> Selector<'a> {
         }
     }
 
-    /// Builds the tables for an operator's patterns, however cold those are.
-    pub(super) fn build_requested(mut self, patterns: &[JoinPattern]) -> Built {
+    /// Builds the tables for an operator's patterns and searches, however cold those are.
+    pub(super) fn build_requested(
+        mut self,
+        patterns: &[JoinPattern],
+        searches: &[Search],
+        monitor: &SearchMonitor,
+    ) -> Built {
         let mut built = Built::default();
         // The monitor sees them as queries, so that a constant which dominates them and the workload is kept.
         for pattern in patterns {
@@ -141,20 +159,29 @@ impl<'a> Selector<'a> {
         for counted in commonest_first(patterns) {
             let known = self.environment.shapes.lock().record(&counted.shape).cloned();
             let Some(record) = known else { continue };
-            let proposals = self.proposals(Hotspot::Shape(&record.pattern(&counted.shape)), &self.snapshot());
-            for candidate in self.candidates(&proposals, &Demand::requested(record.heat, self.manager.now())) {
-                let eviction = Eviction::for_candidate(&candidate).sparing(built.tables.iter().copied());
-                match self.manager.build(candidate, eviction) {
-                    Ok(id) => built.tables.push(id),
-                    Err(reason) => built.refusals.push(reason),
-                }
+            self.build_for(Hotspot::Shape(&record.pattern(&counted.shape)), record.heat, &mut built);
+        }
+        for (position, search) in searches.iter().enumerate() {
+            if !searches[..position].contains(search) {
+                self.build_for(Hotspot::Search(search), monitor.heat(search, self.manager.now()), &mut built);
             }
-            // The tables that were there already are a part of the answer too.
-            let proposed = proposals.iter().flat_map(|proposal| &proposal.definitions);
-            built.tables.extend(proposed.filter_map(|own| self.environment.catalog.find(own)).map(|entry| entry.id));
         }
         built.tables.sort_unstable();
         built.tables.dedup();
         built
+    }
+
+    fn build_for(&mut self, hotspot: Hotspot<'_>, heat: Heat, built: &mut Built) {
+        let proposals = self.proposals(hotspot, &self.snapshot());
+        for candidate in self.candidates(&proposals, &Demand::requested(heat, self.manager.now())) {
+            let eviction = Eviction::for_candidate(&candidate).sparing(built.tables.iter().copied());
+            match self.manager.build(candidate, eviction) {
+                Ok(id) => built.tables.push(id),
+                Err(reason) => built.refusals.push(reason),
+            }
+        }
+        // The tables that were there already are a part of the answer too.
+        let proposed = proposals.iter().flat_map(|proposal| &proposal.definitions);
+        built.tables.extend(proposed.filter_map(|own| self.environment.catalog.find(own)).map(|entry| entry.id));
     }
 }

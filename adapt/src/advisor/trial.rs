@@ -15,6 +15,8 @@ use crate::catalog::{CatalogEntry, SampleQuery};
 
 /// Each way is run this many times, and its best time counts.
 const RUNS: usize = 3;
+/// One run suffices if the table makes it this many times as fast.
+const BEYOND_DOUBT: u32 = 10;
 const LONGEST_RUN: Duration = Duration::from_secs(1);
 
 struct Trial<'a> {
@@ -66,6 +68,10 @@ pub(super) fn measure_saving(environment: &Environment, entry: &CatalogEntry) ->
         with_all = with_all.min(report.elapsed);
         without_it = without_it.min(trial.baseline(Some(CatalogRewriter::of(environment).without(entry.id)))?);
         with_none = with_none.min(trial.baseline(None)?);
+        // More runs of a scan would hold up the builds, and only confirm what no noise can explain.
+        if without_it.min(with_none) > with_all * BEYOND_DOUBT {
+            break;
+        }
     }
     // Tables that work only together would each claim all of the gain, so none gets more than an equal part of it.
     let own_gain = without_it.as_secs_f64() - with_all.as_secs_f64();

@@ -16,6 +16,8 @@ use crate::kind::{BuildError, Content, Definition, Effort};
 
 /// A query patches a table that it wants if that takes no more than this, a fraction of a millisecond.
 const PATCH_IN_QUERY: u64 = 20_000;
+/// It waits this long for another's patch, since doing without an index can cost it a scan.
+const WAIT_FOR_PATCH: Duration = Duration::from_millis(2);
 
 /// What it takes to run a query again.
 #[derive(Clone, Debug, Default)]
@@ -141,7 +143,7 @@ impl CatalogEntry {
         self.is_behind.store(false, Relaxed);
     }
 
-    /// Its contents for a query, if it has that version or can quickly get there. It waits for no other query.
+    /// Its contents for a query, if it has that version or can quickly get there.
     pub(crate) fn content_for(
         &self,
         snapshot: &Snapshot,
@@ -154,7 +156,7 @@ impl CatalogEntry {
         } else if self.is_behind.load(Relaxed) {
             return None;
         }
-        let _patching = self.patching.try_lock()?;
+        let _patching = self.patching.try_lock_for(WAIT_FOR_PATCH)?;
         match self.patch(snapshot, peers, &mut Effort::of(PATCH_IN_QUERY, cancellation)) {
             Ok(patched) => patched,
             // The query does without it, and the advisor catches it up.
@@ -182,7 +184,13 @@ impl CatalogEntry {
         peers: Option<&dyn Peers>,
         effort: &mut Effort,
     ) -> Result<Option<Content>, BuildError> {
-        let Some(old) = self.current().filter(|current| current.version <= snapshot.version()) else { return Ok(None) };
+        let Some(old) = self.current() else { return Ok(None) };
+        // Whoever held the lock before may have done the work.
+        if old.is_right_for(snapshot) {
+            return Ok(Some(old.content.clone()));
+        } else if old.version > snapshot.version() {
+            return Ok(None);
+        }
         let started = Instant::now();
         let new = old.patch(snapshot, peers, effort);
         // A patch that fails has cost its time too.

@@ -94,13 +94,14 @@ impl Catalog {
     pub(crate) fn ready(
         &self,
         snapshot: &Snapshot,
+        peers: Option<&dyn Peers>,
         anchor: Anchor,
         wanted: impl Fn(&CatalogEntry) -> bool,
     ) -> Vec<ReadyContent> {
         let index = self.index.load();
         let entries = index.by_anchor.get(&anchor).into_iter().flatten().filter(|entry| wanted(entry));
         entries
-            .filter_map(|entry| Some(ReadyContent { id: entry.id, content: entry.content_for(snapshot, None, None)? }))
+            .filter_map(|entry| Some(ReadyContent { id: entry.id, content: entry.content_for(snapshot, peers, None)? }))
             .collect()
     }
 

@@ -1,7 +1,7 @@
 //! Terms and patterns as text, for an operator.
 
 use tropism_query::{GraphScope, JoinPattern, PatternTerm, TriplePattern, Usage};
-use tropism_storage::{Result, Snapshot, TermId, TermReader, TermView};
+use tropism_storage::{Result, Row, Run, Snapshot, TermId, TermReader, TermView};
 
 use crate::info::TableRow;
 
@@ -51,6 +51,11 @@ impl<'a> Describer<'a> {
     /// A pattern as a query, with `$1`, `$2` and so on for the constants that vary.
     pub(crate) fn sparql(&mut self, pattern: &JoinPattern) -> Result<String> {
         let lines = self.triple_patterns(pattern)?;
+        self.select(pattern, &lines)
+    }
+
+    /// A query with the variables and the graphs of `pattern`, and with `lines` between its braces.
+    pub(crate) fn select(&mut self, pattern: &JoinPattern, lines: &str) -> Result<String> {
         let mut selected = variables_used_as(pattern, &[Usage::Read, Usage::Given]);
         if selected.is_empty() {
             selected = "(COUNT(*) AS ?count)".into();
@@ -70,6 +75,24 @@ impl<'a> Describer<'a> {
         }
         let comment = if remarks.is_empty() { String::new() } else { format!(" # {}", remarks.join(", ")) };
         Ok(format!("SELECT {selected}{from} {{{comment}\n{lines}}}"))
+    }
+
+    /// Visits the `columns` of each row of a run, until the visitor has had enough.
+    pub(crate) fn visit_run(
+        &mut self,
+        run: &Run,
+        columns: impl Fn(Row) -> Vec<TermId>,
+        visitor: RowVisitor<'_>,
+    ) -> Result<()> {
+        for index in 0..run.blocks() {
+            for row in run.block(index)?.rows() {
+                let terms = columns(row).into_iter().map(|term| self.term(term)).collect::<Result<_>>()?;
+                if !(visitor.visit)(TableRow::of(terms)) {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
     }
 
     fn triple_patterns(&mut self, pattern: &JoinPattern) -> Result<String> {

@@ -1,4 +1,4 @@
-//! A bound on the work of an estimate, a build or a patch.
+//! A bound on the work and the memory of an estimate, a build or a patch.
 
 use tropism_query::Cancellation;
 
@@ -37,12 +37,33 @@ impl BuildError {
 /// The work that may still be done. A unit is one lookup, or one row read or written.
 pub(crate) struct Effort {
     pub left: u64,
+    /// The most bytes that the work may hold at once.
+    pub memory: usize,
     cancellation: Option<Cancellation>,
 }
 
 impl Effort {
     pub(crate) fn of(units: u64, cancellation: Option<&Cancellation>) -> Self {
-        Self { left: units, cancellation: cancellation.cloned() }
+        Self { left: units, memory: usize::MAX, cancellation: cancellation.cloned() }
+    }
+
+    pub(crate) fn within(self, memory: usize) -> Self {
+        Self { memory, ..self }
+    }
+
+    /// A bound of its own for one piece of the work, whose units are not taken from these.
+    pub(crate) fn part(&self, units: u64) -> Self {
+        Self::of(units, self.cancellation.as_ref()).within(self.memory)
+    }
+
+    /// For what cannot be spilled to disk.
+    #[inline]
+    pub(crate) fn check_memory(&self, bytes: usize) -> Result<(), BuildError> {
+        if bytes <= self.memory {
+            Ok(())
+        } else {
+            Err(BuildError::Unsuitable("it needs more memory than a build may have"))
+        }
     }
 
     pub(crate) fn cancellation(&self) -> Cancellation {

@@ -65,6 +65,7 @@ pub(crate) trait AnyDefinition: Any + Send + Sync {
     fn anchor(&self) -> Option<Anchor>;
     fn stands_in_for(&self) -> Option<TermId>;
     fn pattern(&self) -> JoinPattern;
+    fn sparql(&self, describer: &mut Describer<'_>) -> Result<String>;
     fn correlation(&self) -> Option<&'static str>;
     fn estimate_from(&self, snapshot: &Snapshot, inputs: &Inputs, effort: &mut Effort) -> Result<Estimate, BuildError>;
     fn build_from(
@@ -143,7 +144,7 @@ impl<K: Kind> AnyDefinition for TypedDefinition<K> {
     }
 
     fn reads_peers(&self) -> bool {
-        K::READS_PEERS
+        self.0.reads_peers()
     }
 
     fn leaves_nothing_to_prune(&self) -> bool {
@@ -184,6 +185,10 @@ impl<K: Kind> AnyDefinition for TypedDefinition<K> {
 
     fn pattern(&self) -> JoinPattern {
         self.0.pattern()
+    }
+
+    fn sparql(&self, describer: &mut Describer<'_>) -> Result<String> {
+        self.0.sparql(describer)
     }
 
     fn correlation(&self) -> Option<&'static str> {
@@ -241,8 +246,7 @@ impl<K: Kind> AnyContent for TypedContent<K> {
     }
 
     fn patch(&self, advance: &Advance<'_>, effort: &mut Effort) -> Result<Patched<Content>, BuildError> {
-        let Patched { table, changed_rows } = self.typed_definition().patch(&self.table, advance, effort)?;
-        Ok(Patched { table: self.with(table), changed_rows })
+        Ok(self.typed_definition().patch(&self.table, advance, effort)?.map(|table| self.with(table)))
     }
 
     fn is_right_for(&self, version: Version, snapshot: &Snapshot) -> bool {

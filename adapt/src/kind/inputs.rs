@@ -35,6 +35,11 @@ impl Inputs {
         Self(predicates.into_iter().map(input).collect())
     }
 
+    /// Tables that a kind keeps itself, by predicate in order.
+    pub(crate) fn of_tables(tables: impl Iterator<Item = (TermId, Arc<Table>)>) -> Self {
+        Self(tables.map(|(predicate, table)| InputTable { predicate, table: Some(table) }).collect())
+    }
+
     /// Whether `snapshot` has the very same tables.
     pub(crate) fn are_in(&self, snapshot: &Snapshot) -> bool {
         self.0.iter().all(|input| input.is(snapshot.table(input.predicate)))
@@ -42,6 +47,12 @@ impl Inputs {
 
     pub(crate) fn table(&self, predicate: TermId) -> Option<&Arc<Table>> {
         self.0.iter().find(|input| input.predicate == predicate)?.table.as_ref()
+    }
+
+    /// Whether any row has `term` at `end`.
+    pub(crate) fn has(&self, end: End, term: TermId) -> Result<bool, BuildError> {
+        let Some(table) = self.table(end.predicate) else { return Ok(false) };
+        Ok(table.by(end.side).any(term, |_| Ok(true))?)
     }
 
     /// Visits the rows that have `term` at `end`, with it as their key.
@@ -90,12 +101,23 @@ pub(crate) struct Delta<'a> {
 }
 
 impl<'a> Advance<'a> {
-    /// Compares the two versions' inputs. That reads only the blocks which they do not share.
+    /// Compares the two versions' inputs.
     pub(crate) fn delta(&self, effort: &mut Effort) -> Result<Delta<'a>, BuildError> {
-        let old = self.from_inputs;
-        let new = Inputs::of(self.to, old.0.iter().map(|input| input.predicate).collect());
+        let new = Inputs::of(self.to, self.from_inputs.0.iter().map(|input| input.predicate).collect());
+        Delta::between(self.from_inputs, new, self.to, effort)
+    }
+}
+
+impl<'a> Delta<'a> {
+    /// Compares two versions of the same predicates' tables. That reads only the blocks which they do not share.
+    pub(crate) fn between(
+        old: &'a Inputs,
+        new: Inputs,
+        snapshot: &Snapshot,
+        effort: &mut Effort,
+    ) -> Result<Self, BuildError> {
         // A predicate that has come or gone is compared with an empty run.
-        let empty = self.to.run_writer().finish()?;
+        let empty = snapshot.run_writer().finish()?;
         let mut tables = Vec::new();
         for (before, after) in old.0.iter().zip(&new.0) {
             if before.is(after.table.as_ref()) {
@@ -106,11 +128,9 @@ impl<'a> Advance<'a> {
             let changes = new_run.changes_since(old_run, &mut effort.left)?.ok_or(BuildError::TooMuchWork)?;
             tables.push(TableDelta { predicate: before.predicate, changes });
         }
-        Ok(Delta { old, new, tables })
+        Ok(Self { old, new, tables })
     }
-}
 
-impl Delta<'_> {
     /// The changes to a predicate, with the terms at `end` as their keys.
     pub(crate) fn at(&self, end: End) -> impl Iterator<Item = RowChange> {
         let own = self.tables.iter().filter(move |table| table.predicate == end.predicate);

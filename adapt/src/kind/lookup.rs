@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, Hash};
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use tropism_query::TableRef;
+use tropism_query::{Peers, TableRef};
 use tropism_storage::Snapshot;
 
 use super::Kind;
@@ -30,8 +30,14 @@ pub(crate) struct ReadyContent {
 /// The catalog, as far as a planning query may see it.
 pub(crate) trait TableLookup {
     /// The tables at `anchor` whose definition `fits` and that are right for `snapshot`, if need be after a small
-    /// patch.
-    fn ready(&self, snapshot: &Snapshot, anchor: Anchor, fits: &dyn Fn(&Definition) -> bool) -> Vec<ReadyContent>;
+    /// patch. One that reads other nodes can be patched only with `peers`.
+    fn ready(
+        &self,
+        snapshot: &Snapshot,
+        peers: Option<&dyn Peers>,
+        anchor: Anchor,
+        fits: &dyn Fn(&Definition) -> bool,
+    ) -> Vec<ReadyContent>;
 
     /// The id of a table at `anchor` whose definition `fits`, whatever version it is right for.
     fn id(&self, anchor: Anchor, fits: &dyn Fn(&Definition) -> bool) -> Option<u64>;
@@ -79,7 +85,18 @@ impl<'a, K: Kind> Tables<'a, K> {
 
     /// See [`TableLookup::ready`]. The definition is tested first, so that no table is patched in vain.
     pub(crate) fn ready(&self, anchor: Anchor, fits: impl Fn(&K) -> bool) -> impl Iterator<Item = ReadyTable<K>> {
-        let found = self.catalog.ready(self.snapshot, anchor, &|definition| definition.downcast().is_some_and(&fits));
+        self.ready_with(None, anchor, fits)
+    }
+
+    /// As [`Self::ready`], for a kind whose tables may read other nodes.
+    pub(crate) fn ready_with(
+        &self,
+        peers: Option<&dyn Peers>,
+        anchor: Anchor,
+        fits: impl Fn(&K) -> bool,
+    ) -> impl Iterator<Item = ReadyTable<K>> {
+        let found =
+            self.catalog.ready(self.snapshot, peers, anchor, &|definition| definition.downcast().is_some_and(&fits));
         found
             .into_iter()
             .filter_map(|ready| Some(ReadyTable { id: ready.id, content: TypedContent::of(ready.content)? }))

@@ -8,6 +8,7 @@
 mod describer;
 mod effort;
 mod erased;
+mod fetch;
 mod inputs;
 mod lookup;
 mod proposal;
@@ -18,6 +19,7 @@ use std::hash::Hash;
 pub(crate) use describer::{Describer, RowVisitor, variable_name};
 pub(crate) use effort::{BuildError, Effort, PATCH_EFFORT};
 pub(crate) use erased::{Content, Definition, RegisteredKind};
+pub(crate) use fetch::fetch_table;
 pub(crate) use inputs::{Advance, Delta, Inputs};
 pub(crate) use lookup::{Anchor, ReadyContent, TableLookup, Tables};
 pub(crate) use proposal::{Coverage, Estimate, Hotspot, Proposal};
@@ -33,6 +35,12 @@ pub(crate) struct Patched<T> {
     pub table: T,
     /// How many rows the patch added or removed in memory.
     pub changed_rows: u64,
+}
+
+impl<T> Patched<T> {
+    pub(crate) fn map<U>(self, wrap: impl FnOnce(T) -> U) -> Patched<U> {
+        Patched { table: wrap(self.table), changed_rows: self.changed_rows }
+    }
 }
 
 /// How a table is listed.
@@ -53,9 +61,6 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
     const NAME: &'static str;
     /// The words of `adapt-techniques` that allow it.
     const TECHNIQUES: &'static [Technique];
-    /// Whether a table takes rows from other nodes. If so it is not saved, since nothing on this node's disk could
-    /// show that it is still right.
-    const READS_PEERS: bool = false;
     /// Whether a plan that reads a table makes no row in vain, so that statistics could not prune it further.
     const LEAVES_NOTHING_TO_PRUNE: bool = false;
 
@@ -81,7 +86,14 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
         self.predicates()
     }
 
-    /// Writes the table as a stream. It must [`Effort::spend`] as it goes, which is also where it is cancelled.
+    /// Whether the table takes rows from other nodes. If so it is not saved, since nothing on this node's disk could
+    /// show that it is still right.
+    fn reads_peers(&self) -> bool {
+        false
+    }
+
+    /// Writes the table as a stream, within [`Effort::memory`]. It must [`Effort::spend`] as it goes, which is also
+    /// where it is cancelled.
     fn build(&self, view: &ReadView, inputs: &Inputs, effort: &mut Effort) -> Result<Self::Table, BuildError>;
 
     // 3. How does it follow later commits?
@@ -131,6 +143,11 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
 
     /// The definition as a query. Its `Usage::Read` variables are the table's columns.
     fn pattern(&self) -> JoinPattern;
+
+    /// The definition as an operator reads it, where [`Self::pattern`] does not say all.
+    fn sparql(&self, describer: &mut Describer<'_>) -> Result<String> {
+        describer.sparql(&self.pattern())
+    }
 
     /// Its form and its rows.
     fn outline(&self, table: &Self::Table, snapshot: &Snapshot) -> Outline;

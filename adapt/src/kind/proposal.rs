@@ -1,6 +1,6 @@
 //! What the advisor shows to a kind, and what the kind offers in return.
 
-use tropism_query::{JoinPattern, Subtree};
+use tropism_query::{JoinPattern, Search, Subtree};
 
 use crate::workload::SharedJoin;
 
@@ -8,12 +8,14 @@ use crate::workload::SharedJoin;
 #[derive(Clone, Copy)]
 pub(crate) enum Hotspot<'a> {
     /// A subtree of a template that repeats. A table is credited with that subtree's time, and not the whole query's.
-    #[allow(dead_code, reason = "the kinds that serve joins go by shapes")]
+    #[allow(dead_code, reason = "the listed kinds go by shapes and searches")]
     Subtree(&'a Subtree),
     /// A join of triple patterns that repeats, with the constants that dominate it.
     Shape(&'a JoinPattern),
     /// Two patterns that are often joined, in shapes that do not themselves repeat.
     SharedJoin(SharedJoin),
+    /// A filter, a sort or a path that comes often, in whatever templates.
+    Search(&'a Search),
 }
 
 /// How much of a hotspot a proposal's tables answer.

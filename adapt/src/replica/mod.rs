@@ -23,10 +23,9 @@ pub(crate) use definition::Replica;
 pub(crate) use redistribution::Redistribution;
 use table::ReplicaTable;
 use tropism_query::{JoinPattern, PlanPart, Rewrite, Usage};
-use tropism_storage::{Derived, Result, Snapshot, Table, TermId, Version};
+use tropism_storage::{Derived, Result, Row, Snapshot, Table, TermId, Version};
 
 use crate::cluster::ReadView;
-use crate::info::TableRow;
 use crate::kind::{
     Advance, Anchor, BuildError, Describer, Effort, Estimate, Hotspot, Inputs, Kind, Outline, Patched, Proposal,
     RowVisitor, Tables,
@@ -37,7 +36,6 @@ use crate::tree::Branch;
 impl Kind for Replica {
     const NAME: &'static str = definition::NAME;
     const TECHNIQUES: &'static [Technique] = &[definition::REPLICAS];
-    const READS_PEERS: bool = true;
 
     type Table = ReplicaTable;
 
@@ -57,6 +55,10 @@ impl Kind for Replica {
     /// Its own rows come from the other nodes, and follow the cluster's log.
     fn inputs(&self) -> Vec<TermId> {
         Vec::from_iter(self.parent)
+    }
+
+    fn reads_peers(&self) -> bool {
+        true
     }
 
     fn build(&self, view: &ReadView, inputs: &Inputs, effort: &mut Effort) -> Result<ReplicaTable, BuildError> {
@@ -139,18 +141,7 @@ impl Kind for Replica {
     }
 
     fn visit_rows(&self, table: &ReplicaTable, describer: &mut Describer<'_>, visitor: RowVisitor<'_>) -> Result<()> {
-        let run = table.rows.by(self.hop.end.side);
-        for index in 0..run.blocks() {
-            for row in run.block(index)?.rows() {
-                let mut terms = vec![describer.term(row.key)?];
-                if self.hop.constant.is_none() {
-                    terms.push(describer.term(row.value)?);
-                }
-                if !(visitor.visit)(TableRow::of(terms)) {
-                    return Ok(());
-                }
-            }
-        }
-        Ok(())
+        let columns = |row: Row| if self.hop.constant.is_none() { vec![row.key, row.value] } else { vec![row.key] };
+        describer.visit_run(table.rows.by(self.hop.end.side), columns, visitor)
     }
 }

@@ -4,7 +4,6 @@
 //! terms on this node's shards. Further out they include every term at the far end of the parent's rows. A key that
 //! the parent loses stays, and its rows are kept right, which is harmless and spares the replica from counting.
 
-use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use tropism_query::{Peers, SelectedKeys, Selection};
@@ -12,7 +11,7 @@ use tropism_storage::{Error, IdSet, Result, RowChange, Shards, Side, Snapshot, S
 
 use super::definition::Replica;
 use crate::cluster::ReadView;
-use crate::kind::{Advance, BuildError, Effort, Estimate, Inputs, PATCH_EFFORT, Patched, sample_rows};
+use crate::kind::{Advance, BuildError, Effort, Estimate, Inputs, PATCH_EFFORT, Patched, fetch_table, sample_rows};
 
 /// A replica is built again, and so sheds its needless keys, when it has gained this many more than it began with.
 const SPARE_KEYS: u64 = 1024;
@@ -81,16 +80,7 @@ impl ReplicaTable {
         let keys = frontier(replica, inputs)?;
         let peers = reachable(view.peers.as_deref(), snapshot)?;
         let selection = selection(replica, snapshot.held(), Arc::clone(&keys));
-        let by_subject = selection.rows(snapshot, peers, Side::Subject, &effort.cancellation());
-        let by_object = selection.rows(snapshot, peers, Side::Object, &effort.cancellation());
-        // The writer takes plain streams, so one that runs out of effort just ends, and leaves the reason here.
-        let effort = RefCell::new(effort);
-        let failure = Cell::new(None);
-        let is_within_effort = |_: &_| effort.borrow_mut().spend(1).map_err(|error| failure.set(Some(error))).is_ok();
-        let rows = snapshot.store_table([by_subject?, by_object?].map(|rows| rows.take_while(is_within_effort)))?;
-        if let Some(error) = failure.take() {
-            return Err(error);
-        }
+        let rows = fetch_table(&selection, snapshot, peers, effort)?;
         Ok(Self {
             rows: Arc::new(rows),
             spare_keys: keys.len() + SPARE_KEYS,

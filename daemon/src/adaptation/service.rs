@@ -124,8 +124,12 @@ impl AdaptationService {
         let techniques = request.techniques.as_deref().map(Technique::parse_list).transpose();
         let techniques =
             techniques.map_err(|wanted| Error::new(ErrorKind::Invalid, format!("the techniques must be {wanted}")))?;
-        let request_for =
-            |patterns| tropism_adapt::BuildRequest { patterns, techniques: techniques.clone(), pin: request.pin };
+        let request_for = |patterns, searches| tropism_adapt::BuildRequest {
+            patterns,
+            searches,
+            techniques: techniques.clone(),
+            pin: request.pin,
+        };
         let mut report = BuildReport::default();
         let mut plans = plan_all(request, &plan, &mut report);
 
@@ -133,12 +137,13 @@ impl AdaptationService {
         let distributed: Vec<_> = plans.iter().flat_map(|plan| plan.spread.clone()).collect();
         let mut replicas = Built::default();
         if !distributed.is_empty() {
-            replicas = self.adaptation.redistribute(&request_for(distributed)).map_err(from_storage)?;
+            replicas = self.adaptation.redistribute(&request_for(distributed, Vec::new())).map_err(from_storage)?;
             // The plans now read the replicas, and so should their tables.
             plans = plan_all(request, &plan, &mut report);
         }
+        let searches = plans.iter().flat_map(|plan| &plan.searches).map(|timed| timed.search.clone()).collect();
         let patterns = plans.into_iter().flat_map(|plan| plan.patterns).collect();
-        let local = self.adaptation.build(&request_for(patterns)).map_err(from_adaptation)?;
+        let local = self.adaptation.build(&request_for(patterns, searches)).map_err(from_adaptation)?;
 
         report.tables = self.tables()?;
         report.tables.retain(|table| replicas.tables.contains(&table.id) || local.tables.contains(&table.id));

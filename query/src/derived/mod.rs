@@ -5,14 +5,18 @@
 //! runs that any operator can read. The planner weighs each by cost like any other access path. When a query has run,
 //! the engine hands adaptation a [`QueryReport`] of what it asked and where its time went.
 
+pub(crate) mod index;
 pub(crate) mod pattern;
 pub(crate) mod report;
 pub(crate) mod rewrite;
 pub(crate) mod route;
+pub(crate) mod search;
+pub(crate) mod table_ref;
 
+pub use index::{Candidates, OrderedTerms, StoredClosure};
 pub use pattern::{End, GraphScope, Incidence, JoinGraph, JoinPattern, PatternTerm, TriplePattern, Usage};
 pub use report::{ExchangeCost, QueryReport, Subtree, Template};
-pub use rewrite::{
-    JoinFit, Label, PlanPart, PrecomputedJoin, Restriction, Rewrite, Rewriter, TableRef, TermBound, TermNamer,
-};
+pub use rewrite::{JoinFit, PlanPart, PrecomputedJoin, Restriction, Rewrite, Rewriter, TermBound};
 pub use route::Hop;
+pub use search::{Needle, RepeatedStep, Search, TextCondition, TimedSearch};
+pub use table_ref::{Label, TableRef, TermNamer};

@@ -6,6 +6,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 use tropism_storage::TermId;
 
 use super::pattern::JoinPattern;
+use super::search::TimedSearch;
 
 /// What a query spent on joins between nodes.
 #[derive(Clone, Copy, Debug, Default, Archive, Serialize, Deserialize)]
@@ -50,6 +51,8 @@ pub struct QueryReport {
     pub template: Option<Template>,
     /// Its joins of two or more triple patterns, wherever they are nested.
     pub patterns: Vec<JoinPattern>,
+    /// Its filters, sorts and paths that an index could serve, or did.
+    pub searches: Vec<TimedSearch>,
     /// The ids of the derived tables in its plan, without repeats.
     pub used: Vec<u64>,
     /// The time from planning to the last row.

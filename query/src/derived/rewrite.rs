@@ -4,10 +4,14 @@ use std::sync::Arc;
 
 use tropism_storage::{IdSet, Run, Snapshot, Table, TermId};
 
-use super::pattern::{Incidence, JoinGraph};
+use super::index::{Candidates, OrderedTerms, StoredClosure};
+use super::pattern::{End, Incidence, JoinGraph};
 use super::route::Hop;
+use super::search::{RepeatedStep, TextCondition};
+use super::table_ref::TableRef;
 use crate::cancellation::Cancellation;
 use crate::peers::Peers;
+use crate::value::value_key::ValueRange;
 
 /// The source of derived access paths.
 pub trait Rewriter: Send + Sync {
@@ -21,7 +25,7 @@ pub trait Rewriter: Send + Sync {
     /// A query met a damaged block, which may belong to a derived table.
     fn suspect_damage(&self);
 
-    /// Whether a plan should read precomputed joins whatever they cost. Tests use this to reach unlikely plans.
+    /// Whether a plan should read precomputed joins and indexes whatever they cost. Tests use this to reach unlikely plans.
     fn is_forced(&self) -> bool;
 }
 
@@ -37,6 +41,35 @@ pub enum PlanPart<'a> {
     LocalRoute(&'a [Hop]),
     /// A route that a coordinator would like every node to follow alone. The planner takes [`Rewrite::Colocated`].
     ClusterRoute(&'a [Hop]),
+    /// The terms of an end whose text meets a condition. The planner takes [`Rewrite::Candidates`].
+    Text {
+        /// In this node's table, and in any graph.
+        end: End,
+        /// What their text must have.
+        condition: &'a TextCondition,
+    },
+    /// The terms of an end that lie in some ranges. The planner takes [`Rewrite::Ordered`].
+    Order {
+        /// In this node's table, and in any graph.
+        end: End,
+        /// They are in order, and apart from each other.
+        ranges: &'a [ValueRange],
+    },
+    /// The subjects that have an object in range for each of two predicates. The planner takes
+    /// [`Rewrite::Candidates`].
+    Box {
+        /// The lesser id is first.
+        predicates: [TermId; 2],
+        /// For each predicate, as for [`Self::Order`].
+        ranges: [&'a [ValueRange]; 2],
+    },
+    /// A path that repeats a step, over the whole cluster's quads. The planner takes [`Rewrite::Closure`].
+    Closure {
+        /// Of a step and its reverse, the one whose alternatives sort first.
+        step: &'a RepeatedStep,
+        /// The other nodes, if this one lacks some shards.
+        peers: Option<&'a dyn Peers>,
+    },
 }
 
 /// Another way to compute a [`PlanPart`].
@@ -61,24 +94,12 @@ pub enum Rewrite {
     },
     /// Every node is believed to have its table for the route. Only speed depends on that.
     Colocated,
-}
-
-/// Writes a term as `explain` shows it.
-pub type TermNamer<'a> = &'a dyn Fn(TermId) -> String;
-
-/// Names a derived table in `explain`.
-pub trait Label: Send + Sync {
-    /// A few words, with the table's `id` among them.
-    fn label(&self, id: u64, term: TermNamer<'_>) -> String;
-}
-
-/// The derived table that a step reads.
-#[derive(Clone)]
-pub struct TableRef {
-    /// Its id, for the query's report.
-    pub id: u64,
-    /// Its name, for `explain`.
-    pub label: Arc<dyn Label>,
+    /// An index has the terms that may pass a filter.
+    Candidates(Candidates),
+    /// An index has an end's terms in order.
+    Ordered(OrderedTerms),
+    /// What a path reaches is stored.
+    Closure(StoredClosure),
 }
 
 /// A set that has the variable's term in every solution of the join.

@@ -6,6 +6,7 @@ use super::access::lookup::Lookup;
 use super::access::path::PathExec;
 use super::access::quads::{NamedGraphExec, QuadMatchExec};
 use super::access::scan::{DerivedCellsExec, DerivedScanExec};
+use super::access::walk::WalkExec;
 use super::aggregate::HashAggregateExec;
 use super::distinct::DistinctExec;
 use super::distributed::exchange::ExchangeExec;
@@ -55,7 +56,13 @@ impl<'a> PipelineBuilder<'a, '_> {
                 Box::new(QuadMatchExec::new(context, pattern, *unread_ends, *unread_predicate, live))
             }
             Op::NamedGraph(graph) => Box::new(NamedGraphExec { context, graph: *graph, live }),
-            Op::Path { pattern, given } => Box::new(PathExec::new(context, pattern, *given, live)),
+            Op::Path { pattern, given, closure } => {
+                Box::new(PathExec::new(context, pattern, *given, closure.as_ref(), live))
+            }
+            Op::Walk(plan) => {
+                let per_term = pipeline(&plan.plans[0]);
+                Box::new(WalkExec { context, plan, per_term, run_plan: self.run_plan, live })
+            }
             Op::Filter(expression) => Box::new(FilterExec::new(context, expression, live)),
             Op::Bind { var, expression } => Box::new(BindExec::new(context, *var, expression, live)),
             Op::Copy { from, to } => Box::new(CopyExec { from: *from, to: *to, live }),

@@ -73,14 +73,20 @@ fn compile(pattern: &str, flags: &str, context: &Context<'_>) -> Option<Regex> {
     } else if pattern.len() > most {
         return refuse();
     }
+    let pattern = in_crate_syntax(pattern, flags)?;
+    match RegexBuilder::new(&pattern).delegate_size_limit(most).backtrack_limit(MAX_BACKTRACKS).build() {
+        Err(error) if is_about_size(&error) => refuse(),
+        outcome => outcome.ok(),
+    }
+}
+
+/// XPath's pattern and flags as one pattern of the regex crates.
+pub(crate) fn in_crate_syntax(pattern: &str, flags: &str) -> Option<String> {
     let pattern =
         if flags.contains('q') { fancy_regex::escape(pattern).into_owned() } else { translated(pattern, flags)? };
     let modes: String =
         ['i', 'm', 's'].iter().filter(|flag| flags.contains(**flag)).map(|flag| format!("(?{flag})")).collect();
-    match RegexBuilder::new(&(modes + &pattern)).delegate_size_limit(most).backtrack_limit(MAX_BACKTRACKS).build() {
-        Err(error) if is_about_size(&error) => refuse(),
-        outcome => outcome.ok(),
-    }
+    Some(modes + &pattern)
 }
 
 /// Rewrites what means something else, or nothing, to the regex crates. What only they know, such as `\b`, stays.

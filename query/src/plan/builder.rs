@@ -1,7 +1,6 @@
 //! A pipeline under construction, and what is known of the rows at its end.
 
-use tropism_storage::TermId;
-
+use super::conditions::{Clause, ConstantBinding};
 use super::filter_pushdown::PendingFilters;
 use super::locality::{Pin, RouteSearch};
 use super::physical::{Op, Plan, Step};
@@ -9,13 +8,6 @@ use crate::algebra::{Expression, LogicalNode, QuadPattern, Var, VarOrTerm, VarSe
 
 /// The share of rows that a filter is taken to keep.
 pub(super) const FILTER_SELECTIVITY: f64 = 0.3;
-
-/// A variable that has the same term in every row.
-#[derive(Clone, Copy)]
-pub(super) struct ConstantBinding {
-    pub var: Var,
-    pub term: TermId,
-}
 
 #[derive(Default)]
 pub(super) struct PlanBuilder<'a> {
@@ -36,6 +28,12 @@ pub(super) struct PlanBuilder<'a> {
     /// The variable of the enclosing `GRAPH ?g`.
     pub graph: Option<Var>,
     pub pending: PendingFilters<'a>,
+    /// What the filters that these rows will meet imply. It is kept only while adaptation is on.
+    pub implied: Vec<Clause<'a>>,
+    /// The variables that an index has narrowed to about what their filters will keep.
+    pub narrowed: VarSet,
+    /// How many rows are wanted, if a `LIMIT` ends the pipeline then.
+    pub limit: Option<u64>,
     /// Whether the input is still just the seed row, so that a step may treat what it gets as a whole sequence.
     pub at_start: bool,
     /// Whether nothing depends on how often a row occurs.
@@ -70,6 +68,11 @@ impl<'a> PlanBuilder<'a> {
             routes: self.routes.clone(),
             ..Self::default()
         }
+    }
+
+    /// A copy of a pipeline that has no steps yet, for another way to plan it.
+    pub(super) fn restart(&self) -> Self {
+        Self { at_start: self.at_start, feeds_aggregation: self.feeds_aggregation, ..self.branch() }
     }
 
     /// Whether the input is just a seed row that binds nothing.
@@ -114,7 +117,9 @@ impl<'a> PlanBuilder<'a> {
 
     /// Adds the step that tests one of `operator`'s conditions.
     pub(super) fn push_filter(&mut self, operator: Option<&'a LogicalNode>, condition: &'a Expression) {
-        self.rows *= FILTER_SELECTIVITY;
+        if !condition.mentioned.intersects(&self.narrowed) {
+            self.rows *= FILTER_SELECTIVITY;
+        }
         self.push_for(operator, Op::Filter(condition));
     }
 

@@ -21,6 +21,8 @@ pub(crate) fn plan_cost(plan: &Plan<'_>, wanted: f64, written: usize) -> f64 {
                 subplans.map(|branch| plan_cost(branch, output_rows(branch) * share, 0)).sum()
             }
             Op::Exists { .. } | Op::HashJoin(_) => subplans.map(|branch| plan_cost(branch, f64::INFINITY, 0)).sum(),
+            // The ordinary plan is not expected to run.
+            Op::Walk(walk) => plan_cost(&walk.plans[0], f64::INFINITY, 0),
             Op::Service(_) | Op::Gather(_) | Op::Exchange(_) => f64::INFINITY,
             _ => 0.0,
         };

@@ -54,9 +54,12 @@ impl PlanPrinter<'_> {
                 let _ = writeln!(out, "{indent}  {line}");
             }
             for (index, subplan) in step.op.subplans().iter().enumerate() {
-                if let Op::Union(_) = step.op {
-                    let _ = writeln!(out, "{indent}  branch {}", index + 1);
-                }
+                let _ = match step.op {
+                    Op::Union(_) => writeln!(out, "{indent}  branch {}", index + 1),
+                    Op::Walk(_) if index == 0 => writeln!(out, "{indent}  for each term"),
+                    Op::Walk(_) => writeln!(out, "{indent}  instead, if that takes too long"),
+                    _ => Ok(()),
+                };
                 self.plan(subplan, depth + 1, out);
             }
         }
@@ -86,6 +89,7 @@ impl PlanPrinter<'_> {
                 format!("Empty\nby {}", self.table(access))
             }
             Op::Empty(Evidence::Statistics(name)) => format!("Empty\nby {name}"),
+            Op::Empty(Evidence::Indexes(tables)) => format!("Empty\nby {}", self.labels(tables)),
             Op::Empty(_) => "Empty".into(),
             Op::Scan { read, weighted, .. } => {
                 let counts = if *weighted { ", with its counts" } else { "" };
@@ -116,10 +120,18 @@ impl PlanPrinter<'_> {
             Op::Owned { var, .. } => format!("Keep the rows whose {} is this node's to read", self.var(*var)),
             Op::Exchange(exchange) => self.exchange(exchange),
             Op::NamedGraph(name) => format!("NamedGraph {}", self.item(*name)),
-            Op::Path { pattern, .. } => {
+            Op::Path { pattern, closure, .. } => {
                 let subject = self.item(pattern.ends[0]);
                 let object = self.item(pattern.ends[1]);
-                format!("Path {subject} {} {object}{}", self.path(&pattern.path), self.in_graph(pattern.graph))
+                let stored =
+                    closure.as_ref().map_or(String::new(), |closure| format!("\nof {}", self.label(&closure.table)));
+                format!("Path {subject} {} {object}{}{stored}", self.path(&pattern.path), self.in_graph(pattern.graph))
+            }
+            Op::Walk(walk) => {
+                let ways =
+                    list(&walk.directions, " and ", |down| if *down { "descending" } else { "ascending" }.into());
+                let table = self.label(&walk.terms.table);
+                format!("Walk {} {ways}, for the first {}\nof {table}", self.var(walk.var), walk.solutions)
             }
             Op::Filter(expression) => format!("Filter {}", self.expr(&expression.tree)),
             Op::Bind { var, expression } => format!("Bind {} to {}", self.var(*var), self.expr(&expression.tree)),
@@ -207,6 +219,10 @@ impl PlanPrinter<'_> {
         table.label.label(table.id, &|term| self.term(term))
     }
 
+    fn labels(&self, tables: &[TableRef]) -> String {
+        list(tables, " or ", |table| self.label(table))
+    }
+
     fn table(&self, access: &TableAccess) -> String {
         access.derived.as_ref().map_or_else(|| self.term(access.predicate), |table| self.label(table))
     }
@@ -241,6 +257,7 @@ impl PlanPrinter<'_> {
         let access = match evidence {
             Evidence::Query => return format!("{} listed values", set.len()),
             Evidence::Statistics(name) => return format!("{} terms that {name} allows", set.len()),
+            Evidence::Indexes(tables) => return format!("{} terms found by {}", set.len(), self.labels(tables)),
             Evidence::Table(access) => access,
         };
         let (own, other) = if access.side == Side::Subject { ("subjects", "object") } else { ("objects", "subject") };

@@ -1,14 +1,15 @@
 //! The order of a join whose inputs are of any sort: greedily, the one that makes the fewest rows next.
 //!
-//! A triple pattern brings along all that it is connected to. Such a basic graph pattern is ordered by `bgp`.
+//! A triple pattern brings along all that it is connected to. Such a basic graph pattern is ordered by `bgp`. A set
+//! from an index goes into the basic pattern that has its variable, or else is an input like any other.
 
 use std::sync::Arc;
 
-use tropism_storage::IdSet;
-
 use super::builder::PlanBuilder;
 use super::cardinality::Estimator;
+use super::physical::{Constraint, Evidence};
 use super::planning::Planning;
+use super::term_set::{SetPurpose, TermSet};
 use crate::algebra::{LogicalNode, LogicalOp, QuadPattern, Values, Var, VarSet};
 use crate::error::Result;
 
@@ -20,6 +21,14 @@ pub(super) enum JoinInput<'a> {
     Other(&'a LogicalNode),
 }
 
+/// Something that could be joined next, by its index among those that wait.
+#[derive(Clone, Copy)]
+pub(super) struct JoinCandidate {
+    pub index: usize,
+    /// The rows that it makes of each row so far.
+    pub fanout: f64,
+}
+
 impl<'a> JoinInput<'a> {
     pub(super) fn of(node: &'a LogicalNode) -> Self {
         match node.op {
@@ -28,21 +37,53 @@ impl<'a> JoinInput<'a> {
         }
     }
 
+    pub(super) fn as_quad(&self) -> Option<&QuadPattern> {
+        if let Self::Quad(quad) = self { Some(quad) } else { None }
+    }
+
+    /// The variables that it may bind.
+    pub(super) fn vars(&self) -> Vec<Var> {
+        match self {
+            Self::Quad(quad) => quad.vars().collect(),
+            Self::Other(node) => node.possible.iter().collect(),
+        }
+    }
+
+    /// The first of `inputs` with the least fanout.
+    pub(super) fn smallest(inputs: &[Self], estimator: Estimator<'_, '_>) -> Result<Option<JoinCandidate>> {
+        let mut smallest: Option<JoinCandidate> = None;
+        for (index, input) in inputs.iter().enumerate() {
+            let fanout = match input {
+                Self::Quad(quad) => estimator.quad(quad)?,
+                Self::Other(node) => estimator.node(node)?,
+            };
+            if smallest.is_none_or(|earlier| fanout < earlier.fanout) {
+                smallest = Some(JoinCandidate { index, fanout });
+            }
+        }
+        Ok(smallest)
+    }
+
     /// A one-column `VALUES` as a set.
     fn as_hint(&self) -> Option<DomainHint> {
         let Self::Other(LogicalNode { op: LogicalOp::Values(Values { vars, rows }), .. }) = self else { return None };
         let &[var] = &vars[..] else { return None };
         let terms = || rows.iter().map(|row| row[0]);
         // `UNDEF` allows any term, and a value that is inlined in its id does not fit in a bitmap.
-        let fits = terms().all(|term| term.is_in_dictionary() || term.as_local().is_some());
-        fits.then(|| DomainHint { var, terms: Arc::new(terms().collect()) })
+        if !terms().all(|term| term.is_in_dictionary() || term.as_local().is_some()) {
+            return None;
+        }
+        let constraint = Constraint { set: Arc::new(terms().collect()), evidence: Evidence::Query };
+        Some(DomainHint { var, constraint, is_required: false })
     }
 }
 
-/// A set that a later step will confine a variable to. Testing it early narrows a basic pattern.
+/// A set that the join confines a variable to. Testing it early narrows a basic pattern.
 pub(super) struct DomainHint {
     pub var: Var,
-    pub terms: Arc<IdSet>,
+    pub constraint: Constraint,
+    /// Whether no later step does the same, so that the pattern's own steps must.
+    pub is_required: bool,
 }
 
 /// Connected triple patterns with constant predicates.
@@ -56,57 +97,81 @@ pub(super) struct BasicPattern {
 pub(super) enum NextJoin<'a> {
     Input(JoinInput<'a>),
     Pattern(BasicPattern),
+    /// Its variable is bound in every row, or in none.
+    Set(TermSet<'a>),
 }
 
 /// The inputs of a join that have not been planned yet.
 pub(super) struct JoinQueue<'a> {
     waiting: Vec<JoinInput<'a>>,
+    sets: Vec<TermSet<'a>>,
 }
 
 impl<'a> JoinQueue<'a> {
-    pub(super) fn new(waiting: Vec<JoinInput<'a>>) -> Self {
-        Self { waiting }
+    pub(super) fn new(waiting: Vec<JoinInput<'a>>, sets: Vec<TermSet<'a>>) -> Self {
+        Self { waiting, sets }
     }
 
     /// Takes what should follow the steps of `builder`, if anything is left.
     pub(super) fn take_next(
         &mut self,
         planning: &Planning<'_>,
-        builder: &PlanBuilder<'_>,
+        builder: &mut PlanBuilder<'a>,
     ) -> Result<Option<NextJoin<'a>>> {
-        if self.waiting.is_empty() {
-            return Ok(None);
+        if let Some(set) = self.take_bound_set(builder) {
+            return Ok(Some(NextJoin::Set(set)));
+        } else if self.waiting.is_empty() {
+            return Ok(self.sets.pop().map(NextJoin::Set));
         }
         planning.context.check()?;
         let edges: Vec<_> = self.waiting.iter().map(|input| as_edge(input, planning, builder)).collect();
         // Among edges alone there is nothing to choose here, since `bgp` orders them.
-        let has_choice = self.waiting.len() > 1 && edges.iter().any(Option::is_none);
-        let first = if has_choice { self.smallest(Estimator::new(planning.context.snapshot, builder))? } else { 0 };
+        let has_choice = !self.sets.is_empty() || (self.waiting.len() > 1 && edges.iter().any(Option::is_none));
+        let estimator = Estimator::new(planning.context.snapshot, builder);
+        let smallest = if has_choice { JoinInput::smallest(&self.waiting, estimator)? } else { None };
+        let mut first = smallest.map_or(0, |smallest| smallest.index);
+        if let Some((index, set)) = self.sets.iter().enumerate().min_by_key(|(_, set)| set.constraint.set.len())
+            && smallest.is_some_and(|smallest| set.fanout() <= smallest.fanout)
+        {
+            // A basic pattern intersects the set with its own, which beats listing it first.
+            let has_var = |edge: &Option<QuadPattern>| edge.is_some_and(|quad| quad.vars().any(|var| var == set.var));
+            match edges.iter().position(has_var) {
+                Some(edge) => first = edge,
+                None => return Ok(Some(NextJoin::Set(self.sets.remove(index)))),
+            }
+        }
         Ok(Some(match edges[first] {
-            Some(_) => NextJoin::Pattern(self.take_connected(first, edges)),
+            Some(_) => NextJoin::Pattern(self.take_connected(first, edges, builder)),
             None => NextJoin::Input(self.waiting.remove(first)),
         }))
     }
 
-    /// The index of the first input with the least fanout.
-    fn smallest(&self, estimator: Estimator<'_, '_>) -> Result<usize> {
-        let mut smallest = 0;
-        let mut least = f64::INFINITY;
-        for (index, input) in self.waiting.iter().enumerate() {
-            let rows = match input {
-                JoinInput::Quad(quad) => estimator.quad(quad)?,
-                JoinInput::Other(node) => estimator.node(node)?,
-            };
-            if rows < least {
-                smallest = index;
-                least = rows;
+    /// Takes a set whose variable has been bound, and that can still drop rows. No other such set stays.
+    fn take_bound_set(&mut self, builder: &PlanBuilder<'a>) -> Option<TermSet<'a>> {
+        while let Some(index) = self.sets.iter().position(|set| builder.possible.contains(set.var)) {
+            let set = self.sets.remove(index);
+            let is_certain = builder.certain.contains(set.var);
+            match &set.purpose {
+                SetPurpose::Path(_) if is_certain => return Some(set),
+                // A row that leaves the variable unbound must be extended, which only the path's own step does.
+                SetPurpose::Path(node) => self.waiting.push(JoinInput::Other(node)),
+                SetPurpose::Candidates { tested } => {
+                    if is_certain && !tested.iter().all(|var| builder.certain.contains(*var)) {
+                        return Some(set);
+                    }
+                }
             }
         }
-        Ok(smallest)
+        None
     }
 
-    /// Takes the edge at `first`, and all `edges` that shared variables lead to from it.
-    fn take_connected(&mut self, first: usize, mut edges: Vec<Option<QuadPattern>>) -> BasicPattern {
+    /// Takes the edge at `first`, all `edges` that shared variables lead to from it, and the sets of their variables.
+    fn take_connected(
+        &mut self,
+        first: usize,
+        mut edges: Vec<Option<QuadPattern>>,
+        builder: &mut PlanBuilder<'a>,
+    ) -> BasicPattern {
         let mut vars = VarSet::default();
         let mut quads = Vec::new();
         let mut is_taken = vec![false; edges.len()];
@@ -123,7 +188,12 @@ impl<'a> JoinQueue<'a> {
         let mut is_taken = is_taken.into_iter();
         self.waiting.retain(|_| is_taken.next() == Some(false));
         // A `VALUES` stays in the queue though it is a hint, since it may have repeats.
-        let hints = self.waiting.iter().filter_map(JoinInput::as_hint).collect();
+        let mut hints: Vec<DomainHint> = self.waiting.iter().filter_map(JoinInput::as_hint).collect();
+        for set in self.sets.extract_if(.., |set| vars.contains(set.var)) {
+            set.narrow(builder);
+            let is_required = matches!(set.purpose, SetPurpose::Path(_));
+            hints.push(DomainHint { var: set.var, constraint: set.constraint, is_required });
+        }
         BasicPattern { quads, vars, hints }
     }
 }

@@ -41,6 +41,11 @@ fn add_needs(op: &mut Op<'_>, live: &mut VarSet) {
                 *live |= &prune_columns(branch, after.clone());
             }
         }
+        Op::Walk(walk) => {
+            for plan in &mut walk.plans {
+                prune_columns(plan, live.clone());
+            }
+        }
         Op::Optional { branch, tag } => {
             live.insert(*tag);
             *live = prune_columns(branch, live.clone());

@@ -4,11 +4,12 @@
 //! one before. A join is therefore usually just the steps of one side followed by those of the other, which makes it an
 //! index nested-loop join. A hash join is used where SPARQL's bottom-up semantics forbid that.
 //!
-//! Three planners add steps to a pipeline under construction, the `builder`:
+//! Four planners add steps to a pipeline under construction, the `builder`:
 //!
 //! - `planner` walks the operators of SPARQL. It follows the rules in `join_order` and `filter_pushdown`, and the
 //!   estimates of `cardinality`.
 //! - `bgp` is the cost-based optimizer for basic graph patterns. It also weighs what adaptation offers.
+//! - `indexes` serves filters, sorts and paths from adaptation's indexes. `conditions` tells it what a filter implies.
 //! - `distributed` decides what runs where, on a node that lacks some shards. `locality` is what it knows of the rows.
 //!
 //! Two passes finish a plan: `liveness` prunes its columns, and `fold` adds early aggregation. Then `cost` tells
@@ -19,19 +20,23 @@
 mod bgp;
 mod builder;
 mod cardinality;
+mod conditions;
 mod cost;
 mod distributed;
 mod explain;
 mod filter_pushdown;
 mod fold;
+mod indexes;
 mod join_order;
 mod liveness;
+mod local_planner;
 mod locality;
 mod physical;
 mod planner;
 mod planning;
 mod prefixes;
 mod template;
+mod term_set;
 #[cfg(test)]
 mod testing;
 
@@ -39,7 +44,7 @@ pub(crate) use cost::plan_cost;
 pub(crate) use distributed::{DistributedQuery, FragmentSpec, SemiJoinSpec};
 pub(crate) use explain::explain;
 pub(crate) use physical::{
-    BuildInput, Constraint, Exchange, Gather, HashJoin, Op, Order, Plan, PrecomputedRead, Probe, Step, Top,
+    BuildInput, Constraint, Exchange, Gather, HashJoin, Op, Order, OrderedWalk, Plan, PrecomputedRead, Probe, Step, Top,
 };
 pub(crate) use planner::Planner;
 pub(crate) use prefixes::PrefixMap;

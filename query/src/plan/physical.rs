@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tropism_storage::{IdSet, Run, Shards, Side, Table, TermId};
 
@@ -12,7 +12,7 @@ use crate::algebra::{
     Expression, GroupBy, LogicalNode, OrderKey, PathPattern, QuadPattern, ServicePattern, Values, Var, VarOrTerm,
     VarSet,
 };
-use crate::derived::{End, TableRef};
+use crate::derived::{End, OrderedTerms, StoredClosure, TableRef};
 use crate::peers::Traffic;
 use crate::peers::task::Fragment;
 use crate::scope::Scope;
@@ -26,10 +26,24 @@ impl Plan<'_> {
     /// Whether it reads nothing of other nodes' shards.
     pub(super) fn is_local(&self) -> bool {
         self.steps.iter().all(|step| match &step.op {
-            // A path may lead to any shard.
-            Op::Gather(_) | Op::Exchange(_) | Op::Path { .. } => false,
+            // The search along a path may lead to any shard.
+            Op::Gather(_) | Op::Exchange(_) | Op::Path { closure: None, .. } => false,
             op => op.subplans().iter().all(Plan::is_local),
         })
+    }
+
+    /// How many rows its steps are expected to make, those of subplans included.
+    pub(super) fn estimated_rows(&self) -> f64 {
+        let of_step =
+            |step: &Step<'_>| step.estimate + step.op.subplans().iter().map(Plan::estimated_rows).sum::<f64>();
+        self.steps.iter().map(of_step).sum()
+    }
+
+    /// How many they have made so far.
+    pub(crate) fn actual_rows(&self) -> u64 {
+        let of_step =
+            |step: &Step<'_>| step.rows.load(Relaxed) + step.op.subplans().iter().map(Plan::actual_rows).sum::<u64>();
+        self.steps.iter().map(of_step).sum()
     }
 
     /// Whether none of these steps can end the ones before them early.
@@ -115,7 +129,11 @@ pub(crate) enum Op<'a> {
     Path {
         pattern: &'a PathPattern,
         given: [bool; 2],
+        /// What is read in place of a search, with the pattern's subject's side first.
+        closure: Option<StoredClosure>,
     },
+    /// Finds the solutions that a top-k, a `MIN` or a `MAX` can want, and perhaps some more.
+    Walk(Box<OrderedWalk<'a>>),
     Filter(&'a Expression),
     /// Where `var` is bound already, keeps the rows that agree.
     Bind {
@@ -169,6 +187,7 @@ impl<'a> Op<'a> {
     pub(crate) fn subplans(&self) -> &[Plan<'a>] {
         match self {
             Self::Union(branches) => branches,
+            Self::Walk(walk) => &walk.plans,
             Self::Optional { branch, .. }
             | Self::Exists { branch, .. }
             | Self::HashJoin(HashJoin { build: BuildInput::Plan(branch), .. }) => std::slice::from_ref(branch),
@@ -205,15 +224,37 @@ pub(crate) enum Evidence {
     Table(TableAccess),
     /// Statistics of adaptation, by their name.
     Statistics(&'static str),
+    /// The indexes that found its terms.
+    Indexes(Vec<TableRef>),
 }
 
 impl Evidence {
-    pub(super) fn derived_id(&self) -> Option<u64> {
-        match self {
-            Self::Table(access) => access.derived_id(),
-            Self::Query | Self::Statistics(_) => None,
-        }
+    pub(super) fn derived_ids(&self) -> impl Iterator<Item = u64> {
+        let tables: &[TableRef] = match self {
+            Self::Table(access) => access.derived.as_slice(),
+            Self::Indexes(tables) => tables,
+            Self::Query | Self::Statistics(_) => &[],
+        };
+        tables.iter().map(|table| table.id)
     }
+}
+
+/// A pattern that is matched for the terms of one variable in their order, until it has enough solutions.
+pub(crate) struct OrderedWalk<'a> {
+    pub var: Var,
+    pub terms: OrderedTerms,
+    /// Whether each walk is descending. `MIN` beside `MAX` takes two.
+    pub directions: Vec<bool>,
+    /// How many solutions each must find.
+    pub solutions: u64,
+    /// If given, only solutions that differ in these variables count.
+    pub distinct: Option<&'a [Var]>,
+    /// Whether a solution may be passed on twice.
+    pub ignores_repeats: bool,
+    /// After making so many rows, it gives way to the ordinary plan.
+    pub most_rows: u64,
+    /// The plan for rows that bind `var`, and the ordinary one.
+    pub plans: [Plan<'a>; 2],
 }
 
 /// One run of a precomputed join.

@@ -3,17 +3,21 @@
 use std::borrow::Cow;
 
 use super::bgp::JoinOptimizer;
-use super::builder::{ConstantBinding, PlanBuilder};
+use super::builder::PlanBuilder;
 use super::cardinality::Estimator;
+use super::conditions::{Clause, ConstantBinding, implied_clauses};
 use super::distributed::partial_aggregation::merging_grouping;
-use super::distributed::{DistributedPlanner, DistributedQuery, FragmentSpec, LocalPlanner, SemiJoinSpec};
+use super::distributed::{DistributedPlanner, DistributedQuery, FragmentSpec, SemiJoinSpec};
 use super::fold::add_folds;
+use super::indexes::{add_candidate_sets, closure_of, path_set, try_walk};
 use super::join_order::{JoinInput, JoinQueue, NextJoin};
 use super::liveness::prune_columns;
+use super::local_planner::LocalPlanner;
 use super::physical::{BuildInput, HashJoin, Op, Order, Plan, Top};
 use super::planning::Planning;
 use crate::algebra::{
-    ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, QuadPattern, Values, Var, VarSet, Variables,
+    ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, PathPattern, QuadPattern, Values, Var, VarSet,
+    Variables,
 };
 use crate::context::Context;
 use crate::derived::QueryReport;
@@ -35,7 +39,9 @@ impl<'a> Planner<'a> {
 
     /// A plan for the variables `wanted` of the solutions of `node`. With `as_set`, repeats may be left out.
     pub(crate) fn plan(&mut self, node: &'a LogicalNode, wanted: VarSet, as_set: bool) -> Result<Plan<'a>> {
-        let mut builder = PlanBuilder::start(as_set);
+        // Whoever wants neither all solutions nor their repeats asks only whether there is one.
+        let limit = (as_set && !self.is_all_wanted).then_some(1);
+        let mut builder = PlanBuilder { limit, ..PlanBuilder::start(as_set) };
         self.join(node, &mut builder)?;
         Ok(self.finish(builder.plan, wanted))
     }
@@ -57,12 +63,9 @@ impl<'a> Planner<'a> {
         &self.planning.variables
     }
 
-    /// The joins that were planned, and the derived tables that the plan reads.
-    pub(crate) fn into_report(self) -> QueryReport {
-        let mut report = self.planning.report;
-        report.used.sort_unstable();
-        report.used.dedup();
-        report
+    /// The joins and searches that were planned, and the derived tables that `plan` reads.
+    pub(crate) fn into_report(self, plan: &Plan<'_>) -> QueryReport {
+        self.planning.into_report(plan)
     }
 
     fn finish(&self, mut plan: Plan<'a>, wanted: VarSet) -> Plan<'a> {
@@ -89,12 +92,7 @@ impl<'a> Planner<'a> {
         match &node.op {
             LogicalOp::Quad(_) => self.inner_join(std::slice::from_ref(node), builder)?,
             LogicalOp::Join(inputs) => self.inner_join(inputs, builder)?,
-            LogicalOp::Path(pattern) => {
-                builder.ensure_graph_is_bound();
-                builder.rows *= self.estimator(builder).node(node)?;
-                let given = pattern.ends.map(|end| end.var().is_none_or(|var| builder.fixed.contains(var)));
-                builder.push(Op::Path { pattern, given });
-            }
+            LogicalOp::Path(pattern) => self.path(node, pattern, builder)?,
             LogicalOp::NamedGraph(graph) => builder.push(Op::NamedGraph(*graph)),
             LogicalOp::Values(values) => self.values(node, values, builder)?,
             LogicalOp::Service(service) => builder.push(Op::Service(service)),
@@ -122,6 +120,20 @@ impl<'a> Planner<'a> {
             Some(_) => DistributedPlanner::new(self).join_by_stars(inputs, builder),
             None => self.join_locally(inputs.iter().map(JoinInput::of).collect(), builder),
         }
+    }
+
+    fn path(&mut self, node: &'a LogicalNode, pattern: &'a PathPattern, builder: &mut PlanBuilder<'a>) -> Result<()> {
+        builder.ensure_graph_is_bound();
+        if let Some(set) = path_set(node, &mut self.planning, builder)? {
+            set.add_step(&mut self.planning, builder);
+            return Ok(());
+        }
+        builder.rows *= self.estimator(builder).node(node)?;
+        let given = pattern.ends.map(|end| end.var().is_none_or(|var| builder.fixed.contains(var)));
+        let closure = closure_of(node, &mut self.planning);
+        self.planning.report.used.extend(closure.as_ref().map(|closure| closure.table.id));
+        builder.push(Op::Path { pattern, given, closure });
+        Ok(())
     }
 
     /// A pattern that `bgp` cannot take, such as one whose predicate is a variable.
@@ -179,10 +191,14 @@ impl<'a> Planner<'a> {
         let mut plans = Vec::new();
         let mut rows = 0.0;
         for node in branches {
-            let mut branch = PlanBuilder { at_start: builder.at_start, ..builder.branch() };
+            // Each branch's rows will meet the filters that this pipeline's do.
+            let implied = builder.implied.clone();
+            let mut branch =
+                PlanBuilder { at_start: builder.at_start, implied, limit: builder.limit, ..builder.branch() };
             self.join(node, &mut branch)?;
             branch.ensure_graph_is_bound();
             rows += branch.rows;
+            builder.narrowed |= &branch.narrowed;
             plans.push(branch.plan);
         }
         builder.rows = rows;
@@ -240,7 +256,16 @@ impl<'a> Planner<'a> {
         for condition in stable {
             builder.pending.add(condition, visible, builder.operator);
         }
+        let outer_clauses = builder.implied.len();
+        if self.planning.is_adapting() {
+            let constants =
+                Vec::from_iter(builder.constants.iter().copied().filter(|known| visible.contains(known.var)));
+            let clauses = implied_clauses(conditions, inner, &builder.possible, &constants, self.planning.context);
+            let operator = builder.operator;
+            builder.implied.extend(clauses.into_iter().map(|clause| Clause { operator, ..clause }));
+        }
         self.join_keeping_repeats(!volatile.is_empty(), inner, builder)?;
+        builder.implied.truncate(outer_clauses);
         for condition in builder.pending.take_remaining(conditions).into_iter().chain(volatile) {
             self.exists_tests(condition, builder)?;
             builder.push_filter(builder.operator, condition);
@@ -311,11 +336,16 @@ impl<'a> Planner<'a> {
 
     /// A stack of modifiers, whose input is just the seed row. `top` is how much of this node's sequence is wanted.
     fn modified(&mut self, node: &'a LogicalNode, top: Top<'a>, builder: &mut PlanBuilder<'a>) -> Result<()> {
-        let LogicalOp::Modified { inner, modifier } = &node.op else { return self.join(node, builder) };
+        let LogicalOp::Modified { inner, modifier } = &node.op else {
+            builder.limit = top.rows;
+            return self.join(node, builder);
+        };
         let seed_certain = builder.certain.clone();
         let seed_possible = builder.possible.clone();
         // Nothing from outside may reach below a modifier. A filter there would change what a `LIMIT` keeps.
         let outer_pending = std::mem::take(&mut builder.pending);
+        let outer_implied = std::mem::take(&mut builder.implied);
+        let outer_limit = builder.limit.take();
         let outer_feeds_aggregation = std::mem::take(&mut builder.feeds_aggregation);
         let outer_as_set = builder.as_set;
         let outer_operator = builder.operator.replace(node);
@@ -337,11 +367,13 @@ impl<'a> Planner<'a> {
                 Op::Group(Cow::Borrowed(group))
             }
         };
-        if !self.try_gather(node, top, builder)? {
-            self.modified(inner, push_limit_down(modifier, top), builder)?;
-        } else if let Op::Group(group) = &mut op {
+        if self.try_gather(node, top, builder)? {
             // The nodes have each aggregated their own rows.
-            *group = Cow::Owned(merging_grouping(group));
+            if let Op::Group(group) = &mut op {
+                *group = Cow::Owned(merging_grouping(group));
+            }
+        } else if !try_walk(self, node, top, builder)? {
+            self.modified(inner, push_limit_down(modifier, top), builder)?;
         }
         match &op {
             Op::Slice { limit: Some(limit), .. } => builder.rows = builder.rows.min(*limit as f64),
@@ -359,6 +391,8 @@ impl<'a> Planner<'a> {
         builder.bind_as(node);
 
         builder.pending = outer_pending;
+        builder.implied = outer_implied;
+        builder.limit = outer_limit;
         builder.feeds_aggregation = outer_feeds_aggregation;
         builder.as_set = outer_as_set;
         builder.operator = outer_operator;
@@ -387,11 +421,27 @@ impl<'a> LocalPlanner<'a> for Planner<'a> {
     }
 
     fn join_locally(&mut self, inputs: Vec<JoinInput<'a>>, builder: &mut PlanBuilder<'a>) -> Result<()> {
-        let mut queue = JoinQueue::new(inputs);
+        // A path whose terms are stored is joined as a set of them.
+        let mut sets = Vec::new();
+        let mut waiting = Vec::new();
+        for input in inputs {
+            let set =
+                if let JoinInput::Other(node) = input { path_set(node, &mut self.planning, builder)? } else { None };
+            match set {
+                Some(set) => sets.push(set),
+                None => waiting.push(input),
+            }
+        }
+        add_candidate_sets(&waiting, &mut sets, &mut self.planning, builder)?;
+        let mut queue = JoinQueue::new(waiting, sets);
         while let Some(next) = queue.take_next(&self.planning, builder)? {
             match next {
                 NextJoin::Input(JoinInput::Quad(quad)) => self.any_quad(quad, builder)?,
                 NextJoin::Input(JoinInput::Other(node)) => self.join(node, builder)?,
+                NextJoin::Set(set) => {
+                    set.add_step(&mut self.planning, builder);
+                    self.apply_ready_filters(builder)?;
+                }
                 NextJoin::Pattern(pattern) => {
                     JoinOptimizer::new(&mut self.planning, &pattern).add_steps(builder)?;
                     builder.bind(pattern.vars.iter());

@@ -87,6 +87,17 @@ impl XsdValue {
 }
 
 impl Comparison {
+    /// The one that says the same with its operands exchanged.
+    pub(crate) fn mirrored(self) -> Self {
+        match self {
+            Self::Equal => Self::Equal,
+            Self::Less => Self::Greater,
+            Self::LessOrEqual => Self::GreaterOrEqual,
+            Self::Greater => Self::Less,
+            Self::GreaterOrEqual => Self::LessOrEqual,
+        }
+    }
+
     /// `None` is a type error: the two cannot be compared in this way.
     #[inline]
     pub(crate) fn test(self, a: &Value<'_>, b: &Value<'_>) -> Option<bool> {

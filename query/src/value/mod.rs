@@ -8,6 +8,7 @@ pub(crate) mod cast;
 pub(crate) mod compare;
 pub(crate) mod number;
 pub(crate) mod sort_key;
+pub(crate) mod value_key;
 
 use std::borrow::Cow;
 

@@ -30,7 +30,7 @@ pub(crate) enum SortKey<'a> {
 /// A number with its nearest double, which settles most comparisons.
 #[derive(Clone)]
 pub(crate) struct OrderedNumber {
-    nearest: f64,
+    pub(super) nearest: f64,
     exact: Number,
 }
 

@@ -7,7 +7,7 @@
 //! All of it happens in a [`crate::Draft`], so nothing shows until the commit takes a checkpoint. In a cluster, one
 //! node parses and sends to a `sink`, and the holders of each shard have the `bulk` load's state.
 //!
-//! The way in is [`crate::load()`].
+//! The way in is [`crate::load()`]. The `run_sorter` lends the external sort to derived data.
 
 mod buffers;
 mod build;
@@ -16,4 +16,5 @@ mod external_sort;
 mod interner;
 pub(crate) mod options;
 pub(crate) mod parallel_parse;
+pub(crate) mod run_sorter;
 pub(crate) mod sink;

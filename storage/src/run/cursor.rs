@@ -86,7 +86,7 @@ impl RunCursor {
     }
 
     /// The values of `key`, once per graph.
-    pub(crate) fn values(&mut self, key: TermId) -> Result<Vec<TermId>> {
+    pub fn values(&mut self, key: TermId) -> Result<Vec<TermId>> {
         let mut values = Vec::new();
         for index in self.blocks_of(key) {
             let block = self.block(index)?;

@@ -13,6 +13,7 @@ pub(crate) mod codec;
 pub(crate) mod column;
 pub(crate) mod cursor;
 mod diff;
+pub(crate) mod key_range;
 pub(crate) mod patch;
 pub(crate) mod row;
 pub(crate) mod slot;

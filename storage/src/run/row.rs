@@ -21,7 +21,7 @@ pub struct Row {
 
 impl Row {
     /// A row with nothing in its third column.
-    pub(crate) fn pair(key: TermId, value: TermId) -> Self {
+    pub fn pair(key: TermId, value: TermId) -> Self {
         Self { key, value, graph: TermId::NONE }
     }
 

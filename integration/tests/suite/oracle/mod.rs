@@ -5,7 +5,9 @@
 
 mod adapting;
 mod generate;
+mod indexes;
 mod replicas;
+mod searches;
 mod templates;
 
 use generate::{GRAPHS, Generator};

@@ -30,14 +30,17 @@ impl Fixture {
     /// It gets no text to try out, so that nothing depends on real times.
     pub(crate) fn repeat(&self, adaptation: &Adaptation, text: &str, times: usize) {
         for _ in 0..times {
-            adaptation
-                .observe(QueryReport { elapsed: Duration::from_secs(1), ..self.plan(text) }, SampleQuery::default());
+            let mut report = QueryReport { elapsed: Duration::from_secs(1), ..self.plan(text) };
+            report.searches.iter_mut().for_each(|timed| timed.seconds = 1.0);
+            adaptation.observe(report, SampleQuery::default());
         }
         adaptation.advise(Duration::ZERO).unwrap();
     }
 
     pub(crate) fn build(&self, adaptation: &Adaptation, text: &str, techniques: &str) -> Built {
         let techniques = Some(Technique::parse_list(techniques).unwrap());
-        adaptation.build(&BuildRequest { patterns: self.plan(text).patterns, techniques, pin: false }).unwrap()
+        let QueryReport { patterns, searches, .. } = self.plan(text);
+        let searches = searches.into_iter().map(|timed| timed.search).collect();
+        adaptation.build(&BuildRequest { patterns, searches, techniques, pin: false }).unwrap()
     }
 }

@@ -4,7 +4,7 @@
 //! variable to the intersection of some sets of terms. [`expand`] binds each later one by an index [`lookup`] for every
 //! row, and intersects the lists where several patterns have that variable. [`scan`] reads a derived table in place of
 //! some patterns. [`quads`] handles what is left, such as a variable predicate, and [`path`] searches property paths;
-//! both read through the [`quad_scanner`].
+//! both read through the [`quad_scanner`]. [`walk`] reads an index in order, for a top-k.
 
 pub(crate) mod bitmap;
 pub(crate) mod expand;
@@ -14,3 +14,4 @@ mod path_search;
 pub(crate) mod quad_scanner;
 pub(crate) mod quads;
 pub(crate) mod scan;
+pub(crate) mod walk;

@@ -1,10 +1,12 @@
-//! Property paths with repetition or negation: runs a search from one end of the pattern for each row.
+//! Property paths with repetition or negation: for each row, searches from one end of the pattern or reads a
+//! stored closure.
 
-use tropism_storage::TermId;
+use tropism_storage::{RunCursor, Side, TermId};
 
 use super::path_search::{PathSearch, Visited};
 use crate::algebra::{PathPattern, VarSet};
 use crate::context::Context;
+use crate::derived::StoredClosure;
 use crate::error::Result;
 use crate::exec::operator::Operator;
 use crate::rows::batch::{Batch, Sink};
@@ -19,6 +21,50 @@ pub(crate) struct PathExec<'a> {
     given: [bool; 2],
     live: &'a VarSet,
     search: PathSearch<'a>,
+    closure: Option<ClosureReader<'a>>,
+}
+
+/// Looks terms up in a stored closure.
+struct ClosureReader<'a> {
+    closure: &'a StoredClosure,
+    /// By the side that is started from.
+    cursors: [RunCursor; 2],
+    /// Whether a term also reaches itself, by a path of no steps.
+    is_reflexive: bool,
+}
+
+impl ClosureReader<'_> {
+    fn cursor(&mut self, start: SearchStart) -> Result<(&mut RunCursor, TermId)> {
+        Ok((&mut self.cursors[usize::from(start.backward)], self.closure.key_of(start.term)?))
+    }
+
+    fn reaches(&mut self, start: SearchStart, end: TermId) -> Result<bool> {
+        if self.is_reflexive && start.term == end {
+            return Ok(true);
+        }
+        let (cursor, key) = self.cursor(start)?;
+        Ok(cursor.contains(key, end, |_| true)?)
+    }
+
+    /// How many terms are reached. They are not read.
+    fn count(&mut self, start: SearchStart) -> Result<u64> {
+        let is_reflexive = self.is_reflexive;
+        let (cursor, key) = self.cursor(start)?;
+        let adds_itself = is_reflexive && !cursor.contains(key, start.term, |_| true)?;
+        Ok(cursor.count(key)? + u64::from(adds_itself))
+    }
+
+    /// The terms that are reached, in order.
+    fn reachable(&mut self, start: SearchStart) -> Result<Vec<TermId>> {
+        let (cursor, key) = self.cursor(start)?;
+        let mut terms = cursor.values(key)?;
+        if self.is_reflexive
+            && let Err(position) = terms.binary_search(&start.term)
+        {
+            terms.insert(position, start.term);
+        }
+        Ok(terms)
+    }
 }
 
 /// All that the outcome of one search depends on.
@@ -30,8 +76,19 @@ struct SearchStart {
 }
 
 impl<'a> PathExec<'a> {
-    pub(crate) fn new(context: &'a Context<'a>, pattern: &'a PathPattern, given: [bool; 2], live: &'a VarSet) -> Self {
-        Self { context, pattern, given, live, search: PathSearch::new(context) }
+    pub(crate) fn new(
+        context: &'a Context<'a>,
+        pattern: &'a PathPattern,
+        given: [bool; 2],
+        closure: Option<&'a StoredClosure>,
+        live: &'a VarSet,
+    ) -> Self {
+        let closure = closure.map(|closure| ClosureReader {
+            closure,
+            cursors: Side::BOTH.map(|side| closure.from(side).cursor()),
+            is_reflexive: pattern.path.may_be_empty(),
+        });
+        Self { context, pattern, given, live, search: PathSearch::new(context), closure }
     }
 
     /// Searches from all of `starts` at once, for the side effect: it asks the other nodes, a frontier at a time, for
@@ -43,6 +100,9 @@ impl<'a> PathExec<'a> {
 
     /// The terms that the path leads to, in order.
     fn reachable(&mut self, start: SearchStart, scope: &Scope) -> Result<Vec<TermId>> {
+        if let Some(closure) = &mut self.closure {
+            return closure.reachable(start);
+        }
         let mut reached = Visited::default();
         self.search.follow(&self.pattern.path, &[start.term], start.backward, scope, &mut reached)?;
         reached.terms.sort_unstable();
@@ -77,7 +137,7 @@ impl Operator for PathExec<'_> {
                 continue;
             }
             let starts = if from.is_none() { self.search.starts(path, scope)? } else { vec![from] };
-            if context.options.peers.is_some() {
+            if context.options.peers.is_some() && self.closure.is_none() {
                 if from.is_none() {
                     self.prefetch(starts.clone(), backward, scope)?;
                 } else if row == 0 && graph.is_none() {
@@ -88,19 +148,31 @@ impl Operator for PathExec<'_> {
             }
             for term in starts {
                 let start = SearchStart { term, backward, graph: name };
+                // With one variable at both ends, the path must come back to where it started.
+                let to = if items[0] == items[1] { term } else { to };
+                let oriented = |end| if backward { [end, term] } else { [term, end] };
+                // A closure tells whether a term is reached, or how many are, without listing them.
+                let is_far_end_read = items[usize::from(!backward)].var().is_some_and(|var| self.live.contains(var));
+                if let Some(closure) = &mut self.closure
+                    && !(to.is_none() && is_far_end_read)
+                {
+                    let matches = if to.is_none() { closure.count(start)? } else { closure.reaches(start, to)?.into() };
+                    if matches > 0 {
+                        output.push(row, oriented(to), matches, out)?;
+                    }
+                    continue;
+                }
                 if last_start != Some(start) {
                     reached = self.reachable(start, scope)?;
                     last_start = Some(start);
                 }
-                // With one variable at both ends, the path must come back to where it started.
-                let to = if items[0] == items[1] { term } else { to };
                 let found = if to.is_none() {
                     &reached[..]
                 } else {
                     reached.binary_search(&to).map_or(&[][..], |at| &reached[at..=at])
                 };
                 for &end in found {
-                    output.push(row, if backward { [end, term] } else { [term, end] }, 1, out)?;
+                    output.push(row, oriented(end), 1, out)?;
                 }
             }
         }

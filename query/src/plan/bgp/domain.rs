@@ -57,13 +57,15 @@ pub(super) fn assign_domains(
     }
     for (index, mut sets) in candidates.into_iter().enumerate() {
         let hinted = hints.iter().filter(|hint| hint.var == graph.vertices[index].var);
-        sets.extend(hinted.map(|hint| extra_set(Arc::clone(&hint.terms), Evidence::Query)));
+        sets.extend(hinted.map(|hint| extra_set(Arc::clone(&hint.constraint.set), hint.constraint.evidence.clone())));
         let most_terms = add_index_sets(graph, index, planning.context.snapshot, &mut sets)?;
         let vertex = &mut graph.vertices[index];
         choose_domain(vertex, sets, most_terms);
         if vertex.size == 0.0 {
-            // If no one set is empty, their intersection is.
+            // If no one set is empty, their intersection is, and then an index among them gets the credit.
+            let is_index = |set: &&DomainSet| matches!(set.constraint.evidence, Evidence::Indexes(_));
             let empty = vertex.domain.first().filter(|smallest| smallest.constraint.set.is_empty());
+            let empty = empty.or_else(|| vertex.domain.iter().find(is_index));
             return Ok(Some(empty.map_or(Evidence::Query, |set| set.constraint.evidence.clone())));
         }
     }

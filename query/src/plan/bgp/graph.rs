@@ -98,11 +98,7 @@ impl Edge {
             Some(_) => return Ok(None),
             None => context.default_graph.clone(),
         };
-        let graphs = match scope {
-            Scope::One(graph) => Some(GraphScope::One(graph)),
-            Scope::All => Some(GraphScope::All),
-            Scope::Listed(_) | Scope::AllNamed => None,
-        };
+        let graphs = scope.as_graph_scope();
         // A table whose rows are all in one graph is in scope as a whole, or not at all.
         let scope = match table.by(Side::Subject).sole_graph() {
             Some(graph) if scope.contains(graph) => None,

@@ -86,7 +86,7 @@ impl<'o, 'a> JoinOptimizer<'o, 'a> {
         let total = |CostEstimate { cost, rows }| cost + if folds { rows * FOLD } else { 0.0 };
         let chain_cost = total(chain.followed_by(rest.as_ref().map(TableJoin::estimate)));
         let is_unbeatable = chain.is_reduced && rest.is_none() && self.pattern.hints.is_empty();
-        if chain_cost > PLANNING && !is_unbeatable && !self.is_chain_forced() {
+        if chain_cost > PLANNING && !is_unbeatable && !self.planning.is_forced() {
             let join = self.table_join(graph, builder, unfolded)?;
             if total(join.estimate()) < chain_cost {
                 self.write(join, builder);
@@ -99,6 +99,8 @@ impl<'o, 'a> JoinOptimizer<'o, 'a> {
             self.write(rest, builder);
         }
         self.writer(builder).end_of_chain(chain.last_steps);
+        let hints = &self.pattern.hints;
+        self.writer(builder).required_sets(hints);
         Ok(())
     }
 
@@ -115,10 +117,6 @@ impl<'o, 'a> JoinOptimizer<'o, 'a> {
             self.planning.report.patterns.push(join.pattern);
         }
         precomputed
-    }
-
-    fn is_chain_forced(&self) -> bool {
-        self.planning.context.options.derived.as_ref().is_some_and(|rewriter| rewriter.is_forced())
     }
 
     /// If the plan folds, `unfolded` is the share of the input's rows that folds have left so far.

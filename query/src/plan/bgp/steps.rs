@@ -6,7 +6,8 @@ use super::chain::{ChainStep, LastStep};
 use super::graph::{FringeEdge, QueryGraph, Traversal, VertexRole};
 use super::order::VertexBinding;
 use crate::plan::builder::PlanBuilder;
-use crate::plan::physical::{Constraint, Evidence, Op, Probe};
+use crate::plan::join_order::DomainHint;
+use crate::plan::physical::{Evidence, Op, Probe};
 
 pub(super) struct StepWriter<'w, 'a> {
     pub builder: &'w mut PlanBuilder<'a>,
@@ -102,6 +103,13 @@ impl<'a> StepWriter<'_, 'a> {
         }
     }
 
+    /// Tests the sets that stand in for a path, of which a chain knows nothing.
+    pub(super) fn required_sets(&mut self, hints: &[DomainHint]) {
+        for hint in hints.iter().filter(|hint| hint.is_required) {
+            self.push(Op::Member { var: hint.var, sets: vec![hint.constraint.clone()] });
+        }
+    }
+
     /// Adds a step of a chain, and the filters that were waiting for its variables.
     fn chain_step(&mut self, op: Op<'a>, rows: f64) {
         self.builder.rows = rows;
@@ -117,13 +125,14 @@ impl<'a> StepWriter<'_, 'a> {
     /// Adds a step, and reports the derived tables that it reads.
     fn push(&mut self, op: Op<'a>) {
         let of_probe = |probe: &Probe| probe.access.derived_id();
-        let of_set = |set: &Constraint| set.evidence.derived_id();
         match &op {
-            Op::Empty(evidence) => self.used.extend(evidence.derived_id()),
-            Op::Seed { sets, .. } | Op::Member { sets, .. } => self.used.extend(sets.iter().filter_map(of_set)),
+            Op::Empty(evidence) => self.used.extend(evidence.derived_ids()),
+            Op::Seed { sets, .. } | Op::Member { sets, .. } => {
+                self.used.extend(sets.iter().flat_map(|set| set.evidence.derived_ids()))
+            }
             Op::Expand { probes, sets, .. } => {
                 self.used.extend(probes.iter().filter_map(of_probe));
-                self.used.extend(sets.iter().filter_map(of_set));
+                self.used.extend(sets.iter().flat_map(|set| set.evidence.derived_ids()));
             }
             Op::Check { probe, .. } | Op::Count(probe) => self.used.extend(of_probe(probe)),
             // Cells are read only after a scan of the same table.

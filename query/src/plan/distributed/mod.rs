@@ -22,10 +22,11 @@ use tropism_storage::Shards;
 
 use super::builder::PlanBuilder;
 use super::cardinality::Estimator;
+use super::indexes::try_walk;
 use super::join_order::JoinInput;
+use super::local_planner::LocalPlanner;
 use super::locality::{Pin, RouteSearch};
 use super::physical::{Exchange, Gather, Op, Order, Plan, Top};
-use super::planning::Planning;
 use crate::algebra::{LogicalNode, LogicalOp, Modifier, QuadPattern, Var, VarOrTerm, VarSet};
 use crate::context::Context;
 use crate::error::Result;
@@ -36,7 +37,7 @@ use patterns::{first_join, is_quad, quads_of};
 use pin_choice::{PinChoice, choose_pin};
 use replicas::take_covered;
 use report::report_part;
-use stars::{JoinCandidate, JoinedStar, StarQueue};
+use stars::{JoinedStar, StarQueue};
 
 /// The query that a plan is for, as other nodes need it.
 #[derive(Clone, Copy)]
@@ -64,20 +65,6 @@ pub(crate) struct SemiJoinSpec<'t> {
     pub rows: usize,
     pub shards: Shards,
     pub as_set: bool,
-}
-
-/// The planner of SPARQL's operators, which plans whatever this one leaves on a node.
-pub(super) trait LocalPlanner<'a> {
-    fn planning(&mut self) -> &mut Planning<'a>;
-
-    /// Adds the steps that join the rows so far with the solutions of `node`.
-    fn join(&mut self, node: &'a LogicalNode, builder: &mut PlanBuilder<'a>) -> Result<()>;
-
-    /// As [`Self::join`], with all of `inputs`. Their triple patterns are matched in this node's tables.
-    fn join_locally(&mut self, inputs: Vec<JoinInput<'a>>, builder: &mut PlanBuilder<'a>) -> Result<()>;
-
-    /// Applies the pin and each pending filter, if its variables have become certain.
-    fn apply_ready_filters(&mut self, builder: &mut PlanBuilder<'a>) -> Result<()>;
 }
 
 pub(super) struct DistributedPlanner<'p, 'a> {
@@ -194,7 +181,9 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
             ..PlanBuilder::start(as_set)
         };
         if let LogicalOp::Modified { inner, modifier } = &part.op {
-            self.local.join(inner, &mut builder)?;
+            if !try_walk(self.local, part, top, &mut builder)? {
+                self.local.join(inner, &mut builder)?;
+            }
             push_partial_modifier(modifier, top, &mut builder);
         } else {
             self.local.join(part, &mut builder)?;
@@ -240,7 +229,7 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
     /// Joins the inputs a star at a time, the one that makes the least traffic next.
     pub(super) fn join_by_stars(&mut self, inputs: &'a [LogicalNode], builder: &mut PlanBuilder<'a>) -> Result<()> {
         let mut quads = quads_of(inputs);
-        let mut others = Vec::from_iter(inputs.iter().filter(|input| !is_quad(input)));
+        let mut others = Vec::from_iter(inputs.iter().filter(|input| !is_quad(input)).map(JoinInput::Other));
         let covered = take_covered(self.local.planning(), &mut quads, &mut builder.routes);
         let mut stars = StarQueue::of(&quads, self.context.snapshot)?;
 
@@ -259,7 +248,10 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
             }
         }
         if !covered.is_empty() {
-            let values = others.extract_if(.., |node| matches!(node.op, LogicalOp::Values(_))).map(JoinInput::Other);
+            let is_values = |input: &mut JoinInput<'_>| {
+                matches!(input, JoinInput::Other(LogicalNode { op: LogicalOp::Values(_), .. }))
+            };
+            let values = others.extract_if(.., is_values);
             self.local.join_locally(covered.into_iter().map(JoinInput::Quad).chain(values).collect(), builder)?;
         }
         if let Some(index) = pinned_star {
@@ -269,27 +261,14 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
         loop {
             self.context.check()?;
             let star = stars.cheapest(&builder.certain, builder.pin.map(|pin| pin.item));
-            match (star, self.smallest(&others, builder)?) {
+            match (star, JoinInput::smallest(&others, Estimator::new(self.context.snapshot, builder))?) {
                 (Some(star), other) if other.is_none_or(|other| star.fanout <= other.fanout) => {
                     self.join_star(stars.take(star.index, &builder.certain), builder)?;
                 }
-                (_, Some(other)) => self.local.join(others.remove(other.index), builder)?,
+                (_, Some(other)) => self.local.join_locally(vec![others.remove(other.index)], builder)?,
                 (_, None) => return Ok(()),
             }
         }
-    }
-
-    /// The first of `inputs` with the least fanout.
-    fn smallest(&self, inputs: &[&LogicalNode], builder: &PlanBuilder<'a>) -> Result<Option<JoinCandidate>> {
-        let mut smallest: Option<JoinCandidate> = None;
-        for (index, input) in inputs.iter().enumerate() {
-            let fanout = Estimator::new(self.context.snapshot, builder).node(input)?;
-            smallest = match smallest {
-                Some(earlier) if earlier.fanout <= fanout => Some(earlier),
-                _ => Some(JoinCandidate { index, fanout }),
-            };
-        }
-        Ok(smallest)
     }
 
     fn join_star(&mut self, JoinedStar { quads, fanout }: JoinedStar, builder: &mut PlanBuilder<'a>) -> Result<()> {

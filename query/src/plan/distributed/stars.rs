@@ -7,6 +7,7 @@ use tropism_storage::{Side, Snapshot};
 use crate::algebra::{QuadPattern, Var, VarOrTerm, VarSet};
 use crate::error::Result;
 use crate::plan::cardinality::NEIGHBOURS;
+use crate::plan::join_order::JoinCandidate;
 
 /// Stands in for a table's rows on a node that holds no shard.
 const UNKNOWN_ROWS: f64 = 10_000.0;
@@ -93,14 +94,6 @@ impl Star {
     fn subject(&self) -> VarOrTerm {
         self.quads[0].ends[0]
     }
-}
-
-/// Something that could be joined next, by its index among those that wait.
-#[derive(Clone, Copy)]
-pub(super) struct JoinCandidate {
-    pub index: usize,
-    /// The rows that it makes of each row so far.
-    pub fanout: f64,
 }
 
 /// A star whose turn has come.

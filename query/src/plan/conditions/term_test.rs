@@ -1,0 +1,56 @@
+//! What is demanded of one variable's term.
+
+use crate::algebra::Var;
+use crate::derived::TextCondition;
+use crate::value::value_key::ValueRange;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(in crate::plan) enum TermDemand {
+    Text(TextCondition),
+    /// A [`ValueRange::union`].
+    Ranges(Vec<ValueRange>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(in crate::plan) struct TermTest {
+    pub var: Var,
+    pub demand: TermDemand,
+}
+
+impl TermTest {
+    /// The one test that a term passes if it passes both. There is none for two variables, or for a text and a range.
+    pub(super) fn and(&self, other: &Self) -> Option<Self> {
+        let demand = match (&self.demand, &other.demand) {
+            _ if self.var != other.var => return None,
+            (TermDemand::Text(a), TermDemand::Text(b)) => {
+                TermDemand::Text(TextCondition::all(vec![a.clone(), b.clone()]))
+            }
+            (TermDemand::Ranges(a), TermDemand::Ranges(b)) => TermDemand::Ranges(ValueRange::intersection(a, b)),
+            _ => return None,
+        };
+        Some(Self { var: self.var, demand })
+    }
+
+    /// Whether both are texts, or both ranges, of one variable.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.var == other.var && std::mem::discriminant(&self.demand) == std::mem::discriminant(&other.demand)
+    }
+
+    /// The one test that a term passes if it passes any of some that are alike.
+    pub(super) fn any(tests: &[&Self]) -> Option<Self> {
+        let mut texts = Vec::new();
+        let mut ranges = Vec::new();
+        for test in tests {
+            match &test.demand {
+                TermDemand::Text(condition) => texts.push(condition.clone()),
+                TermDemand::Ranges(own) => ranges.extend_from_slice(own),
+            }
+        }
+        let first = tests.first()?;
+        let demand = match first.demand {
+            TermDemand::Text(_) => TermDemand::Text(TextCondition::any(texts)),
+            TermDemand::Ranges(_) => TermDemand::Ranges(ValueRange::union(ranges)),
+        };
+        Some(Self { var: first.var, demand })
+    }
+}
