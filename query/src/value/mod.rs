@@ -7,6 +7,7 @@ pub(crate) mod calendar;
 pub(crate) mod cast;
 pub(crate) mod compare;
 pub(crate) mod number;
+mod small_decimal;
 pub(crate) mod sort_key;
 pub(crate) mod value_key;
 

@@ -8,6 +8,8 @@ use bigdecimal::num_bigint::BigInt;
 use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive, Zero};
 use oxrdf::vocab::xsd;
 
+use super::small_decimal::SmallDecimal;
+
 /// A quotient is cut off after this many fraction digits, or more if its operands have more.
 const QUOTIENT_DIGITS: i64 = 18;
 /// Arithmetic on more digits than this is an overflow, which keeps one operation short.
@@ -19,6 +21,8 @@ pub(crate) enum Number {
     /// An integer beyond 64 bits.
     Huge(Box<BigDecimal>),
     Decimal(Box<BigDecimal>),
+    /// The same, for the usual decimal.
+    Small(SmallDecimal),
     Float(f32),
     Double(f64),
 }
@@ -100,7 +104,7 @@ impl Number {
     /// `datatype` is a local name in XML Schema's namespace.
     pub(crate) fn parse(text: &str, datatype: &str) -> Option<Self> {
         match datatype {
-            "decimal" => parse_decimal(text).map(Self::decimal),
+            "decimal" => SmallDecimal::parse(text).map(Self::Small).or_else(|| parse_decimal(text).map(Self::decimal)),
             "float" => parse_float(text).map(Self::Float),
             "double" => parse_float(text).map(Self::Double),
             _ => {
@@ -140,7 +144,7 @@ impl Number {
     pub(crate) fn datatype(&self) -> &'static str {
         match self {
             Self::Integer(_) | Self::Huge(_) => xsd::INTEGER,
-            Self::Decimal(_) => xsd::DECIMAL,
+            Self::Decimal(_) | Self::Small(_) => xsd::DECIMAL,
             Self::Float(_) => xsd::FLOAT,
             Self::Double(_) => xsd::DOUBLE,
         }
@@ -155,7 +159,7 @@ impl Number {
     fn numeric_type(&self) -> NumericType {
         match self {
             Self::Integer(_) | Self::Huge(_) => NumericType::Integer,
-            Self::Decimal(_) => NumericType::Decimal,
+            Self::Decimal(_) | Self::Small(_) => NumericType::Decimal,
             Self::Float(_) => NumericType::Float,
             Self::Double(_) => NumericType::Double,
         }
@@ -166,6 +170,7 @@ impl Number {
         match self {
             Self::Integer(value) => *value as f64,
             Self::Huge(value) | Self::Decimal(value) => value.to_plain_string().parse().unwrap_or(f64::NAN),
+            Self::Small(value) => value.to_f64(),
             Self::Float(value) => (*value).into(),
             Self::Double(value) => *value,
         }
@@ -176,8 +181,20 @@ impl Number {
         match self {
             Self::Integer(value) => Some((*value).into()),
             Self::Huge(value) | Self::Decimal(value) => Some((**value).clone()),
+            Self::Small(value) => Some((*value).into()),
             Self::Float(value) => parse_decimal(&value.to_string()),
             Self::Double(value) => parse_decimal(&value.to_string()),
+        }
+    }
+
+    /// Both in fixed point, if at least one is a decimal and neither is too long.
+    #[inline]
+    fn both_small(&self, other: &Self) -> Option<[SmallDecimal; 2]> {
+        match (self, other) {
+            (Self::Small(a), Self::Small(b)) => Some([*a, *b]),
+            (Self::Small(a), Self::Integer(b)) => Some([*a, (*b).into()]),
+            (Self::Integer(a), Self::Small(b)) => Some([(*a).into(), *b]),
+            _ => None,
         }
     }
 
@@ -189,6 +206,9 @@ impl Number {
     /// `None` if either is NaN.
     #[inline]
     pub(crate) fn compare(&self, other: &Self) -> Option<Ordering> {
+        if let Some([a, b]) = self.both_small(other) {
+            return Some(a.compare(b));
+        }
         match (self, other, self.common_type(other)) {
             (Self::Integer(a), Self::Integer(b), _) => Some(a.cmp(b)),
             (_, _, NumericType::Integer | NumericType::Decimal) => Some(self.to_decimal()?.cmp(&other.to_decimal()?)),
@@ -200,7 +220,7 @@ impl Number {
     /// `None` for an overflow, and for an exact division by zero.
     #[inline]
     pub(crate) fn calculate(&self, operator: ArithmeticOp, other: &Self) -> Option<Self> {
-        // The usual case needs no allocation. An overflow goes on to the exact arithmetic below.
+        // The usual cases need no allocation. An overflow goes on to the exact arithmetic below.
         if let (Self::Integer(a), Self::Integer(b)) = (self, other)
             && let Some(result) = match operator {
                 ArithmeticOp::Add => a.checked_add(*b),
@@ -210,6 +230,16 @@ impl Number {
             }
         {
             return Some(Self::Integer(result));
+        }
+        if let Some([a, b]) = self.both_small(other)
+            && let Some(result) = match operator {
+                ArithmeticOp::Add => a.checked_add(b),
+                ArithmeticOp::Subtract => a.checked_sub(b),
+                ArithmeticOp::Multiply => a.checked_mul(b),
+                ArithmeticOp::Divide => None,
+            }
+        {
+            return Some(Self::Small(result));
         }
         match self.common_type(other) {
             NumericType::Double => Some(Self::Double(operator.apply(self.to_f64(), other.to_f64()))),
@@ -229,7 +259,7 @@ impl Number {
     fn map(&self, exact: impl FnOnce(BigDecimal) -> BigDecimal, inexact: fn(f64) -> f64) -> Option<Self> {
         Some(match self {
             Self::Integer(_) | Self::Huge(_) => Self::whole(exact(self.to_decimal()?)),
-            Self::Decimal(_) => Self::decimal(exact(self.to_decimal()?)),
+            Self::Decimal(_) | Self::Small(_) => Self::decimal(exact(self.to_decimal()?)),
             Self::Float(value) => Self::Float(inexact((*value).into()) as f32),
             Self::Double(value) => Self::Double(inexact(*value)),
         })
@@ -290,6 +320,7 @@ impl fmt::Display for Number {
         match self {
             Self::Integer(value) => value.fmt(f),
             Self::Huge(value) | Self::Decimal(value) => f.write_str(&value.normalized().to_plain_string()),
+            Self::Small(value) => value.fmt(f),
             Self::Float(value) => float(*value, f),
             Self::Double(value) => float(*value, f),
         }

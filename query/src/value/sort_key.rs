@@ -38,6 +38,7 @@ impl Ord for OrderedNumber {
     fn cmp(&self, other: &Self) -> Ordering {
         self.nearest.total_cmp(&other.nearest).then_with(|| match (&self.exact, &other.exact) {
             (Number::Integer(a), Number::Integer(b)) => a.cmp(b),
+            (Number::Small(a), Number::Small(b)) => a.compare(*b),
             (Number::Double(_), Number::Double(_)) => Ordering::Equal,
             (a, b) => a.to_decimal().cmp(&b.to_decimal()),
         })

@@ -1,6 +1,7 @@
 //! Sets of dictionary ids.
 
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use roaring::{MultiOps, RoaringTreemap};
 
@@ -9,18 +10,22 @@ use crate::term::id::TermId;
 
 /// A set gets a flat copy if that takes at most this many bits per member.
 const FLAT_BITS_PER_MEMBER: u64 = 1024;
+/// One test in roaring takes about as long as spreading this many members.
+const MEMBERS_PER_TEST: u64 = 8;
 /// How many members stand for a set in estimates.
 const SAMPLE: u64 = 128;
 
 /// An immutable set of ids that are in the dictionary. It never holds an inline literal.
 ///
 /// It is a roaring bitmap for storing, counting and intersecting. Testing one id in roaring takes two searches, so a
-/// set that filters many rows also spreads itself over a flat array of bits.
+/// set that has filtered many rows also spreads itself over a flat array of bits.
 #[derive(Default)]
 pub struct IdSet {
     ids: RoaringTreemap,
     len: u64,
     flat: OnceLock<Option<FlatBitset>>,
+    /// How many ids it has been asked about while it had no flat copy.
+    tests: AtomicU64,
     sample: OnceLock<Box<[TermId]>>,
 }
 
@@ -41,7 +46,7 @@ impl FlatBitset {
 
 impl IdSet {
     pub(crate) fn new(ids: RoaringTreemap) -> Self {
-        Self { len: ids.len(), ids, flat: OnceLock::new(), sample: OnceLock::new() }
+        Self { len: ids.len(), ids, flat: OnceLock::new(), tests: AtomicU64::new(0), sample: OnceLock::new() }
     }
 
     pub(crate) fn bitmap(&self) -> &RoaringTreemap {
@@ -124,7 +129,7 @@ impl IdSet {
     /// Whether `id` is a member.
     #[inline]
     pub fn contains(&self, id: TermId) -> bool {
-        match self.flat() {
+        match self.flat(1) {
             Some(flat) => flat.contains(id),
             None => self.ids.contains(id.bits()),
         }
@@ -132,7 +137,7 @@ impl IdSet {
 
     /// Keeps the `positions` in `ids` that hold a member.
     pub fn retain(&self, ids: &[TermId], positions: &mut Vec<u32>) {
-        let Some(flat) = self.flat() else {
+        let Some(flat) = self.flat(positions.len()) else {
             return positions.retain(|&at| self.ids.contains(ids[at as usize].bits()));
         };
         // Writing always and advancing on a match leaves no branch to mispredict.
@@ -152,8 +157,15 @@ impl IdSet {
         (last - first <= self.len * FLAT_BITS_PER_MEMBER).then_some((first, ((last - first) / 64 + 1) as usize))
     }
 
+    /// The flat copy, for so many tests. It is made once the tests have cost as much as making it would, so a lookup
+    /// after a write does not pay for all the members of a large set.
     #[inline]
-    fn flat(&self) -> Option<&FlatBitset> {
+    fn flat(&self, tests: usize) -> Option<&FlatBitset> {
+        if let Some(flat) = self.flat.get() {
+            return flat.as_ref();
+        } else if (self.tests.fetch_add(tests as u64, Relaxed) + tests as u64) * MEMBERS_PER_TEST < self.len {
+            return None;
+        }
         let spread = || {
             let (base, words) = self.flat_extent()?;
             let mut words = vec![0_u64; words];

@@ -16,6 +16,9 @@ use crate::error::{Result, require};
 use crate::pages::page_store::PageStore;
 use crate::term::id::TermId;
 
+/// The bitmap of a key with more blocks than this is cached in parts too.
+const SLOTS_PER_PART: usize = 4;
+
 /// Distinct rows of key, value and graph, in that order.
 pub struct Run {
     pages: Arc<PageStore>,
@@ -99,11 +102,19 @@ impl Run {
 
     /// The attribute index of one key: its values that are in the dictionary.
     pub fn values_of(&self, key: TermId) -> Result<Arc<IdSet>> {
-        let slots = &self.slots[self.blocks_of(key)];
+        self.values_in(&self.slots[self.blocks_of(key)], key)
+    }
+
+    fn values_in(&self, slots: &[Arc<RunSlot>], key: TermId) -> Result<Arc<IdSet>> {
         // A change to any of these slots gives it a higher cache id than all the others, or removes it.
         let Some(newest) = slots.iter().map(|slot| slot.cache_id()).max() else { return Ok(Arc::default()) };
         let id_sum = slots.iter().fold(1_u64, |sum, slot| sum.wrapping_add(slot.cache_id() + 1));
         self.pages.cache.get_or_load(CacheKey { source: newest, variant: [key.bits(), id_sum] }, || {
+            // A long list is united from cached parts, so that after a write only the changed part is read again.
+            if slots.len() > SLOTS_PER_PART {
+                let parts = slots.chunks(SLOTS_PER_PART).map(|part| self.values_in(part, key));
+                return Ok(IdSet::union(parts.collect::<Result<Vec<_>>>()?.iter().map(Arc::as_ref)));
+            }
             let mut ids = RoaringTreemap::new();
             for slot in slots {
                 let block = slot.block()?;

@@ -14,8 +14,14 @@ use crate::support::{Fixture, PREFIXES, eventually};
 
 const KINDS: &str = "text,order,closure,spatial";
 /// What a plan says when it reads each kind.
-const USES: [&str; 6] =
-    ["found by text index", "found by order index", "of order index", "spatial index", "found by closure", "of closure"];
+const USES: [&str; 6] = [
+    "found by text index",
+    "found by order index",
+    "of order index",
+    "spatial index",
+    "found by closure",
+    "of closure",
+];
 
 /// How many answers with rows each use had a part in, by the stage of the test.
 type UseTally = BTreeMap<(&'static str, &'static str), usize>;
@@ -34,7 +40,7 @@ impl IndexRun {
     fn new(seed: u64, nodes: u32, is_odd: bool, fixture: Fixture) -> Self {
         let mut generator = SearchGenerator::new(seed, nodes, is_odd);
         let mut quads = Vec::from_iter((0..nodes * 8).map(|_| generator.quad()));
-        if seed % 3 == 0 {
+        if seed.is_multiple_of(3) {
             quads.extend(generator.ring(36));
         }
         let stores = StoreAndModel { fixture, model: Default::default(), coverage: Coverage::default() };

@@ -4,8 +4,29 @@ use fastrand::Rng;
 
 const PLAIN_WORDS: &[&str] = &["a", "ab", "ba", "abc", "Berlin", "berg", "LIN", "new ", "-", "x", "lina", "Ab"];
 /// Case foldings that change length or depend on their place, other scripts, and what a regular expression would mind.
-const ODD_WORDS: &[&str] =
-    &["ß", "SS", "ẞ", "İ", "ı", "i̇", "ΟΔΟΣ", "ς", "σ", "ſ", "K", "ǅ", "ﬁ", "fi", "Москва", "東京", "京", "🛣", ".", "\\n", ""];
+const ODD_WORDS: &[&str] = &[
+    "ß",
+    "SS",
+    "ẞ",
+    "İ",
+    "ı",
+    "i̇",
+    "ΟΔΟΣ",
+    "ς",
+    "σ",
+    "ſ",
+    "K",
+    "ǅ",
+    "ﬁ",
+    "fi",
+    "Москва",
+    "東京",
+    "京",
+    "🛣",
+    ".",
+    "\\n",
+    "",
+];
 const ODD_VALUES: &[&str] = &[
     "'07'^^xsd:integer",
     "'+7'^^xsd:int",
@@ -52,8 +73,22 @@ const ODD_DATES: &[&str] = &[
     "'12:00:00'^^xsd:time",
 ];
 const PATHS: &[&str] = &[
-    ":p+", ":p*", "^:p+", "(^:p)*", ":q+", ":q*", "(:p|:q)+", "(:p|^:p)*", "(:p/:q)+", "(^:q/^:p)*", "(:p/:q?)+", "(:p+|:q)*",
-    ":q/:p*", ":p+/^:q", "(:p|:v)+", "(:p/:p|:missing)+",
+    ":p+",
+    ":p*",
+    "^:p+",
+    "(^:p)*",
+    ":q+",
+    ":q*",
+    "(:p|:q)+",
+    "(:p|^:p)*",
+    "(:p/:q)+",
+    "(^:q/^:p)*",
+    "(:p/:q?)+",
+    "(:p+|:q)*",
+    ":q/:p*",
+    ":p+/^:q",
+    "(:p|:v)+",
+    "(:p/:p|:missing)+",
 ];
 
 pub(super) struct SearchGenerator {
@@ -149,7 +184,16 @@ impl SearchGenerator {
     }
 
     fn cased(&mut self, var: &str) -> String {
-        let form = self.pick(&["#", "#", "LCASE(#)", "UCASE(#)", "STR(#)", "LCASE(STR(#))", "UCASE(LCASE(STR(#)))", "SUBSTR(#, 2)"]);
+        let form = self.pick(&[
+            "#",
+            "#",
+            "LCASE(#)",
+            "UCASE(#)",
+            "STR(#)",
+            "LCASE(STR(#))",
+            "UCASE(LCASE(STR(#)))",
+            "SUBSTR(#, 2)",
+        ]);
         form.replace('#', var)
     }
 
@@ -164,11 +208,14 @@ impl SearchGenerator {
     }
 
     fn regex(&mut self) -> String {
-        let plain = ["^#", "#$", "^#$", "#", "##", "#|#", "^(#|#)#?", "#.*#", "(#)+#", "[ab]#", "(#){2}", "(#)*#", "#|"];
+        let plain =
+            ["^#", "#$", "^#$", "#", "##", "#|#", "^(#|#)#?", "#.*#", "(#)+#", "[ab]#", "(#){2}", "(#)*#", "#|"];
         let odd = ["(#)\\\\1", "#(?=#)", "(?!#)#", "\\\\b#", "(^|#)^#", "#{1}{2}", "(?i)#(?-i)#", "#$#"];
         let form = if self.is_odd_now(3) { self.pick(&odd) } else { self.pick(&plain) };
-        let pattern: String = form.split('#').map(String::from).reduce(|text, rest| text + self.word() + &rest).unwrap();
-        let flags = if self.is_odd { self.pick(&["", "i", "i", "m", "ix", "q", "iq", "s"]) } else { self.pick(&["", "i"]) };
+        let pattern: String =
+            form.split('#').map(String::from).reduce(|text, rest| text + self.word() + &rest).unwrap();
+        let flags =
+            if self.is_odd { self.pick(&["", "i", "i", "m", "ix", "q", "iq", "s"]) } else { self.pick(&["", "i"]) };
         format!("'{pattern}', '{flags}'")
     }
 
@@ -181,13 +228,26 @@ impl SearchGenerator {
             6..=8 => format!("REGEX({operand}, {})", self.regex()),
             9 => format!("{} = {operand}", self.needle()),
             10 => format!("{operand} IN ({}, {})", self.needle(), self.needle()),
-            _ => format!("{} {} {}", self.pick(&["#", "STR(#)"]).replace('#', var), self.pick(&["<", ">="]), self.needle()),
+            _ => format!(
+                "{} {} {}",
+                self.pick(&["#", "STR(#)"]).replace('#', var),
+                self.pick(&["<", ">="]),
+                self.needle()
+            ),
         }
     }
 
     fn number_test(&mut self, var: &str) -> String {
         let plain = ["#", "#", "#", "#", "(# + @)", "(@ - #)", "(# * 2)", "(-(#))", "ABS(# - @)", "FLOOR(#)"];
-        let odd = ["(# / @)", "(@ * #)", "xsd:integer(#)", "xsd:double(#)", "xsd:float(#)", "ROUND(# * -0.5)", "ABS(ABS(#) - @)"];
+        let odd = [
+            "(# / @)",
+            "(@ * #)",
+            "xsd:integer(#)",
+            "xsd:double(#)",
+            "xsd:float(#)",
+            "ROUND(# * -0.5)",
+            "ABS(ABS(#) - @)",
+        ];
         let form = if self.is_odd_now(3) { self.pick(&odd) } else { self.pick(&plain) };
         let operand = form.replace('#', var).replace('@', &format!("({})", self.number()));
         let comparison = self.pick(&["<", "<=", ">", ">=", "="]);

@@ -173,7 +173,9 @@ impl<'a> Accumulator<'a> {
             AggregateState::Best(best, None) => key.cmp(&self.best_reader.sort_key(*best)?),
             _ => wanted,
         };
-        if order != wanted {
+        // Of terms with equal values, such as `1` and `1.0`, the least id wins, whatever order the plan gives them in.
+        let wins_tie = order.is_eq() && matches!(&before, AggregateState::Best(best, _) if term < *best);
+        if order != wanted && !wins_tie {
             return Ok(before);
         }
         // An inline integer's key comes from its id, with no parsing.

@@ -28,6 +28,8 @@ use ranks::CHUNK_LEN;
 
 /// A top-k sort drops no rows until it holds more than this many.
 const FEWEST_TO_PRUNE: u64 = 512;
+/// With this many times the wanted rows, a pass over the first key alone pays.
+const NARROWING: u64 = 3;
 
 pub(crate) struct SortExec<'a> {
     context: &'a Context<'a>,
@@ -121,8 +123,7 @@ impl<'a> SortExec<'a> {
     /// Keeps only the `wanted` best rows, and makes the last of them the cutoff.
     fn prune(&mut self, wanted: u64) -> Result<()> {
         let best = self.sorted()?;
-        let kept = std::mem::take(&mut self.rows).gather(&best, &self.held);
-        self.rows.push(kept, &self.held);
+        self.keep(&best);
         // Under `DISTINCT` there may be too few yet, and then any row can still be wanted.
         if best.len() as u64 == wanted
             && let Some(last) = best.len().checked_sub(1)
@@ -133,27 +134,58 @@ impl<'a> SortExec<'a> {
         Ok(())
     }
 
-    /// The positions of the wanted rows, in order.
-    fn sorted(&self) -> Result<Vec<u32>> {
+    fn keep(&mut self, positions: &[u32]) {
+        let kept = std::mem::take(&mut self.rows).gather(positions, &self.held);
+        self.rows.push(kept, &self.held);
+    }
+
+    /// Keeps the wanted ones of some `positions`, which are in order.
+    fn truncate(&self, positions: &mut Vec<u32>) {
+        let Some(wanted) = self.order.top.rows else { return };
+        // A `DISTINCT` follows, so only the first of equal rows counts toward the limit.
+        if let Some(vars) = self.order.top.distinct {
+            let mut seen = RowSet::new(vars.len());
+            let mut terms = Vec::<TermId>::new();
+            positions.retain(|position| {
+                let (batch, row) = self.rows.locate(*position as usize);
+                batch.read_row(vars, row, &mut terms);
+                seen.insert(&terms).is_new
+            });
+        }
+        positions.truncate(usize::try_from(wanted).unwrap_or(usize::MAX));
+    }
+
+    /// Drops the rows of a top-k that its first key alone rules out, so that their later keys are never decoded.
+    fn narrow_by_first_key(&mut self, wanted: u64) -> Result<()> {
+        let OrderKey { var, descending } = self.order.keys[0];
+        let ranks = self.ranks(var)?;
+        let mut best = ranks::counting_sort(None, ranks.clone(), descending, self.context)?;
+        self.truncate(&mut best);
+        if best.len() as u64 == wanted
+            && let Some(last) = best.last().map(|position| ranks[*position as usize])
+        {
+            // A tie stays, since a later key may decide for it.
+            let is_within = |rank: u32| if descending { rank >= last } else { rank <= last };
+            self.keep(&Vec::from_iter((0..).zip(ranks).filter(|(_, rank)| is_within(*rank)).map(|(row, _)| row)));
+        }
+        Ok(())
+    }
+
+    /// The positions of the wanted rows, in order. It may drop other rows.
+    fn sorted(&mut self) -> Result<Vec<u32>> {
+        if let Some(wanted) = self.order.top.rows
+            && self.order.keys.len() > 1
+            && self.rows.len() as u64 > wanted.saturating_mul(NARROWING)
+        {
+            self.narrow_by_first_key(wanted)?;
+        }
         let mut positions = None;
         // Stable passes from the last key to the first.
         for OrderKey { var, descending } in self.order.keys.iter().rev() {
             positions = Some(ranks::counting_sort(positions.as_deref(), self.ranks(*var)?, *descending, self.context)?);
         }
         let mut positions = positions.unwrap_or_default();
-        if let Some(wanted) = self.order.top.rows {
-            // A `DISTINCT` follows, so only the first of equal rows counts toward the limit.
-            if let Some(vars) = self.order.top.distinct {
-                let mut seen = RowSet::new(vars.len());
-                let mut terms = Vec::<TermId>::new();
-                positions.retain(|position| {
-                    let (batch, row) = self.rows.locate(*position as usize);
-                    batch.read_row(vars, row, &mut terms);
-                    seen.insert(&terms).is_new
-                });
-            }
-            positions.truncate(usize::try_from(wanted).unwrap_or(usize::MAX));
-        }
+        self.truncate(&mut positions);
         Ok(positions)
     }
 }
