@@ -72,7 +72,12 @@ pub(super) fn needle_keys(needle: &Needle) -> Vec<KeyRange> {
     let mut characters = Vec::from_iter(needle.is_at_start.then_some(START_MARK));
     fold(&needle.text, &mut characters);
     characters.extend(needle.is_at_end.then_some(END_MARK));
-    if characters.len() < 3 { vec![keys_of(&characters)] } else { characters.windows(3).map(keys_of).collect() }
+    match characters[..] {
+        // Every text has these, though no trigram starts with the end.
+        [] | [END_MARK] => Vec::new(),
+        [_] | [_, _] => vec![keys_of(&characters)],
+        _ => characters.windows(3).map(keys_of).collect(),
+    }
 }
 
 #[cfg(test)]

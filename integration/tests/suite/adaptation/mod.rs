@@ -1,6 +1,7 @@
-//! What adaptation builds, and when it lets go. That its tables never change an answer is for `oracle::adapting`.
+//! What adaptation builds, and when it lets go. That its tables never change an answer is for the `oracle` tests.
 
 mod advisor;
+mod indexes;
 mod maintenance;
 mod tables;
 

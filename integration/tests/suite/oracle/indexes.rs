@@ -130,9 +130,10 @@ fn every_kind_of_index_gives_the_same_answers_between_writes_and_restarts() {
                 }
             }
         }
-        // The writes are small, so each is followed by a patch.
-        for decision in adaptation.history().unwrap() {
-            assert!(decision.action != "rebuilt" || decision.reason.contains("large cycles"), "{decision:?}");
+        // The writes are small, so a patch follows each, unless it breaks a closure's large cycle.
+        for decision in adaptation.history().unwrap().iter().filter(|decision| decision.action == "rebuilt") {
+            let is_closure = decision.definition.kind == "closure";
+            assert!(is_closure && !decision.reason.contains("too much"), "{decision:?}");
         }
     }
     assert_each_use(&tally, &["as built", "after a write", "after a restart"], 5);

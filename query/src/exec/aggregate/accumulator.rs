@@ -173,8 +173,14 @@ impl<'a> Accumulator<'a> {
             AggregateState::Best(best, None) => key.cmp(&self.best_reader.sort_key(*best)?),
             _ => wanted,
         };
-        // Of terms with equal values, such as `1` and `1.0`, the least id wins, whatever order the plan gives them in.
-        let wins_tie = order.is_eq() && matches!(&before, AggregateState::Best(best, _) if term < *best);
+        // Of terms with equal values, such as `1` and `1.0`, the first in spelling wins, whatever order they come in.
+        let wins_tie = match &before {
+            AggregateState::Best(best, _) if order.is_eq() && *best != term => {
+                let best = self.best_reader.get(*best)?.to_owned();
+                *self.best_reader.get(term)? < *best
+            }
+            _ => false,
+        };
         if order != wanted && !wins_tie {
             return Ok(before);
         }
