@@ -272,12 +272,14 @@ impl Adaptation {
     pub fn totals(&self) -> Totals {
         let entries = self.environment.catalog.all();
         let summary = self.environment.summary.load_full();
+        let kinds = Vec::from_iter(self.environment.kinds.iter().map(|kind| listing::kind_totals(kind.name, &entries)));
         Totals {
-            bytes: entries.iter().map(|entry| entry.bytes()).sum(),
+            bytes: kinds.iter().map(|kind| kind.bytes).sum(),
             tables: entries.len() as u64,
-            saved_seconds: entries.iter().map(|entry| entry.accounting.lock().saved_in(entry.hits())).sum(),
+            saved_seconds: kinds.iter().map(|kind| kind.saved_seconds).sum(),
             shapes: self.environment.shapes.lock().shapes() as u64,
             summary_predicates: summary.map_or(0, |summary| summary.predicates().len() as u64),
+            kinds,
         }
     }
 }

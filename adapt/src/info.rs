@@ -151,7 +151,7 @@ pub struct TableExcerpt {
 }
 
 /// The sizes that metrics show.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Totals {
     /// The bytes of all derived tables.
     pub bytes: u64,
@@ -163,4 +163,23 @@ pub struct Totals {
     pub shapes: u64,
     /// The predicates that the summary graph links.
     pub summary_predicates: u64,
+    /// One for each kind, even if it has no table.
+    pub kinds: Vec<KindTotals>,
+}
+
+/// The sums over the present tables of one kind.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct KindTotals {
+    /// Its name.
+    pub kind: &'static str,
+    /// How many tables it has.
+    pub tables: u64,
+    /// Their size on disk.
+    pub bytes: u64,
+    /// How many plans have read them.
+    pub hits: u64,
+    /// The seconds that they have saved.
+    pub saved_seconds: f64,
+    /// The seconds that patching them and building them again have taken since this start.
+    pub maintenance_seconds: f64,
 }

@@ -57,7 +57,7 @@ pub use catalog::SampleQuery;
 pub use cluster::{ClusterAccess, LiveNode, ReadView, Roster};
 pub use error::Error;
 pub use info::{
-    Decision, DefinitionInfo, NodeInfo, ReplicaInfo, ShapeInfo, TableCell, TableExcerpt, TableInfo, TableRow,
-    TemplateInfo, Totals,
+    Decision, DefinitionInfo, KindTotals, NodeInfo, ReplicaInfo, ShapeInfo, TableCell, TableExcerpt, TableInfo,
+    TableRow, TemplateInfo, Totals,
 };
 pub use options::{AdaptOptions, Mode, Technique};

@@ -1,10 +1,12 @@
 //! Tables, shapes and decisions of any kind, as text for an operator.
 
+use std::sync::Arc;
+
 use tropism_query::Usage;
 use tropism_storage::Result;
 
 use crate::catalog::{CatalogEntry, HistoryEvent};
-use crate::info::{Decision, DefinitionInfo, TableCell, TableInfo, TableRow};
+use crate::info::{Decision, DefinitionInfo, KindTotals, TableCell, TableInfo, TableRow};
 use crate::kind::{Content, Definition, Describer, RowVisitor, variable_name};
 
 const SAMPLE_ROWS: usize = 5;
@@ -37,6 +39,18 @@ pub(crate) fn table_info(entry: &CatalogEntry, describer: &mut Describer<'_>) ->
         reason: accounting.reason,
         replica: None,
     })
+}
+
+pub(crate) fn kind_totals(kind: &'static str, entries: &[Arc<CatalogEntry>]) -> KindTotals {
+    let mut totals = KindTotals { kind, ..KindTotals::default() };
+    for entry in entries.iter().filter(|entry| entry.definition.kind() == kind) {
+        totals.tables += 1;
+        totals.bytes += entry.bytes();
+        totals.hits += entry.hits();
+        totals.saved_seconds += entry.accounting.lock().saved_in(entry.hits());
+        totals.maintenance_seconds += entry.maintenance_time().as_secs_f64();
+    }
+    totals
 }
 
 pub(crate) fn decision(event: HistoryEvent<Definition>, describer: &mut Describer<'_>) -> Result<Decision> {

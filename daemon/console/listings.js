@@ -21,7 +21,7 @@ export const listBudget = ({ derived_bytes: used, derived_budget: budget }) => [
 
 /** @type {(tables: Table[]) => HTMLElement} */
 export function listTables(tables) {
-  if (!tables.length) return note("There are none. A shape gets its own after it has been asked for a few times.");
+  if (!tables.length) return note("There are none. A query gets its own after it has been asked a few times.");
   const rows = tables.toSorted((a, b) => b.hits - a.hits);
   return table(
     ["#id", "kind", "predicates", "#rows", "#size", "#hits", "#saved", "state", "built because"],

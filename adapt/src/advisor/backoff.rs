@@ -15,13 +15,13 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 3600);
 struct KnownEstimate {
     estimate: Estimate,
     made_at: Duration,
-    /// Whether the bytes are those of a real build.
-    is_exact: bool,
 }
 
 #[derive(Clone, Copy, Default)]
 struct Considered {
     estimate: Option<KnownEstimate>,
+    /// What a real build came to, over the bytes that its kind had estimated.
+    size_factor: Option<f64>,
     paused_until: Duration,
     /// How often it has lost its table. Each time doubles the next pause.
     losses: u32,
@@ -58,16 +58,24 @@ impl Backoff {
     }
 
     pub(super) fn has_exact_size(&self, definition: &Definition) -> bool {
-        self.considered.peek(definition).and_then(|known| known.estimate).is_some_and(|known| known.is_exact)
+        self.considered.peek(definition).is_some_and(|known| known.size_factor.is_some())
     }
 
-    pub(super) fn estimated(&mut self, definition: &Definition, estimate: Estimate, now: Duration) {
-        self.record(definition).estimate = Some(KnownEstimate { estimate, made_at: now, is_exact: false });
+    /// Takes in its kind's estimate, and returns that as corrected by the last build.
+    pub(super) fn estimated(&mut self, definition: &Definition, mut estimate: Estimate, now: Duration) -> Estimate {
+        let known = self.record(definition);
+        if let Some(factor) = known.size_factor {
+            estimate.bytes = (estimate.bytes.max(1) as f64 * factor).round() as u64;
+        }
+        known.estimate = Some(KnownEstimate { estimate, made_at: now });
+        estimate
     }
 
-    /// As [`Self::estimated`], with the bytes of a table that was really built.
-    pub(super) fn measured(&mut self, definition: &Definition, estimate: Estimate, now: Duration) {
-        self.record(definition).estimate = Some(KnownEstimate { estimate, made_at: now, is_exact: true });
+    /// A table with this `estimate` was built, and came to so many `bytes`.
+    pub(super) fn measured(&mut self, definition: &Definition, estimate: Estimate, bytes: u64, now: Duration) {
+        let known = self.record(definition);
+        known.size_factor = Some(known.size_factor.unwrap_or(1.0) * bytes as f64 / estimate.bytes.max(1) as f64);
+        known.estimate = Some(KnownEstimate { estimate: Estimate { bytes, ..estimate }, made_at: now });
     }
 
     /// Leaves it alone `until` then. Returns whether this is the first refusal in a row.
@@ -87,6 +95,26 @@ impl Backoff {
     pub(super) fn lost(&mut self, definition: &Definition, now: Duration, pause: Duration) {
         let known = self.record(definition);
         let paused_until = now + pause.saturating_mul(1 << known.losses.min(16)).min(LONGEST_PAUSE);
-        *known = Considered { estimate: None, paused_until, losses: known.losses + 1, is_declined: true };
+        *known =
+            Considered { estimate: None, size_factor: None, paused_until, losses: known.losses + 1, is_declined: true };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::example::Mutual;
+    use crate::testing::term;
+
+    #[test]
+    fn the_size_of_a_real_build_corrects_every_later_estimate() {
+        let definition = Definition::of(Mutual { predicate: term(1) });
+        let of_size = |bytes| Estimate { bytes, ..Estimate::EMPTY };
+        let mut backoff = Backoff::new();
+        let first = backoff.estimated(&definition, of_size(100), Duration::ZERO);
+        backoff.measured(&definition, first, 300, Duration::ZERO);
+        assert!(backoff.estimate(&definition, ESTIMATE_LASTS).is_none());
+        assert_eq!(backoff.estimated(&definition, of_size(110), ESTIMATE_LASTS).bytes, 330);
+        assert!(backoff.has_exact_size(&definition));
     }
 }

@@ -84,9 +84,10 @@ impl Maintainer {
 /// Before the last save, brings every table up to date and writes it out.
 pub(super) fn write_all_tables(manager: &mut TableManager) -> Result<()> {
     let view = manager.environment().local_view();
+    let memory = manager.environment().options.memory;
     for entry in saved_tables(manager) {
         // This runs after the node's work is cancelled. A table that cannot catch up is built after the next start.
-        if entry.catch_up(&view, &mut Effort::of(MAX_PATCH_EFFORT, None)).is_ok() {
+        if entry.catch_up(&view, &mut Effort::of(MAX_PATCH_EFFORT, None).within(memory)).is_ok() {
             write_for_save(manager, &entry)?;
         }
     }

@@ -92,10 +92,7 @@ impl TableManager {
             return Some(estimate);
         }
         match definition.estimate(snapshot, &mut self.environment.effort(ESTIMATE_EFFORT)) {
-            Ok(estimate) => {
-                self.backoff.estimated(definition, estimate, self.now.time);
-                Some(estimate)
-            }
+            Ok(estimate) => Some(self.backoff.estimated(definition, estimate, self.now.time)),
             Err(error) => {
                 self.give_up(definition, &error);
                 None
@@ -171,7 +168,7 @@ impl TableManager {
         let bytes = table.bytes();
         if !self.make_room(bytes, &eviction) {
             // Knowing its real size, the next look will not build it in vain.
-            self.backoff.measured(&definition, Estimate { bytes, ..estimate }, self.now.time);
+            self.backoff.measured(&definition, estimate, bytes, self.now.time);
             return Err(self.decline(&definition, no_room(bytes), Duration::ZERO));
         }
         let took = milliseconds(started.elapsed().as_secs_f64());

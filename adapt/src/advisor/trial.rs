@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tropism_query::{Cancellation, Options, Query, QueryReport};
-use tropism_storage::Snapshot;
 
 use super::environment::Environment;
 use super::rewriter::CatalogRewriter;
 use crate::catalog::{CatalogEntry, SampleQuery};
+use crate::cluster::ReadView;
 
 /// Each way is run this many times, and its best time counts.
 const RUNS: usize = 3;
@@ -23,7 +23,7 @@ struct Trial<'a> {
     environment: &'a Environment,
     sample: &'a SampleQuery,
     query: Query,
-    snapshot: Arc<Snapshot>,
+    view: ReadView,
 }
 
 impl Trial<'_> {
@@ -35,9 +35,10 @@ impl Trial<'_> {
             dataset: self.sample.dataset.clone(),
             union_default_graph: self.sample.union_default_graph,
             memory: self.environment.options.memory,
+            peers: self.view.peers.clone(),
             ..Options::default()
         };
-        self.query.run(&self.snapshot, &options, self.query.form().formats()[0], &mut std::io::sink())
+        self.query.run(&self.view.snapshot, &options, self.query.form().formats()[0], &mut std::io::sink())
     }
 
     /// The time of a run that lacks some tables. One that is cut short has taken at least that long.
@@ -53,8 +54,12 @@ impl Trial<'_> {
 /// The seconds that a table saves its latest query, unless that cannot be run again or no longer reads the table.
 pub(super) fn measure_saving(environment: &Environment, entry: &CatalogEntry) -> Option<f64> {
     let sample = entry.sample.lock().take()?;
+    // What a replica saves is counted in bytes, by all the nodes together.
+    if entry.alias().is_some() {
+        return None;
+    }
     let query = Query::parse(&sample.text, sample.base.as_deref()).ok()?;
-    let trial = Trial { environment, sample: &sample, query, snapshot: environment.store.snapshot() };
+    let trial = Trial { environment, sample: &sample, query, view: environment.read_view() };
     let mut with_all = Duration::MAX;
     let mut without_it = Duration::MAX;
     let mut with_none = Duration::MAX;

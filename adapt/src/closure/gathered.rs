@@ -6,22 +6,17 @@
 use std::sync::Arc;
 
 use tropism_query::{End, Hop, Peers, SelectedKeys, Selection};
-use tropism_storage::{Error, Result, Shards, Side, Snapshot, Table, TermId, Version};
+use tropism_storage::{Result, Shards, Side, Snapshot, Table, TermId, Version};
 
-use crate::kind::{Advance, BuildError, Effort, Inputs, PATCH_EFFORT, Patched, fetch_table};
+use crate::kind::{Advance, BuildError, Effort, Inputs, PATCH_EFFORT, Patched, fetch_table, reachable};
 
 #[derive(Clone)]
 pub(super) struct GatheredEdges {
     pub tables: Vec<(TermId, Arc<Table>)>,
     /// They have had these rows from this version on.
-    pub since: Version,
-}
-
-fn reachable<'a>(peers: Option<&'a dyn Peers>, snapshot: &Snapshot) -> Result<&'a dyn Peers, BuildError> {
-    if snapshot.held() == Shards::ALL {
-        return Err(BuildError::Unsuitable("this node holds every shard"));
-    }
-    Ok(peers.ok_or_else(|| Error::unavailable("this node is catching up with the cluster"))?)
+    since: Version,
+    /// The shards that this node held when it fetched them.
+    held: Shards,
 }
 
 impl GatheredEdges {
@@ -38,7 +33,12 @@ impl GatheredEdges {
             let selection = Selection { hop, keys: SelectedKeys::Owned(Shards::ALL) };
             tables.push((predicate, Arc::new(fetch_table(&selection, snapshot, peers, effort)?)));
         }
-        Ok(Self { tables, since: snapshot.version() })
+        Ok(Self { tables, since: snapshot.version(), held: snapshot.held() })
+    }
+
+    /// Given that they are right for `version`.
+    pub(super) fn are_right_for(&self, version: Version, snapshot: &Snapshot) -> bool {
+        self.held == snapshot.held() && (self.since..=version).contains(&snapshot.version())
     }
 
     pub(super) fn inputs(&self) -> Inputs {
@@ -47,6 +47,9 @@ impl GatheredEdges {
 
     pub(super) fn patch(&self, advance: &Advance<'_>, effort: &mut Effort) -> Result<Patched<Self>, BuildError> {
         let peers = reachable(advance.peers, advance.to)?;
+        if self.held != advance.to.held() {
+            return Err(BuildError::Unsuitable("this node's shards have changed"));
+        }
         let mut edges = self.clone();
         let mut changed_rows = 0;
         for (predicate, table) in &mut edges.tables {

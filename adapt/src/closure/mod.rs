@@ -127,7 +127,7 @@ impl Kind for Closure {
     }
 
     fn is_right_for(table: &ClosureTable, version: Version, snapshot: &Snapshot) -> bool {
-        table.gathered.as_ref().is_none_or(|edges| (edges.since..=version).contains(&snapshot.version()))
+        table.gathered.as_ref().is_none_or(|edges| edges.are_right_for(version, snapshot))
     }
 
     fn anchor(&self) -> Option<Anchor> {

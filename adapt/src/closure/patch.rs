@@ -8,9 +8,13 @@ use tropism_query::{End, RepeatedStep};
 use tropism_storage::{Row, RowChange, Side, TermId};
 
 use super::search::{StepSearch, sorted_set};
-use super::table::{ClosureRuns, LARGE_CYCLE};
+use super::table::ClosureRuns;
 use crate::indexing::patched;
 use crate::kind::{BuildError, Delta, Effort, PATCH_EFFORT, Patched};
+
+/// More new edges than this are applied together, as deletes are.
+const MAX_SINGLE_INSERTS: usize = 16;
+const BLOCKS_PER_UNIT: usize = 4;
 
 /// A pair of terms that one step has come to link, or has ceased to.
 #[derive(Clone, Copy)]
@@ -28,7 +32,7 @@ fn changed_tails(step: &RepeatedStep, delta: &Delta<'_>, effort: &mut Effort) ->
             let before: Vec<End> = sequence[..position].to_vec();
             let prefix = RepeatedStep { alternatives: vec![before], graphs: step.graphs };
             // A lost step was taken in the old version, and a gained one is taken in the new.
-            let mut searches = [delta.old, &delta.new].map(|inputs| StepSearch::new(&prefix, Side::Object, inputs));
+            let searches = [delta.old, &delta.new].map(|inputs| StepSearch::new(&prefix, Side::Object, inputs));
             for change in delta.at(*end).filter(|change| step.graphs.contains(change.row.graph)) {
                 tails.extend(searches[usize::from(change.present)].successors(change.row.key, effort)?);
             }
@@ -38,8 +42,8 @@ fn changed_tails(step: &RepeatedStep, delta: &Delta<'_>, effort: &mut Effort) ->
 }
 
 fn changed_edges(step: &RepeatedStep, delta: &Delta<'_>, effort: &mut Effort) -> Result<Vec<ChangedEdge>, BuildError> {
-    let mut old = StepSearch::new(step, Side::Subject, delta.old);
-    let mut new = StepSearch::new(step, Side::Subject, &delta.new);
+    let old = StepSearch::new(step, Side::Subject, delta.old);
+    let new = StepSearch::new(step, Side::Subject, &delta.new);
     let mut edges = Vec::new();
     for tail in changed_tails(step, delta, effort)? {
         let heads = differences(&old.successors(tail, effort)?, &new.successors(tail, effort)?);
@@ -79,7 +83,9 @@ impl<'a> ClosurePatch<'a> {
                 edges.push(edge);
             }
         }
-        if edges.iter().all(|edge| edge.present) {
+        // Each insert makes a new version of both runs, but a search that meets a large cycle reads all of it.
+        let suits_inserts = edges.len() <= MAX_SINGLE_INSERTS || self.runs.leaders.rows() > 0;
+        if suits_inserts && edges.iter().all(|edge| edge.present) {
             edges.iter().try_for_each(|edge| self.insert(*edge))?;
         } else {
             self.rederive(&edges)?;
@@ -94,11 +100,8 @@ impl<'a> ClosurePatch<'a> {
         if edge.present {
             return Ok(!self.runs.reaches(tail, head)?);
         }
-        // Terms that share their rows must go on reaching each other. Only an edge of a cycle can end that.
-        let may_hold_large_cycle = self.runs.leaders.rows() > 0
-            && self.runs.reaches(head, tail)?
-            && self.runs.count(tail, Side::Subject)? >= LARGE_CYCLE as u64;
-        if !may_hold_large_cycle {
+        // Terms that share their rows must go on reaching each other. Only an edge of their cycle can end that.
+        if !self.is_on_large_cycle(edge)? {
             return Ok(true);
         }
         let reached =
@@ -107,6 +110,20 @@ impl<'a> ClosurePatch<'a> {
             Ok(_) => Ok(false),
             Err(_) => Err(BuildError::Unsuitable("a write has broken one of its large cycles")),
         }
+    }
+
+    fn is_on_large_cycle(&mut self, edge: ChangedEdge) -> Result<bool, BuildError> {
+        let [tail, head] = edge.ends;
+        if self.runs.leaders.rows() == 0 || !self.runs.reaches(head, tail)? {
+            return Ok(false);
+        }
+        // A term that has joined the cycle since the build has no leader, though others may now depend on it.
+        for term in self.runs.reached(tail, Side::Subject, self.effort)? {
+            if self.runs.is_leader(term)? && self.runs.reaches(term, tail)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The end of `edge` on `side`, and all that lies beyond it. Those are the terms whose rows the edge can change.
@@ -124,7 +141,7 @@ impl<'a> ClosurePatch<'a> {
     fn change(&mut self, from: Side, changes: Vec<RowChange>) -> Result<(), BuildError> {
         let run = &mut self.runs.reach[from as usize];
         // A new version of a run copies its list of blocks.
-        self.effort.spend(run.blocks())?;
+        self.effort.spend(run.blocks() / BLOCKS_PER_UNIT)?;
         let Patched { table, changed_rows } = patched(run, changes)?;
         *run = table;
         self.changed_rows += changed_rows;
@@ -134,7 +151,14 @@ impl<'a> ClosurePatch<'a> {
     fn insert(&mut self, edge: ChangedEdge) -> Result<(), BuildError> {
         let terms = [self.beyond(edge, Side::Subject)?, self.beyond(edge, Side::Object)?];
         for from in Side::BOTH {
-            let keys = self.keys_of(&terms[from as usize])?;
+            let mut keys = Vec::new();
+            let mut cursor = self.runs.reach[from as usize].cursor();
+            for key in self.keys_of(&terms[from as usize])? {
+                // A term that reaches the edge's far end has all that lies beyond it already.
+                if !cursor.contains(key, edge.ends[from.other() as usize], |_| true)? {
+                    keys.push(key);
+                }
+            }
             let reached = &terms[from.other() as usize];
             self.effort.spend(PATCH_EFFORT.saturating_mul(keys.len()).saturating_mul(reached.len()))?;
             let rows = keys.iter().flat_map(|key| reached.iter().map(|term| Row::pair(*key, *term)));
@@ -161,7 +185,7 @@ impl<'a> ClosurePatch<'a> {
         }
         let from = if costs[0] <= costs[1] { Side::Subject } else { Side::Object };
 
-        let mut search = StepSearch::new(self.step, from, &self.delta.new);
+        let search = StepSearch::new(self.step, from, &self.delta.new);
         let mut own = Vec::new();
         let mut mirrored = Vec::new();
         for &key in &starts[from as usize] {

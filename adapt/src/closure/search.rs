@@ -1,33 +1,37 @@
 //! Breadth-first search along a step, in the tables of one version.
 
+use std::sync::Arc;
+
 use foldhash::HashSet;
 use tropism_query::{End, GraphScope, RepeatedStep};
-use tropism_storage::{RunCursor, Side, TermId};
+use tropism_storage::{Run, Side, TermId};
 
 use crate::kind::{BuildError, Effort, Inputs};
 
 /// A term that has been reached is in a hash set and in a list, each of which may be half empty.
 const BYTES_PER_TERM: usize = 36;
 
-/// Reads one predicate from one side. A predicate with no quad has no cursor.
-struct EdgeReader(Option<RunCursor>);
+/// Reads one predicate from one side, if that has any quad.
+///
+/// It goes through the block cache each time. A cursor would keep every block alive, beyond the cache's budget.
+struct EdgeReader(Option<Arc<Run>>);
 
 impl EdgeReader {
     fn new(end: End, inputs: &Inputs) -> Self {
-        Self(inputs.table(end.predicate).map(|table| table.by(end.side).cursor()))
+        Self(inputs.table(end.predicate).map(|table| Arc::clone(table.by(end.side))))
     }
 
     /// Appends the terms that an edge in `graphs` leads to from `term`.
     fn follow(
-        &mut self,
+        &self,
         term: TermId,
         graphs: GraphScope,
         found: &mut Vec<TermId>,
         effort: &mut Effort,
     ) -> Result<(), BuildError> {
-        let Some(cursor) = &mut self.0 else { return Ok(()) };
-        for index in cursor.blocks_of(term) {
-            let block = cursor.block(index)?;
+        let Some(run) = &self.0 else { return Ok(()) };
+        for index in run.blocks_of(term) {
+            let block = run.block(index)?;
             let rows = block.rows_of(term);
             effort.spend(1 + rows.len())?;
             found.extend(rows.filter(|row| graphs.contains(block.graphs().at(*row))).map(|row| block.values()[row]));
@@ -36,11 +40,11 @@ impl EdgeReader {
     }
 
     /// The least term after `previous` that has an edge, in any graph.
-    fn key_after(&mut self, previous: TermId) -> Result<Option<TermId>, BuildError> {
-        let Some(cursor) = &mut self.0 else { return Ok(None) };
+    fn key_after(&self, previous: TermId) -> Result<Option<TermId>, BuildError> {
+        let Some(run) = &self.0 else { return Ok(None) };
         let later = TermId::from_bits(previous.bits() + 1)..=TermId::from_bits(u64::MAX);
-        for index in cursor.run().blocks_between(&later) {
-            let block = cursor.block(index)?;
+        for index in run.blocks_between(&later) {
+            let block = run.block(index)?;
             if let Some(position) = block.keys_between(&later).next() {
                 return Ok(Some(block.keys()[position]));
             }
@@ -63,18 +67,18 @@ impl StepSearch {
     }
 
     /// The least term after `previous` that a step may start from.
-    pub(super) fn start_after(&mut self, previous: TermId) -> Result<Option<TermId>, BuildError> {
+    pub(super) fn start_after(&self, previous: TermId) -> Result<Option<TermId>, BuildError> {
         let mut least = None;
-        for first in self.alternatives.iter_mut().filter_map(|sequence| sequence.first_mut()) {
+        for first in self.alternatives.iter().filter_map(|sequence| sequence.first()) {
             least = least.into_iter().chain(first.key_after(previous)?).min();
         }
         Ok(least)
     }
 
     /// Appends the terms that one step leads to from `term`, perhaps with repeats.
-    fn take(&mut self, term: TermId, found: &mut Vec<TermId>, effort: &mut Effort) -> Result<(), BuildError> {
-        for sequence in &mut self.alternatives {
-            if let [only] = &mut sequence[..] {
+    fn take(&self, term: TermId, found: &mut Vec<TermId>, effort: &mut Effort) -> Result<(), BuildError> {
+        for sequence in &self.alternatives {
+            if let [only] = &sequence[..] {
                 only.follow(term, self.graphs, found, effort)?;
                 continue;
             }
@@ -92,7 +96,7 @@ impl StepSearch {
     }
 
     /// The terms that one step leads to from `term`, in order.
-    pub(super) fn successors(&mut self, term: TermId, effort: &mut Effort) -> Result<Vec<TermId>, BuildError> {
+    pub(super) fn successors(&self, term: TermId, effort: &mut Effort) -> Result<Vec<TermId>, BuildError> {
         let mut found = Vec::new();
         self.take(term, &mut found, effort)?;
         Ok(sorted_set(found))
@@ -100,7 +104,7 @@ impl StepSearch {
 
     /// The terms that one step or more lead to from `start`, in order. If one of them is `goal`, others may be missing.
     pub(super) fn reach(
-        &mut self,
+        &self,
         start: TermId,
         goal: Option<TermId>,
         effort: &mut Effort,

@@ -11,7 +11,7 @@ use crate::kind::{BuildError, Effort, Estimate, Inputs, sample_rows};
 
 /// The terms of a strongly connected component share their rows if there are this many. A smaller one is stored pair
 /// by pair, and so can be split by a patch.
-pub(super) const LARGE_CYCLE: usize = 32;
+const LARGE_CYCLE: usize = 32;
 /// An estimate searches from this many terms, with at most this much effort on each side.
 const SAMPLED_STARTS: usize = 64;
 const SAMPLING_EFFORT: u64 = 1 << 23;
@@ -156,6 +156,10 @@ impl ClosureRuns {
     /// The term whose rows are also this one's.
     pub(super) fn key_of(&self, term: TermId) -> Result<TermId> {
         Ok(Self::values(&self.leaders, term)?.pop().unwrap_or(term))
+    }
+
+    pub(super) fn is_leader(&self, term: TermId) -> Result<bool> {
+        self.members.any(term, |_| Ok(true))
     }
 
     /// The terms whose rows are those of `key`.

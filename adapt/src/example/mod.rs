@@ -24,7 +24,7 @@ const MUTUAL: Technique = Technique("mutual");
 /// The definition: what one table is a table of.
 #[derive(PartialEq, Eq, Hash, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
 pub(crate) struct Mutual {
-    predicate: TermId,
+    pub predicate: TermId,
 }
 
 pub(crate) struct MutualTable {

@@ -6,6 +6,8 @@ use tropism_query::Cancellation;
 const SECONDS_PER_UNIT: f64 = 20e-9;
 /// Cancellation is checked once in `2^CHECK_BITS` units, about a millisecond.
 const CHECK_BITS: u32 = 16;
+/// The memory for work that is given no other bound, such as a patch within a query.
+const DEFAULT_MEMORY: usize = 4 << 20;
 /// The effort of changing one row of a run, with that of merging the patch for the next reader.
 pub(crate) const PATCH_EFFORT: usize = 16;
 
@@ -44,7 +46,7 @@ pub(crate) struct Effort {
 
 impl Effort {
     pub(crate) fn of(units: u64, cancellation: Option<&Cancellation>) -> Self {
-        Self { left: units, memory: usize::MAX, cancellation: cancellation.cloned() }
+        Self { left: units, memory: DEFAULT_MEMORY, cancellation: cancellation.cloned() }
     }
 
     pub(crate) fn within(self, memory: usize) -> Self {

@@ -19,7 +19,7 @@ use std::hash::Hash;
 pub(crate) use describer::{Describer, RowVisitor, variable_name};
 pub(crate) use effort::{BuildError, Effort, PATCH_EFFORT};
 pub(crate) use erased::{Content, Definition, RegisteredKind};
-pub(crate) use fetch::fetch_table;
+pub(crate) use fetch::{fetch_table, reachable};
 pub(crate) use inputs::{Advance, Delta, Inputs};
 pub(crate) use lookup::{Anchor, ReadyContent, TableLookup, Tables};
 pub(crate) use proposal::{Coverage, Estimate, Hotspot, Proposal};

@@ -6,12 +6,14 @@
 
 use std::sync::Arc;
 
-use tropism_query::{Peers, SelectedKeys, Selection};
-use tropism_storage::{Error, IdSet, Result, RowChange, Shards, Side, Snapshot, StoredSet, Table, Version};
+use tropism_query::{SelectedKeys, Selection};
+use tropism_storage::{IdSet, Result, RowChange, Shards, Side, Snapshot, StoredSet, Table, Version};
 
 use super::definition::Replica;
 use crate::cluster::ReadView;
-use crate::kind::{Advance, BuildError, Effort, Estimate, Inputs, PATCH_EFFORT, Patched, fetch_table, sample_rows};
+use crate::kind::{
+    Advance, BuildError, Effort, Estimate, Inputs, PATCH_EFFORT, Patched, fetch_table, reachable, sample_rows,
+};
 
 /// A replica is built again, and so sheds its needless keys, when it has gained this many more than it began with.
 const SPARE_KEYS: u64 = 1024;
@@ -46,15 +48,6 @@ fn selection(replica: &Replica, held: Shards, keys: Arc<IdSet>) -> Selection {
         Side::Object => SelectedKeys::ListedOrInline(keys),
     };
     Selection { hop: replica.hop, keys }
-}
-
-/// The other nodes, if this one has a use for their rows and can ask for them.
-fn reachable<'a>(peers: Option<&'a dyn Peers>, snapshot: &Snapshot) -> Result<&'a dyn Peers, BuildError> {
-    match snapshot.held() {
-        Shards::ALL => Err(BuildError::Unsuitable("this node holds every shard")),
-        Shards::NONE => Err(BuildError::Unsuitable("this node holds no shard")),
-        _ => Ok(peers.ok_or_else(|| Error::unavailable("this node is catching up with the cluster"))?),
-    }
 }
 
 impl ReplicaTable {

@@ -37,20 +37,23 @@ impl PointReader<'_> {
             }
             self.reader.fetch(found.iter().map(|row| row.value))?;
             effort.spend(COORDINATE_EFFORT * found.len())?;
-            for row in found {
-                row.value = coordinate(self.reader.find(row.value)?.ok_or(SWEPT)?);
+            for row in found.iter_mut() {
+                *row = Row::pair(row.key, coordinate(self.reader.find(row.value)?.ok_or(SWEPT)?));
             }
+            // A triple comes once for each graph that has it.
+            found.dedup();
         }
         // Both lists are in the order of `subjects`.
         let [xs, ys] = objects;
         let mut rows = Vec::new();
         for x in xs {
             let own = ys[ys.partition_point(|y| y.key < x.key)..].iter().take_while(|y| y.key == x.key);
+            let before = rows.len();
             rows.extend(own.map(|y| self.stripes.row(x.key, [x.value, y.value])));
+            effort.spend(rows.len() - before)?;
             // A few subjects with many objects on both axes could make more points than there is memory for.
-            effort.check_memory(size_of_val(&rows[..]))?;
+            effort.check_memory(2 * size_of_val(&rows[..]))?;
         }
-        effort.spend(rows.len())?;
         rows.sort_unstable();
         rows.dedup();
         Ok(rows)
@@ -85,7 +88,7 @@ impl SpatialTable {
         let first = inputs.table(predicates[0]).ok_or(BuildError::Unsuitable("its predicate has no quads"))?;
         let first = first.by(Side::Subject);
         let stripes = fit_stripes(first, snapshot)?;
-        let mut sorter = snapshot.run_sorter(effort.memory);
+        let mut sorter = snapshot.run_sorter(effort.memory / 2);
         for index in 0..first.blocks() {
             let mut points =
                 PointReader { axes: axes(predicates), inputs, stripes: &stripes, reader: snapshot.term_reader() };

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use tropism_query::TextCondition;
 use tropism_storage::{KeyRange, Result, Run, TermId};
 
-use super::trigrams::needle_keys;
+use super::trigrams::{first_keys, needle_keys};
 
 /// The rarest few lists of a conjunction leave hardly a term that the others would drop.
 const MAX_INTERSECTED: usize = 6;
 /// A list that is this many times longer than the candidates so far is searched for each of them, and not read through.
 const SEARCH_RATIO: u64 = 24;
-/// Each further list is taken to keep at most this share of the candidates, though trigrams that overlap go together.
-const KEPT_BY_NEXT: f64 = 0.5;
+/// Trigrams that overlap go together, so each further list is taken to keep this power of its share of all terms.
+const CORRELATION: f64 = 0.25;
 
 /// A condition as operations on posting lists.
 pub(super) struct PostingPlan {
@@ -35,17 +35,24 @@ enum PostingOperation {
 impl PostingPlan {
     /// `None` if the condition leaves every term.
     pub(super) fn of(condition: &TextCondition, run: &Run) -> Result<Option<Self>> {
+        Self::among(run.count_between(&first_keys())?, condition, run)
+    }
+
+    /// The index has so many `terms`.
+    fn among(terms: u64, condition: &TextCondition, run: &Run) -> Result<Option<Self>> {
         let each = |conditions: &[TextCondition]| -> Result<Vec<Option<Self>>> {
-            conditions.iter().map(|condition| Self::of(condition, run)).collect()
+            conditions.iter().map(|condition| Self::among(terms, condition, run)).collect()
         };
         Ok(match condition {
             TextCondition::Has(needle) => {
                 let mut ranges = needle_keys(needle);
                 ranges.sort_unstable_by_key(|keys| *keys.start());
                 ranges.dedup();
-                Self::intersection(ranges.into_iter().map(|keys| Self::read(keys, run)).collect::<Result<_>>()?)
+                Self::intersection(terms, ranges.into_iter().map(|keys| Self::read(keys, run)).collect::<Result<_>>()?)
             }
-            TextCondition::All(conditions) => Self::intersection(each(conditions)?.into_iter().flatten().collect()),
+            TextCondition::All(conditions) => {
+                Self::intersection(terms, each(conditions)?.into_iter().flatten().collect())
+            }
             TextCondition::Any(conditions) => each(conditions)?.into_iter().collect::<Option<_>>().map(Self::union),
         })
     }
@@ -55,7 +62,7 @@ impl PostingPlan {
         Ok(Self { operation: PostingOperation::Read(keys), most: rows, expected: rows as f64, reads: rows })
     }
 
-    fn intersection(mut parts: Vec<Self>) -> Option<Self> {
+    fn intersection(terms: u64, mut parts: Vec<Self>) -> Option<Self> {
         parts.sort_by(|a, b| a.expected.total_cmp(&b.expected));
         let most = parts.first()?.most;
         // A long list that cannot be searched costs more to read than the filter would spend on what it drops.
@@ -66,7 +73,8 @@ impl PostingPlan {
         if parts.len() == 1 {
             return parts.pop();
         }
-        let expected = parts[0].expected * KEPT_BY_NEXT.powi(parts.len() as i32 - 1);
+        let kept = |part: &Self| (part.expected / terms.max(1) as f64).min(1.0).powf(CORRELATION);
+        let expected = parts[0].expected * parts[1..].iter().map(kept).product::<f64>();
         let reads = parts[0].reads + parts[1..].iter().map(|part| part.reads.min(most * SEARCH_RATIO)).sum::<u64>();
         Some(Self { operation: PostingOperation::Intersect(parts), most, expected, reads })
     }

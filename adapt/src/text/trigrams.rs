@@ -67,6 +67,11 @@ impl TrigramCoder {
     }
 }
 
+/// The keys of which each term has exactly one.
+pub(super) fn first_keys() -> KeyRange {
+    keys_of(&[START_MARK])
+}
+
 /// Ranges of keys, in each of which a term with the needle has a key.
 pub(super) fn needle_keys(needle: &Needle) -> Vec<KeyRange> {
     let mut characters = Vec::from_iter(needle.is_at_start.then_some(START_MARK));

@@ -11,7 +11,7 @@ use super::data::Request;
 pub struct Table {
     /// Its number, as plans show it.
     pub id: u64,
-    /// `extvp`, `group` or `replica`.
+    /// `extvp`, `group`, `replica`, `text`, `order`, `closure` or `spatial`. Later releases may add more.
     pub kind: String,
     /// The full IRI of each pattern's predicate, with the reduced predicate, the group's key or the replica's own
     /// first.
@@ -20,7 +20,7 @@ pub struct Table {
     pub correlation: Option<String>,
     /// For ExtVP, `copy` if it keeps its rows, and `bitmap` if just their join terms. For a group, `wpt` if all its
     /// columns lead out of the centre, `iwpt` if all lead in, `jwpt` if it has both, and `pair` if it has only two.
-    /// For a replica, `edge`.
+    /// For a replica, `edge`. The other four kinds have `trigrams`, `sorted`, `pairs` and `stripes`.
     pub form: String,
     /// A query whose projected variables are what it holds.
     pub definition: String,
@@ -30,7 +30,7 @@ pub struct Table {
     pub pinned: bool,
     /// How many rows it stands for.
     pub rows: u64,
-    /// Their share of the first predicate's.
+    /// Their share of the first predicate's. It is zero for an index, whose rows are of another sort.
     pub selectivity: f64,
     /// Its size on disk.
     pub bytes: u64,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 use tropism_adapt::{AdaptOptions, Adaptation, Built, Mode, SampleQuery, TableExcerpt, TableRow};
-pub(crate) use tropism_adapt::{Technique, Totals};
+pub(crate) use tropism_adapt::{KindTotals, Technique, Totals};
 use tropism_client::{BuildReport, BuildRequest, Decision, Error, ErrorKind, Request, Shape, Table, TableSample};
 use tropism_cluster::{ClusterHandle, NodeServices};
 use tropism_query::{Options, QueryReport, Rewriter};
@@ -69,9 +69,9 @@ impl AdaptationService {
 
     /// Tells the advisor of a query that has succeeded.
     pub(crate) fn observe(&self, report: QueryReport, request: &Request, options: &Options) {
-        // A trial runs a query again to measure the tables that it read. It runs on this node alone, so a query that
-        // needs the others cannot serve for one.
-        let suits_a_trial = options.peers.is_none() && !report.used.is_empty();
+        // A trial runs a query again to measure the tables that it read. Only this node goes without them, which shows
+        // in a query that waits for its scan, and is lost in the round trips of a mere join.
+        let suits_a_trial = !report.used.is_empty() && (options.peers.is_none() || !report.searches.is_empty());
         let sample = SampleQuery {
             text: if suits_a_trial { request.text.clone() } else { String::new() },
             base: request.base.clone(),

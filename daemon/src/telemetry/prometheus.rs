@@ -7,7 +7,7 @@ use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gau
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tropism_client::{ClusterStatus, Error, Member, Status};
 
-use crate::adaptation::service::Totals;
+use crate::adaptation::service::{KindTotals, Totals};
 
 /// The histograms' bounds, in seconds.
 const BUCKETS: [f64; 12] = [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 60.0];
@@ -28,6 +28,8 @@ enum Instrument {
     Gauge,
     /// It is read from the node at each scrape.
     SampledGauge(fn(&NodeReadings) -> f64),
+    /// Likewise, with a series for each kind of derived table.
+    GaugeByKind(fn(&KindTotals) -> f64),
 }
 
 /// What the gauges are read from.
@@ -69,6 +71,10 @@ impl Metric {
 
     const fn sampled(name: &'static str, help: &'static str, read: fn(&NodeReadings) -> f64) -> Self {
         Self::new(name, help, Instrument::SampledGauge(read))
+    }
+
+    const fn by_kind(name: &'static str, help: &'static str, read: fn(&KindTotals) -> f64) -> Self {
+        Self::new(name, help, Instrument::GaugeByKind(read))
     }
 }
 
@@ -170,6 +176,17 @@ const METRICS: &[Metric] = &[
     Metric::sampled("tropism_adapt_saved_seconds", "The time that the present derived tables have saved", |node| {
         node.adaptation.saved_seconds
     }),
+    Metric::by_kind("tropism_adapt_kind_tables", "Derived tables, by kind", |kind| kind.tables as f64),
+    Metric::by_kind("tropism_adapt_kind_bytes", "Bytes of derived tables, by kind", |kind| kind.bytes as f64),
+    Metric::by_kind("tropism_adapt_kind_hits", "Uses of the present derived tables, by kind", |kind| kind.hits as f64),
+    Metric::by_kind("tropism_adapt_kind_saved_seconds", "The time that those have saved, by kind", |kind| {
+        kind.saved_seconds
+    }),
+    Metric::by_kind(
+        "tropism_adapt_kind_maintenance_seconds",
+        "The time that those have taken to follow writes, by kind",
+        |kind| kind.maintenance_seconds,
+    ),
 ];
 
 /// The process's recorder. There is none if the embedding program has installed its own, which then gets the metrics.
@@ -193,7 +210,7 @@ fn install() -> Option<PrometheusHandle> {
                 gauge!(name).set(0);
             }
             // `render` describes these, so that an embedding program's recorder gets the descriptions too.
-            Instrument::SampledGauge(_) => {}
+            Instrument::SampledGauge(_) | Instrument::GaugeByKind(_) => {}
         }
     }
     // An alert on the first failure needs a sample from before it.
@@ -217,10 +234,14 @@ pub(crate) fn measure<T>(operation: &'static str, started: Instant, outcome: Res
 
 pub(crate) fn render(node: &NodeReadings) -> String {
     for &Metric { name, help, ref instrument } in METRICS {
-        if let Instrument::SampledGauge(read) = instrument {
-            describe_gauge!(name, help);
-            gauge!(name).set(read(node));
+        match instrument {
+            Instrument::SampledGauge(read) => gauge!(name).set(read(node)),
+            Instrument::GaugeByKind(read) => {
+                node.adaptation.kinds.iter().for_each(|kind| gauge!(name, "kind" => kind.kind).set(read(kind)));
+            }
+            _ => continue,
         }
+        describe_gauge!(name, help);
     }
     recorder().map(PrometheusHandle::render).unwrap_or_default()
 }

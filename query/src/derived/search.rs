@@ -5,6 +5,9 @@ use tropism_storage::TermId;
 
 use super::pattern::{End, GraphScope};
 
+/// So many pieces of text leave an index hardly a term that the others would drop.
+const MAX_CONJUNCTS: usize = 32;
+
 /// A way in which a query searches the data, without its constants. One index serves all queries that have it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Search {
@@ -76,8 +79,13 @@ impl TextCondition {
         if needle.text.is_empty() && !is_whole_text { Self::ANY_TEXT } else { Self::Has(needle) }
     }
 
-    pub(crate) fn all(mut conditions: Vec<Self>) -> Self {
-        conditions.retain(|condition| *condition != Self::ANY_TEXT);
+    /// Beyond the first few, the conditions are left out, which only asks less of the text.
+    pub(crate) fn all(conditions: Vec<Self>) -> Self {
+        let parts = conditions.into_iter().flat_map(|condition| match condition {
+            Self::All(parts) => parts,
+            other => vec![other],
+        });
+        let mut conditions: Vec<Self> = parts.take(MAX_CONJUNCTS).collect();
         if conditions.len() == 1 { conditions.remove(0) } else { Self::All(conditions) }
     }
 

@@ -9,6 +9,13 @@ use crate::algebra::{Expression, LogicalNode, QuadPattern, Var, VarOrTerm, VarSe
 /// The share of rows that a filter is taken to keep.
 pub(super) const FILTER_SELECTIVITY: f64 = 0.3;
 
+/// An input of a join that an index will narrow to about so many rows.
+#[derive(Clone, Copy)]
+pub(super) struct IndexedInput<'a> {
+    pub node: &'a LogicalNode,
+    pub rows: f64,
+}
+
 #[derive(Default)]
 pub(super) struct PlanBuilder<'a> {
     pub plan: Plan<'a>,
@@ -32,6 +39,7 @@ pub(super) struct PlanBuilder<'a> {
     pub implied: Vec<Clause<'a>>,
     /// The variables that an index has narrowed to about what their filters will keep.
     pub narrowed: VarSet,
+    pub indexed: Vec<IndexedInput<'a>>,
     /// How many rows are wanted, if a `LIMIT` ends the pipeline then.
     pub limit: Option<u64>,
     /// Whether the input is still just the seed row, so that a step may treat what it gets as a whole sequence.
@@ -62,6 +70,7 @@ impl<'a> PlanBuilder<'a> {
             latest: self.latest,
             fixed: self.fixed.clone(),
             constants: self.constants.clone(),
+            indexed: self.indexed.clone(),
             graph: self.graph,
             as_set: self.as_set,
             pin: self.pin,

@@ -24,6 +24,12 @@ impl<'e, 'a> Estimator<'e, 'a> {
     }
 
     pub(super) fn node(self, node: &LogicalNode) -> Result<f64> {
+        let rows = self.without_indexes(node)?;
+        let indexed = self.input.indexed.iter().find(|indexed| std::ptr::eq(indexed.node, node));
+        Ok(indexed.map_or(rows, |indexed| rows.min(indexed.rows)))
+    }
+
+    fn without_indexes(self, node: &LogicalNode) -> Result<f64> {
         let is_bound = |item: &VarOrTerm| self.input.may_be_bound(*item);
         // Rows that are computed apart from the input are taken to be joined with it by a key, if they share a
         // variable.

@@ -257,6 +257,11 @@ pub(crate) struct OrderedWalk<'a> {
     pub plans: [Plan<'a>; 2],
 }
 
+impl OrderedWalk<'_> {
+    /// The terms in the first batch. One term can have many rows, so it is small.
+    pub(crate) const FIRST_TERMS: usize = 4;
+}
+
 /// One run of a precomputed join.
 pub(crate) struct PrecomputedRead {
     pub table: TableRef,

@@ -9,7 +9,7 @@ use super::conditions::{Clause, ConstantBinding, implied_clauses};
 use super::distributed::partial_aggregation::merging_grouping;
 use super::distributed::{DistributedPlanner, DistributedQuery, FragmentSpec, SemiJoinSpec};
 use super::fold::add_folds;
-use super::indexes::{add_candidate_sets, closure_of, path_set, try_walk};
+use super::indexes::{add_candidate_sets, closure_of, estimate_indexed_inputs, path_set, try_walk};
 use super::join_order::{JoinInput, JoinQueue, NextJoin};
 use super::liveness::prune_columns;
 use super::local_planner::LocalPlanner;
@@ -432,6 +432,7 @@ impl<'a> LocalPlanner<'a> for Planner<'a> {
                 None => waiting.push(input),
             }
         }
+        estimate_indexed_inputs(&waiting, &self.planning, builder)?;
         add_candidate_sets(&waiting, &mut sets, &mut self.planning, builder)?;
         let mut queue = JoinQueue::new(waiting, sets);
         while let Some(next) = queue.take_next(&self.planning, builder)? {

@@ -1,8 +1,10 @@
 //! A run: its lookups, its patching, and its writer.
 
+use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 
+use foldhash::quality::FixedState;
 use roaring::RoaringTreemap;
 
 use super::block::Block;
@@ -108,8 +110,10 @@ impl Run {
     fn values_in(&self, slots: &[Arc<RunSlot>], key: TermId) -> Result<Arc<IdSet>> {
         // A change to any of these slots gives it a higher cache id than all the others, or removes it.
         let Some(newest) = slots.iter().map(|slot| slot.cache_id()).max() else { return Ok(Arc::default()) };
-        let id_sum = slots.iter().fold(1_u64, |sum, slot| sum.wrapping_add(slot.cache_id() + 1));
-        self.pages.cache.get_or_load(CacheKey { source: newest, variant: [key.bits(), id_sum] }, || {
+        // The parts of a list shift as its blocks split, so two of them can have that one in common.
+        let mut ids = FixedState::default().build_hasher();
+        slots.iter().for_each(|slot| ids.write_u64(slot.cache_id()));
+        self.pages.cache.get_or_load(CacheKey { source: newest, variant: [key.bits(), ids.finish()] }, || {
             // A long list is united from cached parts, so that after a write only the changed part is read again.
             if slots.len() > SLOTS_PER_PART {
                 let parts = slots.chunks(SLOTS_PER_PART).map(|part| self.values_in(part, key));

@@ -47,7 +47,7 @@ async fn each<F: Future<Output = Result<(), tropism_client::Error>>>(
 }
 
 /// A definition in a few words.
-fn label(predicates: &[String], correlation: Option<&str>, is_replica: bool) -> String {
+fn label(kind: &str, predicates: &[String], correlation: Option<&str>) -> String {
     let mut names = predicates.iter().take(MAX_NAMED).map(|iri| local_name(iri));
     let first = names.next().unwrap_or_default();
     let rest = names.collect::<Vec<_>>().join(" ");
@@ -55,18 +55,21 @@ fn label(predicates: &[String], correlation: Option<&str>, is_replica: bool) -> 
         0 => String::new(),
         more => format!(" +{more}"),
     };
-    match correlation {
-        Some(name) => format!("{name} {first} by {rest}{more}"),
-        None if is_replica && rest.is_empty() => format!("{first} at the core"),
-        None if is_replica => format!("{first} after {rest}{more}"),
-        None if predicates.len() < 2 => first.to_owned(),
-        None => format!("{first} with {rest}{more}"),
+    let all = format!("{first} {rest}{more}");
+    match (kind, correlation) {
+        (_, Some(name)) => format!("{name} {first} by {rest}{more}"),
+        ("replica", _) if rest.is_empty() => format!("{first} at the core"),
+        ("replica", _) => format!("{first} after {rest}{more}"),
+        ("group", _) if rest.is_empty() => first.to_owned(),
+        ("group", _) => format!("{first} with {rest}{more}"),
+        // Any other kind says its name: the history has no column for it, and a predicate can have several indexes.
+        _ => format!("{kind} of {}", all.trim_end()),
     }
 }
 
 fn list(tables: &[Table]) -> io::Result<()> {
     if tables.is_empty() {
-        eprintln!("There are no derived tables. A shape gets its own after it has been asked for a few times.");
+        eprintln!("There are no derived tables. A query gets its own after it has been asked a few times.");
         return Ok(());
     }
     write_tables(tables)
@@ -79,13 +82,16 @@ pub(super) fn write_tables(tables: &[Table]) -> io::Result<()> {
             Some(replica) => size(replica.saved_bytes),
             None => table.saved_seconds.map(time).unwrap_or_default(),
         };
+        // An index is no selection of its predicate's rows.
+        let is_index = table.selectivity == 0.0 && table.rows > 0;
+        let selectivity = if is_index { String::new() } else { format!("{:.3}", table.selectivity) };
         vec![
             table.id.to_string(),
             table.kind.clone(),
             table.form.clone(),
-            label(&table.predicates, table.correlation.as_deref(), table.replica.is_some()),
+            label(&table.kind, &table.predicates, table.correlation.as_deref()),
             count(table.rows),
-            format!("{:.3}", table.selectivity),
+            selectivity,
             size(table.bytes),
             count(table.hits),
             saved,
@@ -121,8 +127,7 @@ fn write_sample(TableSample { table, columns, rows, .. }: &TableSample) -> io::R
 fn write_history(decisions: &[Decision]) -> io::Result<()> {
     let row = |Decision { time, action, table, kind, predicates, correlation, reason, .. }: &Decision| {
         let id = table.map_or(String::new(), |id| id.to_string());
-        // Unlike a table, a decision has no `replica` field to tell this by.
-        let definition = label(predicates, correlation.as_deref(), kind == "replica");
+        let definition = label(kind, predicates, correlation.as_deref());
         vec![time.clone(), action.clone(), id, definition, reason.clone()]
     };
     print_listing(&["time", "action", "id", "definition", "reason"], decisions.iter().map(row))
@@ -156,7 +161,7 @@ async fn build(client: &Client, BuildArgs { text, file, log, techniques, pin }: 
     } else if report.tables.is_empty() && !report.refusals.is_empty() {
         bail!("no table could be built");
     } else if report.tables.is_empty() && !json {
-        eprintln!("No table would help. One takes triple patterns that share a variable and name their predicates.");
+        eprintln!("No table would help. One takes a join, a filter, a top-k or a repeated path, on named predicates.");
         return Ok(());
     }
     show(&report.tables[..], json, write_tables)
@@ -202,11 +207,13 @@ mod tests {
     #[test]
     fn a_table_is_labelled_by_its_own_description_whatever_its_kind() {
         let predicates = ["a", "b", "c", "d", "e", "f", "g"].map(|name| format!("urn:x/{name}"));
-        assert_eq!(label(&predicates[..2], Some("SO"), false), "SO a by b");
-        assert_eq!(label(&predicates, None, false), "a with b c d e +2");
-        assert_eq!(label(&predicates[..1], None, false), "a");
-        assert_eq!(label(&[], None, false), "");
-        assert_eq!(label(&predicates[..1], None, true), "a at the core");
-        assert_eq!(label(&predicates[..2], None, true), "a after b");
+        assert_eq!(label("extvp", &predicates[..2], Some("SO")), "SO a by b");
+        assert_eq!(label("group", &predicates, None), "a with b c d e +2");
+        assert_eq!(label("group", &predicates[..1], None), "a");
+        assert_eq!(label("group", &[], None), "");
+        assert_eq!(label("replica", &predicates[..1], None), "a at the core");
+        assert_eq!(label("replica", &predicates[..2], None), "a after b");
+        assert_eq!(label("text", &predicates[..1], None), "text of a");
+        assert_eq!(label("spatial", &predicates[..2], None), "spatial of a b");
     }
 }

@@ -55,6 +55,8 @@ fn a_text_index_serves_a_filter_however_it_is_written() {
             "SELECT * { ?p :name ?n FILTER(?n = 'Place 77 Straße'@de || STR(?n) IN ('x', 'Place 78 Straße')) }",
             "SELECT * { VALUES ?q { '4321' } { ?p :name ?n } UNION { ?p :nickname ?n } FILTER CONTAINS(?n, ?q) }",
             "SELECT * { GRAPH ?g { ?p :size ?s ; :name ?n } FILTER CONTAINS(?n, '4320') }",
+            "SELECT * { ?p :size ?s { ?p :name ?n } UNION { ?p :nickname ?n } FILTER CONTAINS(?n, '4321') }",
+            "SELECT * { ?p :size ?s { ?p :name ?n BIND(LCASE(?n) AS ?l) FILTER CONTAINS(?l, '4321') } }",
             "SELECT * FROM :g { ?p :name ?n FILTER CONTAINS(?n, '4320') }",
             "SELECT * { ?p :name ?n FILTER(CONTAINS(?n, '4321') || CONTAINS(?n, 'z') || CONTAINS(?n, 'qu')) }",
         ],
@@ -72,6 +74,7 @@ fn an_order_index_serves_ranges_and_stops_a_top_k_early() {
             "SELECT * { ?p :size ?s BIND(ABS(?s - 2000) AS ?d) FILTER(?d / 2 <= 5.5) }",
             "SELECT * { :p9 :size ?own . ?p :size ?s FILTER(?s > ?own && ?s < ?own + 10) }",
             "SELECT * { ?p :size ?s ; :name ?n } ORDER BY DESC(?s) ?p LIMIT 10",
+            "SELECT ?p (?s AS ?size) { ?p :size ?s } ORDER BY ?size LIMIT 10",
             "SELECT DISTINCT ?p { ?p :size ?s FILTER(?s > 1000) } ORDER BY ?s OFFSET 5 LIMIT 5",
             "SELECT * { GRAPH ?g { ?p :size ?s } } ORDER BY ?s LIMIT 3",
             "SELECT (MIN(?s) AS ?least) (MAX(?s) AS ?most) { ?p :size ?s ; :within [] }",
@@ -229,6 +232,9 @@ fn a_large_cycle_has_its_rows_once_and_is_built_again_when_a_write_breaks_it() {
     };
     assert_eq!(count_after("INSERT DATA { :c7 :next :out . :in :next :c9 }"), ("1001".into(), 1));
     assert_eq!(count_after("DELETE DATA { :c0 :next :c2 . :c7 :next :out }"), ("1000".into(), 1));
+    // A small cycle that leads into it can come and go.
+    assert_eq!(count_after("INSERT DATA { :in :next :side . :side :next :in }"), ("1000".into(), 1));
+    assert_eq!(count_after("DELETE DATA { :side :next :in }"), ("1000".into(), 1));
     assert_eq!(count_after("DELETE DATA { :c600 :next :c601 }"), ("100".into(), 2));
     assert_eq!(history(&adaptation)[1], "rebuilt: a write has broken one of its large cycles");
 }

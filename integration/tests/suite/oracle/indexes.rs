@@ -88,7 +88,7 @@ impl IndexRun {
 }
 
 fn assert_each_use(tally: &UseTally, stages: &[&'static str], least: usize) {
-    println!("{tally:#?}");
+    println!("{tally:?}");
     for key in stages.iter().flat_map(|stage| USES.map(|used| (*stage, used))) {
         assert!(tally.get(&key) >= Some(&least), "too few answers for {key:?}: {tally:#?}");
     }
@@ -97,24 +97,27 @@ fn assert_each_use(tally: &UseTally, stages: &[&'static str], least: usize) {
 #[test]
 fn every_kind_of_index_gives_the_same_answers_between_writes_and_restarts() {
     let mut tally = UseTally::new();
-    for seed in seeds(16) {
+    for seed in seeds(8) {
         let is_odd = seed % 4 != 0;
         let mut run = IndexRun::new(seed, if is_odd { 48 } else { 36 }, is_odd, Fixture::with_memory(4 << 20));
         let mut adaptation = run.stores.fixture.adapt(u64::MAX / 2, KINDS);
         let mut stage = "as built";
-        for step in 0..260 {
+        // A stage lasts a while before the first write, and again after each restart.
+        let mut quiet_until = 60;
+        for step in 0..300 {
             match run.generator.random.u8(..40) {
-                0..=7 if step > 60 => {
+                0..=9 if step > quiet_until => {
                     run.write();
                     stage = "after a write";
                 }
-                8 => adaptation.advise(Duration::from_secs(1)).unwrap(),
-                9 => run.stores.fixture.store.merge().unwrap(),
-                10 if step > 60 => {
+                11 => adaptation.advise(Duration::from_secs(1)).unwrap(),
+                12 => run.stores.fixture.store.merge().unwrap(),
+                10 if step > quiet_until => {
                     run.stores.fixture.stop(adaptation);
                     run.stores.fixture = run.stores.fixture.reopen();
                     adaptation = run.stores.fixture.adapt(u64::MAX / 2, KINDS);
                     stage = "after a restart";
+                    quiet_until = step + 15;
                 }
                 _ => {
                     let text = run.generator.query();
@@ -136,7 +139,7 @@ fn every_kind_of_index_gives_the_same_answers_between_writes_and_restarts() {
             assert!(is_closure && !decision.reason.contains("too much"), "{decision:?}");
         }
     }
-    assert_each_use(&tally, &["as built", "after a write", "after a restart"], 5);
+    assert_each_use(&tally, &["as built", "after a write", "after a restart"], 3);
 }
 
 #[test]

@@ -294,7 +294,7 @@ impl SearchGenerator {
             same => same,
         };
         let condition = self.condition(test, ["?o", "?o"]);
-        match self.random.u8(..14) {
+        match self.random.u8(..16) {
             0 => format!("{{ ?s {predicate} ?o }} UNION {{ ?s {other} ?o }} FILTER({condition})"),
             1 => format!("?s {predicate} ?w BIND(?w AS ?o) FILTER({condition})"),
             2 => format!("?s :t ?w BIND({} AS ?o) FILTER({})", self.cased("?w"), self.text_test("?o")),
@@ -302,6 +302,8 @@ impl SearchGenerator {
             4 => format!("?s :p ?w OPTIONAL {{ ?s {predicate} ?o FILTER({condition}) }}"),
             5 => format!("?s :p ?w OPTIONAL {{ ?s {predicate} ?o }} FILTER(!BOUND(?o) || ({condition}))"),
             6 => format!("VALUES ?k {{ '{}' }} ?s :t ?o FILTER(CONTAINS(?o, ?k))", self.word()),
+            11 => format!("VALUES ?c {{ {} }} ?c :p ?e . ?e :v ?k . ?s :v ?o FILTER(?o >= ?k)", self.node()),
+            12 => format!("?c :x {} ; :y ?k . ?s :v ?o FILTER(ABS(?o - ?k) < 2)", self.number()),
             7 => format!("{} :v ?k . ?s :v ?o FILTER(?o > ?k - 3 && ?o <= ?k)", self.node()),
             8 => format!("?s :p ?o FILTER(STRENDS(STR(?s), '{}'))", self.random.u8(..20)),
             9 => format!("?s {predicate} ?o FILTER NOT EXISTS {{ ?s {other} ?w FILTER({}) }}", test(self, "?w")),
@@ -358,6 +360,7 @@ impl SearchGenerator {
             3 => format!("SELECT ?s ?o {{ {pattern} }} ORDER BY {direction}(?s) ?o {ties} {slice}"),
             4 if self.is_odd => format!("SELECT (MIN(?o) AS ?least) (MAX(?o) AS ?most) {{ {pattern} }}"),
             5 if self.is_odd => format!("SELECT (MAX(?o) AS ?most) {{ {pattern} }}"),
+            7 => format!("SELECT ?s (?o AS ?key) {{ {pattern} }} ORDER BY {direction}(?key) ?s {ties} {slice}"),
             6 => format!("SELECT ?s (COUNT(*) AS ?n) {{ {pattern} }} GROUP BY ?s"),
             _ => format!("SELECT * {{ {pattern} }}"),
         }

@@ -20,9 +20,6 @@ use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
 use crate::rows::flow::Flow;
 use crate::rows::row_set::RowSet;
 
-/// The terms in the first batch. One term can have many rows, so it is small.
-const FIRST_TERMS: usize = 4;
-
 /// Reads the terms of an index from one end.
 struct OrderCursor<'a> {
     terms: &'a OrderedTerms,
@@ -158,7 +155,7 @@ impl Operator for WalkExec<'_> {
             let seen = RowSet::new(plan.distinct.map_or(0, <[_]>::len));
             let memory = context.memory.reservation();
             let mut output = WalkOutput { plan, live, found: 0, seen, held: Vec::new(), held_bytes: 0, memory };
-            let mut count = FIRST_TERMS;
+            let mut count = OrderedWalk::FIRST_TERMS;
             while !output.is_enough() || cursor.is_within_key()? {
                 let terms = cursor.read(count)?;
                 if terms.is_empty() {

@@ -9,7 +9,7 @@ use crate::algebra::{QuadPattern, Var, VarOrTerm};
 use crate::context::Context;
 use crate::derived::{End, GraphScope, Incidence, JoinGraph, JoinPattern, PatternTerm, TableRef, TriplePattern, Usage};
 use crate::error::Result;
-use crate::plan::builder::PlanBuilder;
+use crate::plan::builder::{FILTER_SELECTIVITY, PlanBuilder};
 use crate::plan::physical::{Constraint, Probe, TableAccess};
 use crate::plan::planning::Planning;
 use crate::scope::Scope;
@@ -61,6 +61,8 @@ pub(super) struct Vertex {
     pub size: f64,
     /// Whether a pending filter waits for it.
     pub is_filtered: bool,
+    /// The share of the rows that the filter is taken to keep, if there is one.
+    pub kept: f64,
     /// Whether the query mentions it only in these patterns.
     pub is_private: bool,
 }
@@ -164,13 +166,15 @@ impl QueryGraph {
         if let Some(index) = self.vertices.iter().position(|vertex| vertex.var == var) {
             return index;
         }
+        let is_filtered = input.pending.waits_for(var);
         self.vertices.push(Vertex {
             var,
             role: if input.certain.contains(var) { VertexRole::Given } else { VertexRole::Searched },
             incidences: Vec::new(),
             domain: Vec::new(),
             size: 0.0,
-            is_filtered: input.pending.waits_for(var),
+            is_filtered,
+            kept: if is_filtered && !input.narrowed.contains(var) { FILTER_SELECTIVITY } else { 1.0 },
             is_private: false,
         });
         self.vertices.len() - 1

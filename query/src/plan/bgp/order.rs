@@ -11,7 +11,6 @@ use super::graph::{FringeEdge, QueryGraph, VertexRole};
 use crate::context::Context;
 use crate::derived::Incidence;
 use crate::error::Result;
-use crate::plan::builder::FILTER_SELECTIVITY;
 
 /// The search tries about this many steps. That is exhaustive up to nine variables, and greedy beyond fifty.
 const EFFORT: usize = 5000;
@@ -145,8 +144,7 @@ impl<'g> OrderSearch<'g> {
         &Successor { binding, cost, .. }: &Successor,
         bound: &[bool],
     ) -> OrderPrefix {
-        let kept = if self.graph.vertices[binding.vertex].is_filtered { FILTER_SELECTIVITY } else { 1.0 };
-        let rows = binding.rows * kept;
+        let rows = binding.rows * self.graph.vertices[binding.vertex].kept;
         let bindings = [&prefix.bindings[..], &[binding]].concat();
         let distinct = if self.folds { self.distinct_rows(bound) } else { f64::INFINITY };
         match expected_fold(rows, prefix.unfolded, distinct) {

@@ -67,9 +67,15 @@ fn clause_of<'a>(test: Option<TermTest>) -> Vec<Clause<'a>> {
 
 /// What must hold for `operand` to have the truth value `outcome`, and so to be no error.
 fn implied<'a>(operand: Operand<'_>, outcome: bool) -> Vec<Clause<'a>> {
+    if operand.tracer.spend(1).is_none() {
+        return Vec::new();
+    }
     match operand.expr {
         Expr::Not(inner) => implied(operand.part(inner), !outcome),
         Expr::And(list) | Expr::Or(list) => {
+            if operand.tracer.spend(list.len()).is_none() {
+                return Vec::new();
+            }
             let each = list.iter().map(|part| implied(operand.part(part), outcome));
             // By De Morgan's laws, which SPARQL's three truth values keep, a false `||` is a true `&&` of negations.
             let needs_all = matches!(operand.expr, Expr::And(_)) == outcome;
@@ -84,7 +90,7 @@ fn implied<'a>(operand: Operand<'_>, outcome: bool) -> Vec<Clause<'a>> {
             let test = |side, other: Operand<'_>| equality_test(side, &other.constant()?);
             clause_of(test(left, right).or_else(|| test(right, left)))
         }
-        Expr::In(needle, list) if outcome => {
+        Expr::In(needle, list) if outcome && operand.tracer.spend(list.len()).is_some() => {
             let needle = operand.part(needle);
             let equal = |other| clause_of(comparison_test(Comparison::Equal, [needle, operand.part(other)], true));
             any_of(list.iter().map(equal).collect())

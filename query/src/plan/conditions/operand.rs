@@ -2,15 +2,21 @@
 
 use std::cell::Cell;
 
-use tropism_storage::{Side, TermId};
+use tropism_storage::{Shards, Side, TermId};
 
-use crate::algebra::{Expr, LogicalNode, LogicalOp, QuadPattern, Var, VarOrTerm, VarSet};
+use crate::algebra::{Expr, LogicalNode, LogicalOp, Var, VarOrTerm, VarSet};
 use crate::context::Context;
+use crate::derived::End;
 use crate::expr::constant::evaluate_constant;
 use crate::value::Value;
 
-/// Each `BIND` can double what its successors expand to, so only so many variables are traced for one filter.
-const MAX_TRACED: u32 = 1024;
+/// The analysis of one filter looks at so many operands, and leaves the rest to the filter. Each `BIND` can double what
+/// the later ones expand to, so the size of the query is no bound.
+const MAX_STEPS: usize = 4096;
+/// A constant counts as one more operand for so many bytes.
+const BYTES_PER_STEP: usize = 64;
+/// How many triple patterns a constant is followed through.
+const MAX_HOPS: u32 = 2;
 
 /// A variable that has the same term in every row.
 #[derive(Clone, Copy)]
@@ -28,7 +34,7 @@ pub(super) struct Tracer<'t> {
     outer: &'t VarSet,
     /// Those of them that the filter sees, and whose terms are known.
     constants: &'t [ConstantBinding],
-    traced: Cell<u32>,
+    steps_left: Cell<usize>,
 }
 
 /// An expression that is evaluated on the solutions of `input`.
@@ -36,7 +42,7 @@ pub(super) struct Tracer<'t> {
 pub(super) struct Operand<'t> {
     pub expr: &'t Expr,
     input: &'t LogicalNode,
-    tracer: &'t Tracer<'t>,
+    pub tracer: &'t Tracer<'t>,
 }
 
 /// Why a variable has the term that it has, in every solution that binds it.
@@ -52,14 +58,18 @@ impl<'t> Tracer<'t> {
         outer: &'t VarSet,
         constants: &'t [ConstantBinding],
     ) -> Self {
-        Self { context, pattern, outer, constants, traced: Cell::new(0) }
+        Self { context, pattern, outer, constants, steps_left: Cell::new(MAX_STEPS) }
+    }
+
+    /// `None` once the analysis has had its steps.
+    pub(super) fn spend(&self, steps: usize) -> Option<()> {
+        let left = self.steps_left.get().checked_sub(steps);
+        self.steps_left.set(left.unwrap_or(0));
+        left.map(drop)
     }
 
     fn trace(&self, var: Var, input: &'t LogicalNode) -> Option<VarOrigin<'t>> {
-        self.traced.set(self.traced.get().saturating_add(1));
-        if self.traced.get() > MAX_TRACED {
-            return None;
-        }
+        self.spend(1)?;
         self.origin(var, input, self.outer.contains(var))
     }
 
@@ -70,7 +80,7 @@ impl<'t> Tracer<'t> {
             return None;
         }
         match &node.op {
-            LogicalOp::Quad(quad) => self.sole_object(quad, var).map(VarOrigin::Term),
+            LogicalOp::Quad(_) => self.sole_term(var, std::slice::from_ref(node), MAX_HOPS).map(VarOrigin::Term),
             LogicalOp::Values(values) => {
                 let [row] = &values.rows[..] else { return None };
                 let term = row[values.vars.iter().position(|other| *other == var)?];
@@ -78,7 +88,9 @@ impl<'t> Tracer<'t> {
             }
             LogicalOp::Join(inputs) => {
                 let is_shared = is_shared || inputs.iter().filter(|input| input.possible.contains(var)).count() > 1;
-                inputs.iter().find_map(|input| self.origin(var, input, is_shared))
+                let mut others = inputs.iter().filter(|input| !matches!(input.op, LogicalOp::Quad(_)));
+                let known = others.find_map(|input| self.origin(var, input, is_shared));
+                known.or_else(|| self.sole_term(var, inputs, MAX_HOPS).map(VarOrigin::Term))
             }
             LogicalOp::Bind { inner, var: target, expression } if *target == var => {
                 let is_plain = !expression.volatile && expression.exists.is_empty();
@@ -88,6 +100,7 @@ impl<'t> Tracer<'t> {
             LogicalOp::Optional { left, right, .. } => {
                 self.origin(var, left, is_shared || right.possible.contains(var))
             }
+            LogicalOp::Graph { inner, name, .. } => self.origin(var, inner, is_shared || *name == var),
             LogicalOp::Bind { inner, .. } | LogicalOp::Filter { inner, .. } | LogicalOp::Minus { left: inner, .. } => {
                 self.origin(var, inner, is_shared)
             }
@@ -95,20 +108,41 @@ impl<'t> Tracer<'t> {
         }
     }
 
-    /// The term of `var` in `<subject> <predicate> ?var`, if the store has just one such quad.
-    fn sole_object(&self, quad: &QuadPattern, var: Var) -> Option<TermId> {
+    /// The one term that a triple pattern among a join's `inputs` allows for `var`, as `:paris :lat ?var` does.
+    fn sole_term(&self, var: Var, inputs: &'t [LogicalNode], hops: u32) -> Option<TermId> {
+        let hops = hops.checked_sub(1)?;
+        let known = |other: Var| {
+            let mut listed = inputs.iter().filter(|input| matches!(input.op, LogicalOp::Values(_)));
+            match listed.find_map(|input| self.origin(other, input, true)) {
+                Some(VarOrigin::Term(term)) => Some(term),
+                _ => self.sole_term(other, inputs, hops),
+            }
+        };
+        inputs.iter().find_map(|input| {
+            let LogicalOp::Quad(quad) = &input.op else { return None };
+            let from = Side::BOTH.into_iter().find(|side| quad.ends[side.other() as usize] == VarOrTerm::Var(var))?;
+            self.spend(1)?;
+            let key = match quad.ends[from as usize] {
+                VarOrTerm::Term(term) => term,
+                VarOrTerm::Var(other) => known(other)?,
+            };
+            self.sole_value(End { predicate: quad.predicate.term()?, side: from }, key)
+        })
+    }
+
+    /// The term across from `key`, if the whole store has just one quad with that at `end`.
+    fn sole_value(&self, end: End, key: TermId) -> Option<TermId> {
         let snapshot = self.context.snapshot;
-        let subject = quad.ends[0].term()?;
-        if quad.ends[1] != VarOrTerm::Var(var) || !snapshot.held().owns(subject) {
+        if snapshot.held() != Shards::ALL && !(end.side == Side::Subject && snapshot.held().owns(key)) {
             return None;
         }
-        let mut objects = Vec::new();
+        let mut values = Vec::new();
         // A read that fails here fails again in the plan, which reports it.
-        let has_several = snapshot.table(quad.predicate.term()?)?.by(Side::Subject).any(subject, |row| {
-            objects.push(row.value);
-            Ok(objects.len() > 1)
+        let has_several = snapshot.table(end.predicate)?.by(end.side).any(key, |row| {
+            values.push(row.value);
+            Ok(values.len() > 1)
         });
-        if has_several.ok()? { None } else { objects.pop() }
+        if has_several.ok()? { None } else { values.pop() }
     }
 }
 
@@ -140,6 +174,10 @@ impl<'t> Operand<'t> {
     /// Its value, if that is the same in every row and no error.
     pub(super) fn constant(self) -> Option<Value<'static>> {
         let context = self.tracer.context;
+        let mut size = 0;
+        self.tracer.spend(1)?;
+        self.expr.visit(&mut |_| size += 1);
+        self.tracer.spend(size - 1)?;
         let mut bindings = Vec::new();
         for var in self.expr.vars().iter() {
             let term = match self.tracer.trace(var, self.input) {
@@ -151,7 +189,12 @@ impl<'t> Operand<'t> {
             };
             bindings.push((var, term));
         }
-        evaluate_constant(self.expr, &bindings, context).ok()?
+        let value = evaluate_constant(self.expr, &bindings, context).ok()??;
+        let bytes = match &value {
+            Value::Text(text, _) | Value::Iri(text) | Value::Typed { value: text, .. } => text.len(),
+            _ => 0,
+        };
+        self.tracer.spend(bytes / BYTES_PER_STEP).map(|()| value)
     }
 
     fn outer_constant(self, var: Var) -> Option<TermId> {

@@ -86,6 +86,8 @@ fn alternatives_keep_what_each_says_of_a_variable_or_else_make_one_clause() {
 fn a_variable_with_one_possible_term_is_a_constant() {
     assert_eq!(implied("BIND(UCASE('a') AS ?q) FILTER CONTAINS(?x, CONCAT(?q, 'b'))"), ["?x Ab"]);
     assert_eq!(implied(". :one :value ?v FILTER(?x >= ?v)"), ["?x 7..20"]);
+    assert_eq!(implied("VALUES ?c { :one } ?c :value ?v FILTER(?x >= ?v)"), ["?x 7..20"]);
+    assert_eq!(implied(". ?c :value 7, ?v FILTER(?x >= ?v)"), ["?x 7..20"]);
 }
 
 #[test]
@@ -107,4 +109,13 @@ fn nothing_is_implied_where_a_row_could_pass_in_another_way() {
     }
     // If the `BIND` fails, the last pattern binds `?z`, and then `?x` may be anything.
     assert_eq!(implied("BIND(?x + 1 AS ?z) ?s :q ?z FILTER(?z = 3)"), ["?z 3..3"]);
+}
+
+#[test]
+fn a_filter_that_would_expand_without_bound_is_left_alone() {
+    let list = Vec::from_iter((0..1500).map(|number| number.to_string())).join(",");
+    assert_eq!(implied(&format!("BIND(?x IN ({}) AS ?b) FILTER(?b || ?b)", &list[..19])), ["?x 0..9"]);
+    assert_eq!(implied(&format!("BIND(?x IN ({list}) AS ?b) FILTER(?b || ?b || ?b)")), [""; 0]);
+    let doubling = String::from_iter((0..60).map(|level| format!("BIND(?b{level} || ?b{level} AS ?b{}) ", level + 1)));
+    assert_eq!(implied(&format!("BIND(?x = 1 AS ?b0) {doubling} FILTER(?b60)")), [""; 0]);
 }

@@ -39,9 +39,7 @@ impl IndexOffer<'_> {
 
     /// About the share of the rows that its candidates keep, at most.
     fn share(&self) -> f64 {
-        let share =
-            |listing: &IndexListing| listing.candidates.population as f64 / listing.occurrence.terms.max(1) as f64;
-        self.listings.iter().map(share).sum()
+        self.listings.iter().map(IndexListing::share).sum()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Access path selection for indexes: where a derived table spares a filter, a sort or a path its scan.
 //!
 //! - `candidates` turns the [`super::conditions`] on a join's variables into sets of terms, by text, range or box.
+//!   It weighs the `offers` of the indexes, and `nested` tells the join order of those that lie within its inputs.
 //! - `closure` reads a repeated path from its stored closure, and with a constant at one end makes a set of it too.
 //! - `walk` feeds a top-k its input in the order of the sort key, so that it can stop early.
 //!
@@ -9,9 +10,11 @@
 
 mod candidates;
 mod closure;
+mod nested;
 mod offers;
 mod walk;
 
 pub(super) use candidates::add_candidate_sets;
 pub(super) use closure::{closure_of, path_set};
+pub(super) use nested::estimate_indexed_inputs;
 pub(super) use walk::try_walk;

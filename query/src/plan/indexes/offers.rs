@@ -48,6 +48,13 @@ pub(super) struct IndexListing {
     pub var: Var,
 }
 
+impl IndexListing {
+    /// About the share of the end's terms that are candidates.
+    pub(super) fn share(&self) -> f64 {
+        self.candidates.population as f64 / self.occurrence.terms.max(1) as f64
+    }
+}
+
 /// A condition that indexes could search for.
 pub(super) struct IndexOffer<'a> {
     /// What adaptation is told, if the condition would be tested on many rows.
@@ -57,6 +64,13 @@ pub(super) struct IndexOffer<'a> {
     pub tested: Vec<Var>,
     /// Every solution is among the candidates of one of these. It is empty unless all the indexes exist.
     pub listings: Vec<IndexListing>,
+}
+
+impl IndexOffer<'_> {
+    /// About how many rows of their patterns the candidates have.
+    pub(super) fn rows(&self) -> f64 {
+        self.listings.iter().map(|listing| listing.share() * listing.occurrence.rows as f64).sum()
+    }
 }
 
 /// A test of a variable that a pattern of the join binds.

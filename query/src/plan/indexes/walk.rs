@@ -8,7 +8,7 @@ use tropism_storage::Side;
 
 use super::candidates::{CANDIDATE, FEWEST_ROWS};
 use super::offers::Occurrence;
-use crate::algebra::{AggregateKind, LogicalNode, LogicalOp, Modifier, QuadPattern, Var, VarOrTerm, VarSet};
+use crate::algebra::{AggregateKind, Expr, LogicalNode, LogicalOp, Modifier, QuadPattern, Var, VarOrTerm, VarSet};
 use crate::derived::{OrderedTerms, PlanPart, Rewrite, Search};
 use crate::error::Result;
 use crate::plan::builder::PlanBuilder;
@@ -23,6 +23,8 @@ const WALKED_ROW: f64 = 4.0;
 /// Of `n` terms, a walk for `k` solutions reads `k * n / c` if `c` of them are candidates. So listing is the cheaper up
 /// to about the square root of `k * n`. This is how many times that it may come to, since a filtered row is dear.
 const LISTING_MARGIN: f64 = 8.0;
+/// A join with this many solutions for each row of the walked table is taken to gain from folds.
+const FOLDED_GROWTH: f64 = 16.0;
 
 /// The solutions with the first few terms of a variable, from one end of the order or from both.
 struct WantedExtremes<'a> {
@@ -83,6 +85,21 @@ fn required_parts(pattern: &LogicalNode) -> Vec<&LogicalNode> {
     parts
 }
 
+/// The variable that `var` is another name for, as in `SELECT (?original AS ?var)`.
+fn original_of(mut var: Var, parts: &[&LogicalNode]) -> Var {
+    // The outer operators come first, so a chain of names is followed in one pass.
+    for part in parts {
+        if let LogicalOp::Bind { inner, var: target, expression } = &part.op
+            && let Expr::Var(original) = expression.tree
+            && *target == var
+            && inner.certain.contains(original)
+        {
+            var = original;
+        }
+    }
+    var
+}
+
 /// The pattern whose table has the variable's term in every solution that `builder` is to find.
 fn walked_occurrence(
     var: Var,
@@ -127,8 +144,9 @@ pub(in crate::plan) fn try_walk<'a>(
     if !planning.is_adapting() || planning.listing_cap.is_some() || !can_split {
         return Ok(false);
     }
-    let Some(wanted) = WantedExtremes::of(modifier, top) else { return Ok(false) };
+    let Some(mut wanted) = WantedExtremes::of(modifier, top) else { return Ok(false) };
     let parts = required_parts(pattern);
+    wanted.var = original_of(wanted.var, &parts);
     let Some(occurrence) = walked_occurrence(wanted.var, &parts, planning, builder) else { return Ok(false) };
     if pattern.hazards.contains(wanted.var) {
         return Ok(false);
@@ -181,11 +199,13 @@ impl<'a> WalkChoice<'a> {
 
         // The solutions are taken to be spread evenly over the terms.
         let in_range = terms.count()? as f64;
-        let walked =
-            (solutions * wanted.directions.len() as f64 * in_range / rows.max(1.0)).clamp(1.0, in_range.max(1.0));
+        let walked = (solutions * in_range / rows.max(1.0)).max(OrderedWalk::FIRST_TERMS as f64).min(in_range.max(1.0));
+        let walked = walked * wanted.directions.len() as f64;
         let is_forced = planner.planning().is_forced();
         let mut per_term = PlanBuilder { rows: walked, ..start.branch() };
-        let mut is_cheaper = is_forced || (walked * WALKED_ROW < ordinary_cost && rows > solutions);
+        // Under a grouping, folds spare the ordinary plan most of the rows that a join multiplies. A walk has none.
+        let would_fold = start.feeds_aggregation && rows > FOLDED_GROWTH * occurrence.rows as f64;
+        let mut is_cheaper = is_forced || (walked * WALKED_ROW < ordinary_cost && rows > solutions && !would_fold);
         if is_cheaper {
             per_term.bind([wanted.var]);
             planner.join(pattern, &mut per_term)?;
