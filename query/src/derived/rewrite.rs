@@ -25,7 +25,7 @@ pub trait Rewriter: Send + Sync {
     /// A query met a damaged block, which may belong to a derived table.
     fn suspect_damage(&self);
 
-    /// Whether a plan should read precomputed joins and indexes whatever they cost. Tests use this to reach unlikely plans.
+    /// Whether a plan should read derived tables whatever they cost. Tests use this to reach unlikely plans.
     fn is_forced(&self) -> bool;
 }
 

@@ -2,9 +2,9 @@
 
 use spargebra::algebra::Function;
 
+use super::demand::TermTest;
 use super::operand::{ConstantBinding, Operand, Tracer};
 use super::ranges::range_test;
-use super::term_test::TermTest;
 use super::text::{equality_test, function_test};
 use crate::algebra::{Expr, Expression, LogicalNode, VarSet};
 use crate::context::Context;

@@ -7,14 +7,14 @@
 //! have, and `ranges` the values that it must lie between. `clause` joins those findings under `&&`, `||` and `!`.
 
 mod clause;
+mod demand;
 mod operand;
 mod ranges;
 mod regex;
-mod term_test;
 #[cfg(test)]
 mod tests;
 mod text;
 
 pub(super) use clause::{Clause, implied_clauses, merge_clauses};
+pub(super) use demand::{TermDemand, TermTest};
 pub(super) use operand::ConstantBinding;
-pub(super) use term_test::{TermDemand, TermTest};

@@ -6,8 +6,8 @@
 use oxrdf::vocab::xsd;
 use spargebra::algebra::Function;
 
+use super::demand::{TermDemand, TermTest};
 use super::operand::Operand;
-use super::term_test::{TermDemand, TermTest};
 use crate::algebra::{Expr, Var};
 use crate::value::Value;
 use crate::value::compare::{Comparison, XsdValue};

@@ -2,9 +2,9 @@
 
 use spargebra::algebra::Function;
 
+use super::demand::{TermDemand, TermTest};
 use super::operand::Operand;
 use super::regex::regex_condition;
-use super::term_test::{TermDemand, TermTest};
 use crate::algebra::{Expr, Var};
 use crate::derived::{Needle, TextCondition};
 use crate::value::Value;
