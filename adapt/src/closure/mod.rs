@@ -21,6 +21,7 @@ use tropism_query::{
 use tropism_storage::{Derived, Result, Shards, Side, Snapshot, TermId, Version, WireFormat};
 
 use crate::cluster::ReadView;
+use crate::indexing::sorted_set;
 use crate::kind::{
     Advance, Anchor, BuildError, Coverage, Delta, Describer, Effort, Estimate, Hotspot, Inputs, Kind, Outline, Patched,
     Proposal, RowVisitor, Tables,
@@ -87,7 +88,7 @@ impl Kind for Closure {
     }
 
     fn predicates(&self) -> Vec<TermId> {
-        search::sorted_set(self.step.alternatives.iter().flatten().map(|end| end.predicate).collect())
+        sorted_set(self.step.alternatives.iter().flatten().map(|end| end.predicate))
     }
 
     fn inputs(&self) -> Vec<TermId> {

@@ -7,9 +7,9 @@
 use tropism_query::{End, RepeatedStep};
 use tropism_storage::{Row, RowChange, Side, TermId};
 
-use super::search::{StepSearch, sorted_set};
+use super::search::StepSearch;
 use super::table::ClosureRuns;
-use crate::indexing::patched;
+use crate::indexing::{differences, patched, sorted_set};
 use crate::kind::{BuildError, Delta, Effort, PATCH_EFFORT, Patched};
 
 /// More new edges than this are applied together, as deletes are.
@@ -50,12 +50,6 @@ fn changed_edges(step: &RepeatedStep, delta: &Delta<'_>, effort: &mut Effort) ->
         edges.extend(heads.into_iter().map(|(head, present)| ChangedEdge { ends: [tail, head], present }));
     }
     Ok(edges)
-}
-
-/// The terms that just one of two sorted lists has, with whether that is the new one.
-fn differences(old: &[TermId], new: &[TermId]) -> Vec<(TermId, bool)> {
-    let lost = old.iter().filter(|term| new.binary_search(term).is_err()).map(|term| (*term, false));
-    lost.chain(new.iter().filter(|term| old.binary_search(term).is_err()).map(|term| (*term, true))).collect()
 }
 
 pub(super) struct ClosurePatch<'a> {
@@ -135,7 +129,7 @@ impl<'a> ClosurePatch<'a> {
     }
 
     fn keys_of(&self, terms: &[TermId]) -> Result<Vec<TermId>, BuildError> {
-        Ok(sorted_set(terms.iter().map(|term| self.runs.key_of(*term)).collect::<Result<_, _>>()?))
+        Ok(sorted_set(terms.iter().map(|term| self.runs.key_of(*term)).collect::<Result<Vec<_>, _>>()?))
     }
 
     fn change(&mut self, from: Side, changes: Vec<RowChange>) -> Result<(), BuildError> {

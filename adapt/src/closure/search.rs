@@ -6,6 +6,7 @@ use foldhash::HashSet;
 use tropism_query::{End, GraphScope, RepeatedStep};
 use tropism_storage::{Run, Side, TermId};
 
+use crate::indexing::sorted_set;
 use crate::kind::{BuildError, Effort, Inputs};
 
 /// A term that has been reached is in a hash set and in a list, each of which may be half empty.
@@ -61,7 +62,7 @@ pub(super) struct StepSearch {
 
 impl StepSearch {
     pub(super) fn new(step: &RepeatedStep, from: Side, inputs: &Inputs) -> Self {
-        let step = if from == Side::Subject { step.clone() } else { step.reversed() };
+        let step = step.taken_from(from);
         let readers = |sequence: Vec<End>| sequence.into_iter().map(|end| EdgeReader::new(end, inputs)).collect();
         Self { alternatives: step.alternatives.into_iter().map(readers).collect(), graphs: step.graphs }
     }
@@ -126,10 +127,4 @@ impl StepSearch {
         }
         Ok(sorted_set(reached))
     }
-}
-
-pub(super) fn sorted_set(mut terms: Vec<TermId>) -> Vec<TermId> {
-    terms.sort_unstable();
-    terms.dedup();
-    terms
 }

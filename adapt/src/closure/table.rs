@@ -66,7 +66,7 @@ impl CycleFinder {
 /// About how many rows the run that starts from one side has.
 fn sampled_pairs(step: &RepeatedStep, from: Side, inputs: &Inputs, effort: &mut Effort) -> Result<f64, BuildError> {
     let mut finder = CycleFinder::new(step, inputs);
-    let oriented = if from == Side::Subject { step.clone() } else { step.reversed() };
+    let oriented = step.taken_from(from);
     let mut pairs = 0.0;
     for first in oriented.alternatives.iter().filter_map(|sequence| sequence.first()) {
         let Some(table) = inputs.table(first.predicate) else { continue };
@@ -143,19 +143,9 @@ impl ClosureRuns {
         Ok(Self { reach, leaders: write_cycles(|row| row)?, members: write_cycles(Row::flipped)? })
     }
 
-    /// The values of `key`, without merging the run's patches.
-    fn values(run: &Run, key: TermId) -> Result<Vec<TermId>> {
-        let mut values = Vec::new();
-        run.any(key, |row| {
-            values.push(row.value);
-            Ok(false)
-        })?;
-        Ok(values)
-    }
-
     /// The term whose rows are also this one's.
     pub(super) fn key_of(&self, term: TermId) -> Result<TermId> {
-        Ok(Self::values(&self.leaders, term)?.pop().unwrap_or(term))
+        Ok(self.leaders.first_value(term)?.unwrap_or(term))
     }
 
     pub(super) fn is_leader(&self, term: TermId) -> Result<bool> {
@@ -164,7 +154,11 @@ impl ClosureRuns {
 
     /// The terms whose rows are those of `key`.
     pub(super) fn sharing(&self, key: TermId) -> Result<Vec<TermId>> {
-        let members = Self::values(&self.members, key)?;
+        let mut members = Vec::new();
+        self.members.any(key, |row| {
+            members.push(row.value);
+            Ok(false)
+        })?;
         Ok(if members.is_empty() { vec![key] } else { members })
     }
 

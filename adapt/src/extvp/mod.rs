@@ -99,13 +99,8 @@ impl Kind for ExtVp {
         let End { predicate, side } = self.reduced;
         let Some(base) = describer.snapshot.table(predicate) else { return Ok(()) };
         for term in table.terms.get()?.iter() {
-            let mut partner = None;
-            base.by(side).any(term, |row| {
-                partner = Some(row.value);
-                Ok(true)
-            })?;
             // The snapshot can be newer than the table, and lack the term's rows.
-            let Some(partner) = partner else { continue };
+            let Some(partner) = base.by(side).first_value(term)? else { continue };
             if !(visitor.visit)(TableRow::of(vec![describer.term(term)?, describer.term(partner)?])) {
                 break;
             }

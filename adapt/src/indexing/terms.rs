@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tropism_query::End;
 use tropism_storage::{Row, RowChange, Run, Snapshot, TermId};
 
+use super::sorted::sorted_set;
 use crate::kind::{Advance, BuildError, Effort, Inputs, PATCH_EFFORT, Patched, sample_rows};
 
 /// A term's rows can be found only from its text.
@@ -58,9 +59,7 @@ pub(crate) fn patch_run(
     coder: TermCoder<'_>,
 ) -> Result<Patched<Arc<Run>>, BuildError> {
     let delta = advance.delta(effort)?;
-    let mut terms = Vec::from_iter(delta.at(end).map(|change| change.row.key));
-    terms.sort_unstable();
-    terms.dedup();
+    let terms = sorted_set(delta.at(end).map(|change| change.row.key));
     effort.spend(2 * terms.len())?;
     let mut reader = advance.to.term_reader();
     reader.fetch(terms.iter().copied())?;

@@ -6,7 +6,7 @@ use tropism_query::End;
 use tropism_storage::{Row, RowChange, Run, Side, Snapshot, TermId, TermReader};
 
 use super::stripes::{Stripes, coordinate};
-use crate::indexing::{SWEPT, patched};
+use crate::indexing::{SWEPT, differences, patched, sorted_set};
 use crate::kind::{Advance, BuildError, Effort, Inputs, PATCH_EFFORT, Patched};
 
 /// The cuts are chosen from this many points for each stripe.
@@ -54,9 +54,7 @@ impl PointReader<'_> {
             // A few subjects with many objects on both axes could make more points than there is memory for.
             effort.check_memory(2 * size_of_val(&rows[..]))?;
         }
-        rows.sort_unstable();
-        rows.dedup();
-        Ok(rows)
+        Ok(sorted_set(rows))
     }
 }
 
@@ -106,18 +104,12 @@ impl SpatialTable {
     ) -> Result<Patched<Self>, BuildError> {
         let axes = axes(predicates);
         let delta = advance.delta(effort)?;
-        let mut subjects =
-            Vec::from_iter(axes.into_iter().flat_map(|axis| delta.at(axis)).map(|change| change.row.key));
-        subjects.sort_unstable();
-        subjects.dedup();
+        let subjects = sorted_set(axes.into_iter().flat_map(|axis| delta.at(axis)).map(|change| change.row.key));
         let points = |inputs| PointReader { axes, inputs, stripes: &self.stripes, reader: advance.to.term_reader() };
         let old = points(delta.old).rows(&subjects, effort)?;
         let new = points(&delta.new).rows(&subjects, effort)?;
-        let mut changes = Vec::new();
-        for (rows, others, present) in [(&old, &new, false), (&new, &old, true)] {
-            let own = rows.iter().filter(|row| others.binary_search(row).is_err());
-            changes.extend(own.map(|&row| RowChange { row, present }));
-        }
+        let changes =
+            Vec::from_iter(differences(&old, &new).into_iter().map(|(row, present)| RowChange { row, present }));
         effort.spend(PATCH_EFFORT * changes.len())?;
         Ok(patched(&self.run, changes)?.map(|run| Self { stripes: self.stripes.clone(), run }))
     }

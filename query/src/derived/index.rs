@@ -68,11 +68,6 @@ impl StoredClosure {
 
     /// The key of a term's rows in [`Self::reach`].
     pub(crate) fn key_of(&self, term: TermId) -> Result<TermId> {
-        let mut key = term;
-        self.leaders.any(term, |row| {
-            key = row.value;
-            Ok(true)
-        })?;
-        Ok(key)
+        Ok(self.leaders.first_value(term)?.unwrap_or(term))
     }
 }

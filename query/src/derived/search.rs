@@ -1,7 +1,7 @@
 //! What a query looks for that an index could find: pieces of text, ranges of values, and the ends of paths.
 
 use rkyv::{Archive, Deserialize, Serialize};
-use tropism_storage::TermId;
+use tropism_storage::{Side, TermId};
 
 use super::pattern::{End, GraphScope};
 
@@ -46,6 +46,11 @@ impl RepeatedStep {
         let mut alternatives: Vec<Vec<End>> = self.alternatives.iter().map(reverse).collect();
         alternatives.sort_unstable();
         Self { alternatives, graphs: self.graphs }
+    }
+
+    /// The step as it is from its subjects, or reversed from its objects.
+    pub fn taken_from(&self, side: Side) -> Self {
+        if side == Side::Subject { self.clone() } else { self.reversed() }
     }
 }
 

@@ -152,6 +152,16 @@ impl Run {
         Ok(false)
     }
 
+    /// The value of the first row that [`Self::any`] finds for `key`.
+    pub fn first_value(&self, key: TermId) -> Result<Option<TermId>> {
+        let mut value = None;
+        self.any(key, |row| {
+            value = Some(row.value);
+            Ok(true)
+        })?;
+        Ok(value)
+    }
+
     /// Every row in order, a block at a time.
     pub(crate) fn for_each(&self, mut visit: impl FnMut(Row) -> Result<()>) -> Result<()> {
         self.slots.iter().try_for_each(|slot| slot.block()?.rows().try_for_each(&mut visit))
