@@ -22,7 +22,7 @@ pub(crate) struct StoreFolder {
     path: PathBuf,
     pub disk: Disk,
     is_current_format: AtomicBool,
-    _lock: File,
+    lock: File,
 }
 
 impl StoreFolder {
@@ -49,7 +49,7 @@ impl StoreFolder {
             TryLockError::Error(cause) => Error::io("lock", &lock_path)(cause),
         })?;
         let is_current_format = AtomicBool::new(found == Some(FORMAT));
-        let folder = Self { path: path.to_owned(), disk, is_current_format, _lock: lock };
+        let folder = Self { path: path.to_owned(), disk, is_current_format, lock };
         if !exists {
             folder.declare_format()?;
             // The new folder's own name must be durable too.
@@ -95,6 +95,14 @@ impl StoreFolder {
     }
 }
 
+/// Closing the file would not do. A child process that another thread is starting shares it until its `exec`, and
+/// would keep the lock for that long.
+impl Drop for StoreFolder {
+    fn drop(&mut self) {
+        let _ = self.lock.unlock();
+    }
+}
+
 fn bytes_in(path: &Path) -> u64 {
     match path.metadata() {
         Ok(file) if file.is_file() => file.len(),
@@ -114,5 +122,21 @@ fn read_format(path: &Path) -> Result<Option<u32>> {
         Some(found @ OLDEST_FORMAT..=FORMAT) => Ok(Some(found)),
         Some(found) => Err(ErrorKind::UnknownFormat { path: path.to_owned(), found, known: FORMAT }.into()),
         None => Err(ErrorKind::NotAStore(path.to_owned()).into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lock_ends_with_the_folder_even_if_a_child_process_shares_its_file() {
+        let path = tempfile::tempdir().unwrap();
+        let open = || StoreFolder::open(path.path(), true, Disk::default());
+        let folder = open().unwrap();
+        let _as_in_a_child = folder.lock.try_clone().unwrap();
+        assert!(matches!(open().err().unwrap().kind(), ErrorKind::Locked(_)));
+        drop(folder);
+        open().unwrap();
     }
 }
