@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tropism_query::{QueryReport, Rewriter};
+use tropism_query::{QueryReport, Rewriter, template_text};
 use tropism_storage::Store;
 
 use crate::advisor::{
@@ -18,9 +18,11 @@ use crate::cluster::ClusterAccess;
 use crate::error::Error;
 use crate::info::{Decision, ShapeInfo, TableExcerpt, TableInfo, TableRow, TemplateInfo, Totals};
 use crate::kind::{Describer, RegisteredKind, RowVisitor};
-use crate::kinds::{CLUSTER_POLICIES, FORMAT_1, KINDS};
+use crate::kinds::{CLUSTER_POLICIES, FORMAT_1, KINDS, SHARES_RUNS};
 use crate::listing;
 use crate::options::{AdaptOptions, Mode};
+
+const MAX_LISTED_TEMPLATES: usize = 200;
 
 /// The adaptation of one store. Dropping it stops the advisor and saves the tables and the heat.
 pub struct Adaptation {
@@ -94,7 +96,13 @@ impl Adaptation {
         self.is_on().then(|| self.rewriter.clone() as _)
     }
 
-    /// The same, for plans that read precomputed joins whatever they cost.
+    /// Whether equal queries that arrive together should run once, which goes with storing results.
+    pub fn shares_runs(&self) -> bool {
+        let options = &self.environment.options;
+        self.is_on() && !options.is_advise_only && options.techniques.contains(&SHARES_RUNS)
+    }
+
+    /// As [`Self::derived`], for plans that read precomputed joins whatever they cost.
     pub fn forced(&self) -> Arc<dyn Rewriter> {
         Arc::new(CatalogRewriter::of(&self.environment).forced())
     }
@@ -113,11 +121,14 @@ impl Adaptation {
         }
     }
 
-    /// Runs one round of the advisor now, as if `later` more time had passed.
+    /// Runs the advisor now until it has no work left, as if `later` more time had passed.
     pub fn advise(&self, later: Duration) -> Result<(), Error> {
         let mut advisor = self.advisor.lock();
         advisor.skip(later);
         advisor.round()?;
+        while advisor.has_work() {
+            advisor.round()?;
+        }
         Ok(())
     }
 
@@ -177,7 +188,7 @@ impl Adaptation {
         Ok(())
     }
 
-    fn entry(&self, id: u64) -> Result<Arc<CatalogEntry>, Error> {
+    pub(crate) fn entry(&self, id: u64) -> Result<Arc<CatalogEntry>, Error> {
         self.environment.catalog.get(id).ok_or(Error::NoTable(id))
     }
 }
@@ -208,7 +219,7 @@ impl Adaptation {
     pub fn table(&self, id: u64) -> Result<TableExcerpt, Error> {
         let entry = self.entry(id)?;
         let content = entry.content();
-        let columns = listing::headings(&entry.definition);
+        let columns = entry.definition.headings();
         let table = self.describe_tables(&[entry])?.pop().ok_or(Error::NoTable(id))?;
         let rows = self.describe(|describer| listing::first_rows(&content, describer))?;
         Ok(TableExcerpt { table, columns, rows })
@@ -253,12 +264,13 @@ impl Adaptation {
 
     /// The templates that have repeated, each as of its last query, those that took the most time first.
     pub fn templates(&self) -> Vec<TemplateInfo> {
-        let mut templates = Vec::new();
-        for (&key, record) in self.environment.templates.lock().repeated() {
-            let subtrees = record.subtrees.clone();
-            templates.push(TemplateInfo { key, queries: record.heat.queries, seconds: record.heat.seconds, subtrees });
-        }
+        let monitor = self.environment.templates.lock();
+        let describe = |(key, record)| listing::template_info(key, record, &self.environment.catalog);
+        let mut templates = Vec::from_iter(monitor.repeated().map(describe));
+        drop(monitor);
         templates.sort_by(|a, b| b.seconds.total_cmp(&a.seconds));
+        templates.truncate(MAX_LISTED_TEMPLATES);
+        templates.iter_mut().for_each(|template| template.sparql = template_text(&template.sparql));
         templates
     }
 

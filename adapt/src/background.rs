@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::advisor::{Advisor, ClusterPolicy, Environment};
 
@@ -24,20 +24,24 @@ pub(crate) struct AdvisorLoop {
 impl AdvisorLoop {
     /// Returns when the node stops.
     pub(crate) fn run(self) {
-        // On Linux this lowers just the calling thread, so that builds get only the time that queries leave.
-        #[cfg(target_os = "linux")]
-        let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 10);
+        // It has the priority of queries. At a lower one, the very scans that an index is to end would starve its build.
         let mut quiet_rounds = BUSY_ROUNDS;
+        let mut has_work = false;
         loop {
             let is_idle = quiet_rounds >= BUSY_ROUNDS;
             self.is_idle.store(is_idle, Relaxed);
-            if !self.policies.iter().any(|policy| policy.has_work()) {
+            if !has_work && !self.policies.iter().any(|policy| policy.has_work()) {
                 std::thread::park_timeout(if is_idle { IDLE_PAUSE } else { BUSY_PAUSE });
             }
             if self.environment.stopping.check().is_err() {
                 return;
             }
-            quiet_rounds = match self.advisor.lock().round() {
+            let mut advisor = self.advisor.lock();
+            let outcome = advisor.round();
+            has_work = outcome.is_ok() && advisor.has_work();
+            // An operator who waits goes before the next round.
+            MutexGuard::unlock_fair(advisor);
+            quiet_rounds = match outcome {
                 Ok(true) => 0,
                 Ok(false) => quiet_rounds.saturating_add(1),
                 // The long pause keeps a lasting failure from filling the log.

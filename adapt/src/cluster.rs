@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tropism_query::Peers;
+use tropism_query::{ChangeLog, Peers};
 use tropism_storage::{Result, Shards, Snapshot};
 
 /// What tables are made from: one version of this node's data, and in a cluster the way to the rest.
@@ -11,6 +11,8 @@ pub struct ReadView {
     pub snapshot: Arc<Snapshot>,
     /// The other nodes, if this one lacks some shards.
     pub peers: Option<Arc<dyn Peers>>,
+    /// In a cluster, what the log tells of the writes.
+    pub change_log: Option<Arc<dyn ChangeLog>>,
 }
 
 /// The way to the other nodes' adaptation.

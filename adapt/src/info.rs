@@ -90,7 +90,7 @@ pub struct ShapeInfo {
 pub struct Decision {
     /// When it was made, in milliseconds since 1970.
     pub unix_millis: u64,
-    /// `built`, `rebuilt`, `declined`, `evicted`, `dropped`, `pinned` or `unpinned`.
+    /// `built`, `rebuilt`, `declined`, `evicted`, `dropped`, `pinned`, `unpinned` or `advised`.
     pub action: &'static str,
     /// The table's id, unless it was declined.
     pub table: Option<u64>,
@@ -109,6 +109,16 @@ pub struct TemplateInfo {
     pub queries: f64,
     /// Their time, likewise.
     pub seconds: f64,
+    /// With `$1`, `$2` and so on for its parameters.
+    pub sparql: String,
+    /// The mean time of the queries that came before any derived table served it.
+    pub seconds_before: Option<f64>,
+    /// The time of its latest queries, once one has.
+    pub seconds_after: Option<f64>,
+    /// The ids of the present tables that have served it.
+    pub tables: Vec<u64>,
+    /// Their kinds, in order and each once.
+    pub kinds: Vec<&'static str>,
     /// The operators of its algebra, each with its part of that time.
     pub subtrees: Vec<Subtree>,
 }

@@ -7,27 +7,34 @@ use crate::catalog::{Format1Reader, read_format_1};
 use crate::closure::Closure;
 use crate::extvp::ExtVp;
 use crate::group::Group;
-use crate::kind::RegisteredKind;
+use crate::kind::{Kind, RegisteredKind};
 use crate::options::{AdaptOptions, Mode, Technique};
 use crate::order::OrderIndex;
 use crate::replica::{Redistribution, Replica};
+use crate::result::StoredResults;
 use crate::spatial::SpatialIndex;
 use crate::summary::SUMMARY;
 use crate::text::TextIndex;
+use crate::view::View;
 
 /// Every kind of derived table. A new kind is one more line here.
 pub(crate) const KINDS: &[RegisteredKind] = &[
-    RegisteredKind::of::<ExtVp>(),        // Semi-joins
-    RegisteredKind::of::<Group>(),        // Precomputed star joins
-    RegisteredKind::of::<Replica>(),      // Copies of other nodes' rows
-    RegisteredKind::of::<TextIndex>(),    // Trigrams
-    RegisteredKind::of::<OrderIndex>(),   // Terms in the order of their values
-    RegisteredKind::of::<Closure>(),      // What paths reach
-    RegisteredKind::of::<SpatialIndex>(), // Points
+    RegisteredKind::of::<ExtVp>(),         // Semi-joins
+    RegisteredKind::of::<Group>(),         // Precomputed star joins
+    RegisteredKind::of::<Replica>(),       // Copies of other nodes' rows
+    RegisteredKind::of::<TextIndex>(),     // Trigrams
+    RegisteredKind::of::<OrderIndex>(),    // Terms in the order of their values
+    RegisteredKind::of::<Closure>(),       // What paths reach
+    RegisteredKind::of::<SpatialIndex>(),  // Points
+    RegisteredKind::of::<View>(),          // The solutions of subqueries
+    RegisteredKind::of::<StoredResults>(), // Whole answers
 ];
 
 /// The kinds whose tables the nodes of a cluster choose together.
 pub(crate) const CLUSTER_POLICIES: &[StartClusterPolicy] = &[Redistribution::start];
+
+/// The technique with which equal queries that arrive together run once.
+pub(crate) const SHARES_RUNS: Technique = StoredResults::TECHNIQUES[0];
 
 /// Format version 1 had just these kinds, in this order.
 pub(crate) const FORMAT_1: Format1Reader = read_format_1::<ExtVp, Group, Replica>;
@@ -53,7 +60,14 @@ impl Technique {
 impl Default for AdaptOptions {
     fn default() -> Self {
         let half_life = Duration::from_secs(300);
-        Self { mode: Mode::Background, techniques: Technique::all(), budget: 256 << 20, memory: 512 << 20, half_life }
+        Self {
+            mode: Mode::Background,
+            techniques: Technique::all(),
+            is_advise_only: false,
+            budget: 256 << 20,
+            memory: 512 << 20,
+            half_life,
+        }
     }
 }
 

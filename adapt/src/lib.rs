@@ -10,7 +10,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `workload` | Templates, shapes, searches and their heat |
+//! | `workload` | Templates, shapes, searches, subqueries and their heat |
 //! | `kind` | The `Kind` trait, and what a kind works with |
 //! | `catalog` | The tables that exist, their history, and how both are saved |
 //! | `summary` | Statistics that prune joins |
@@ -19,6 +19,7 @@
 //! | `indexing` | Runs that are keyed by the values of terms, which the kinds for filters are made of |
 //! | `extvp`, `group`, `replica` | One kind each, for joins |
 //! | `text`, `order`, `spatial`, `closure` | One kind each, for filters, sorts and paths |
+//! | `view`, `result` | One kind each, for whole subqueries and whole queries |
 //! | `kinds` | The list of them. **To add a kind, start here and in `CONTRIBUTING.md`.** |
 //! | `adaptation` | [`Adaptation`], which the daemon holds |
 //!
@@ -43,12 +44,14 @@ mod listing;
 mod options;
 mod order;
 mod replica;
+mod result;
 mod spatial;
 mod summary;
 #[cfg(test)]
 mod testing;
 mod text;
 mod tree;
+mod view;
 mod workload;
 
 pub use adaptation::Adaptation;

@@ -1,13 +1,14 @@
 //! Tables, shapes and decisions of any kind, as text for an operator.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use tropism_query::Usage;
 use tropism_storage::Result;
 
-use crate::catalog::{CatalogEntry, HistoryEvent};
-use crate::info::{Decision, DefinitionInfo, KindTotals, TableCell, TableInfo, TableRow};
-use crate::kind::{Content, Definition, Describer, RowVisitor, variable_name};
+use crate::catalog::{Catalog, CatalogEntry, HistoryEvent};
+use crate::info::{Decision, DefinitionInfo, KindTotals, TableCell, TableInfo, TableRow, TemplateInfo};
+use crate::kind::{Content, Definition, Describer, RowVisitor};
+use crate::workload::TemplateRecord;
 
 const SAMPLE_ROWS: usize = 5;
 const SAMPLE_VALUES: usize = 3;
@@ -41,6 +42,22 @@ pub(crate) fn table_info(entry: &CatalogEntry, describer: &mut Describer<'_>) ->
     })
 }
 
+/// It has the text of the template's latest query.
+pub(crate) fn template_info(key: &u64, record: &TemplateRecord, catalog: &Catalog) -> TemplateInfo {
+    let entries = Vec::from_iter(record.tables.iter().filter_map(|id| catalog.get(*id)));
+    TemplateInfo {
+        key: *key,
+        queries: record.heat.queries,
+        seconds: record.heat.seconds,
+        sparql: record.latest.as_ref().map(|latest| latest.text.to_string()).unwrap_or_default(),
+        seconds_before: record.seconds_before(),
+        seconds_after: record.seconds_after,
+        tables: entries.iter().map(|entry| entry.id).collect(),
+        kinds: Vec::from_iter(BTreeSet::from_iter(entries.iter().map(|entry| entry.definition.kind()))),
+        subtrees: record.subtrees().to_vec(),
+    }
+}
+
 pub(crate) fn kind_totals(kind: &'static str, entries: &[Arc<CatalogEntry>]) -> KindTotals {
     let mut totals = KindTotals { kind, ..KindTotals::default() };
     for entry in entries.iter().filter(|entry| entry.definition.kind() == kind) {
@@ -57,17 +74,6 @@ pub(crate) fn decision(event: HistoryEvent<Definition>, describer: &mut Describe
     let HistoryEvent { unix_millis, action, table, definition, reason } = event;
     let definition = definition_info(&definition, describer)?;
     Ok(Decision { unix_millis, action: action.name(), table, definition, reason })
-}
-
-/// The headings of a table's columns, which name the variables of its SPARQL.
-pub(crate) fn headings(definition: &Definition) -> Vec<String> {
-    let usages = definition.pattern().variables;
-    let read = (0..).zip(usages).filter(|(_, usage)| *usage == Usage::Read);
-    let mut headings: Vec<String> = read.map(|(variable, _)| variable_name(variable)).collect();
-    if definition.counts_matches() {
-        headings.push("matches".into());
-    }
-    headings
 }
 
 /// A table's first rows, with a text for each column.

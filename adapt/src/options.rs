@@ -31,9 +31,12 @@ pub struct AdaptOptions {
     pub mode: Mode,
     /// What it may build.
     pub techniques: Vec<Technique>,
-    /// The most bytes that derived tables may take on disk.
+    /// Whether it only reports what it would build. An operator can still have tables built.
+    pub is_advise_only: bool,
+    /// The most bytes that derived tables may take.
     pub budget: u64,
-    /// The most memory for building a table, for a trial of a query, or for forming the summary graph.
+    /// The most memory for building a table, for a trial of a query, or for forming the summary graph. Views and
+    /// results may keep a quarter of it.
     pub memory: usize,
     /// The time in which heat halves.
     pub half_life: Duration,

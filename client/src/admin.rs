@@ -5,7 +5,7 @@ use oxrdf::GraphName;
 use crate::client::{Client, graph_name};
 use crate::error::Error;
 use crate::load::Load;
-use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, Shape, Table, TableSample};
+use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, QueryTemplate, Shape, Table, TableSample};
 use crate::messages::cluster::ClusterStatus;
 use crate::messages::data::Document;
 use crate::messages::operation::{Running, Verification};
@@ -44,6 +44,11 @@ impl Client {
     /// The shapes that have repeated, those that took the most time first.
     pub async fn workload(&self) -> Result<Vec<Shape>, Error> {
         self.call(CallPolicy::Inspect, |node| async move { node.workload(context()).await }).await
+    }
+
+    /// The templates that have repeated on any node, those that took the most time first.
+    pub async fn templates(&self) -> Result<Vec<QueryTemplate>, Error> {
+        self.call(CallPolicy::Inspect, |node| async move { node.templates(context()).await }).await
     }
 
     /// The last thousand decisions about derived tables, oldest first.

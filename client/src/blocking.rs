@@ -23,7 +23,7 @@ use sparesults::QuerySolution;
 
 use crate::builder::Builder;
 use crate::error::{Error, ErrorKind};
-use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, Shape, Table, TableSample};
+use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, QueryTemplate, Shape, Table, TableSample};
 use crate::messages::cluster::ClusterStatus;
 use crate::messages::data::{Changes, Document, LoadProgress, Request, Status};
 use crate::messages::operation::{Running, Verification};
@@ -131,6 +131,7 @@ impl Client {
         fn pin_table(id: u64, pinned: bool) -> ();
         fn drop_table(id: u64) -> ();
         fn workload() -> Vec<Shape>;
+        fn templates() -> Vec<QueryTemplate>;
         fn history() -> Vec<Decision>;
         fn cluster() -> Option<ClusterStatus>;
         fn remove_node(node: &str) -> u64;

@@ -44,7 +44,9 @@ pub use builder::Builder;
 pub use client::Client;
 pub use error::{Error, ErrorKind};
 pub use load::Load;
-pub use messages::adaptation::{BuildReport, BuildRequest, Decision, Replica, ReplicaPart, Shape, Table, TableSample};
+pub use messages::adaptation::{
+    BuildReport, BuildRequest, Decision, QueryTemplate, Replica, ReplicaPart, Shape, Table, TableCopy, TableSample,
+};
 pub use messages::cluster::{ClusterStatus, Member};
 pub use messages::data::{Changes, Document, LoadProgress, RejectedLine, Request, Status};
 pub use messages::operation::{Running, Verification};

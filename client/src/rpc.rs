@@ -18,7 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_util::codec::Framed;
 
 use crate::error::{Error, ErrorKind};
-use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, Shape, Table, TableSample};
+use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, QueryTemplate, Shape, Table, TableSample};
 use crate::messages::cluster::ClusterStatus;
 use crate::messages::data::{Changes, Document, LoadProgress, Request, Status};
 use crate::messages::operation::{Running, Verification};
@@ -132,6 +132,7 @@ pub trait Service {
     async fn kill(id: u64) -> Result<(), Error>;
     async fn export(handle: Handle, export: Export) -> Result<(String, Page), Error>;
     async fn verify() -> Result<Vec<Verification>, Error>;
+    async fn templates() -> Result<Vec<QueryTemplate>, Error>;
 }
 
 pub struct MessagePack;

@@ -7,7 +7,8 @@ import { localName } from "./sparql.js";
  * @typedef {Record<"version" | "quads" | "shards" | "live_bytes" | "derived_bytes" | "derived_budget", number>} Status
  * @typedef {Record<"id" | "rows" | "bytes" | "hits", number>} Counts
  * @typedef {Record<"kind" | "form" | "state" | "definition" | "reason", string>} Words
- * @typedef {Counts & Words & { predicates: string[], pinned: boolean, saved_seconds: number | null }} Table
+ * @typedef {{ predicates: string[], pinned: boolean, saved_seconds: number | null }} Details
+ * @typedef {Counts & Words & Details & { copies: (Counts & { node: number })[] }} Table
  * @typedef {Record<"id" | "lag" | "live_bytes", number> & Record<"url" | "role", string>} Place
  * @typedef {Place & { up: boolean, leaving: boolean, condition?: string, shards: number[] }} Member
  * @typedef {{ replicas: number, shards_moving: number, members: Member[] }} Cluster
@@ -19,10 +20,16 @@ export const listBudget = ({ derived_bytes: used, derived_budget: budget }) => [
   `${size(used)} of a budget of ${size(budget)}`,
 ];
 
+/** @type {(table: Table) => string} */
+const where = ({ copies }) => (copies.length ? ` on ${copies.map((copy) => copy.node).join(", ")}` : "");
+
 /** @type {(tables: Table[]) => HTMLElement} */
 export function listTables(tables) {
   if (!tables.length) return note("There are none. A query gets its own after it has been asked a few times.");
-  const rows = tables.toSorted((a, b) => b.hits - a.hits);
+  // In a cluster, a row stands for the copies on all nodes.
+  /** @type {(own: Table) => number} */
+  const hits = (own) => (own.copies.length ? own.copies.reduce((sum, copy) => sum + copy.hits, 0) : own.hits);
+  const rows = tables.toSorted((a, b) => hits(b) - hits(a));
   return table(
     ["#id", "kind", "predicates", "#rows", "#size", "#hits", "#saved", "state", "built because"],
     rows.map((own) => [
@@ -31,9 +38,9 @@ export function listTables(tables) {
       html("span", { title: own.definition }, own.predicates.map(localName).join(" ")),
       count(own.rows),
       size(own.bytes),
-      count(own.hits),
+      count(hits(own)),
       own.saved_seconds === null ? "" : time(Math.max(0, own.saved_seconds)),
-      own.state + (own.pinned ? ", pinned" : ""),
+      own.state + (own.pinned ? ", pinned" : "") + where(own),
       html("span", { class: "faint" }, own.reason),
     ]),
   );

@@ -4,6 +4,7 @@ import { address, count, part, size } from "./dom.js";
 import { setText, startEditor } from "./editor.js";
 import { listBudget, listNodes, listTables } from "./listings.js";
 import { drawShapes } from "./shapes.js";
+import { listTemplates } from "./templates.js";
 import { drawTimeline } from "./timeline.js";
 
 /**
@@ -11,6 +12,7 @@ import { drawTimeline } from "./timeline.js";
  * @property {import("./listings.js").Status} status
  * @property {import("./listings.js").Cluster | null} cluster
  * @property {import("./listings.js").Table[]} tables
+ * @property {import("./templates.js").Template[]} templates
  * @property {import("./shapes.js").Shape[]} shapes
  * @property {import("./timeline.js").Decision[]} history
  * @property {import("./timeline.js").Second[]} timeline
@@ -36,11 +38,12 @@ function edit(sparql) {
 }
 
 /** @type {(state: State) => void} */
-function render({ status, cluster, tables, shapes, history, timeline, now, problem }) {
+function render({ status, cluster, tables, templates, shapes, history, timeline, now, problem }) {
   part("summary").textContent = `${count(status.quads)} quads · ${size(status.live_bytes)} · version ${status.version}`;
   part("problem").textContent = problem;
   put("timeline", drawTimeline(timeline, history, now));
   put("nodes", ...listNodes(status, cluster));
+  put("templates", listTemplates(templates));
   put("shapes", ...drawShapes(shapes, edit));
   put("budget", ...listBudget(status));
   put("tables", listTables(tables));

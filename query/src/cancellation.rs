@@ -35,6 +35,13 @@ impl Cancellation {
         self.cancelled.store(true, Ordering::Relaxed);
     }
 
+    /// The same switch, with a deadline `timeout` from now unless this one's is earlier.
+    pub fn within(&self, timeout: Duration) -> Self {
+        let deadline =
+            [self.deadline, Self::after(timeout).deadline].into_iter().flatten().min_by_key(|limit| limit.at);
+        Self { deadline, cancelled: Arc::clone(&self.cancelled) }
+    }
+
     /// The same deadline with a switch of its own, for another try.
     pub fn renewed(&self) -> Self {
         Self { deadline: self.deadline, cancelled: Arc::default() }

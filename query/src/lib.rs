@@ -8,9 +8,11 @@
 //! 4. `exec` pushes batches of id columns (`rows`) through one operator per step; `expr` evaluates expressions for them.
 //! 5. `results` decodes the ids and writes the response.
 //!
-//! `query` and `update` drive those stages, and `serve` drives them for other nodes' tasks. The stages share a
+//! The `plan_cache` spares a known template the first stage, and `reuse` spares a query whatever adaptation has stored
+//! of it. `query` and `update` drive the stages, `subquery` drives them for a view, and `serve` drives them for other nodes' tasks. The stages share a
 //! `context`, which holds the request's `options`, its `terms` and its `memory`. A module imports only the stages
-//! before it, and the leaves: `error`, `cancellation`, `limits`, `scope`, `value`, `peers` and `derived`.
+//! before it, and the leaves: `error`, `cancellation`, `limits`, `scope`, `dataset`, `value`, `peers`,
+//! `derived` and `shared_runs`.
 //!
 //! Derived tables, other endpoints and the other nodes of a cluster are reached through the traits
 //! [`Rewriter`], [`Remote`] and [`Peers`].
@@ -20,6 +22,7 @@
 mod algebra;
 mod cancellation;
 mod context;
+mod dataset;
 mod derived;
 mod error;
 mod exec;
@@ -31,12 +34,17 @@ mod memory;
 mod options;
 mod peers;
 mod plan;
+mod plan_cache;
+mod prepared;
 mod query;
 mod remote;
 mod results;
+mod reuse;
 mod rows;
 mod scope;
 mod serve;
+mod shared_runs;
+mod subquery;
 mod syntax;
 mod terms;
 #[cfg(test)]
@@ -45,22 +53,29 @@ mod update;
 mod value;
 
 pub use cancellation::{CancelOnDrop, Cancellation};
+pub use dataset::Dataset;
 pub use derived::{
-    Candidates, End, ExchangeCost, GraphScope, Hop, Incidence, JoinFit, JoinGraph, JoinPattern, Label, Needle,
-    OrderedTerms, PatternTerm, PlanPart, PrecomputedJoin, QueryReport, RepeatedStep, Restriction, Rewrite, Rewriter,
-    Search, StoredClosure, Subtree, TableRef, Template, TermBound, TermNamer, TextCondition, TimedSearch,
-    TriplePattern, Usage,
+    Candidates, ChangeLog, End, ExchangeCost, GraphScope, GroupColumn, Hop, IdleTable, Incidence, JoinFit, JoinGraph,
+    JoinPattern, Label, Lineage, Link, LinkEnd, Needle, OrderedTerms, PartitionColumn, PatternTerm, PlanPart,
+    PrecomputedJoin, QueryReport, QuerySource, RepeatedStep, Restriction, ResultKey, Rewrite, Rewriter, Search, Stamp,
+    StoreAnswer, StoredClosure, StoredRows, SubqueryKey, SubqueryRun, SubquerySource, Subtree, TableRef, Template,
+    TermBound, TermNamer, TextCondition, TimedSearch, TriplePattern, Usage,
 };
 pub use error::{Error, Result};
 pub use export::export;
 pub use limits::Limits;
-pub use options::{Dataset, Options};
+pub use options::{Options, StampCheck};
 pub use peers::selection::{SelectedKeys, Selection};
 pub use peers::{Packets, Peers};
+pub use plan_cache::PlanCache;
 pub use query::{Form, Query};
 pub use remote::{Fetched, Remote, RemoteRequest};
 pub use results::format::Format;
+pub use reuse::Determinacy;
 pub use serve::serve_task;
+pub use shared_runs::SharedRuns;
+pub use subquery::{Evaluated, Evaluation, Partition, Subquery};
+pub use syntax::lift::template_text;
 pub use syntax::parameters::bind;
 pub use update::Update;
 pub use update::transact::Transact;

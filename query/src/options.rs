@@ -4,18 +4,22 @@ use std::io::Read;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-use oxrdf::NamedNode;
 use tropism_storage::{ContextLoader, LoadOptions, Snapshot};
 
 use crate::cancellation::Cancellation;
-use crate::derived::Rewriter;
+use crate::dataset::Dataset;
+use crate::derived::{ChangeLog, Rewriter, Stamp};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::peers::Peers;
 use crate::remote::{Fetched, Remote, RemoteRequest};
+use crate::shared_runs::SharedRuns;
 
 /// The most that is read of a JSON-LD context.
 const CONTEXT_BYTES: u64 = 16 << 20;
+
+/// Is shown a query's stamp before the query runs, and tells whether the answer is still wanted.
+pub type StampCheck = dyn Fn(&Stamp) -> bool + Send + Sync;
 
 /// How to run one query or update.
 #[derive(Clone)]
@@ -38,6 +42,12 @@ pub struct Options {
     pub remote: Option<Arc<dyn Remote>>,
     /// The way to the shards that the snapshot lacks, if it lacks any.
     pub peers: Option<Arc<dyn Peers>>,
+    /// In a cluster, what the log tells of the writes to all shards.
+    pub change_log: Option<Arc<dyn ChangeLog>>,
+    /// Is not called for a query whose answer can change with no write. A query that it declines writes nothing.
+    pub stamp_check: Option<Arc<StampCheck>>,
+    /// With it, equal queries that arrive together run once.
+    pub shared_runs: Option<Arc<SharedRuns>>,
     /// For tests, which must not depend on a clock. With it, parallel work goes to worker threads from its second batch
     /// on, however quick it is and however busy the process. It counts each thread that runs a part of the plan.
     pub worker_probe: Option<Arc<AtomicUsize>>,
@@ -55,6 +65,9 @@ impl Default for Options {
             derived: None,
             remote: None,
             peers: None,
+            change_log: None,
+            stamp_check: None,
+            shared_runs: None,
             worker_probe: None,
         }
     }
@@ -90,7 +103,7 @@ impl Options {
 
     /// See [`Rewriter::with_aliases`].
     pub(crate) fn with_aliases(&self, snapshot: &Snapshot) -> Option<Snapshot> {
-        self.derived.as_ref()?.with_aliases(snapshot, self.peers.as_deref()?, &self.cancellation)
+        self.derived.as_ref()?.with_aliases(snapshot, self.peers.as_ref()?, &self.cancellation)
     }
 
     /// Whether a failure may be a derived table's doing. If so, adaptation hears of it.
@@ -104,13 +117,4 @@ impl Options {
             _ => false,
         }
     }
-}
-
-/// The graphs that a request reads.
-#[derive(Clone, Debug, Default)]
-pub struct Dataset {
-    /// The graphs that are merged into the default graph.
-    pub default: Vec<NamedNode>,
-    /// The graphs that `GRAPH` ranges over.
-    pub named: Vec<NamedNode>,
 }

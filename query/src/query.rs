@@ -1,34 +1,38 @@
 //! A parsed query, and running it.
 
 use std::io::Write;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use oxrdf::{NamedNode, Variable};
+use oxrdf::NamedNode;
 use spargebra::algebra::{Expression, GraphPattern};
 use spargebra::term::{GraphNamePattern, QuadPattern, TriplePattern};
 use tropism_storage::Snapshot;
 use tropism_storage::term::encode;
 
-use crate::algebra::{LogicalNode, Var, VarSet, Variables};
+use crate::algebra::{Extent, LogicalNode, Reads, Var, VarSet, Variables};
 use crate::cancellation::Cancellation;
 use crate::context::Context;
-use crate::derived::{ExchangeCost, QueryReport};
+use crate::derived::{ExchangeCost, QueryReport, QuerySource};
 use crate::error::{Error, Result};
 use crate::exec;
 use crate::exec::access::quad_scanner::QuadScanner;
 use crate::limits::Limits;
-use crate::lower::{Lowering, in_scope};
+use crate::lower::Lowering;
 use crate::options::Options;
-use crate::plan::{self, DistributedQuery, Plan, Planner, PrefixMap, QueryHead, plan_cost};
+use crate::plan::{self, DistributedQuery, Plan, Planner, PrefixMap, QueryHead, WalkedQuery, plan_cost};
+use crate::prepared::PreparedQuery;
 use crate::results::format::Format;
 use crate::results::graph::{GraphWriter, describe};
 use crate::results::solutions::{write_boolean, write_solutions};
 use crate::results::template::QuadTemplate;
+use crate::reuse::{Determinacy, Purpose, Reuse, Subqueries};
 use crate::rows::flow::Halt;
+use crate::syntax;
+use crate::syntax::lift::with_constants;
 use crate::syntax::prologue::declared_prefixes;
 use crate::syntax::stack::Stack;
-use crate::syntax::{self, ParsedQuery};
 
 /// The most [`plan_cost`] that is likely to be over within a millisecond or two.
 const SMALL_COST: f64 = 200_000.0;
@@ -54,14 +58,13 @@ impl Form {
 }
 
 /// A SPARQL query.
+#[derive(Clone)]
 pub struct Query {
-    algebra: spargebra::Query,
-    /// The projected variables, in the order of the result's columns.
-    variables: Vec<Variable>,
-    stack: Stack,
-    /// What it was parsed from, for the other nodes of a cluster.
-    text: String,
-    base: Option<String>,
+    pub(crate) prepared: Arc<PreparedQuery>,
+    /// The encoded terms that the placeholders of its skeleton stand for. With none, it has no skeleton.
+    pub(crate) constants: Vec<String>,
+    /// As it was written, if it was.
+    text: Option<Arc<str>>,
 }
 
 /// A query in the engine's own terms.
@@ -69,7 +72,7 @@ pub(crate) struct Lowered {
     pub node: LogicalNode,
     pub variables: Variables,
     /// The projected variables.
-    vars: Vec<Var>,
+    pub vars: Vec<Var>,
     template: QuadTemplate,
 }
 
@@ -83,6 +86,33 @@ enum PlanUse<'t> {
         text: &'t mut String,
     },
     PlanOnly,
+}
+
+impl PlanUse<'_> {
+    fn format(&self) -> Option<Format> {
+        match self {
+            Self::Write(format, _) | Self::WriteIfSmall(format, _) => Some(*format),
+            Self::Explain { .. } | Self::PlanOnly => None,
+        }
+    }
+
+    fn purpose(&self) -> Purpose {
+        match self {
+            Self::Write(..) => Purpose::Answer,
+            Self::WriteIfSmall(..) => Purpose::AnswerAtOnce,
+            Self::Explain { .. } | Self::PlanOnly => Purpose::Plan,
+        }
+    }
+
+    /// Passes on an answer that needed no plan.
+    fn write_whole(&mut self, answer: &[u8]) -> Result<()> {
+        match self {
+            Self::Write(_, out) => out.write_all(answer)?,
+            Self::WriteIfSmall(_, out) => **out = Some(answer.to_vec()),
+            Self::Explain { .. } | Self::PlanOnly => {}
+        }
+        Ok(())
+    }
 }
 
 /// Notes whether anything has been written. Until then, a query that meets a damaged derived table can start again.
@@ -102,12 +132,6 @@ impl Write for TrackedWriter<'_> {
     }
 }
 
-fn pattern_of(query: &spargebra::Query) -> &GraphPattern {
-    use spargebra::Query::{Ask, Construct, Describe, Select};
-    let (Select { pattern, .. } | Construct { pattern, .. } | Describe { pattern, .. } | Ask { pattern, .. }) = query;
-    pattern
-}
-
 impl Query {
     /// Parses a query, with `base` for its relative IRIs.
     pub fn parse(text: &str, base: Option<&str>) -> Result<Self> {
@@ -116,28 +140,29 @@ impl Query {
 
     /// As [`Self::parse`], with other limits than the usual ones.
     pub fn parse_within(text: &str, base: Option<&str>, limits: &Limits) -> Result<Self> {
-        let ParsedQuery { algebra, stack, star_order } = syntax::parse_query(text, base, limits)?;
-        let mut variables = match &algebra {
-            spargebra::Query::Select { pattern, .. } | spargebra::Query::Describe { pattern, .. } => in_scope(pattern),
-            _ => Vec::new(),
-        };
-        if let Some(order) = &star_order {
-            syntax::sort_as_written(&mut variables, order);
-        }
-        Ok(Self { algebra, variables, stack, text: text.to_owned(), base: base.map(str::to_owned) })
+        Ok(Self::of(Arc::new(PreparedQuery::parse(text, base, limits)?), Vec::new(), Some(text.into())))
+    }
+
+    pub(crate) fn of(prepared: Arc<PreparedQuery>, constants: Vec<String>, text: Option<Arc<str>>) -> Self {
+        Self { prepared, constants, text }
+    }
+
+    /// For the other nodes of a cluster, and for adaptation.
+    pub(crate) fn text(&self) -> Arc<str> {
+        self.text.clone().unwrap_or_else(|| with_constants(&self.prepared.text, &self.constants).into())
     }
 
     pub(crate) fn base(&self) -> Option<&oxiri::Iri<String>> {
-        self.algebra.base_iri()
+        self.prepared.algebra.base_iri()
     }
 
     pub(crate) fn stack(&self) -> Stack {
-        self.stack
+        self.prepared.stack
     }
 
     /// What kind of result it has.
     pub fn form(&self) -> Form {
-        match self.algebra {
+        match self.prepared.algebra {
             spargebra::Query::Select { .. } => Form::Solutions,
             spargebra::Query::Ask { .. } => Form::Boolean,
             spargebra::Query::Construct { .. } | spargebra::Query::Describe { .. } => Form::Graph,
@@ -145,7 +170,7 @@ impl Query {
     }
 
     fn form_name(&self) -> &'static str {
-        match self.algebra {
+        match self.prepared.algebra {
             spargebra::Query::Select { .. } => "Select",
             spargebra::Query::Ask { .. } => "Ask",
             spargebra::Query::Construct { .. } => "Construct",
@@ -169,7 +194,7 @@ impl Query {
             )));
         }
         let mut out = TrackedWriter { out, is_begun: false };
-        let outcome = self.stack.run(|| self.perform(snapshot, options, PlanUse::Write(format, &mut out)));
+        let outcome = self.perform(snapshot, options, PlanUse::Write(format, &mut out));
         // Derived tables are disposable, so a query that meets a damaged one starts again without them.
         if options.blames_derived(&outcome) && !out.is_begun {
             return self.run(snapshot, &Options { derived: None, ..options.clone() }, format, out.out);
@@ -189,21 +214,19 @@ impl Query {
         let time = options.cancellation.remaining().map_or(SMALL_TIME, |left| left.min(SMALL_TIME));
         let options = Options { cancellation: Cancellation::after(time), remote: None, ..options.clone() };
         let mut out = None;
-        let report =
-            self.stack.run(|| self.perform(snapshot, &options, PlanUse::WriteIfSmall(format, &mut out))).ok()?;
+        let report = self.perform(snapshot, &options, PlanUse::WriteIfSmall(format, &mut out)).ok()?;
         Some((out?, report))
     }
 
     /// Plans the query and does not run it.
     pub fn plan(&self, snapshot: &Snapshot, options: &Options) -> Result<QueryReport> {
-        self.stack.run(|| self.perform(snapshot, options, PlanUse::PlanOnly))
+        self.perform(snapshot, options, PlanUse::PlanOnly)
     }
 
     /// The plan as text. With `analyze` the query is run, and each step shows the rows that it really made.
     pub fn explain(&self, snapshot: &Snapshot, options: &Options, analyze: bool) -> Result<String> {
         let mut text = String::new();
-        let report =
-            self.stack.run(|| self.perform(snapshot, options, PlanUse::Explain { analyze, text: &mut text }))?;
+        let report = self.perform(snapshot, options, PlanUse::Explain { analyze, text: &mut text })?;
         Ok(if analyze {
             format!("{text}Planned and run in {:.3} ms\n", report.elapsed.as_secs_f64() * 1e3)
         } else {
@@ -214,66 +237,126 @@ impl Query {
     /// Every node numbers the variables of one text alike.
     pub(crate) fn lower(&self, context: &Context<'_>) -> Result<Lowered> {
         let mut lowering = Lowering::new(context);
-        let vars: Vec<Var> = self.variables.iter().map(|variable| lowering.var(variable)).collect();
-        let template = match &self.algebra {
+        lowering.constants = &self.constants;
+        let vars: Vec<Var> = self.prepared.variables.iter().map(|variable| lowering.var(variable)).collect();
+        let template = match &self.prepared.algebra {
             spargebra::Query::Construct { template, .. } => {
                 QuadTemplate::new(template.iter().map(in_default_graph), &mut lowering)?
             }
             _ => QuadTemplate::default(),
         };
-        let node = lowering.pattern(pattern_of(&self.algebra))?;
+        let node = lowering.pattern(self.prepared.pattern())?;
         Ok(Lowered { node, variables: lowering.variables, vars, template })
     }
 
-    /// The one path of every query: lower it, plan it, and use the plan.
+    /// Does `work` in the context of this query's dataset, on a stack that is large enough.
+    pub(crate) fn in_context<T>(
+        &self,
+        snapshot: &Snapshot,
+        options: &Options,
+        work: impl FnOnce(&Context<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let extended = options.with_aliases(snapshot);
+        let snapshot = extended.as_ref().unwrap_or(snapshot);
+        self.stack().run(|| work(&Context::new(snapshot, options, self.prepared.algebra.dataset(), self.base())?))
+    }
+
+    /// Walks the query's template.
+    pub(crate) fn walk<'a>(&self, lowered: &Lowered, context: &'a Context<'a>) -> WalkedQuery<'a> {
+        let constructed = lowered.template.positions();
+        let head = QueryHead { form: self.form_name(), projection: &lowered.vars, constructed };
+        WalkedQuery::of(&head, &lowered.node, context)
+    }
+
+    /// What its answer depends on.
+    fn reads(&self, lowered: &Lowered) -> Reads {
+        let mut reads = Reads::of(&lowered.node);
+        // Each run makes blank nodes of its own, and a description has any predicate.
+        if lowered.template.has_blanks {
+            reads.widen(Extent::World);
+        } else if matches!(self.prepared.algebra, spargebra::Query::Describe { .. }) {
+            reads.widen(Extent::Store);
+        }
+        reads
+    }
+
+    /// How far two right answers to it must be alike.
+    pub fn determinacy(&self, snapshot: &Snapshot, options: &Options) -> Result<Determinacy> {
+        self.in_context(snapshot, options, |context| {
+            let lowered = self.lower(context)?;
+            // A graph can be written in many ways, and with repeats.
+            let is_open = self.form() == Form::Graph || self.reads(&lowered).extent == Extent::World;
+            Ok(if is_open { Determinacy::Open } else { Determinacy::of(&lowered.node, &lowered.vars) })
+        })
+    }
+
+    /// The one path of every query: lower it, reuse what is stored of it, plan the rest, and use the plan.
     fn perform(&self, snapshot: &Snapshot, options: &Options, plan_use: PlanUse<'_>) -> Result<QueryReport> {
         let started = Instant::now();
-        let extended = options.with_aliases(snapshot);
-        let context = Context::new(
-            extended.as_ref().unwrap_or(snapshot),
-            options,
-            self.algebra.dataset(),
-            self.algebra.base_iri(),
-        )?;
-        let Lowered { node, variables, vars, template } = self.lower(&context)?;
-        let mut planner = Planner::new(&context, variables);
-        let text = &self.text;
-        let base = self.base.as_deref();
-        planner.distributed = options.peers.as_ref().map(|_| DistributedQuery { text, base, root: &node });
+        self.in_context(snapshot, options, |context| {
+            let report = self.perform_in(context, plan_use)?;
+            let bytes = context.exchanged.load(Relaxed) as f64;
+            let seconds = context.waited.load(Relaxed) as f64 / 1e9;
+            Ok(QueryReport { elapsed: started.elapsed(), exchanged: ExchangeCost { bytes, seconds }, ..report })
+        })
+    }
+
+    fn perform_in(&self, context: &Context<'_>, mut plan_use: PlanUse<'_>) -> Result<QueryReport> {
+        let options = context.options;
+        let lowered = self.lower(context)?;
+        let text = self.text();
+        let source = QuerySource {
+            text: Arc::clone(&text),
+            base: self.prepared.base.clone(),
+            dataset: options.dataset.clone(),
+            union_default_graph: options.union_default_graph,
+        };
+        let walked = options.derived.is_some().then(|| self.walk(&lowered, context));
+        let mut reuse = Reuse::new(context, source, self.reads(&lowered), walked);
+        let format = plan_use.format().unwrap_or(self.form().formats()[0]);
+        if let Some(answer) = reuse.find_answer(format, plan_use.purpose())? {
+            plan_use.write_whole(&answer)?;
+            return Ok(reuse.into_report(QueryReport::default(), None));
+        }
+
+        let started = Instant::now();
+        let Lowered { node, variables, vars, template } = lowered;
+        let mut planner = Planner::new(context, variables);
+        let base = self.prepared.base.as_deref();
+        planner.distributed = options.peers.as_ref().map(|_| DistributedQuery { text: &text, base, root: &node });
         planner.is_all_wanted = self.form() != Form::Boolean;
+        planner.reuse_join_orders(&self.prepared.join_orders);
+        // The tables that an operator asks for are those that the query would want if it had no view.
+        let mut subqueries = Subqueries::new(matches!(plan_use, PlanUse::PlanOnly));
+        planner.read_stored(subqueries.look_up(&node, planner.is_all_wanted, &mut reuse)?);
+        let planning_started = Instant::now();
         // A graph or a boolean is the same however often a solution occurs, unless each makes blank nodes of its own.
         let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
         let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
+        let planning = planning_started.elapsed();
+
         let solutions = if planner.is_all_wanted { f64::INFINITY } else { 1.0 };
-        let is_run = match plan_use {
-            PlanUse::WriteIfSmall(..) => plan_cost(&plan, solutions, vars.len()) <= SMALL_COST,
-            PlanUse::Write(..) => true,
-            PlanUse::Explain { analyze, .. } => analyze,
-            PlanUse::PlanOnly => false,
-        };
+        let write = |out: &mut dyn Write| self.write(&plan, context, &vars, &template, format, out);
         match plan_use {
-            PlanUse::WriteIfSmall(format, out) if is_run => {
-                self.write(&plan, &context, &vars, &template, format, out.insert(Vec::new()))?;
+            PlanUse::Write(_, out) => reuse.write_and_keep(out, started, write)?,
+            PlanUse::WriteIfSmall(_, out) if plan_cost(&plan, solutions, vars.len()) <= SMALL_COST => {
+                reuse.write_and_keep(out.insert(Vec::new()), started, write)?;
             }
-            PlanUse::WriteIfSmall(..) | PlanUse::PlanOnly => {}
-            PlanUse::Write(format, out) => self.write(&plan, &context, &vars, &template, format, out)?,
-            PlanUse::Explain { analyze, text } => {
+            PlanUse::WriteIfSmall(..) => return Ok(QueryReport::default()),
+            PlanUse::PlanOnly => {}
+            PlanUse::Explain { analyze, text: out } => {
                 if analyze {
                     // The result is encoded and thrown away, so that the time includes all that a real run does.
-                    self.write(&plan, &context, &vars, &template, self.form().formats()[0], &mut std::io::sink())?;
+                    write(&mut std::io::sink())?;
                 }
-                let prefixes = PrefixMap::new(declared_prefixes(&self.text, base)?);
-                *text = plan::explain(&plan, planner.variables(), &prefixes, &context, analyze);
+                let prefixes = PrefixMap::new(declared_prefixes(&text, base)?);
+                let notes = reuse.into_notes(&planner.offered(), planner.used());
+                *out = plan::explain(&plan, planner.variables(), &prefixes, context, analyze, &notes);
+                return Ok(planner.into_report(&plan));
             }
         }
-        let mut report = planner.into_report(&plan);
-        if is_run && options.derived.is_some() {
-            let head = QueryHead { form: self.form_name(), projection: &vars, constructed: template.positions() };
-            report.template = Some(plan::template_of(&head, &node, &plan, &context));
-        }
-        let bytes = context.exchanged.load(Relaxed) as f64;
-        let seconds = context.waited.load(Relaxed) as f64 / 1e9;
-        Ok(QueryReport { elapsed: started.elapsed(), exchanged: ExchangeCost { bytes, seconds }, ..report })
+        let subqueries = subqueries.into_runs(&node, &plan, planning, reuse.source());
+        Ok(reuse.into_report(QueryReport { subqueries, ..planner.into_report(&plan) }, Some(&plan)))
     }
 
     /// Runs the plan, and writes the result that the query's form calls for.
@@ -286,7 +369,7 @@ impl Query {
         format: Format,
         out: &mut dyn Write,
     ) -> Result<()> {
-        match (&self.algebra, format) {
+        match (&self.prepared.algebra, format) {
             (spargebra::Query::Construct { .. }, Format::Rdf(format)) => {
                 let mut writer = GraphWriter::new(context, format, out);
                 let mut reader = context.reader();
@@ -300,7 +383,7 @@ impl Query {
                 let mut writer = GraphWriter::new(context, format, out);
                 let mut scanner = QuadScanner::new(context);
                 let mut described = Default::default();
-                for name in named_resources(pattern_of(&self.algebra)) {
+                for name in named_resources(self.prepared.pattern()) {
                     describe(context.intern(&encode(name))?, context, &mut scanner, &mut described, &mut writer)?;
                 }
                 exec::run(plan, context, &mut |batch| {
@@ -319,19 +402,15 @@ impl Query {
                 })?;
                 write_boolean(format, found, out)
             }
-            _ => {
-                write_solutions(context, format, &self.variables, vars, &|sink| exec::run_all(plan, context, sink), out)
-            }
+            _ => write_solutions(
+                context,
+                format,
+                &self.prepared.variables,
+                vars,
+                &|sink| exec::run_all(plan, context, sink),
+                out,
+            ),
         }
-    }
-}
-
-/// Dropping the algebra recurses as deep as building it did.
-impl Drop for Query {
-    fn drop(&mut self) {
-        let empty = spargebra::Query::Ask { dataset: None, pattern: GraphPattern::default(), base_iri: None };
-        let algebra = std::mem::replace(&mut self.algebra, empty);
-        self.stack.run(|| drop(algebra));
     }
 }
 

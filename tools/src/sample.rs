@@ -1,7 +1,7 @@
-//! A generated social network, and a workload on it that changes from phase to phase.
+//! A generated social network.
 //!
-//! Each question joins two large sets that barely meet, which is where a derived table pays. Journalists are followed
-//! mostly by bots, recalled goods are bought mostly by shops, and moderators mostly watch the bots.
+//! It has large sets that barely meet, which is where a table for a join pays. Journalists are followed mostly by
+//! bots, recalled goods are bought mostly by shops, and moderators mostly watch the bots.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -10,9 +10,9 @@ use fastrand::Rng;
 
 use crate::cli::arguments::SampleArgs;
 
-const NAMESPACE: &str = "http://example.org/";
-const CITIES: u32 = 4;
-const TOPICS: u32 = 4;
+pub(crate) const NAMESPACE: &str = "http://example.org/";
+pub(crate) const CITIES: u32 = 4;
+pub(crate) const TOPICS: u32 = 4;
 
 /// What some things are called, and how many there are.
 #[derive(Clone, Copy)]
@@ -24,35 +24,6 @@ struct Population {
 impl Population {
     fn new(name: &'static str, size: u32) -> Self {
         Self { name, size }
-    }
-}
-
-/// What people want to know for a while.
-pub(crate) struct Phase {
-    pub question: &'static str,
-    /// `CITY` and `TOPIC` stand for constants that change from query to query.
-    template: &'static str,
-}
-
-pub(crate) const PHASES: [Phase; 3] = [
-    Phase {
-        question: "Which journalists do the people of a city follow?",
-        template: "SELECT ?paper (COUNT(*) AS ?readers) { ?reader :livesIn CITY ; :follows ?writer . ?writer :writesFor ?paper } GROUP BY ?paper",
-    },
-    Phase {
-        question: "Which recalled products did the people of a city buy?",
-        template: "SELECT ?reason (COUNT(*) AS ?owners) { ?owner :livesIn CITY ; :bought ?product . ?product :recalledFor ?reason } GROUP BY ?reason",
-    },
-    Phase {
-        question: "Which moderators follow the people who care about a topic?",
-        template: "SELECT ?forum (COUNT(*) AS ?links) { ?member :caresAbout TOPIC . ?moderator :follows ?member ; :moderates ?forum } GROUP BY ?forum",
-    },
-];
-
-impl Phase {
-    pub(crate) fn query(&self, random: &mut Rng) -> String {
-        let text = self.template.replace("CITY", &format!(":city{}", random.u32(..CITIES)));
-        format!("PREFIX : <{NAMESPACE}> {}", text.replace("TOPIC", &format!(":topic{}", random.u32(..TOPICS))))
     }
 }
 

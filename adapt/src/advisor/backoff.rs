@@ -85,6 +85,11 @@ impl Backoff {
         !std::mem::replace(&mut known.is_declined, true)
     }
 
+    /// It has been reported in place of being built, and is left alone `until` then.
+    pub(super) fn advised(&mut self, definition: &Definition, until: Duration) {
+        self.record(definition).paused_until = until;
+    }
+
     pub(super) fn built(&mut self, definition: &Definition) {
         if let Some(known) = self.considered.peek_mut(definition) {
             known.is_declined = false;

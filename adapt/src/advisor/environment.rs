@@ -60,7 +60,7 @@ impl Environment {
             return self.local_view();
         };
         if let Some(peers) = &view.peers
-            && let Some(snapshot) = self.catalog.with_aliases(&view.snapshot, &**peers, &self.stopping)
+            && let Some(snapshot) = self.catalog.with_aliases(&view.snapshot, peers, &self.stopping)
         {
             view.snapshot = Arc::new(snapshot);
         }
@@ -69,7 +69,7 @@ impl Environment {
 
     /// The latest version of just this node's store.
     pub(crate) fn local_view(&self) -> ReadView {
-        ReadView { snapshot: self.store.snapshot(), peers: None }
+        ReadView { snapshot: self.store.snapshot(), peers: None, change_log: None }
     }
 
     /// `None` for a store that stands alone.

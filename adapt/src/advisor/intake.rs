@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use parking_lot::Mutex;
-use tropism_query::{QueryReport, Search, Template};
+use tropism_query::{QueryReport, Search};
 
 use super::environment::Environment;
 use crate::catalog::SampleQuery;
-use crate::workload::{JoinMonitor, Moment, SearchMonitor, Shape, SharedJoin};
+use crate::workload::{FinishedQuery, JoinMonitor, Moment, SearchMonitor, Shape, SharedJoin, SubqueryMonitor};
 
 /// Reports beyond this many between two rounds are dropped.
 const MAX_QUEUED: usize = 4096;
@@ -22,31 +22,28 @@ pub(super) struct QueuedReport {
     sample: Option<SampleQuery>,
 }
 
-struct QueuedTemplate {
-    template: Template,
-    seconds: f64,
-}
-
 /// Templates have a list of their own, so that a flood of plain lookups pushes out no report of a join.
 #[derive(Default)]
 pub(super) struct QueuedQueries {
     pub reports: Vec<QueuedReport>,
-    templates: Vec<QueuedTemplate>,
+    templates: Vec<FinishedQuery>,
 }
 
 #[derive(Default)]
 pub(crate) struct ReportQueue(Mutex<QueuedQueries>);
 
 impl ReportQueue {
-    /// Returns whether the query had a join or a search or read a derived table, which the advisor should look at soon.
+    /// Returns whether the query had a hotspot or read a derived table, which the advisor should look at soon.
     pub(crate) fn push(&self, mut report: QueryReport, sample: SampleQuery) -> bool {
         let has_join = !report.patterns.is_empty() || !report.spread.is_empty();
-        let is_urgent = has_join || !report.searches.is_empty() || !report.used.is_empty();
+        let has_hotspot = has_join || !report.searches.is_empty() || !report.subqueries.is_empty();
+        let is_urgent = has_hotspot || !report.used.is_empty();
         // A trial compares a query with and without a table, so only a query that read one is worth keeping.
         let sample = Some(sample).filter(|sample| !report.used.is_empty() && sample.text.len() <= LONGEST_SAMPLE);
         let seconds = report.elapsed.as_secs_f64();
         // It is declared before the guard, so that one for which there is no room is freed after the lock is.
-        let mut template = report.template.take().map(|template| QueuedTemplate { template, seconds });
+        let mut template =
+            report.template.take().map(|template| FinishedQuery { template, seconds, used: report.used.clone() });
         let mut queued = self.0.lock();
         if queued.templates.len() < MAX_QUEUED {
             queued.templates.extend(template.take());
@@ -70,6 +67,8 @@ pub(super) struct RoundWorkload {
     pub shapes: HashSet<Shape>,
     pub joins: HashSet<SharedJoin>,
     pub searches: HashSet<Search>,
+    /// The forms of their subqueries.
+    pub subqueries: HashSet<Arc<[u8]>>,
     /// The time of the joins that statistics could have pruned.
     pub prunable_seconds: f64,
 }
@@ -79,12 +78,18 @@ pub(super) struct ReportIntake {
     environment: Arc<Environment>,
     pub joins: JoinMonitor,
     pub searches: SearchMonitor,
+    pub subqueries: SubqueryMonitor,
 }
 
 impl ReportIntake {
     pub(super) fn new(environment: Arc<Environment>) -> Self {
         let half_life = environment.options.half_life;
-        Self { joins: JoinMonitor::new(half_life), searches: SearchMonitor::new(half_life), environment }
+        Self {
+            joins: JoinMonitor::new(half_life),
+            searches: SearchMonitor::new(half_life),
+            subqueries: SubqueryMonitor::new(half_life),
+            environment,
+        }
     }
 
     /// It counts each report in `now`.
@@ -95,11 +100,15 @@ impl ReportIntake {
         for QueuedReport { report, sample } in queued.reports {
             now.queries += 1;
             self.absorb_report(&report, sample.map(Arc::new), *now, &mut workload);
+            for run in report.subqueries {
+                workload.subqueries.insert(Arc::clone(&run.form));
+                self.subqueries.observe(run, *now);
+            }
         }
         let mut templates = self.environment.templates.lock();
-        for QueuedTemplate { template, seconds } in queued.templates {
-            workload.templates.insert(template.key);
-            templates.observe(template, seconds, now.time);
+        for query in queued.templates {
+            workload.templates.insert(query.template.key);
+            templates.observe(query, now.time);
         }
         workload
     }

@@ -24,9 +24,14 @@ const ESTIMATE_EFFORT: u64 = 1 << 25;
 const OVERRUN: u64 = 32;
 /// Regular data packs up to this many times better than an estimate assumes.
 const BEST_PACKING: u64 = 6;
+/// Resident tables may take a part in this many of the advisor's memory.
+const PARTS_FOR_RESIDENT: u64 = 4;
+/// They leave a part in this many of their limit free, for what patches add between two rounds.
+const PARTS_FOR_SLACK: u64 = 16;
 /// How long a definition is left alone.
 const AFTER_FAILED_BUILD: Duration = Duration::from_secs(300);
 pub(super) const AFTER_FAILED_REBUILD: Duration = Duration::from_secs(60);
+const AFTER_ADVICE: Duration = Duration::from_secs(3600);
 const AFTER_EVICTION: Duration = Duration::from_secs(5);
 
 pub(crate) struct TableManager {
@@ -155,6 +160,14 @@ impl TableManager {
         if let Some(entry) = catalog.find(&definition) {
             return Ok(entry.id);
         }
+        if self.environment.options.is_advise_only && !is_requested {
+            let saved = milliseconds(saving);
+            let advice =
+                format!("{reason}; it would take about {}, and save about {saved} a query", size(estimate.bytes));
+            self.backoff.advised(&definition, self.now.time + AFTER_ADVICE);
+            self.record(Action::Advised, None, &definition, advice.clone());
+            return Err(advice);
+        }
         let eviction = eviction.sparing(catalog.needed_by(&definition));
         let no_room = |bytes| format!("the budget has no room for {}", size(bytes));
         // Only a table that could not fit however well it packs is refused unbuilt.
@@ -172,19 +185,37 @@ impl TableManager {
             return Err(self.decline(&definition, no_room(bytes), Duration::ZERO));
         }
         let took = milliseconds(started.elapsed().as_secs_f64());
-        let reason = format!("{reason}; estimated at {}, it came to {} in {took}", size(estimate.bytes), size(bytes));
+        let reason = match definition.is_resident() {
+            true => reason,
+            false => format!("{reason}; estimated at {}, it came to {} in {took}", size(estimate.bytes), size(bytes)),
+        };
         let built_at = self.now.time;
         let accounting =
             Accounting { reason: reason.clone(), is_requested, built_at, heat, saving, ..Accounting::default() };
         catalog.insert(CatalogEntry::new(id, table, accounting));
+        self.measure_room();
         self.backoff.built(&definition);
         self.last_id = id;
         self.record(Action::Built, Some(id), &definition, reason);
         Ok(id)
     }
 
+    /// Sets the room of resident tables to what the budget and the memory leave. Returns whether they are within those.
+    pub(super) fn measure_room(&self) -> bool {
+        let catalog = &self.environment.catalog;
+        let resident = catalog.all().into_iter().filter(|entry| entry.definition.is_resident());
+        let taken: u64 = resident.map(|entry| entry.bytes()).sum();
+        let on_disk = catalog.bytes().saturating_sub(taken);
+        let memory = self.environment.options.memory as u64 / PARTS_FOR_RESIDENT;
+        let limit = self.budget.limit.saturating_sub(on_disk).min(memory);
+        catalog.room().set(limit.saturating_sub(taken + limit / PARTS_FOR_SLACK), limit);
+        taken <= limit
+    }
+
     /// Evicts tables until `bytes` more fit, or evicts none and returns false.
     fn make_room(&mut self, bytes: u64, eviction: &Eviction) -> bool {
+        // Resident tables must not grow into the room that is being made.
+        self.environment.catalog.room().close();
         let Some(victims) = self.budget.victims(bytes, eviction, self.now) else { return false };
         for entry in victims {
             let idle = self.now.queries.saturating_sub(entry.accounting.lock().heat.last.queries);

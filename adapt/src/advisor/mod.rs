@@ -5,8 +5,9 @@
 //! 1. The `intake` feeds the reports of finished queries to the workload monitor.
 //! 2. `maintenance` brings the tables up to the latest writes.
 //! 3. In a cluster, each [`ClusterPolicy`] does what the nodes have agreed on.
-//! 4. `selection` asks the kinds what they would build for each hotspot, and builds what has been earned.
-//! 5. If nothing was built, the `review` measures what a table saves, and drops those that do not pay.
+//! 4. `selection` asks the kinds what they would build for each hotspot. Resident tables are made at once, and have a
+//!    turn of `growth`. Of the others that have been earned, one is built, and those for joins after a `deferral`.
+//! 5. If no work is left, the `review` holds a `trial` of a table, and drops those that are wrong or do not pay.
 //!
 //! Every table comes and goes through the [`TableManager`], which keeps to the `budget` and has a `backoff` for
 //! definitions that have failed. Queries see the result through the `rewriter`.
@@ -14,8 +15,11 @@
 mod backoff;
 mod budget;
 mod cluster_policy;
+mod deferral;
 mod demand;
+mod digest;
 mod environment;
+mod growth;
 mod intake;
 mod maintenance;
 mod manager;

@@ -1,6 +1,6 @@
 //! What an operator can ask of the advisor.
 
-use tropism_query::{JoinPattern, Search};
+use tropism_query::{JoinPattern, QueryReport, Search};
 
 use crate::options::Technique;
 
@@ -13,6 +13,9 @@ pub struct BuildRequest {
     pub patterns: Vec<JoinPattern>,
     /// The filters, sorts and paths of those queries.
     pub searches: Vec<Search>,
+    /// The reports of those queries, for their templates and subqueries. Views and results are built for them only if
+    /// `techniques` names those.
+    pub queries: Vec<QueryReport>,
     /// The techniques to use, if not the store's own.
     pub techniques: Option<Vec<Technique>>,
     /// Whether to pin them.

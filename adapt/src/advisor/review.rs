@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 use super::manager::TableManager;
-use super::trial::measure_saving;
+use super::trial::{Verdict, try_table};
 use super::units::milliseconds;
 use crate::catalog::{Action, CatalogEntry};
 use crate::workload::Moment;
@@ -25,6 +25,7 @@ const NEGLIGIBLE_MAINTENANCE: f64 = 0.01;
 /// A table that has had no hit for this many half-lives goes, whatever room there is.
 const COLD_HALF_LIVES: u32 = 12;
 const AFTER_NO_GAIN: Duration = Duration::from_secs(600);
+const AFTER_MISMATCH: Duration = Duration::from_secs(24 * 3600);
 
 /// A table's counters at one moment.
 #[derive(Clone, Copy)]
@@ -54,7 +55,6 @@ impl TableReview {
         // One bad trial may be noise, so the next comes soon.
         self.failures = if saving > 0.0 { 0 } else { self.failures + 1 };
         self.next_trial = now + if saving > 0.0 { TRIAL_LASTS } else { PERIOD / 3 };
-        metrics::counter!("tropism_adapt_trials_total").increment(1);
     }
 
     /// At the end of a period, starts the next and tells whether the table should go.
@@ -72,9 +72,7 @@ impl TableReview {
         accounting.maintenance = maintenance / (now.queries - start.at.queries).max(1) as f64;
         let heat = accounting.heat;
         let idle = now.time.saturating_sub(heat.last.time.max(accounting.built_at));
-        // By now its shape should have come ten times over.
-        let was_passed_over =
-            end.hits == 0 && !accounting.is_requested && heat.share(now) < 0.1 * heat.share(heat.last);
+        let was_passed_over = end.hits == 0 && !accounting.is_requested && heat.has_stopped(now);
         let no_gain = |reason: String| Some(DropVerdict { reason, pause: AFTER_NO_GAIN });
         if accounting.is_pinned {
             None
@@ -96,6 +94,14 @@ impl TableReview {
             None
         }
     }
+}
+
+/// Even a pinned table goes if it changes an answer.
+fn drop_as_wrong(manager: &mut TableManager, entry: &CatalogEntry) {
+    let kind = entry.definition.kind();
+    tracing::error!("{kind} {} is dropped, because a query had another answer with it than without", entry.id);
+    metrics::counter!("tropism_adapt_mismatches_total").increment(1);
+    manager.remove(entry, Action::Dropped, "a trial had another answer with it than without".into(), AFTER_MISMATCH);
 }
 
 #[derive(Default)]
@@ -120,8 +126,13 @@ impl Reviewer {
             let first_trial = entry.accounting.lock().built_at + FIRST_TRIAL;
             if now.time >= self.next_trial.max(review.next_trial).max(first_trial) {
                 let started = Instant::now();
-                if let Some(saving) = measure_saving(&environment, &entry) {
-                    review.record_trial(&entry, saving, now.time);
+                let verdict = try_table(&environment, &entry);
+                metrics::counter!("tropism_adapt_trials_total").increment(verdict.is_some().into());
+                match verdict {
+                    Some(Verdict::Saves(saving)) => review.record_trial(&entry, saving, now.time),
+                    Some(Verdict::Agrees) => review.next_trial = now.time + TRIAL_LASTS,
+                    Some(Verdict::Differs) => drop_as_wrong(manager, &entry),
+                    None => {}
                 }
                 if started.elapsed() > FREE_TRIAL {
                     self.next_trial = now.time + started.elapsed() * PARTS_OF_TIME;

@@ -5,8 +5,12 @@ use std::time::{Duration, Instant};
 
 use tropism_storage::{Result, TermId};
 
+use super::budget::Eviction;
 use super::cluster_policy::ClusterPolicy;
+use super::deferral::DeferredShapes;
+use super::demand::Candidate;
 use super::environment::Environment;
+use super::growth::Grower;
 use super::intake::{ReportIntake, ReportQueue, RoundWorkload};
 use super::maintenance::{Maintainer, write_all_tables};
 use super::manager::TableManager;
@@ -34,6 +38,12 @@ pub(crate) struct Advisor {
     manager: TableManager,
     maintainer: Maintainer,
     reviewer: Reviewer,
+    grower: Grower,
+    shapes: DeferredShapes,
+    /// The tables that have been earned and wait to be built.
+    waiting: Vec<Candidate>,
+    /// Whether a resident table has more to fill.
+    is_growing: bool,
     summarizer: Summarizer,
     /// When a save was last due, and the queries that the last one covered.
     saved: Moment,
@@ -56,6 +66,10 @@ impl Advisor {
             manager: TableManager::new(Arc::clone(&environment), now, last_id),
             maintainer: Maintainer::default(),
             reviewer: Reviewer::default(),
+            grower: Grower::new(),
+            shapes: DeferredShapes::default(),
+            waiting: Vec::new(),
+            is_growing: false,
             summarizer: Summarizer::new(Arc::clone(&environment.summary), environment.options.memory),
             saved: now,
             environment,
@@ -67,9 +81,10 @@ impl Advisor {
         self.time_at_start += time;
         self.maintainer.make_due();
         self.reviewer.make_due();
+        self.shapes.make_due();
     }
 
-    /// Returns whether any query had a join or a search, or read a derived table.
+    /// Returns whether any query had a hotspot, or read a derived table.
     pub(crate) fn round(&mut self) -> Result<bool> {
         let queries_before = self.manager.now.queries;
         let last_id_before = self.manager.last_id;
@@ -78,12 +93,16 @@ impl Advisor {
         for policy in self.policies.iter() {
             policy.round(&mut self.manager)?;
         }
-        if !workload.shapes.is_empty() || !workload.searches.is_empty() || !workload.templates.is_empty() {
-            let techniques = &self.environment.options.techniques;
-            Selector::new(&mut self.manager, techniques).build_earned(&workload, &self.intake);
-        }
+        // The cheap tables come first.
+        let techniques = &self.environment.options.techniques;
+        Selector::new(&mut self.manager, techniques).build_resident(&workload, &self.intake.subqueries);
+        self.is_growing = self.grower.grow(&mut self.manager);
+        let is_changing = self.is_growing || self.manager.last_id != last_id_before;
+        let shapes = self.shapes.take_due(&workload.shapes, is_changing, self.manager.now.time);
+        let earned = Selector::new(&mut self.manager, techniques).earned(&shapes, &workload, &self.intake);
+        self.build_next(earned);
         // Statistics and trials wait while there are tables to build, which gain more.
-        if self.manager.last_id == last_id_before {
+        if self.manager.last_id == last_id_before && !self.has_work() {
             self.summarize(&workload)?;
             self.reviewer.review(&mut self.manager);
         }
@@ -93,6 +112,25 @@ impl Advisor {
             self.save()?;
         }
         Ok(self.manager.now.queries > queries_before)
+    }
+
+    /// Whether the next round should start with no pause.
+    pub(crate) fn has_work(&self) -> bool {
+        self.is_growing || !self.waiting.is_empty()
+    }
+
+    /// Builds what saves the most per byte. One table a round leaves the cheap ones their turns in between.
+    fn build_next(&mut self, earned: Vec<Candidate>) {
+        // A table that has been earned again is rated by its latest demand.
+        self.waiting.retain(|old| earned.iter().all(|new| new.definition != old.definition));
+        self.waiting.extend(earned);
+        self.waiting.sort_by(|a, b| a.worth.total_cmp(&b.worth));
+        if let Some(candidate) = self.waiting.pop() {
+            self.waiting.retain(|other| other.definition != candidate.definition);
+            let eviction = Eviction::for_candidate(&candidate);
+            // The history has the reason for a failure.
+            let _ = self.manager.build(candidate, eviction);
+        }
     }
 
     /// Leaves everything on disk, so that the next start has nothing to build.
@@ -114,11 +152,8 @@ impl Advisor {
         self.take_reports();
         let own_techniques = &self.environment.options.techniques;
         let techniques = request.techniques.as_ref().unwrap_or(own_techniques);
-        let built = Selector::new(&mut self.manager, techniques).build_requested(
-            &request.patterns,
-            &request.searches,
-            &self.intake.searches,
-        );
+        let built = Selector::new(&mut self.manager, techniques).build_requested(request, &self.intake.searches);
+        self.is_growing = self.grower.grow(&mut self.manager);
         if request.pin {
             built.tables.iter().for_each(|id| self.manager.set_pinned(*id, true));
         }
@@ -155,7 +190,7 @@ impl Advisor {
 
     /// Extends the summary graph to the predicates of the round's hot shapes.
     fn summarize(&mut self, workload: &RoundWorkload) -> Result<()> {
-        if !self.environment.options.techniques.contains(&SUMMARY) {
+        if !self.environment.options.techniques.contains(&SUMMARY) || self.environment.options.is_advise_only {
             return Ok(());
         }
         let mut predicates: Vec<TermId> = Vec::new();

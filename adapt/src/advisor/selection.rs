@@ -4,7 +4,8 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 
-use tropism_query::{JoinPattern, Search};
+use foldhash::HashSet;
+use tropism_query::SubqueryRun;
 use tropism_storage::Snapshot;
 
 use super::budget::Eviction;
@@ -12,10 +13,10 @@ use super::demand::{Candidate, Demand, NOMINAL_SECONDS};
 use super::environment::Environment;
 use super::intake::{ReportIntake, RoundWorkload};
 use super::manager::TableManager;
-use super::request::Built;
+use super::request::{BuildRequest, Built};
 use crate::kind::{Coverage, Definition, Effort, Hotspot, Proposal};
 use crate::options::Technique;
-use crate::workload::{Heat, JoinMonitor, SearchMonitor, commonest_first};
+use crate::workload::{Heat, JoinMonitor, SearchMonitor, Shape, ShapeRecord, SubqueryMonitor, commonest_first};
 
 /// About the seconds that an estimate takes, however small the table: it also loads the neighbour's index.
 const ESTIMATING: f64 = 0.005;
@@ -67,6 +68,35 @@ impl<'a> Selector<'a> {
         candidates
     }
 
+    /// Builds the resident tables that one round's queries have earned. They cost nothing to make.
+    pub(super) fn build_resident(mut self, workload: &RoundWorkload, monitor: &SubqueryMonitor) {
+        // Every query has a template, so the proposals are made at this node's own snapshot.
+        let snapshot = self.environment.store.snapshot();
+        let now = self.manager.now();
+        let mut proposed = Vec::new();
+        for record in workload.subqueries.iter().filter_map(|form| monitor.record(form)) {
+            if record.heat.is_hot() && !record.is_outdone {
+                let proposals = self.proposals(Hotspot::Subquery(&record.runs), &snapshot);
+                proposed.push((proposals, Demand::of_repeated("subquery", record.heat)));
+            }
+        }
+        let templates = self.environment.templates.lock();
+        for record in workload.templates.iter().filter_map(|key| templates.record(*key)) {
+            if let Some(template) = record.latest.as_ref().filter(|_| record.heat.is_hot()) {
+                let proposals = self.proposals(Hotspot::Template(template), &snapshot);
+                proposed.push((proposals, Demand::of_repeated("template", record.heat.as_of(now))));
+            }
+        }
+        drop(templates);
+        self.snapshot = snapshot.into();
+        for (proposals, demand) in proposed {
+            for candidate in self.candidates(&proposals, &demand) {
+                let eviction = Eviction::for_candidate(&candidate);
+                let _ = self.manager.build(candidate, eviction);
+            }
+        }
+    }
+
     fn for_templates(&mut self, workload: &RoundWorkload) -> Vec<Candidate> {
         // Every query has a template, and few have a proposal. So those are made at this node's own snapshot.
         let snapshot = self.environment.store.snapshot();
@@ -76,7 +106,7 @@ impl<'a> Selector<'a> {
             if !record.heat.is_hot() {
                 continue;
             }
-            for subtree in &record.subtrees {
+            for subtree in record.subtrees() {
                 let proposals = self.proposals(Hotspot::Subtree(subtree), &snapshot);
                 if !proposals.is_empty() {
                     let heat = record.heat_of(subtree).as_of(self.manager.now());
@@ -89,10 +119,13 @@ impl<'a> Selector<'a> {
         proposed.iter().flat_map(|(proposals, demand)| self.candidates(proposals, demand)).collect()
     }
 
-    fn for_shapes(&mut self, workload: &RoundWorkload) -> Vec<Candidate> {
+    fn for_shapes(&mut self, shapes: &HashSet<Shape>) -> Vec<Candidate> {
         let mut candidates = Vec::new();
-        for shape in &workload.shapes {
-            let hot = self.environment.shapes.lock().record(shape).filter(|record| record.heat.is_hot()).cloned();
+        let now = self.manager.now();
+        for shape in shapes {
+            // One whose queries no longer come, or are now answered without it, would not repay its tables.
+            let is_wanted = |record: &&ShapeRecord| record.heat.is_hot() && !record.heat.has_stopped(now);
+            let hot = self.environment.shapes.lock().record(shape).filter(is_wanted).cloned();
             let Some(record) = hot else { continue };
             let proposals = self.proposals(Hotspot::Shape(&record.pattern(shape)), &self.snapshot());
             candidates.extend(self.candidates(&proposals, &Demand::of_repeated("shape", record.heat)));
@@ -130,27 +163,23 @@ impl<'a> Selector<'a> {
         candidates
     }
 
-    /// Builds what one round's queries have earned.
-    pub(super) fn build_earned(mut self, workload: &RoundWorkload, intake: &ReportIntake) {
-        let mut candidates = self.for_shapes(workload);
+    /// The other tables that one round's queries have earned, and those of some `shapes`.
+    pub(super) fn earned(
+        mut self,
+        shapes: &HashSet<Shape>,
+        workload: &RoundWorkload,
+        intake: &ReportIntake,
+    ) -> Vec<Candidate> {
+        let mut candidates = self.for_shapes(shapes);
         candidates.extend(self.for_shared_joins(workload, &intake.joins));
         candidates.extend(self.for_searches(workload, &intake.searches));
         candidates.extend(self.for_templates(workload));
-        candidates.sort_by(|a, b| b.worth.total_cmp(&a.worth));
-        for candidate in candidates {
-            let eviction = Eviction::for_candidate(&candidate);
-            // The history has the reason for a failure.
-            let _ = self.manager.build(candidate, eviction);
-        }
+        candidates
     }
 
     /// Builds the tables for an operator's patterns and searches, however cold those are.
-    pub(super) fn build_requested(
-        mut self,
-        patterns: &[JoinPattern],
-        searches: &[Search],
-        monitor: &SearchMonitor,
-    ) -> Built {
+    pub(super) fn build_requested(mut self, request: &BuildRequest, monitor: &SearchMonitor) -> Built {
+        let BuildRequest { patterns, searches, queries, .. } = request;
         let mut built = Built::default();
         // The monitor sees them as queries, so that a constant which dominates them and the workload is kept.
         for pattern in patterns {
@@ -164,6 +193,16 @@ impl<'a> Selector<'a> {
         for (position, search) in searches.iter().enumerate() {
             if !searches[..position].contains(search) {
                 self.build_for(Hotspot::Search(search), monitor.heat(search, self.manager.now()), &mut built);
+            }
+        }
+        for query in queries.iter().filter(|_| request.techniques.is_some()) {
+            // With no times to go by, the innermost subqueries are taken to be the slow ones.
+            for run in query.subqueries.iter().filter(|run| !run.has_subqueries) {
+                let run = SubqueryRun { seconds: f64::INFINITY, ..run.clone() };
+                self.build_for(Hotspot::Subquery(&[run]), Heat::default(), &mut built);
+            }
+            if let Some(template) = &query.template {
+                self.build_for(Hotspot::Template(template), Heat::default(), &mut built);
             }
         }
         built.tables.sort_unstable();

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use tropism_query::{Cancellation, Dataset, Peers};
+use tropism_query::{Cancellation, Dataset, Format, Peers};
 use tropism_storage::{Snapshot, TermId, Version};
 
 use super::accounting::Accounting;
@@ -30,6 +30,8 @@ pub struct SampleQuery {
     pub dataset: Option<Dataset>,
     /// Whether its default graph was the union of all graphs.
     pub union_default_graph: bool,
+    /// The format of its answer, if not the preferred one.
+    pub format: Option<Format>,
 }
 
 /// A table as it is on disk.
@@ -97,9 +99,9 @@ impl CatalogEntry {
         self.current().map_or_else(|| self.written().content, |current| current.content.clone())
     }
 
-    /// Its size on disk.
+    /// Its size on disk, or in memory if it is resident.
     pub(crate) fn bytes(&self) -> u64 {
-        self.bytes.load(Relaxed)
+        self.bytes.load(Relaxed) + self.current.load().as_ref().map_or(0, |current| current.content.resident_bytes())
     }
 
     pub(crate) fn written(&self) -> WrittenTable {
@@ -143,11 +145,22 @@ impl CatalogEntry {
         self.is_behind.store(false, Relaxed);
     }
 
+    /// Takes a resident table that has grown. That may undo a patch which came meanwhile, and which is then made again.
+    pub(crate) fn set_grown(&self, table: TableVersion) {
+        let _patching = self.patching.lock();
+        self.current.store(Some(Arc::new(table)));
+    }
+
+    /// Whether queries can read it, at most after a patch of their own.
+    pub(crate) fn is_within_reach(&self) -> bool {
+        self.current.load().is_some() && !self.is_behind.load(Relaxed)
+    }
+
     /// Its contents for a query, if it has that version or can quickly get there.
     pub(crate) fn content_for(
         &self,
         snapshot: &Snapshot,
-        peers: Option<&dyn Peers>,
+        peers: Option<&Arc<dyn Peers>>,
         cancellation: Option<&Cancellation>,
     ) -> Option<Content> {
         let current = self.current()?;
@@ -157,7 +170,7 @@ impl CatalogEntry {
             return None;
         }
         let _patching = self.patching.try_lock_for(WAIT_FOR_PATCH)?;
-        match self.patch(snapshot, peers, &mut Effort::of(PATCH_IN_QUERY, cancellation)) {
+        match self.patch(snapshot, peers, &mut Effort::of(PATCH_IN_QUERY, cancellation).in_query()) {
             Ok(patched) => patched,
             // The query does without it, and the advisor catches it up.
             Err(_) => {
@@ -171,7 +184,7 @@ impl CatalogEntry {
     pub(crate) fn catch_up(&self, view: &ReadView, effort: &mut Effort) -> Result<(), BuildError> {
         if self.current().is_some_and(|current| !current.is_right_for(&view.snapshot)) {
             let _patching = self.patching.lock();
-            self.patch(&view.snapshot, view.peers.as_deref(), effort)?;
+            self.patch(&view.snapshot, view.peers.as_ref(), effort)?;
         }
         self.is_behind.store(false, Relaxed);
         Ok(())
@@ -181,7 +194,7 @@ impl CatalogEntry {
     fn patch(
         &self,
         snapshot: &Snapshot,
-        peers: Option<&dyn Peers>,
+        peers: Option<&Arc<dyn Peers>>,
         effort: &mut Effort,
     ) -> Result<Option<Content>, BuildError> {
         let Some(old) = self.current() else { return Ok(None) };

@@ -17,6 +17,8 @@ pub(crate) enum Action {
     Dropped,
     Pinned,
     Unpinned,
+    /// It would have been built, but for `adapt-advise-only`.
+    Advised,
 }
 
 impl Action {
@@ -29,6 +31,7 @@ impl Action {
             Self::Dropped => "dropped",
             Self::Pinned => "pinned",
             Self::Unpinned => "unpinned",
+            Self::Advised => "advised",
         }
     }
 }

@@ -9,7 +9,7 @@ use tropism_query::{Cancellation, Peers};
 use tropism_storage::{Aliases, Snapshot, Version};
 
 use super::entry::CatalogEntry;
-use crate::kind::{Anchor, Definition, ReadyContent};
+use crate::kind::{Anchor, Definition, MemoryRoom, ReadyContent};
 
 /// It is never changed. A change to the catalog publishes a new one.
 #[derive(Default)]
@@ -36,6 +36,7 @@ pub(crate) struct Catalog {
     everywhere: ArcSwap<HashSet<Anchor>>,
     /// Set when the tables should be checked for damage.
     is_suspect: AtomicBool,
+    room: Arc<MemoryRoom>,
 }
 
 impl Catalog {
@@ -94,7 +95,7 @@ impl Catalog {
     pub(crate) fn ready(
         &self,
         snapshot: &Snapshot,
-        peers: Option<&dyn Peers>,
+        peers: Option<&Arc<dyn Peers>>,
         anchor: Anchor,
         wanted: impl Fn(&CatalogEntry) -> bool,
     ) -> Vec<ReadyContent> {
@@ -107,6 +108,10 @@ impl Catalog {
 
     pub(crate) fn bytes(&self) -> u64 {
         self.index.load().all.iter().map(|entry| entry.bytes()).sum()
+    }
+
+    pub(crate) fn room(&self) -> &Arc<MemoryRoom> {
+        &self.room
     }
 
     pub(crate) fn is_everywhere(&self, anchor: Anchor) -> bool {
@@ -153,7 +158,7 @@ impl Catalog {
     pub(crate) fn with_aliases(
         &self,
         snapshot: &Snapshot,
-        peers: &dyn Peers,
+        peers: &Arc<dyn Peers>,
         cancellation: &Cancellation,
     ) -> Option<Snapshot> {
         let index = self.index.load_full();

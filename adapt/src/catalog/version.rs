@@ -1,5 +1,7 @@
 //! A table's contents together with the data that they are right for.
 
+use std::sync::Arc;
+
 use tropism_query::Peers;
 use tropism_storage::{Error, Result, Run, Side, Snapshot, TermId, Version};
 
@@ -78,7 +80,7 @@ impl TableVersion {
     pub(super) fn patch(
         &self,
         snapshot: &Snapshot,
-        peers: Option<&dyn Peers>,
+        peers: Option<&Arc<dyn Peers>>,
         effort: &mut Effort,
     ) -> Result<Self, BuildError> {
         let inputs = self.content.definition().inputs_in(snapshot)?;

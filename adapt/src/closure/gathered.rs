@@ -23,7 +23,7 @@ impl GatheredEdges {
     pub(super) fn fetch(
         predicates: Vec<TermId>,
         snapshot: &Snapshot,
-        peers: Option<&dyn Peers>,
+        peers: Option<&Arc<dyn Peers>>,
         effort: &mut Effort,
     ) -> Result<Self, BuildError> {
         let peers = reachable(peers, snapshot)?;

@@ -96,7 +96,7 @@ impl Kind for Closure {
     }
 
     fn build(&self, view: &ReadView, inputs: &Inputs, effort: &mut Effort) -> Result<ClosureTable, BuildError> {
-        let fetch = || GatheredEdges::fetch(self.predicates(), &view.snapshot, view.peers.as_deref(), effort);
+        let fetch = || GatheredEdges::fetch(self.predicates(), &view.snapshot, view.peers.as_ref(), effort);
         let gathered = self.is_gathered.then(fetch).transpose()?;
         let inputs = gathered.as_ref().map_or_else(|| inputs.clone(), GatheredEdges::inputs);
         let runs = ClosureRuns::build(&self.step, &view.snapshot, &inputs, effort)?;

@@ -115,3 +115,20 @@ fn a_saved_table_of_a_kind_that_the_node_lacks_is_left_out() {
     assert_eq!(node.friends(), ("urn:0 urn:1".into(), vec![]));
     assert!(node.adaptation.tables().unwrap().is_empty());
 }
+
+#[test]
+fn a_trial_drops_a_table_that_changes_an_answer_even_if_it_is_pinned() {
+    let folder = tempfile::tempdir().unwrap();
+    let node = AdaptingStore::with_table(folder.path());
+    node.adaptation.pin(1, true).unwrap();
+    // A faulty patch would take the old contents for those of the new version.
+    let entry = node.adaptation.entry(1).unwrap();
+    let old = entry.current().unwrap();
+    node.insert("<urn:8> <urn:likes> <urn:7>");
+    let inputs = crate::kind::Inputs::of(&node.store.snapshot(), entry.definition.inputs());
+    entry.replace(crate::catalog::TableVersion { inputs, ..crate::catalog::TableVersion::clone(&old) });
+    assert_eq!(node.friends(), ("urn:0 urn:1".into(), vec![1]));
+    node.advise();
+    assert!(node.adaptation.history().unwrap().pop().unwrap().reason.contains("another answer"));
+    assert_eq!(node.friends(), ("urn:0 urn:1 urn:7 urn:8".into(), vec![]));
+}

@@ -41,12 +41,18 @@ pub(crate) struct Effort {
     pub left: u64,
     /// The most bytes that the work may hold at once.
     pub memory: usize,
+    /// Whether a query waits for the work.
+    pub is_in_query: bool,
     cancellation: Option<Cancellation>,
 }
 
 impl Effort {
     pub(crate) fn of(units: u64, cancellation: Option<&Cancellation>) -> Self {
-        Self { left: units, memory: DEFAULT_MEMORY, cancellation: cancellation.cloned() }
+        Self { left: units, memory: DEFAULT_MEMORY, is_in_query: false, cancellation: cancellation.cloned() }
+    }
+
+    pub(crate) fn in_query(self) -> Self {
+        Self { is_in_query: true, ..self }
     }
 
     pub(crate) fn within(self, memory: usize) -> Self {

@@ -7,11 +7,12 @@ use std::hash::{Hash, Hasher};
 use std::ops::Deref;
 use std::sync::Arc;
 
-use tropism_query::{JoinPattern, Label, PlanPart, Rewrite, TermNamer};
+use tropism_query::{Label, PlanPart, Rewrite, TermNamer};
 use tropism_storage::{Derived, Result, Snapshot, Table, TermId, Version};
 
 use super::describer::{Describer, RowVisitor};
 use super::effort::{BuildError, Effort};
+use super::growth::Growth;
 use super::inputs::{Advance, Inputs};
 use super::lookup::{Anchor, TableLookup, Tables};
 use super::proposal::{Estimate, Hotspot, Proposal};
@@ -56,7 +57,8 @@ pub(crate) trait AnyDefinition: Any + Send + Sync {
     fn kind(&self) -> &'static str;
     fn reads_peers(&self) -> bool;
     fn leaves_nothing_to_prune(&self) -> bool;
-    fn counts_matches(&self) -> bool;
+    fn is_resident(&self) -> bool;
+    fn headings(&self) -> Vec<String>;
     fn equals(&self, other: &Definition) -> bool;
     fn hash_into(&self, hasher: &mut dyn Hasher);
     fn encode(&self) -> Result<Vec<u8>>;
@@ -64,7 +66,6 @@ pub(crate) trait AnyDefinition: Any + Send + Sync {
     fn inputs(&self) -> Vec<TermId>;
     fn anchor(&self) -> Option<Anchor>;
     fn stands_in_for(&self) -> Option<TermId>;
-    fn pattern(&self) -> JoinPattern;
     fn sparql(&self, describer: &mut Describer<'_>) -> Result<String>;
     fn correlation(&self) -> Option<&'static str>;
     fn estimate_from(&self, snapshot: &Snapshot, inputs: &Inputs, effort: &mut Effort) -> Result<Estimate, BuildError>;
@@ -82,6 +83,10 @@ pub(crate) trait AnyContent: Any + Send + Sync {
     fn patch(&self, advance: &Advance<'_>, effort: &mut Effort) -> Result<Patched<Content>, BuildError>;
     fn is_right_for(&self, version: Version, snapshot: &Snapshot) -> bool;
     fn aliased_table(&self) -> Option<Arc<Table>>;
+    fn has_growth(&self) -> bool;
+    fn grow(&self, growth: &Growth<'_>) -> Option<Content>;
+    fn label(&self) -> Arc<dyn Label>;
+    fn resident_bytes(&self) -> u64;
     fn stored(&self) -> Derived;
     fn written(&self, snapshot: &Snapshot) -> Result<Content>;
     fn outline(&self, snapshot: &Snapshot) -> Outline;
@@ -151,8 +156,12 @@ impl<K: Kind> AnyDefinition for TypedDefinition<K> {
         K::LEAVES_NOTHING_TO_PRUNE
     }
 
-    fn counts_matches(&self) -> bool {
-        K::COUNTS_MATCHES
+    fn is_resident(&self) -> bool {
+        K::IS_RESIDENT
+    }
+
+    fn headings(&self) -> Vec<String> {
+        self.0.headings()
     }
 
     fn equals(&self, other: &Definition) -> bool {
@@ -181,10 +190,6 @@ impl<K: Kind> AnyDefinition for TypedDefinition<K> {
 
     fn stands_in_for(&self) -> Option<TermId> {
         self.0.stands_in_for()
-    }
-
-    fn pattern(&self) -> JoinPattern {
-        self.0.pattern()
     }
 
     fn sparql(&self, describer: &mut Describer<'_>) -> Result<String> {
@@ -231,10 +236,6 @@ impl<K: Kind> TypedContent<K> {
         &self.definition.0
     }
 
-    pub(super) fn label(&self) -> Arc<dyn Label> {
-        self.definition.clone()
-    }
-
     fn with(&self, table: K::Table) -> Content {
         Arc::new(Self { definition: Arc::clone(&self.definition), table })
     }
@@ -255,6 +256,22 @@ impl<K: Kind> AnyContent for TypedContent<K> {
 
     fn aliased_table(&self) -> Option<Arc<Table>> {
         K::aliased_table(&self.table)
+    }
+
+    fn has_growth(&self) -> bool {
+        K::has_growth(&self.table)
+    }
+
+    fn grow(&self, growth: &Growth<'_>) -> Option<Content> {
+        self.typed_definition().grow(&self.table, growth).map(|table| self.with(table))
+    }
+
+    fn label(&self) -> Arc<dyn Label> {
+        self.definition.clone()
+    }
+
+    fn resident_bytes(&self) -> u64 {
+        K::resident_bytes(&self.table)
     }
 
     fn stored(&self) -> Derived {

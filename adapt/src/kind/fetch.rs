@@ -1,6 +1,7 @@
 //! Copies rows from the other nodes, for a table that reads peers.
 
 use std::cell::{Cell, RefCell};
+use std::sync::Arc;
 
 use tropism_query::{Peers, Selection};
 use tropism_storage::{Error, Shards, Side, Snapshot, Table};
@@ -8,12 +9,15 @@ use tropism_storage::{Error, Shards, Side, Snapshot, Table};
 use super::effort::{BuildError, Effort};
 
 /// The other nodes, if this one has a use for their rows and can ask for them.
-pub(crate) fn reachable<'a>(peers: Option<&'a dyn Peers>, snapshot: &Snapshot) -> Result<&'a dyn Peers, BuildError> {
+pub(crate) fn reachable<'a>(
+    peers: Option<&'a Arc<dyn Peers>>,
+    snapshot: &Snapshot,
+) -> Result<&'a dyn Peers, BuildError> {
     match snapshot.held() {
         Shards::ALL => Err(BuildError::Unsuitable("this node holds every shard")),
         // Such a node's store stands still, so its versions are not the cluster's.
         Shards::NONE => Err(BuildError::Unsuitable("this node holds no shard")),
-        _ => Ok(peers.ok_or_else(|| Error::unavailable("this node is catching up with the cluster"))?),
+        _ => Ok(&**peers.ok_or_else(|| Error::unavailable("this node is catching up with the cluster"))?),
     }
 }
 

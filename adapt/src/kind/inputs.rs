@@ -45,6 +45,11 @@ impl Inputs {
         self.0.iter().all(|input| input.is(snapshot.table(input.predicate)))
     }
 
+    /// A later snapshot, with these tables in the place of its own. See [`Snapshot::with_table`].
+    pub(crate) fn in_place_in(&self, later: &Snapshot) -> Snapshot {
+        self.0.iter().fold(later.clone(), |snapshot, input| snapshot.with_table(input.predicate, input.table.clone()))
+    }
+
     pub(crate) fn table(&self, predicate: TermId) -> Option<&Arc<Table>> {
         self.0.iter().find(|input| input.predicate == predicate)?.table.as_ref()
     }
@@ -84,7 +89,7 @@ pub(crate) struct Advance<'a> {
     /// The version to take it to.
     pub to: &'a Snapshot,
     /// The other nodes at that version, if they can be asked.
-    pub peers: Option<&'a dyn Peers>,
+    pub peers: Option<&'a Arc<dyn Peers>>,
 }
 
 /// The rows that one predicate has gained and lost, with subjects as keys.

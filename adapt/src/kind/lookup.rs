@@ -8,7 +8,8 @@ use tropism_query::{Peers, TableRef};
 use tropism_storage::Snapshot;
 
 use super::Kind;
-use super::erased::{Content, Definition, TypedContent};
+use super::erased::{AnyContent, Content, Definition, TypedContent};
+use super::room::MemoryRoom;
 
 /// The hash of whatever a kind looks its tables up by, such as one end of a predicate. It is the same on every node.
 /// Two keys can have one anchor, so a kind also tests the definitions that it finds there.
@@ -34,7 +35,7 @@ pub(crate) trait TableLookup {
     fn ready(
         &self,
         snapshot: &Snapshot,
-        peers: Option<&dyn Peers>,
+        peers: Option<&Arc<dyn Peers>>,
         anchor: Anchor,
         fits: &dyn Fn(&Definition) -> bool,
     ) -> Vec<ReadyContent>;
@@ -44,6 +45,9 @@ pub(crate) trait TableLookup {
 
     /// Whether every node of the cluster is believed to have a table at `anchor`.
     fn is_everywhere(&self, anchor: Anchor) -> bool;
+
+    /// The memory that resident tables may still take.
+    fn room(&self) -> &Arc<MemoryRoom>;
 
     /// Has the advisor check all tables for damage.
     fn suspect_damage(&self);
@@ -91,7 +95,7 @@ impl<'a, K: Kind> Tables<'a, K> {
     /// As [`Self::ready`], for a kind whose tables may read other nodes.
     pub(crate) fn ready_with(
         &self,
-        peers: Option<&dyn Peers>,
+        peers: Option<&Arc<dyn Peers>>,
         anchor: Anchor,
         fits: impl Fn(&K) -> bool,
     ) -> impl Iterator<Item = ReadyTable<K>> {

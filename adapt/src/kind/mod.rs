@@ -4,14 +4,17 @@
 //! the persistence and the operator's commands are written once, against the type-erased [`Definition`] and
 //! [`Content`]. The other modules here are what a kind works with: the `inputs` that it is computed from, the `effort`
 //! that bounds its work, the `lookup` of its tables while a query is planned, and the `describer` that names terms.
+//! A resident table also has the `room` that it may take, and turns of `growth`.
 
 mod describer;
 mod effort;
 mod erased;
 mod fetch;
+mod growth;
 mod inputs;
 mod lookup;
 mod proposal;
+mod room;
 mod sampling;
 
 use std::hash::Hash;
@@ -20,11 +23,13 @@ pub(crate) use describer::{Describer, RowVisitor, variable_name};
 pub(crate) use effort::{BuildError, Effort, PATCH_EFFORT};
 pub(crate) use erased::{Content, Definition, RegisteredKind};
 pub(crate) use fetch::{fetch_table, reachable};
+pub(crate) use growth::Growth;
 pub(crate) use inputs::{Advance, Delta, Inputs};
 pub(crate) use lookup::{Anchor, ReadyContent, TableLookup, Tables};
 pub(crate) use proposal::{Coverage, Estimate, Hotspot, Proposal};
+pub(crate) use room::MemoryRoom;
 pub(crate) use sampling::sample_rows;
-use tropism_query::{JoinPattern, PlanPart, Rewrite, TermNamer};
+use tropism_query::{JoinPattern, PlanPart, Rewrite, TermNamer, Usage};
 use tropism_storage::{Derived, Result, Snapshot, Table, TermId, Version, WireFormat};
 
 use crate::cluster::ReadView;
@@ -63,6 +68,9 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
     const TECHNIQUES: &'static [Technique];
     /// Whether a plan that reads a table makes no row in vain, so that statistics could not prune it further.
     const LEAVES_NOTHING_TO_PRUNE: bool = false;
+    /// Whether its tables live in memory, and stand in for whole queries or subqueries. Such a table starts empty and
+    /// grows, so it costs nothing to build, and comes before the others.
+    const IS_RESIDENT: bool = false;
 
     /// The contents of one table, at one version. It is never changed: a patch makes another that shares its blocks.
     type Table: Send + Sync + 'static;
@@ -95,6 +103,16 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
     /// Writes the table as a stream, within [`Effort::memory`]. It must [`Effort::spend`] as it goes, which is also
     /// where it is cancelled.
     fn build(&self, view: &ReadView, inputs: &Inputs, effort: &mut Effort) -> Result<Self::Table, BuildError>;
+
+    /// Whether a resident table wants a turn of [`Self::grow`].
+    fn has_growth(_table: &Self::Table) -> bool {
+        false
+    }
+
+    /// The same table with more in it.
+    fn grow(&self, _table: &Self::Table, _growth: &Growth<'_>) -> Option<Self::Table> {
+        None
+    }
 
     // 3. How does it follow later commits?
 
@@ -135,6 +153,11 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
     /// Everything that the table has on disk. Its size and its check for damage follow from this.
     fn stored(table: &Self::Table) -> Derived;
 
+    /// What a resident table has in memory. It takes those bytes from the [`MemoryRoom`].
+    fn resident_bytes(_table: &Self::Table) -> u64 {
+        0
+    }
+
     /// The reverse of [`Self::stored`], after a restart. With `None` the table is dropped.
     fn restore(&self, stored: Derived) -> Option<Self::Table>;
 
@@ -154,6 +177,13 @@ pub(crate) trait Kind: WireFormat + Eq + Hash + Send + Sync + 'static {
 
     /// Whether each row has a count of matches after its columns.
     const COUNTS_MATCHES: bool = false;
+
+    /// The headings of its columns, which name the variables of its SPARQL.
+    fn headings(&self) -> Vec<String> {
+        let read = (0..).zip(self.pattern().variables).filter(|(_, usage)| *usage == Usage::Read);
+        let matches = Self::COUNTS_MATCHES.then(|| "matches".into());
+        read.map(|(variable, _)| variable_name(variable)).chain(matches).collect()
+    }
 
     /// Visits its rows in order, until the visitor has had enough.
     fn visit_rows(&self, table: &Self::Table, describer: &mut Describer<'_>, visitor: RowVisitor<'_>) -> Result<()>;

@@ -1,14 +1,18 @@
 //! What the advisor shows to a kind, and what the kind offers in return.
 
-use tropism_query::{JoinPattern, Search, Subtree};
+use tropism_query::{JoinPattern, Search, SubqueryRun, Subtree, Template};
 
 use crate::workload::SharedJoin;
 
 /// A part of the workload where time goes.
 #[derive(Clone, Copy)]
 pub(crate) enum Hotspot<'a> {
+    /// A template that repeats, as of its latest query.
+    Template(&'a Template),
+    /// A subtree that repeats and whose solutions could be stored, by its latest runs.
+    Subquery(&'a [SubqueryRun]),
     /// A subtree of a template that repeats. A table is credited with that subtree's time, and not the whole query's.
-    #[allow(dead_code, reason = "the listed kinds go by shapes and searches")]
+    #[allow(dead_code, reason = "no listed kind goes by the bare subtrees")]
     Subtree(&'a Subtree),
     /// A join of triple patterns that repeats, with the constants that dominate it.
     Shape(&'a JoinPattern),

@@ -71,7 +71,7 @@ impl ReplicaTable {
     ) -> Result<Self, BuildError> {
         let snapshot = &*view.snapshot;
         let keys = frontier(replica, inputs)?;
-        let peers = reachable(view.peers.as_deref(), snapshot)?;
+        let peers = reachable(view.peers.as_ref(), snapshot)?;
         let selection = selection(replica, snapshot.held(), Arc::clone(&keys));
         let rows = fetch_table(&selection, snapshot, peers, effort)?;
         Ok(Self {

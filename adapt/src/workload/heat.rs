@@ -71,6 +71,11 @@ impl Heat {
         1.0 / self.gap.max(now.queries.saturating_sub(self.last.queries) as f64).max(1.0)
     }
 
+    /// Whether it should have come ten times over since it last did.
+    pub(crate) fn has_stopped(&self, now: Moment) -> bool {
+        self.share(now) < 0.1 * self.share(self.last)
+    }
+
     pub(crate) fn mean_seconds(&self) -> f64 {
         self.seconds / self.queries.max(f64::MIN_POSITIVE)
     }

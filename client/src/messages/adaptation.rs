@@ -9,9 +9,10 @@ use super::data::Request;
 #[serde(default)]
 #[non_exhaustive]
 pub struct Table {
-    /// Its number, as plans show it.
+    /// Its number, as plans show it. For a table that only other nodes of the cluster have, see [`TableCopy::id`].
     pub id: u64,
-    /// `extvp`, `group`, `replica`, `text`, `order`, `closure` or `spatial`. Later releases may add more.
+    /// `extvp`, `group`, `replica`, `text`, `order`, `closure`, `spatial`, `view` or `result`. Later releases may add
+    /// more.
     pub kind: String,
     /// The full IRI of each pattern's predicate, with the reduced predicate, the group's key or the replica's own
     /// first.
@@ -20,7 +21,8 @@ pub struct Table {
     pub correlation: Option<String>,
     /// For ExtVP, `copy` if it keeps its rows, and `bitmap` if just their join terms. For a group, `wpt` if all its
     /// columns lead out of the centre, `iwpt` if all lead in, `jwpt` if it has both, and `pair` if it has only two.
-    /// For a replica, `edge`. The other four kinds have `trigrams`, `sorted`, `pairs` and `stripes`.
+    /// For a replica, `edge`. The indexes have `trigrams`, `sorted`, `pairs` and `stripes`. A view has `groups` or
+    /// `solutions`, and a template's results have `answers`.
     pub form: String,
     /// A query whose projected variables are what it holds.
     pub definition: String,
@@ -32,7 +34,7 @@ pub struct Table {
     pub rows: u64,
     /// Their share of the first predicate's. It is zero for an index, whose rows are of another sort.
     pub selectivity: f64,
-    /// Its size on disk.
+    /// Its size on disk, or in memory for a view or results.
     pub bytes: u64,
     /// How many queries have read it.
     pub hits: u64,
@@ -42,6 +44,50 @@ pub struct Table {
     pub reason: String,
     /// For a replica, its place in the cluster. The other fields are about the node that answered.
     pub replica: Option<Replica>,
+    /// For any other table of a cluster, the nodes that have it. The other fields are about the first of them.
+    pub copies: Vec<TableCopy>,
+}
+
+/// One node's copy of a [`Table`].
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct TableCopy {
+    /// The node's id.
+    pub node: u64,
+    /// The number by which any node can show, pin or drop this copy: the node's id, and then nine digits of its own.
+    pub id: u64,
+    /// As in [`Table`].
+    pub state: String,
+    /// Its rows.
+    pub rows: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// How many queries have read them.
+    pub hits: u64,
+}
+
+/// Queries that have been asked more than once, whatever their constants and the names of their variables.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct QueryTemplate {
+    /// It is the same for all of its queries, on every node of one release.
+    pub key: String,
+    /// Its latest query, with `$1`, `$2` and so on for the constants.
+    pub sparql: String,
+    /// Its recent queries. Each counts half as much with every five minutes that pass.
+    pub queries: f64,
+    /// Their time, likewise.
+    pub seconds: f64,
+    /// The mean time of the queries that came before any derived table served it.
+    pub seconds_before: Option<f64>,
+    /// The time of its latest queries, once one has.
+    pub seconds_after: Option<f64>,
+    /// The derived tables that have served it.
+    pub tables: Vec<u64>,
+    /// Their kinds, each once.
+    pub kinds: Vec<String>,
 }
 
 /// One edge of a hot shape's tree, whose rows each node of a cluster copies as its own terms of the core need them.
@@ -113,9 +159,10 @@ pub struct Shape {
 pub struct Decision {
     /// When, in RFC 3339's form.
     pub time: String,
-    /// `built`, `rebuilt`, `declined`, `evicted`, `dropped`, `pinned` or `unpinned`.
+    /// `built`, `rebuilt`, `declined`, `evicted`, `dropped`, `pinned`, `unpinned`, or `advised` in the place of `built`
+    /// under `adapt-advise-only`.
     pub action: String,
-    /// The table's id, unless it was declined.
+    /// The table's id, unless it was declined or advised.
     pub table: Option<u64>,
     /// As in [`Table`].
     pub kind: String,

@@ -258,6 +258,11 @@ impl Cluster {
         (metadata.version, metadata.quads, metadata.terms)
     }
 
+    /// The cluster's random name.
+    pub fn name(&self) -> &str {
+        &self.links.cluster_name
+    }
+
     /// What a client needs to know before it sends a write again.
     pub fn greeting(&self) -> Greeting {
         Greeting {

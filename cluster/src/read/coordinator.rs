@@ -90,6 +90,7 @@ impl ClusterRead {
 
     /// The snapshot to run a query on. It gives `options` the way to the other nodes, and may block.
     pub fn open(&self, options: &mut Options) -> Result<Arc<Snapshot>> {
+        options.change_log = Some(self.remote.clone());
         if self.is_local() {
             return Ok(Arc::clone(&self.own));
         }

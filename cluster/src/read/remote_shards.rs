@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tropism_query::{Cancellation, Packets, Peers};
+use tropism_query::{Cancellation, ChangeLog, Packets, Peers};
 use tropism_storage::{
     IdSet, Operation, RemoteTerms, Result, RowChange, Shards, Snapshot, TermId, Version, WriteTarget,
 };
@@ -87,6 +87,16 @@ impl Peers for RemoteShards {
 
     fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<RowChange>> {
         self.links.local.machine.recent_changes.read().between(version, self.version()?, predicate)
+    }
+}
+
+impl ChangeLog for RemoteShards {
+    fn read_version(&self) -> Version {
+        self.retained.version
+    }
+
+    fn unchanged_since(&self, predicate: TermId) -> Version {
+        self.links.local.machine.recent_changes.read().unchanged_since(predicate, self.retained.version)
     }
 }
 

@@ -1,7 +1,9 @@
-//! The quads that the latest commits changed, on all shards. Adaptation's replicas follow the writes from these.
+//! The quads that the latest commits changed, on all shards. Derived tables follow the writes from these, and
+//! stored answers are stamped from them.
 
 use std::collections::{BTreeMap, VecDeque};
 
+use foldhash::HashMap;
 use tropism_storage::{ChangeCounts, Operation, Quad, Row, RowChange, TermId, Version, WireFormat};
 
 use crate::metadata::command::{CommitBody, CommitCommand};
@@ -23,6 +25,10 @@ pub(crate) struct RecentChanges {
     commits: VecDeque<Vec<QuadChange>>,
     /// What counts toward [`MAX_QUADS`].
     quads: usize,
+    /// The version at which the sequence began, and each predicate's last change after that. No commit is forgotten
+    /// in these.
+    began: u64,
+    last_changes: HashMap<TermId, Version>,
 }
 
 /// `None` if the log does not say which quads changed.
@@ -48,17 +54,22 @@ fn changed_quads(commit: &CommitCommand) -> Option<Vec<QuadChange>> {
 }
 
 impl RecentChanges {
+    fn beginning_at(Version(start): Version) -> Self {
+        Self { start, began: start, ..Self::default() }
+    }
+
     /// Adds the next commit.
     pub(crate) fn record(&mut self, commit: &CommitCommand) {
         // After a gap, as when a snapshot was installed, the sequence starts again.
         if commit.base.0 != self.start + self.commits.len() as u64 {
-            *self = Self { start: commit.base.0, ..Self::default() };
+            *self = Self::beginning_at(commit.base);
         }
         let Some(changed) = changed_quads(commit) else {
             // Nobody can follow the writes across a commit whose quads are not known.
-            *self = Self { start: commit.base.next().0, ..Self::default() };
+            *self = Self::beginning_at(commit.base.next());
             return;
         };
+        self.last_changes.extend(changed.iter().map(|change| (change.quad.predicate, commit.base.next())));
         self.quads += changed.len() + 1;
         self.commits.push_back(changed);
         while self.quads > MAX_QUADS
@@ -67,6 +78,14 @@ impl RecentChanges {
             self.start += 1;
             self.quads = self.quads - oldest.len() - 1;
         }
+    }
+
+    /// See [`tropism_query::ChangeLog::unchanged_since`], for a query that reads the version `read`.
+    pub(crate) fn unchanged_since(&self, predicate: TermId, read: Version) -> Version {
+        let is_covered = read.0 <= self.start + self.commits.len() as u64;
+        let last = self.last_changes.get(&predicate).copied().unwrap_or(Version(self.began));
+        // Of a change after that version, it is not known what came before.
+        if is_covered { last.min(read) } else { read }
     }
 
     /// See [`tropism_query::Peers::changes_since`].

@@ -2,30 +2,36 @@
 
 use std::sync::{Arc, Weak};
 
-use tropism_adapt::{Adaptation, ClusterAccess, LiveNode, ReadView, Roster, SampleQuery};
+use tropism_adapt::{ClusterAccess, LiveNode, ReadView, Roster, SampleQuery};
 use tropism_cluster::{Cluster, ClusterHandle, NodeServices};
 use tropism_query::{Options, QueryReport};
-use tropism_storage::Result;
+use tropism_storage::{Error, Result};
+
+use super::listing::OwnListing;
+use super::overview::Question;
 
 /// Gives the parts of queries that run here for other nodes this node's derived tables.
 pub(super) struct TaskHost {
-    pub adaptation: Arc<Adaptation>,
+    pub listing: OwnListing,
     /// The memory and the limits that tasks share with the node's own requests.
     pub options: Options,
 }
 
 impl NodeServices for TaskHost {
     fn options(&self) -> Options {
-        Options { derived: self.adaptation.derived(), ..self.options.clone() }
+        Options { derived: self.listing.adaptation.derived(), ..self.options.clone() }
     }
 
     fn observe(&self, report: QueryReport) {
         // A part of a query has no text that a trial could run again.
-        self.adaptation.observe(report, SampleQuery::default());
+        self.listing.adaptation.observe(report, SampleQuery::default());
     }
 
     fn answer(&self, message: &[u8]) -> Result<Vec<u8>> {
-        self.adaptation.answer(message)
+        let Some(question) = Question::in_message(message) else { return self.listing.adaptation.answer(message) };
+        question
+            .and_then(|question| self.listing.answer(question))
+            .map_err(|cause| Error::unavailable(cause.to_string()))
     }
 }
 
@@ -44,7 +50,7 @@ impl ClusterAccess for ClusterLink {
         // Nothing is derived from a store that is waiting to be repaired.
         let cluster = self.cluster().filter(|cluster| cluster.is_store_sound())?;
         let snapshot = cluster.read().ok()?.open(&mut options).ok()?;
-        Some(ReadView { snapshot, peers: options.peers })
+        Some(ReadView { snapshot, peers: options.peers, change_log: options.change_log })
     }
 
     fn roster(&self) -> Option<Roster> {

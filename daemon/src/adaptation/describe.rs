@@ -2,8 +2,8 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use tropism_adapt::{NodeInfo, ReplicaInfo, ShapeInfo, TableInfo};
-use tropism_client::{Decision, Replica, ReplicaPart, Shape, Table};
+use tropism_adapt::{NodeInfo, ReplicaInfo, ShapeInfo, TableInfo, TemplateInfo};
+use tropism_client::{Decision, QueryTemplate, Replica, ReplicaPart, Shape, Table};
 
 fn replica(info: ReplicaInfo) -> Replica {
     let part = |NodeInfo { node, rows, bytes, hits }| {
@@ -58,6 +58,19 @@ pub(super) fn shape(info: ShapeInfo) -> Shape {
         shape.exchange_seconds = Some(cost.seconds);
     }
     shape
+}
+
+pub(super) fn template(info: TemplateInfo) -> QueryTemplate {
+    let mut template = QueryTemplate::default();
+    template.key = format!("{:016x}", info.key);
+    template.sparql = info.sparql;
+    template.queries = info.queries;
+    template.seconds = info.seconds;
+    template.seconds_before = info.seconds_before;
+    template.seconds_after = info.seconds_after;
+    template.tables = info.tables;
+    template.kinds = info.kinds.into_iter().map(Into::into).collect();
+    template
 }
 
 pub(super) fn decision(info: tropism_adapt::Decision) -> Decision {

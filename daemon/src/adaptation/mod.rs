@@ -7,4 +7,6 @@
 
 mod cluster_link;
 mod describe;
+mod listing;
+mod overview;
 pub(crate) mod service;

@@ -4,15 +4,19 @@ use std::io::Write;
 use std::sync::Arc;
 
 use serde_json::Value;
-use tropism_adapt::{AdaptOptions, Adaptation, Built, Mode, SampleQuery, TableExcerpt, TableRow};
+use tropism_adapt::{AdaptOptions, Adaptation, Built, Mode, SampleQuery, TableRow};
 pub(crate) use tropism_adapt::{KindTotals, Technique, Totals};
-use tropism_client::{BuildReport, BuildRequest, Decision, Error, ErrorKind, Request, Shape, Table, TableSample};
+use tropism_client::{
+    BuildReport, BuildRequest, Decision, Error, ErrorKind, QueryTemplate, Request, Shape, Table, TableSample,
+};
 use tropism_cluster::{ClusterHandle, NodeServices};
-use tropism_query::{Options, QueryReport, Rewriter};
+use tropism_query::{Format, Options, QueryReport, Rewriter};
 use tropism_storage::Store;
 
 use super::cluster_link::{ClusterLink, TaskHost};
 use super::describe;
+use super::listing::{OwnListing, from_adaptation};
+use super::overview::{OtherNodes, Question, RemoteTable, qualified};
 use crate::errors::{from_query, from_storage};
 
 /// Every technique, as the `adapt-techniques` setting lists them.
@@ -20,17 +24,11 @@ pub(crate) fn all_techniques() -> String {
     Technique::all().into_iter().map(Technique::name).collect::<Vec<_>>().join(",")
 }
 
-fn from_adaptation(error: tropism_adapt::Error) -> Error {
-    match error {
-        tropism_adapt::Error::Storage(error) => from_storage(error),
-        tropism_adapt::Error::NoTable(_) | tropism_adapt::Error::Off => Error::new(ErrorKind::Invalid, error),
-    }
-}
-
 pub(crate) struct AdaptationSettings {
     pub is_on: bool,
+    pub is_advise_only: bool,
     pub techniques: Vec<Technique>,
-    /// The bytes of disk for derived tables.
+    /// The bytes for derived tables.
     pub budget: u64,
     /// The bytes of memory for building one.
     pub memory: usize,
@@ -39,27 +37,31 @@ pub(crate) struct AdaptationSettings {
 /// The methods that list or steer tables may block, because in a cluster they ask the other nodes.
 pub(crate) struct AdaptationService {
     adaptation: Arc<Adaptation>,
-    is_on: bool,
+    own: OwnListing,
+    others: OtherNodes,
 }
 
 impl AdaptationService {
     pub(crate) fn start(store: Arc<Store>, settings: AdaptationSettings) -> Result<Self, Error> {
-        let AdaptationSettings { is_on, techniques, budget, memory } = settings;
+        let AdaptationSettings { is_on, is_advise_only, techniques, budget, memory } = settings;
         let mode = if is_on { Mode::Background } else { Mode::Off };
-        let options = AdaptOptions { mode, techniques, budget, memory, ..AdaptOptions::default() };
+        let options = AdaptOptions { mode, techniques, is_advise_only, budget, memory, ..AdaptOptions::default() };
         let adaptation = Adaptation::start(store, options)
             .map_err(|cause| Error::new(ErrorKind::Server, format!("cannot start the advisor: {cause}")))?;
-        Ok(Self { adaptation: Arc::new(adaptation), is_on })
+        let adaptation = Arc::new(adaptation);
+        let own = OwnListing { adaptation: Arc::clone(&adaptation), is_on };
+        Ok(Self { adaptation, own, others: OtherNodes::default() })
     }
 
     /// What the cluster needs to run parts of other nodes' queries here, within the memory and limits of `options`.
     pub(crate) fn task_host(&self, options: Options) -> Arc<impl NodeServices + use<>> {
-        Arc::new(TaskHost { adaptation: Arc::clone(&self.adaptation), options })
+        Arc::new(TaskHost { listing: self.own.clone(), options })
     }
 
     /// Lets the advisor reach the other nodes, once there are any.
     pub(crate) fn link_to_cluster(&self, membership: &Arc<ClusterHandle>) {
         self.adaptation.follow(ClusterLink(Arc::downgrade(membership)));
+        self.others.0.get_or_init(|| Arc::downgrade(membership));
     }
 
     /// The tables that a planner may read.
@@ -67,16 +69,20 @@ impl AdaptationService {
         self.adaptation.derived()
     }
 
+    /// Whether equal queries that arrive together should run once.
+    pub(crate) fn shares_runs(&self) -> bool {
+        self.adaptation.shares_runs()
+    }
+
     /// Tells the advisor of a query that has succeeded.
-    pub(crate) fn observe(&self, report: QueryReport, request: &Request, options: &Options) {
-        // A trial runs a query again to measure the tables that it read. Only this node goes without them, which shows
-        // in a query that waits for its scan, and is lost in the round trips of a mere join.
-        let suits_a_trial = !report.used.is_empty() && (options.peers.is_none() || !report.searches.is_empty());
+    pub(crate) fn observe(&self, report: QueryReport, request: &Request, options: &Options, format: Format) {
+        // A trial runs a query again for the tables that it read.
         let sample = SampleQuery {
-            text: if suits_a_trial { request.text.clone() } else { String::new() },
+            text: if report.used.is_empty() { String::new() } else { request.text.clone() },
             base: request.base.clone(),
             dataset: options.dataset.clone(),
             union_default_graph: options.union_default_graph,
+            format: Some(format),
         };
         self.adaptation.observe(report, sample);
     }
@@ -85,18 +91,25 @@ impl AdaptationService {
         self.adaptation.totals()
     }
 
+    /// Those of all nodes.
     pub(crate) fn tables(&self) -> Result<Vec<Table>, Error> {
-        let tables = self.adaptation.tables().map_err(from_adaptation)?;
-        Ok(tables.into_iter().map(|info| describe::table(info, self.is_on)).collect())
+        let mut tables = self.own.tables()?;
+        self.others.complete_tables(&mut tables);
+        Ok(tables)
     }
 
     pub(crate) fn table(&self, id: u64) -> Result<TableSample, Error> {
-        let TableExcerpt { table, columns, rows } = self.adaptation.table(id).map_err(from_adaptation)?;
-        let mut sample = TableSample::default();
-        sample.table = describe::table(table, self.is_on);
-        sample.columns = columns;
-        sample.rows = rows;
+        let Some(RemoteTable { node, id }) = self.others.locate(id) else { return self.own.table(id) };
+        let mut sample: TableSample = self.others.ask(node, &Question::Table { id })?;
+        sample.table.id = qualified(node, id);
         Ok(sample)
+    }
+
+    /// Those of all nodes.
+    pub(crate) fn templates(&self) -> Vec<QueryTemplate> {
+        let mut templates = self.own.templates();
+        self.others.complete_templates(&mut templates);
+        templates
     }
 
     pub(crate) fn workload(&self) -> Result<Vec<Shape>, Error> {
@@ -108,11 +121,17 @@ impl AdaptationService {
     }
 
     pub(crate) fn pin_table(&self, id: u64, is_pinned: bool) -> Result<(), Error> {
-        self.adaptation.pin(id, is_pinned).map_err(from_adaptation)
+        match self.others.locate(id) {
+            Some(RemoteTable { node, id }) => self.others.ask(node, &Question::Pin { id, is_pinned }),
+            None => self.adaptation.pin(id, is_pinned).map_err(from_adaptation),
+        }
     }
 
     pub(crate) fn drop_table(&self, id: u64) -> Result<(), Error> {
-        self.adaptation.drop_table(id).map_err(from_adaptation)
+        match self.others.locate(id) {
+            Some(RemoteTable { node, id }) => self.others.ask(node, &Question::Drop { id }),
+            None => self.adaptation.drop_table(id).map_err(from_adaptation),
+        }
     }
 
     /// Builds the tables that some queries would use. `plan` plans a query without running it.
@@ -124,9 +143,10 @@ impl AdaptationService {
         let techniques = request.techniques.as_deref().map(Technique::parse_list).transpose();
         let techniques =
             techniques.map_err(|wanted| Error::new(ErrorKind::Invalid, format!("the techniques must be {wanted}")))?;
-        let request_for = |patterns, searches| tropism_adapt::BuildRequest {
+        let request_for = |patterns, searches, queries| tropism_adapt::BuildRequest {
             patterns,
             searches,
+            queries,
             techniques: techniques.clone(),
             pin: request.pin,
         };
@@ -137,15 +157,18 @@ impl AdaptationService {
         let distributed: Vec<_> = plans.iter().flat_map(|plan| plan.spread.clone()).collect();
         let mut replicas = Built::default();
         if !distributed.is_empty() {
-            replicas = self.adaptation.redistribute(&request_for(distributed, Vec::new())).map_err(from_storage)?;
+            replicas = self
+                .adaptation
+                .redistribute(&request_for(distributed, Vec::new(), Vec::new()))
+                .map_err(from_storage)?;
             // The plans now read the replicas, and so should their tables.
             plans = plan_all(request, &plan, &mut report);
         }
         let searches = plans.iter().flat_map(|plan| &plan.searches).map(|timed| timed.search.clone()).collect();
-        let patterns = plans.into_iter().flat_map(|plan| plan.patterns).collect();
-        let local = self.adaptation.build(&request_for(patterns, searches)).map_err(from_adaptation)?;
+        let patterns = plans.iter().flat_map(|plan| plan.patterns.clone()).collect();
+        let local = self.adaptation.build(&request_for(patterns, searches, plans)).map_err(from_adaptation)?;
 
-        report.tables = self.tables()?;
+        report.tables = self.own.tables()?;
         report.tables.retain(|table| replicas.tables.contains(&table.id) || local.tables.contains(&table.id));
         report.refusals = [replicas.refusals, local.refusals].concat();
         Ok(report)
@@ -153,7 +176,13 @@ impl AdaptationService {
 
     /// Writes a group as lines of JSON arrays: first the names of its columns, and then its rows.
     pub(crate) fn write_group(&self, id: u64, out: &mut dyn Write) -> Result<(), Error> {
-        let sample = self.table(id)?;
+        if let Some(RemoteTable { node, .. }) = self.others.locate(id) {
+            return Err(Error::new(
+                ErrorKind::Invalid,
+                format!("table {id} can be exported only through node {node}, by its id there"),
+            ));
+        }
+        let sample = self.own.table(id)?;
         if sample.table.kind != "group" {
             return Err(Error::new(ErrorKind::Invalid, format!("table {id} is not a group")));
         }

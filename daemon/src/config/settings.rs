@@ -32,7 +32,7 @@ settings! {
     adapt: bool = "on", switch,
         store_flag("on|off", "Whether to build and use derived tables [default]");
     adapt_budget: u64 = "256MiB", |text| size(text, 0),
-        store_flag("SIZE", "The disk that derived tables are kept within [default]");
+        store_flag("SIZE", "The space that derived tables are kept within [default]");
     adapt_techniques: Vec<Technique> = &all_techniques(), Technique::parse_list,
         store_flag("NAME,…", "What adaptation may build [default]");
     allow_hosts: Vec<String> = "", hosts,
@@ -59,6 +59,8 @@ settings! {
         else (Ipv4Addr::LOCALHOST, 0).into();
     union_default_graph: bool = "off", switch,
         serve_switch("Read all graphs as the default graph, in requests that name no dataset");
+    adapt_advise_only: bool = "off", switch,
+        serve_switch("Build no derived table, and report in the history what would be built");
 
     // The cluster.
     join: Option<String> = "", node_url,

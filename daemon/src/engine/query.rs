@@ -14,6 +14,7 @@ use crate::database::access::{MAX_ATTEMPTS, ReadVersion};
 use crate::errors::{from_query, from_storage};
 use crate::formats::negotiate;
 use crate::requests::admission::Permit;
+use crate::requests::entity_tag::{TagRequest, TagSlot};
 use crate::requests::stream::{ChunkWriter, ResultStream};
 
 /// A longer query is not even parsed on a thread that serves connections.
@@ -26,12 +27,22 @@ pub(crate) enum InPlace {
     Never,
 }
 
+/// How a query's result is wanted.
+pub(crate) struct Delivery {
+    /// The `Accept` header.
+    pub accept: String,
+    pub in_place: InPlace,
+    /// Over HTTP, the `If-None-Match` header, which may be empty. With it, the result has an entity tag.
+    pub known_tags: Option<String>,
+}
+
 /// A query that may have to be run more than once.
 struct PendingQuery {
     request: Request,
     options: Options,
     /// The `Accept` header.
     accept: String,
+    tags: Option<TagRequest>,
     started: Instant,
     parsed: OnceLock<Result<NegotiatedQuery, Error>>,
 }
@@ -56,46 +67,44 @@ enum Unconfirmed {
     Failed(Error),
 }
 
-fn parse(request: &Request, options: &Options) -> Result<Query, Error> {
-    Query::parse_within(&request.text, request.base.as_deref(), &options.limits).map_err(from_query)
-}
-
 impl PendingQuery {
     /// The text is parsed once, by the first step that needs it.
-    fn parsed(&self) -> Result<&NegotiatedQuery, Error> {
+    fn parsed(&self, engine: &Engine) -> Result<&NegotiatedQuery, Error> {
         let parsed = self.parsed.get_or_init(|| {
-            let query = parse(&self.request, &self.options)?;
+            let query = engine.parse(&self.request)?;
             let format = negotiate::choose(&self.accept, query.form().formats())?;
             Ok(NegotiatedQuery { query, format })
         });
         parsed.as_ref().map_err(Error::clone)
     }
 
-    fn execute(
-        &self,
-        version: &ReadVersion,
-        options: &mut Options,
-        out: &mut ChunkWriter,
-    ) -> Result<QueryReport, Error> {
-        let NegotiatedQuery { query, format } = self.parsed()?;
-        let snapshot = version.open(options)?;
-        query.run(&snapshot, options, *format, out.start(*format)).map_err(from_query)
+    /// Has an attempt with these options leave its entity tag in `tag`.
+    fn ask_for_tag(&self, format: Format, options: &mut Options, tag: &TagSlot) {
+        if let Some(tags) = &self.tags {
+            tags.attach(&self.request, format, options, tag);
+        }
     }
 }
 
 impl Engine {
+    fn parse(&self, request: &Request) -> Result<Query, Error> {
+        self.plans.query(&request.text, request.base.as_deref()).map_err(from_query)
+    }
+
     /// Starts a query, and waits for the first bytes of its result or for its failure.
     pub(crate) async fn query(
         self: &Arc<Self>,
         request: SparqlRequest,
-        accept: String,
-        in_place: InPlace,
+        Delivery { accept, in_place, known_tags }: Delivery,
     ) -> Result<ResultStream, Error> {
         let (request, options) = self.prepare(request)?;
-        let pending = PendingQuery { request, options, accept, started: Instant::now(), parsed: OnceLock::new() };
+        let started = Instant::now();
         // Taken first, because a store that has just become a member may give up shards.
         let snapshot = self.database.store.snapshot();
         let cluster = self.database.cluster()?;
+        let history = || cluster.map_or(&self.instance[..], |cluster| cluster.name()).to_owned();
+        let tags = known_tags.map(|known| TagRequest { known, history: history() });
+        let pending = PendingQuery { request, options, accept, tags, started, parsed: OnceLock::new() };
 
         if in_place == InPlace::IfSmall
             && cluster.is_none()
@@ -118,11 +127,14 @@ impl Engine {
         if request.text.len() > MAX_IN_PLACE_BYTES {
             return None;
         }
-        let NegotiatedQuery { query, format } = pending.parsed().ok()?;
-        let (result, report) = query.run_if_small(snapshot, options, *format)?;
-        self.adaptation.observe(report, request, options);
+        let NegotiatedQuery { query, format } = pending.parsed(self).ok()?;
+        let mut options = options.clone();
+        let tag = TagSlot::default();
+        pending.ask_for_tag(*format, &mut options, &tag);
+        let (result, report) = query.run_if_small(snapshot, &options, *format)?;
+        self.adaptation.observe(report, request, &options, *format);
         self.requests.running.log_if_slow("query", &request.text, started.elapsed());
-        Some(ResultStream::complete(*format, result))
+        Some(ResultStream { tag: tag.get().cloned(), ..ResultStream::complete(*format, result) })
     }
 
     /// Makes one attempt at a query, on a thread that may block.
@@ -136,19 +148,27 @@ impl Engine {
         // An attempt keeps the query's deadline, and can be cancelled without cancelling the next.
         let cancellation = query.pending.options.cancellation.renewed();
         let mut options = Options { cancellation: cancellation.clone(), ..query.pending.options.clone() };
+        let tag = TagSlot::default();
+        let own_tag = Arc::clone(&tag);
         let run = move |out: &mut ChunkWriter| {
             let pending = &query.pending;
             let _registration = engine.requests.running.register("query", &pending.request.text, &options.cancellation);
-            let outcome = pending.execute(&version, &mut options, out);
+            let outcome = pending.parsed(&engine).and_then(|NegotiatedQuery { query, format }| {
+                let snapshot = version.open(&mut options)?;
+                pending.ask_for_tag(*format, &mut options, &own_tag);
+                let report = query.run(&snapshot, &options, *format, out.start(*format)).map_err(from_query)?;
+                Ok((report, *format))
+            });
             // An attempt that was abandoned or killed tells nothing about the query, so it is not recorded.
             if outcome.is_err() && matches!(options.cancellation.check(), Err(tropism_query::Error::Cancelled)) {
                 return outcome.map(drop);
             }
-            let report = engine.recorder.record(&pending.request, pending.started, outcome)?;
-            engine.adaptation.observe(report, &pending.request, &options);
+            let (report, format) = engine.recorder.record(&pending.request, pending.started, outcome)?;
+            engine.adaptation.observe(report, &pending.request, &options, format);
             Ok(())
         };
-        self.requests.stream(cancellation, run).await
+        // The tag is known before the first byte is written.
+        self.requests.stream(cancellation, run).await.map(|result| ResultStream { tag: tag.get().cloned(), ..result })
     }
 
     async fn run_in_cluster(
@@ -209,7 +229,7 @@ impl Engine {
         let version = self.database.linearizable_read().await?;
         self.blocking(options.cancellation.clone(), move |engine| {
             let _held = (permit, engine.requests.running.register("explain", &request.text, &options.cancellation));
-            let query = parse(&request, &options);
+            let query = engine.parse(&request);
             let snapshot = version.open(&mut options)?;
             query?.explain(&snapshot, &options, analyze).map_err(from_query)
         })
@@ -228,6 +248,6 @@ impl Engine {
     fn plan(&self, request: &Request, version: &ReadVersion) -> Result<QueryReport, Error> {
         let (request, mut options) = self.prepare(request.clone().into())?;
         let snapshot = version.open(&mut options)?;
-        parse(&request, &options)?.plan(&snapshot, &options).map_err(from_query)
+        self.parse(&request)?.plan(&snapshot, &options).map_err(from_query)
     }
 }

@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use tropism_client::rpc::Dialer;
 use tropism_client::{Error, ErrorKind, Request, Status};
 use tropism_cluster::{ClusterHandle, ClusterSettings};
-use tropism_query::{Cancellation, Dataset, Options};
+use tropism_query::{Cancellation, Dataset, Options, PlanCache};
 use tropism_storage::{Store, StoreOptions};
 
 use super::remote::AllowedHosts;
@@ -26,6 +26,7 @@ pub(crate) struct Engine {
     pub requests: RequestExecutor,
     pub recorder: QueryRecorder,
     pub config: Config,
+    pub plans: PlanCache,
     /// Names this process to its clients.
     pub instance: String,
     /// The memory, the limits and the HTTP client that all requests share.
@@ -77,6 +78,7 @@ impl Engine {
         let store = Arc::new(Store::open(data, &StoreOptions { memory, ..store_options }).map_err(from_storage)?);
         let adaptation_settings = AdaptationSettings {
             is_on: config.adapt,
+            is_advise_only: config.adapt_advise_only,
             techniques: config.adapt_techniques.clone(),
             budget: config.adapt_budget,
             memory: memory / 4,
@@ -97,12 +99,14 @@ impl Engine {
         adaptation.link_to_cluster(&membership);
         // Only the node's own requests may fetch from other hosts, and not the tasks that it runs for its peers.
         base_options.remote = Some(Arc::new(AllowedHosts::new(config.allow_hosts.clone())));
+        base_options.shared_runs = adaptation.shares_runs().then(Arc::default);
 
         Ok(Arc::new(Self {
             database: Database::new(store, membership),
             adaptation,
             requests: RequestExecutor::new(config.max_queries, config.slow_query, config.client_timeout),
             recorder,
+            plans: PlanCache::new(config.limits()),
             config,
             instance: uuid::Uuid::new_v4().to_string(),
             base_options,

@@ -8,7 +8,7 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use serde_json::json;
-use tropism_client::{Decision, Error, Request, Shape, Table};
+use tropism_client::{Decision, Error, QueryTemplate, Request, Shape, Table};
 
 use super::error::HttpResult;
 use crate::engine::state::Engine;
@@ -16,6 +16,7 @@ use crate::telemetry::timeline;
 
 /// No script but these files can run, whatever the data holds.
 const POLICY: &str = "default-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'";
+const MAX_TEMPLATES: usize = 24;
 const MAX_SHAPES: usize = 12;
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
@@ -36,7 +37,7 @@ macro_rules! file {
     };
 }
 
-const FILES: [StaticFile; 9] = [
+const FILES: [StaticFile; 10] = [
     StaticFile { path: "/", ..file!("index.html", "text/html; charset=utf-8") },
     file!("console.css", "text/css; charset=utf-8"),
     file!("dom.js", SCRIPT),
@@ -45,6 +46,7 @@ const FILES: [StaticFile; 9] = [
     file!("main.js", SCRIPT),
     file!("shapes.js", SCRIPT),
     file!("sparql.js", SCRIPT),
+    file!("templates.js", SCRIPT),
     file!("timeline.js", SCRIPT),
 ];
 
@@ -60,6 +62,7 @@ pub(super) fn routes() -> Router<Arc<Engine>> {
 #[derive(Default)]
 struct AdaptationOverview {
     tables: Vec<Table>,
+    templates: Vec<QueryTemplate>,
     shapes: Vec<Shape>,
     history: Vec<Decision>,
 }
@@ -69,7 +72,9 @@ impl AdaptationOverview {
         let tables = adaptation.tables()?;
         let mut shapes = adaptation.workload()?;
         shapes.truncate(MAX_SHAPES);
-        Ok(Self { tables, shapes, history: adaptation.history()? })
+        let mut templates = adaptation.templates();
+        templates.truncate(MAX_TEMPLATES);
+        Ok(Self { tables, templates, shapes, history: adaptation.history()? })
     }
 }
 
@@ -78,7 +83,7 @@ async fn state(State(engine): State<Arc<Engine>>) -> HttpResult {
         // The nodes matter most when the cluster is too broken to describe its tables.
         let overview = AdaptationOverview::of(engine);
         let problem = overview.as_ref().err().map(Error::to_string);
-        let AdaptationOverview { tables, shapes, history } = overview.unwrap_or_default();
+        let AdaptationOverview { tables, templates, shapes, history } = overview.unwrap_or_default();
         let now = timeline::now();
         // There is a point for each second of an hour, so each is a short array.
         let points = engine.recorder.timeline.points().into_iter();
@@ -89,6 +94,7 @@ async fn state(State(engine): State<Arc<Engine>>) -> HttpResult {
             "status": engine.status(),
             "cluster": engine.database.cluster_status()?,
             "tables": tables,
+            "templates": templates,
             "shapes": shapes,
             "history": history,
             "timeline": timeline,

@@ -1,15 +1,20 @@
 //! A result as the body of a response.
 
 use axum::body::Body;
-use axum::http::HeaderValue;
-use axum::http::header::{CONTENT_TYPE, VARY};
+use axum::http::header::{CONTENT_TYPE, ETAG, VARY};
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures::{StreamExt, stream};
 
 use crate::requests::stream::{RemainingChunks, ResultStream};
 
 /// A failure after the status line ends the body with an error, and hyper then breaks the connection off.
-pub(super) fn respond(ResultStream { format, first, rest }: ResultStream) -> Response {
+pub(super) fn respond(ResultStream { format, first, rest, tag }: ResultStream) -> Response {
+    let mut headers = HeaderMap::from_iter([(VARY, HeaderValue::from_static("accept"))]);
+    headers.extend(tag.as_ref().and_then(|tag| HeaderValue::from_str(&tag.value).ok()).map(|value| (ETAG, value)));
+    if tag.is_some_and(|tag| tag.is_known) {
+        return (StatusCode::NOT_MODIFIED, headers).into_response();
+    }
     let body = match rest {
         None => Body::from(first),
         Some(rest) => {
@@ -26,5 +31,6 @@ pub(super) fn respond(ResultStream { format, first, rest }: ResultStream) -> Res
         _ => None,
     };
     let media_type = media_type.unwrap_or(HeaderValue::from_static(format.media_type()));
-    ([(CONTENT_TYPE, media_type), (VARY, HeaderValue::from_static("accept"))], body).into_response()
+    headers.insert(CONTENT_TYPE, media_type);
+    (headers, body).into_response()
 }

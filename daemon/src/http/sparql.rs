@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::Extension;
 use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use axum::http::header::{CONTENT_ENCODING, CONTENT_TYPE, IF_NONE_MATCH};
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use axum::response::IntoResponse;
@@ -19,7 +19,7 @@ use super::request::{ContentType, Parameters, accept, header, idempotency_key, o
 use super::response::respond;
 use crate::auth::caller::{AccessRole, Caller};
 use crate::config::values::switch;
-use crate::engine::query::InPlace;
+use crate::engine::query::{Delivery, InPlace};
 use crate::engine::state::{Engine, SparqlRequest};
 
 pub(super) async fn serve(
@@ -37,7 +37,10 @@ pub(super) async fn serve(
         (Some(query), None) => {
             let dataset = take_dataset(&mut parameters, "default-graph-uri", "named-graph-uri")?;
             let request = SparqlRequest { request: client_request(&engine, query, &parts, parameters)?, dataset };
-            Ok(respond(engine.query(request, accept(&parts.headers), InPlace::IfSmall).await?))
+            let known_tags = parts.headers.get_all(IF_NONE_MATCH).iter().filter_map(|value| value.to_str().ok());
+            let known_tags = Some(Vec::from_iter(known_tags).join(","));
+            let delivery = Delivery { accept: accept(&parts.headers), in_place: InPlace::IfSmall, known_tags };
+            Ok(respond(engine.query(request, delivery).await?))
         }
         (None, Some(update)) if parts.method == Method::POST => {
             caller.require(AccessRole::Write)?;

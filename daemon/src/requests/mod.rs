@@ -6,6 +6,7 @@
 //! the other way: dropping the future or the stream cancels the work. `executor` holds these parts for one node.
 
 pub(crate) mod admission;
+pub(crate) mod entity_tag;
 pub(crate) mod executor;
 pub(crate) mod running;
 pub(crate) mod stream;

@@ -8,6 +8,7 @@ use tokio::sync::mpsc;
 use tropism_client::Error;
 use tropism_query::{CancelOnDrop, Cancellation, Format};
 
+use super::entity_tag::EntityTag;
 use crate::errors::{crashed, from_query};
 
 /// A result that fails before it has this many bytes is reported as a plain error, with no partial body.
@@ -28,12 +29,13 @@ pub(crate) struct ResultStream {
     pub first: Bytes,
     /// `None` if `first` is all of it.
     pub rest: Option<RemainingChunks>,
+    pub tag: Option<EntityTag>,
 }
 
 impl ResultStream {
     /// A result that is all there already.
     pub(crate) fn complete(format: Format, bytes: Vec<u8>) -> Self {
-        Self { format, first: bytes.into(), rest: None }
+        Self { format, first: bytes.into(), rest: None, tag: None }
     }
 }
 
@@ -132,5 +134,5 @@ pub(super) async fn spawn(
         writer.send(last.map_err(|error| writer.cancellation.check().map_or_else(from_query, |()| error)))
     });
     let ResultChunk { format, bytes, is_last } = rest.receive().await?;
-    Ok(ResultStream { format, first: bytes, rest: (!is_last).then_some(rest) })
+    Ok(ResultStream { format, first: bytes, rest: (!is_last).then_some(rest), tag: None })
 }

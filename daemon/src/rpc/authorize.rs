@@ -19,6 +19,7 @@ pub(super) fn authorize(caller: Caller, call: &ServiceRequest) -> Result<(), Err
         | ServiceRequest::Tables {}
         | ServiceRequest::Table { .. }
         | ServiceRequest::Workload {}
+        | ServiceRequest::Templates {}
         | ServiceRequest::History {}
         | ServiceRequest::Cluster {} => AccessRole::Read,
         ServiceRequest::Update { .. }

@@ -15,8 +15,8 @@ use tropism_client::rpc::{
     ServiceResponse, refusal,
 };
 use tropism_client::{
-    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Error, ErrorKind, LoadProgress, Request, Running,
-    Shape, Status, Table, TableSample, Verification,
+    BuildReport, BuildRequest, Changes, ClusterStatus, Decision, Error, ErrorKind, LoadProgress, QueryTemplate,
+    Request, Running, Shape, Status, Table, TableSample, Verification,
 };
 
 use super::authorize::authorize;
@@ -24,7 +24,7 @@ use super::drain::Drain;
 use super::handles::Handles;
 use super::load::Upload;
 use crate::auth::caller::Caller;
-use crate::engine::query::InPlace;
+use crate::engine::query::{Delivery, InPlace};
 use crate::engine::state::Engine;
 use crate::errors::{crashed, from_storage};
 
@@ -114,7 +114,8 @@ impl Service for ClientSession {
     ) -> Result<(String, Page), Error> {
         let claim = self.handles.claim(handle);
         // An embedding program shares its threads with this, so none of them is held up.
-        let stream = self.engine.query(request.into(), accept, InPlace::Never).await?;
+        let stream =
+            self.engine.query(request.into(), Delivery { accept, in_place: InPlace::Never, known_tags: None }).await?;
         Ok((stream.format.media_type().to_owned(), claim.page(stream.first, stream.rest)))
     }
 
@@ -182,6 +183,10 @@ impl Service for ClientSession {
 
     async fn workload(self, _: Context) -> Result<Vec<Shape>, Error> {
         self.blocking(|engine| engine.adaptation.workload()).await
+    }
+
+    async fn templates(self, _: Context) -> Result<Vec<QueryTemplate>, Error> {
+        self.blocking(|engine| Ok(engine.adaptation.templates())).await
     }
 
     async fn history(self, _: Context) -> Result<Vec<Decision>, Error> {

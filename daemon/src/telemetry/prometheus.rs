@@ -113,6 +113,14 @@ const METRICS: &[Metric] = &[
     Metric::counter("tropism_cache_misses_total", "Blocks and bitmaps that had to be decoded"),
     Metric::counter("tropism_adapt_patches_total", "Times that a derived table followed some writes"),
     Metric::counter("tropism_adapt_trials_total", "Measurements of what a derived table saves"),
+    Metric::counter("tropism_adapt_mismatches_total", "Trials in which a derived table changed an answer"),
+    Metric::counter("tropism_plan_cache_hits_total", "Queries whose template did not have to be parsed"),
+    Metric::counter("tropism_queries_shared_total", "Queries that took the answer of an equal one which was running"),
+    Metric::new(
+        "tropism_adapt_view_updates_total",
+        "Keys of views that writes have touched, by how each was brought up to date",
+        Instrument::LabelledCounter,
+    ),
     Metric::counter("tropism_adapt_hits_total", "Uses of a derived table by a query"),
     Metric::new("tropism_request_errors_total", "Requests that failed", Instrument::LabelledCounter),
     Metric::new(

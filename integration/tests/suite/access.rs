@@ -148,6 +148,7 @@ async fn make_every_call(node: &ServiceClient) -> Vec<CallOutcome> {
         tables() by READERS;
         table(1) by READERS;
         workload() by READERS;
+        templates() by READERS;
         history() by READERS;
         cluster() by READERS;
         export(2, Export::Dump { graph: None, accept: String::new() }) by READERS;

@@ -7,6 +7,7 @@ mod adaptation;
 mod backup;
 mod client;
 mod cluster;
+mod conditional;
 mod durability;
 mod faults;
 mod federation;

@@ -7,6 +7,7 @@ mod expr;
 mod modifiers;
 mod node;
 mod patterns;
+mod reads;
 mod vars;
 
 pub(crate) use expr::{Expr, ListedTerms};
@@ -15,4 +16,5 @@ pub(crate) use node::{ExistsTest, Expression, LogicalNode, LogicalOp};
 pub(crate) use patterns::{
     ConstructedTerm, FirstStep, Path, PathPattern, QuadPattern, ServicePattern, ServiceVar, Values, VarOrTerm,
 };
+pub(crate) use reads::{Extent, Reads};
 pub(crate) use vars::{Var, VarSet, Variables};

@@ -62,7 +62,30 @@ pub(crate) enum LogicalOp {
 }
 
 impl LogicalOp {
-    fn children(&self) -> impl Iterator<Item = &LogicalNode> {
+    /// The expressions that the operator itself evaluates.
+    pub(crate) fn expressions(&self) -> &[Expression] {
+        match self {
+            Self::Optional { conditions, .. } | Self::Filter { conditions, .. } => conditions,
+            Self::Bind { expression, .. } => std::slice::from_ref(expression),
+            _ => &[],
+        }
+    }
+
+    /// As [`Self::children`], by value.
+    fn into_children(self) -> Vec<LogicalNode> {
+        match self {
+            Self::Join(list) | Self::Union(list) => list,
+            Self::Optional { left, right, .. } | Self::Minus { left, right } => vec![*left, *right],
+            Self::Filter { inner, .. }
+            | Self::Bind { inner, .. }
+            | Self::Graph { inner, .. }
+            | Self::Modified { inner, .. } => vec![*inner],
+            Self::Quad(_) | Self::Path(_) | Self::NamedGraph(_) | Self::Values(_) | Self::Service(_) => Vec::new(),
+        }
+    }
+
+    /// Its inputs, other than the patterns in its expressions.
+    pub(crate) fn children(&self) -> impl Iterator<Item = &LogicalNode> {
         let (list, last): (&[LogicalNode], Option<&LogicalNode>) = match self {
             Self::Join(list) | Self::Union(list) => (list, None),
             Self::Optional { left, right, .. } | Self::Minus { left, right } => {
@@ -108,6 +131,21 @@ impl LogicalNode {
     pub(crate) fn walk(&self) -> impl Iterator<Item = &Self> {
         let mut pending = vec![self];
         std::iter::from_fn(move || pending.pop().inspect(|node| pending.extend(node.op.children())))
+    }
+
+    /// The node at this position of [`Self::walk`], taken out of the tree.
+    pub(crate) fn into_subtree(self, position: usize) -> Option<Self> {
+        let mut pending = vec![self];
+        for _ in 0..position {
+            let passed = pending.pop()?;
+            pending.extend(passed.op.into_children());
+        }
+        pending.pop()
+    }
+
+    /// The modifier at its root, if it has one there.
+    pub(crate) fn modifier(&self) -> Option<&Modifier> {
+        if let LogicalOp::Modified { modifier, .. } = &self.op { Some(modifier) } else { None }
     }
 
     /// One flat join of the members. A join of one member is that member, and of none the one empty solution.

@@ -11,12 +11,20 @@ pub(crate) mod report;
 pub(crate) mod rewrite;
 pub(crate) mod route;
 pub(crate) mod search;
+pub(crate) mod stamp;
+pub(crate) mod subquery;
 pub(crate) mod table_ref;
 
 pub use index::{Candidates, OrderedTerms, StoredClosure};
 pub use pattern::{End, GraphScope, Incidence, JoinGraph, JoinPattern, PatternTerm, TriplePattern, Usage};
 pub use report::{ExchangeCost, QueryReport, Subtree, Template};
-pub use rewrite::{JoinFit, PlanPart, PrecomputedJoin, Restriction, Rewrite, Rewriter, TermBound};
+pub use rewrite::{
+    IdleTable, JoinFit, PlanPart, PrecomputedJoin, Restriction, Rewrite, Rewriter, StoreAnswer, TermBound,
+};
 pub use route::Hop;
 pub use search::{Needle, RepeatedStep, Search, TextCondition, TimedSearch};
+pub use stamp::{ChangeLog, QuerySource, ResultKey, Stamp};
+pub use subquery::{
+    GroupColumn, Lineage, Link, LinkEnd, PartitionColumn, StoredRows, SubqueryKey, SubqueryRun, SubquerySource,
+};
 pub use table_ref::{Label, TableRef, TermNamer};

@@ -1,5 +1,6 @@
 //! What a query did.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rkyv::{Archive, Deserialize, Serialize};
@@ -7,6 +8,7 @@ use tropism_storage::TermId;
 
 use super::pattern::JoinPattern;
 use super::search::TimedSearch;
+use super::subquery::SubqueryRun;
 
 /// What a query spent on joins between nodes.
 #[derive(Clone, Copy, Debug, Default, Archive, Serialize, Deserialize)]
@@ -40,6 +42,10 @@ pub struct Template {
     /// The constants of this query, in the template's order, with the data of `VALUES` last. A term that the store
     /// lacks has a local id, which means nothing outside this query.
     pub parameters: Vec<TermId>,
+    /// This query's text.
+    pub text: Arc<str>,
+    /// Whether its answer stays the same until the next write, so that it can be stored.
+    pub is_repeatable: bool,
     /// Each comes before its inputs, so the first is the whole query. Queries of one template have the same list.
     pub subtrees: Vec<Subtree>,
 }
@@ -47,12 +53,14 @@ pub struct Template {
 /// What one query did.
 #[derive(Clone, Debug, Default)]
 pub struct QueryReport {
-    /// The query as a template, with time by subtree. It is there only if the query was run with adaptation on.
+    /// The query as a template, with time by subtree. It is there only with adaptation on.
     pub template: Option<Template>,
     /// Its joins of two or more triple patterns, wherever they are nested.
     pub patterns: Vec<JoinPattern>,
     /// Its filters, sorts and paths that an index could serve, or did.
     pub searches: Vec<TimedSearch>,
+    /// The subtrees whose solutions could be stored, and that it had to evaluate.
+    pub subqueries: Vec<SubqueryRun>,
     /// The ids of the derived tables in its plan, without repeats.
     pub used: Vec<u64>,
     /// The time from planning to the last row.

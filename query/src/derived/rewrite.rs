@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use tropism_storage::{IdSet, Run, Snapshot, Table, TermId};
+use tropism_storage::{IdSet, Run, Snapshot, Table, TermId, Version};
 
 use super::index::{Candidates, OrderedTerms, StoredClosure};
 use super::pattern::{End, Incidence, JoinGraph};
 use super::route::Hop;
 use super::search::{RepeatedStep, TextCondition};
+use super::stamp::{ResultKey, Stamp};
+use super::subquery::{StoredRows, SubqueryKey, SubqueryRun};
 use super::table_ref::TableRef;
 use crate::cancellation::Cancellation;
 use crate::peers::Peers;
@@ -20,7 +22,15 @@ pub trait Rewriter: Send + Sync {
     fn rewrites(&self, snapshot: &Snapshot, part: PlanPart<'_>) -> Vec<Rewrite>;
 
     /// `snapshot`, with the derived tables that stand in for a predicate among its aliases. `None` if there are none.
-    fn with_aliases(&self, snapshot: &Snapshot, peers: &dyn Peers, cancellation: &Cancellation) -> Option<Snapshot>;
+    fn with_aliases(
+        &self,
+        snapshot: &Snapshot,
+        peers: &Arc<dyn Peers>,
+        cancellation: &Cancellation,
+    ) -> Option<Snapshot>;
+
+    /// For `explain`: the tables that are computed from no other predicates than these, which are in order.
+    fn tables_over(&self, predicates: &[TermId]) -> Vec<IdleTable>;
 
     /// A query met a damaged block, which may belong to a derived table.
     fn suspect_damage(&self);
@@ -29,9 +39,39 @@ pub trait Rewriter: Send + Sync {
     fn is_forced(&self) -> bool;
 }
 
+/// A derived table that a plan may have passed over.
+pub struct IdleTable {
+    /// The table.
+    pub table: TableRef,
+    /// Whether a query can read it now.
+    pub is_current: bool,
+}
+
 /// A part of a query that is being planned.
 #[derive(Clone, Copy)]
 pub enum PlanPart<'a> {
+    /// The whole query, before it is planned. The planner takes [`Rewrite::Answer`] and [`Rewrite::NoAnswer`].
+    Query {
+        /// Its template's key.
+        template: u64,
+        /// What it asks for.
+        request: &'a ResultKey,
+        /// The versions of what it reads.
+        stamp: &'a Stamp,
+        /// The version that it sees.
+        version: Version,
+    },
+    /// A subtree whose solutions can be stored. The planner takes [`Rewrite::Rows`] and [`Rewrite::NoRows`].
+    Subquery {
+        /// See [`SubqueryRun::form`].
+        form: &'a [u8],
+        /// See [`SubqueryRun::predicates`].
+        predicates: &'a [TermId],
+        /// Its constants.
+        key: &'a SubqueryKey,
+        /// The other nodes, if this one lacks some shards.
+        peers: Option<&'a Arc<dyn Peers>>,
+    },
     /// A join of triple patterns. The planner takes [`Rewrite::Precomputed`].
     Join(&'a JoinGraph),
     /// The terms that the variables of a join can take, asked when the join is to read the predicates' own tables. The
@@ -68,12 +108,47 @@ pub enum PlanPart<'a> {
         /// Of a step and its reverse, the one whose alternatives sort first.
         step: &'a RepeatedStep,
         /// The other nodes, if this one lacks some shards.
-        peers: Option<&'a dyn Peers>,
+        peers: Option<&'a Arc<dyn Peers>>,
     },
 }
 
+/// Takes an answer, and the seconds that it took.
+pub type StoreAnswer = Box<dyn FnOnce(Arc<[u8]>, f64)>;
+
 /// Another way to compute a [`PlanPart`].
 pub enum Rewrite {
+    /// The answer is stored.
+    Answer {
+        /// Where.
+        table: TableRef,
+        /// As it was written.
+        bytes: Arc<[u8]>,
+    },
+    /// A table has answers of this template, and not this one.
+    NoAnswer {
+        /// That table.
+        table: TableRef,
+        /// Why not, for `explain`.
+        reason: &'static str,
+        /// Is called if the query succeeds, and its answer is not too large.
+        store: StoreAnswer,
+    },
+    /// The subquery's solutions are stored.
+    Rows {
+        /// Where.
+        table: TableRef,
+        /// They may have further columns after the subquery's own.
+        rows: Arc<StoredRows>,
+    },
+    /// A table has solutions of this form, and not for this key.
+    NoRows {
+        /// That table.
+        table: TableRef,
+        /// Why not, for `explain`.
+        reason: &'static str,
+        /// Is called once the query has evaluated the subquery itself.
+        missed: Box<dyn FnOnce(&SubqueryRun)>,
+    },
     /// Some patterns of the join can be read from stored rows.
     Precomputed(PrecomputedJoin),
     /// A variable can take only the terms of a stored set.
@@ -100,6 +175,24 @@ pub enum Rewrite {
     Ordered(OrderedTerms),
     /// What a path reaches is stored.
     Closure(StoredClosure),
+}
+
+impl Rewrite {
+    /// The id of the table that it would read.
+    pub(crate) fn table_id(&self) -> Option<u64> {
+        match self {
+            Self::Answer { table, .. }
+            | Self::Rows { table, .. }
+            | Self::Precomputed(PrecomputedJoin { table, .. })
+            | Self::Restrict(Restriction { table, .. })
+            | Self::Candidates(Candidates { table, .. })
+            | Self::Ordered(OrderedTerms { table, .. })
+            | Self::Closure(StoredClosure { table, .. }) => Some(table.id),
+            Self::Alias { id, .. } => Some(*id),
+            Self::NoAnswer { .. } | Self::NoRows { .. } => None,
+            Self::Bound(_) | Self::Unsatisfiable { .. } | Self::Colocated => None,
+        }
+    }
 }
 
 /// A set that has the variable's term in every solution of the join.

@@ -6,6 +6,7 @@ use super::access::lookup::Lookup;
 use super::access::path::PathExec;
 use super::access::quads::{NamedGraphExec, QuadMatchExec};
 use super::access::scan::{DerivedCellsExec, DerivedScanExec};
+use super::access::stored::StoredExec;
 use super::access::walk::WalkExec;
 use super::aggregate::HashAggregateExec;
 use super::distinct::DistinctExec;
@@ -45,6 +46,7 @@ impl<'a> PipelineBuilder<'a, '_> {
         match &step.op {
             // No rows at all are a slice of none.
             Op::Empty(_) => Box::new(SliceExec { offset: 0, limit: Some(0), live }),
+            Op::Stored(part) => Box::new(StoredExec { rows: &part.rows, live }),
             Op::Seed { var, sets } => Box::new(BitmapScanExec::new(*var, sets, live)),
             Op::Member { var, sets } => Box::new(BitmapFilterExec { var: *var, sets, live }),
             Op::Expand { var, probes, sets } => Box::new(ExpandExec::new(*var, probes, sets, live)),

@@ -10,6 +10,8 @@ mod modifiers;
 mod paths;
 mod patterns;
 
+use std::borrow::Cow;
+
 use foldhash::HashMap;
 use oxrdf::{TermRef, Variable};
 use spargebra::algebra::GraphPattern;
@@ -21,10 +23,13 @@ use crate::algebra::{Var, VarOrTerm, Variables};
 use crate::context::Context;
 use crate::error::Result;
 use crate::syntax;
+use crate::syntax::lift::placeholder_number;
 
 pub(crate) struct Lowering<'a> {
     context: &'a Context<'a>,
     pub variables: Variables,
+    /// The encoded terms that the placeholders of a skeleton stand for.
+    pub constants: &'a [String],
     /// The variables and blank nodes of the subquery being lowered, by name.
     scope: HashMap<String, Var>,
     /// The variables of that scope that the query names.
@@ -61,6 +66,7 @@ impl<'a> Lowering<'a> {
         Self {
             context,
             variables: Variables::default(),
+            constants: &[],
             scope: HashMap::default(),
             named: Vec::new(),
             graph: None,
@@ -91,8 +97,14 @@ impl<'a> Lowering<'a> {
         self.variables.add_hidden()
     }
 
+    /// A term of the syntax tree, encoded. A placeholder gives its constant.
+    fn encoded(&self, term: TermRef<'_>) -> Cow<'a, str> {
+        let constant = placeholder_number(term).and_then(|number| self.constants.get(number));
+        constant.map_or_else(|| encode(term).into(), Cow::from)
+    }
+
     pub(crate) fn term<'t>(&self, term: impl Into<TermRef<'t>>) -> Result<TermId> {
-        self.context.intern(&encode(term))
+        self.context.intern(&self.encoded(term.into()))
     }
 
     pub(crate) fn iri_item(&mut self, pattern: &NamedNodePattern) -> Result<VarOrTerm> {

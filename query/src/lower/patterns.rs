@@ -3,7 +3,6 @@
 use oxrdf::{Term, Variable};
 use spargebra::algebra::GraphPattern;
 use spargebra::term::{GroundTerm, NamedNodePattern, TermPattern, TriplePattern};
-use tropism_storage::term::encode;
 use tropism_storage::{Side, TermId};
 
 use super::modifiers::modified;
@@ -113,8 +112,8 @@ impl Lowering<'_> {
 
     fn values(&mut self, variables: &[Variable], bindings: &[Vec<Option<GroundTerm>>]) -> Result<LogicalNode> {
         // All the terms are looked up at once, which in a cluster takes one round trip.
-        let terms: Vec<String> =
-            bindings.iter().flatten().flatten().map(|term| encode(&Term::from(term.clone()))).collect();
+        let encode = |term: &GroundTerm| self.encoded(Term::from(term.clone()).as_ref()).into_owned();
+        let terms: Vec<String> = bindings.iter().flatten().flatten().map(encode).collect();
         let mut ids = self.context.intern_all(&terms)?.into_iter();
         let mut cell = |term: &Option<_>| if term.is_some() { ids.next().unwrap_or_default() } else { TermId::NONE };
         let rows = bindings.iter().map(|row| row.iter().map(&mut cell).collect()).collect();

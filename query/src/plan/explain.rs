@@ -32,10 +32,22 @@ pub(crate) fn explain(
     prefixes: &PrefixMap,
     context: &Context<'_>,
     analyzed: bool,
+    notes: &[TableNote],
 ) -> String {
     let mut out = String::new();
-    PlanPrinter { variables, prefixes, reader: RefCell::new(context.reader()), analyzed }.plan(plan, 0, &mut out);
+    let printer = PlanPrinter { variables, prefixes, reader: RefCell::new(context.reader()), analyzed };
+    printer.plan(plan, 0, &mut out);
+    for TableNote { heading, table, reason } in notes {
+        let _ = writeln!(out, "{heading} {}: {reason}", printer.label(table));
+    }
     out
+}
+
+/// What is said of a derived table after the plan.
+pub(crate) struct TableNote {
+    pub heading: &'static str,
+    pub table: TableRef,
+    pub reason: &'static str,
 }
 
 fn list<T>(items: impl IntoIterator<Item = T>, separator: &str, show: impl FnMut(T) -> String) -> String {
@@ -91,6 +103,7 @@ impl PlanPrinter<'_> {
             Op::Empty(Evidence::Statistics(name)) => format!("Empty\nby {name}"),
             Op::Empty(Evidence::Indexes(tables)) => format!("Empty\nby {}", self.labels(tables)),
             Op::Empty(_) => "Empty".into(),
+            Op::Stored(part) => format!("Stored {}\nof {}", self.vars(&part.columns), self.label(&part.table)),
             Op::Scan { read, weighted, .. } => {
                 let counts = if *weighted { ", with its counts" } else { "" };
                 format!("Scan {}{counts}{}", self.var(read.centre), self.precomputed(read, read.key))

@@ -17,7 +17,7 @@ pub(super) fn prune_columns(plan: &mut Plan<'_>, mut live: VarSet) -> VarSet {
 /// A variable that a step binds stays in the set. Before that step it has no column, so that costs nothing.
 fn add_needs(op: &mut Op<'_>, live: &mut VarSet) {
     match op {
-        Op::Empty(_) | Op::Seed { .. } | Op::Fold { .. } | Op::Slice { .. } => {}
+        Op::Empty(_) | Op::Stored(_) | Op::Seed { .. } | Op::Fold { .. } | Op::Slice { .. } => {}
         Op::Member { var, .. } | Op::Owned { var, .. } => live.insert(*var),
         Op::Expand { probes, .. } => live.extend(probes.iter().filter_map(|probe| probe.key.var())),
         Op::Check { probe, value } => live.extend([probe.key, *value].into_iter().filter_map(VarOrTerm::var)),

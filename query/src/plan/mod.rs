@@ -8,7 +8,8 @@
 //!
 //! - `planner` walks the operators of SPARQL. It follows the rules in `join_order` and `filter_pushdown`, and the
 //!   estimates of `cardinality`.
-//! - `bgp` is the cost-based optimizer for basic graph patterns. It also weighs what adaptation offers.
+//! - `bgp` is the cost-based optimizer for basic graph patterns. It also weighs what adaptation offers, and
+//!   keeps what it finds in the template's `join_orders`.
 //! - `indexes` serves filters, sorts and paths from adaptation's indexes. `conditions` tells it what a filter implies.
 //! - `distributed` decides what runs where, on a node that lacks some shards. `locality` is what it knows of the rows.
 //!
@@ -28,6 +29,7 @@ mod filter_pushdown;
 mod fold;
 mod indexes;
 mod join_order;
+mod join_orders;
 mod liveness;
 mod local_planner;
 mod locality;
@@ -42,10 +44,13 @@ mod testing;
 
 pub(crate) use cost::plan_cost;
 pub(crate) use distributed::{DistributedQuery, FragmentSpec, SemiJoinSpec};
-pub(crate) use explain::explain;
+pub(crate) use explain::{TableNote, explain};
+pub(crate) use join_orders::JoinOrders;
 pub(crate) use physical::{
-    BuildInput, Constraint, Exchange, Gather, HashJoin, Op, Order, OrderedWalk, Plan, PrecomputedRead, Probe, Step, Top,
+    BuildInput, Constraint, Exchange, Gather, HashJoin, Op, Order, OrderedWalk, Plan, PrecomputedRead, Probe, Step,
+    StoredPart, Top,
 };
 pub(crate) use planner::Planner;
+pub(crate) use planning::seconds_within;
 pub(crate) use prefixes::PrefixMap;
-pub(crate) use template::{QueryHead, template_of};
+pub(crate) use template::{QueryHead, SubtreeForm, WalkedQuery};

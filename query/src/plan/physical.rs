@@ -15,6 +15,7 @@ use crate::algebra::{
 use crate::derived::{End, OrderedTerms, StoredClosure, TableRef};
 use crate::peers::Traffic;
 use crate::peers::task::Fragment;
+use crate::rows::batch::Batch;
 use crate::scope::Scope;
 
 #[derive(Default)]
@@ -82,6 +83,8 @@ impl<'a> Step<'a> {
 pub(crate) enum Op<'a> {
     /// The statistics show that there is no solution.
     Empty(Evidence),
+    /// Gives the solutions of a subquery, which a view has.
+    Stored(Box<StoredPart<'a>>),
     /// Binds `var` to each term that is in all of `sets`.
     Seed {
         var: Var,
@@ -260,6 +263,16 @@ pub(crate) struct OrderedWalk<'a> {
 impl OrderedWalk<'_> {
     /// The terms in the first batch. One term can have many rows, so it is small.
     pub(crate) const FIRST_TERMS: usize = 4;
+}
+
+/// The solutions of a subtree, from a view.
+#[derive(Clone)]
+pub(crate) struct StoredPart<'a> {
+    pub node: &'a LogicalNode,
+    pub table: TableRef,
+    /// The variables that the rest of the query reads.
+    pub columns: Vec<Var>,
+    pub rows: Arc<Batch>,
 }
 
 /// One run of a precomputed join.

@@ -11,9 +11,10 @@ use super::distributed::{DistributedPlanner, DistributedQuery, FragmentSpec, Sem
 use super::fold::add_folds;
 use super::indexes::{add_candidate_sets, closure_of, estimate_indexed_inputs, path_set, try_walk};
 use super::join_order::{JoinInput, JoinQueue, NextJoin};
+use super::join_orders::JoinOrders;
 use super::liveness::prune_columns;
 use super::local_planner::LocalPlanner;
-use super::physical::{BuildInput, HashJoin, Op, Order, Plan, Top};
+use super::physical::{BuildInput, HashJoin, Op, Order, Plan, StoredPart, Top};
 use super::planning::Planning;
 use crate::algebra::{
     ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, PathPattern, QuadPattern, Values, Var, VarSet,
@@ -56,6 +57,26 @@ impl<'a> Planner<'a> {
     pub(crate) fn plan_semi_join(&mut self, semi_join: SemiJoinSpec<'_>, wanted: VarSet) -> Result<Plan<'a>> {
         let plan = DistributedPlanner::new(self).semi_join(semi_join)?;
         Ok(self.finish(plan, wanted))
+    }
+
+    /// Has it reuse and add to the join orders of the query's template.
+    pub(crate) fn reuse_join_orders(&mut self, orders: &'a JoinOrders) {
+        self.planning.join_orders = Some(orders);
+    }
+
+    /// Has it read the solutions of some subtrees from views.
+    pub(crate) fn read_stored(&mut self, parts: Vec<StoredPart<'a>>) {
+        self.planning.stored = parts;
+    }
+
+    /// The ids of the derived tables that it has weighed.
+    pub(crate) fn offered(&self) -> Vec<u64> {
+        self.planning.offered.borrow().clone()
+    }
+
+    /// Those of them that the plan reads.
+    pub(crate) fn used(&self) -> &[u64] {
+        &self.planning.report.used
     }
 
     /// The query's variables, and those that its plan has added.
@@ -340,6 +361,9 @@ impl<'a> Planner<'a> {
             builder.limit = top.rows;
             return self.join(node, builder);
         };
+        if self.planning.try_stored(node, builder) {
+            return Ok(());
+        }
         let seed_certain = builder.certain.clone();
         let seed_possible = builder.possible.clone();
         // Nothing from outside may reach below a modifier. A filter there would change what a `LIMIT` keeps.
@@ -409,7 +433,9 @@ impl<'a> LocalPlanner<'a> for Planner<'a> {
         self.planning.context.check()?;
         // A modifier is offered to the cluster by `modified`, which knows how much of it is wanted.
         let is_modifier = matches!(node.op, LogicalOp::Modified { .. });
-        if !builder.can_feed(node) {
+        if self.planning.try_stored(node, builder) {
+            // A view has done all the work.
+        } else if !builder.can_feed(node) {
             self.hash_join(node, builder, None)?;
         } else if is_modifier || !self.try_gather(node, Top::default(), builder)? {
             let parent = builder.operator.replace(node);

@@ -1,10 +1,13 @@
 //! What the planners of one query share.
 
+use std::cell::RefCell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashSet;
 
-use super::physical::Plan;
+use super::builder::PlanBuilder;
+use super::join_orders::JoinOrders;
+use super::physical::{Op, Plan, StoredPart};
 use crate::algebra::{LogicalNode, VarOrTerm, Variables};
 use crate::context::Context;
 use crate::derived::{PlanPart, QueryReport, Rewrite, Search, TimedSearch};
@@ -20,6 +23,12 @@ pub(super) struct Planning<'a> {
     pub report: QueryReport,
     /// Set while a top-k weighs a walk.
     pub listing_cap: Option<ListingCap>,
+    /// The subtrees whose solutions views have.
+    pub stored: Vec<StoredPart<'a>>,
+    /// The join orders of the query's template.
+    pub join_orders: Option<&'a JoinOrders>,
+    /// The ids of the derived tables that the planner has weighed.
+    pub offered: RefCell<Vec<u64>>,
     searches: Vec<PlannedSearch<'a>>,
 }
 
@@ -46,7 +55,16 @@ pub(super) struct ReportMark {
 
 impl<'a> Planning<'a> {
     pub(super) fn new(context: &'a Context<'a>, variables: Variables) -> Self {
-        Self { context, variables, report: QueryReport::default(), listing_cap: None, searches: Vec::new() }
+        Self {
+            context,
+            variables,
+            report: QueryReport::default(),
+            listing_cap: None,
+            stored: Vec::new(),
+            join_orders: None,
+            offered: RefCell::default(),
+            searches: Vec::new(),
+        }
     }
 
     pub(super) fn is_adapting(&self) -> bool {
@@ -60,10 +78,22 @@ impl<'a> Planning<'a> {
 
     /// The other ways to compute `part`. This is all that the planner knows of derived tables.
     pub(super) fn rewrites(&self, part: PlanPart<'_>) -> Vec<Rewrite> {
-        match &self.context.options.derived {
-            Some(rewriter) => rewriter.rewrites(self.context.snapshot, part),
-            None => Vec::new(),
-        }
+        let Some(rewriter) = &self.context.options.derived else { return Vec::new() };
+        let rewrites = rewriter.rewrites(self.context.snapshot, part);
+        self.offered.borrow_mut().extend(rewrites.iter().filter_map(Rewrite::table_id));
+        rewrites
+    }
+
+    /// Starts a pipeline with the solutions of `node`, and returns whether a view has them.
+    pub(super) fn try_stored(&mut self, node: &'a LogicalNode, builder: &mut PlanBuilder<'a>) -> bool {
+        let part = self.stored.iter().find(|part| std::ptr::eq(part.node, node));
+        // Bindings from outside could change the solutions.
+        let Some(part) = part.filter(|_| builder.is_untouched()) else { return false };
+        self.report.used.push(part.table.id);
+        builder.rows = part.rows.len() as f64;
+        builder.push_for(Some(node), Op::Stored(Box::new(part.clone())));
+        builder.bind_as(node);
+        true
     }
 
     /// Whether this is a variable that the query mentions just once, so that only the number of its terms can matter.
@@ -108,11 +138,15 @@ impl<'a> Planning<'a> {
         self.report.used.sort_unstable();
         self.report.used.dedup();
         for PlannedSearch { search, operator } in self.searches {
-            let subtree = operator.walk().map(std::ptr::from_ref).collect();
-            self.report.searches.push(TimedSearch { search, seconds: nanos_within(plan, &subtree) as f64 / 1e9 });
+            self.report.searches.push(TimedSearch { search, seconds: seconds_within(plan, operator) });
         }
         self.report
     }
+}
+
+/// The time of the steps that were planned for a subtree.
+pub(crate) fn seconds_within(plan: &Plan<'_>, subtree: &LogicalNode) -> f64 {
+    nanos_within(plan, &subtree.walk().map(std::ptr::from_ref).collect()) as f64 / 1e9
 }
 
 /// The time of the steps that were planned for some logical operators.

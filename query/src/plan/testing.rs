@@ -6,7 +6,7 @@ use tropism_storage::{Snapshot, TermId};
 
 use crate::algebra::{QuadPattern, Var, VarOrTerm};
 use crate::cancellation::Cancellation;
-use crate::derived::{PlanPart, Rewrite, Rewriter};
+use crate::derived::{IdleTable, PlanPart, Rewrite, Rewriter};
 use crate::peers::Peers;
 use crate::testing::{TestStore, parsed};
 
@@ -24,8 +24,12 @@ impl Rewriter for NoRewrites {
         Vec::new()
     }
 
-    fn with_aliases(&self, _: &Snapshot, _: &dyn Peers, _: &Cancellation) -> Option<Snapshot> {
+    fn with_aliases(&self, _: &Snapshot, _: &Arc<dyn Peers>, _: &Cancellation) -> Option<Snapshot> {
         None
+    }
+
+    fn tables_over(&self, _: &[TermId]) -> Vec<IdleTable> {
+        Vec::new()
     }
 
     fn suspect_damage(&self) {}

@@ -3,11 +3,13 @@
 //! spargebra is the parser, but it is not handed the text as it came. The `lexer` cuts that into tokens. `scan` refuses
 //! what would overflow the stack or never finish, and it and [`rewrite`] list each [`edit`] that works around a gap of
 //! the parser. The edited `text` is parsed on a [`stack`] that is large enough, and `diagnose` places an error in the
-//! text as it was written. [`parameters`] puts a caller's terms in the place of variables, before any of this.
+//! text as it was written. [`parameters`] puts a caller's terms in the place of variables, before any of this, and
+//! [`lift`] takes the constants out for the plan cache.
 
 mod diagnose;
 pub(crate) mod edit;
 mod lexer;
+pub(crate) mod lift;
 pub(crate) mod parameters;
 pub(crate) mod prologue;
 pub(crate) mod rewrite;

@@ -20,7 +20,7 @@ const MAX_BACKTRACKING: usize = 10;
 const TOKENS_PER_PATTERN: u64 = 20;
 const LEAST_TOKENS: u64 = 200_000;
 
-const AGGREGATES: [&str; 7] = ["COUNT", "SUM", "MIN", "MAX", "AVG", "SAMPLE", "GROUP_CONCAT"];
+pub(super) const AGGREGATES: [&str; 7] = ["COUNT", "SUM", "MIN", "MAX", "AVG", "SAMPLE", "GROUP_CONCAT"];
 
 /// What the pass has found.
 #[derive(Default)]

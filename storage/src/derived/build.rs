@@ -1,5 +1,7 @@
 //! Makes, patches and writes the parts of derived data. They are in the store's pages, and in no version.
 
+use std::sync::Arc;
+
 use crate::bitmap::id_set::IdSet;
 use crate::bitmap::stored_set::StoredSet;
 use crate::error::Result;
@@ -83,5 +85,15 @@ impl Snapshot {
     /// Every id in the dictionary is below this.
     pub fn id_bound(&self) -> u64 {
         self.dictionary.id_bound()
+    }
+
+    /// This view with another table for a predicate, or with none. Its directories stay as they are, so it suits only
+    /// a reader that names its predicates and reads no named graph by itself.
+    pub fn with_table(mut self, predicate: TermId, table: Option<Arc<Table>>) -> Self {
+        match table {
+            Some(table) => self.tables.insert_mut(predicate, table),
+            None => _ = self.tables.remove_mut(&predicate),
+        }
+        self
     }
 }

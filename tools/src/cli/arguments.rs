@@ -198,7 +198,10 @@ pub(crate) enum ClusterAction {
 
 #[derive(Args)]
 pub(crate) struct WorkloadArgs {
-    /// Show this many shapes [default: 20, or all with --json]
+    /// List whole queries, each with its time before and after adaptation, in the place of their joins
+    #[arg(long)]
+    pub templates: bool,
+    /// Show this many [default: 20, or all with --json]
     #[arg(long, value_name = "N")]
     pub limit: Option<usize>,
     #[command(flatten)]

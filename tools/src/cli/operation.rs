@@ -92,7 +92,7 @@ pub(crate) struct RecoverArgs {
 #[derive(Args)]
 pub(crate) struct BenchArgs {
     /// A query on each line: as plain text, as a JSON string, or as JSON with a "query" and maybe the "name" of its
-    /// template
+    /// template. A line of JSON with an "update" is a write, which every endpoint is sent
     pub log: PathBuf,
     /// The endpoints, each as URL or NAME=URL; only the first is sent $TROPISM_TOKEN
     #[arg(value_name = "ENDPOINT", default_value = "http://127.0.0.1:7171/sparql")]

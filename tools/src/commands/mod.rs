@@ -17,6 +17,7 @@ mod sparql;
 mod status;
 mod tables;
 mod upload;
+mod workload;
 
 use std::io::{BufWriter, Write, stdout};
 
@@ -34,7 +35,7 @@ pub(crate) async fn run(command: CliCommand) -> Result<()> {
         CliCommand::Update(arguments) => sparql::update(arguments).await,
         CliCommand::Explain { sparql, analyze } => sparql::explain(sparql, analyze).await,
         CliCommand::Tables(arguments) => tables::tables(arguments).await,
-        CliCommand::Workload(arguments) => tables::workload(arguments).await,
+        CliCommand::Workload(arguments) => workload::run(arguments).await,
         CliCommand::Status(listing) => status::run(listing).await,
         CliCommand::Cluster(arguments) => cluster::run(arguments).await,
         CliCommand::Queries(arguments) => queries::run(arguments).await,

@@ -1,15 +1,15 @@
-//! `tropism tables` and `workload`.
+//! `tropism tables`.
 
 use std::io::{self, Write, stdout};
 
 use anyhow::{Result, bail};
-use tropism_client::{BuildRequest, Client, Decision, ReplicaPart, Request, Table, TableSample};
+use tropism_client::{BuildRequest, Client, Decision, ReplicaPart, Request, Table, TableCopy, TableSample};
 
 use super::sparql;
-use crate::cli::arguments::{BuildArgs, TablesAction, TablesArgs, WorkloadArgs};
+use crate::cli::arguments::{BuildArgs, TablesAction, TablesArgs};
 use crate::cli::target::ListingArgs;
 use crate::connect::StoreAccess;
-use crate::input::query_log::{LoggedQuery, read_log};
+use crate::input::query_log::{LoggedRequest, read_log};
 use crate::output::columns::print_listing;
 use crate::output::prefixes::Prefixes;
 use crate::output::text::{count, local_name, printable, size, spinner, time, write_json};
@@ -82,8 +82,8 @@ pub(super) fn write_tables(tables: &[Table]) -> io::Result<()> {
             Some(replica) => size(replica.saved_bytes),
             None => table.saved_seconds.map(time).unwrap_or_default(),
         };
-        // An index is no selection of its predicate's rows.
-        let is_index = table.selectivity == 0.0 && table.rows > 0;
+        // An index, a view or a result is no selection of its predicate's rows.
+        let is_index = table.selectivity == 0.0 && (table.rows > 0 || ["view", "result"].contains(&&table.kind[..]));
         let selectivity = if is_index { String::new() } else { format!("{:.3}", table.selectivity) };
         vec![
             table.id.to_string(),
@@ -93,13 +93,21 @@ pub(super) fn write_tables(tables: &[Table]) -> io::Result<()> {
             count(table.rows),
             selectivity,
             size(table.bytes),
-            count(table.hits),
+            // In a cluster, a row stands for the copies on all nodes.
+            count(table.copies.iter().map(|copy| copy.hits).sum::<u64>().max(table.hits)),
             saved,
-            table.state.clone() + if table.pinned { ", pinned" } else { "" },
+            state(table),
         ]
     };
     let heading = ["id", "kind", "form", "definition", "rows", "selectivity", "size", "hits", "saved", "state"];
     print_listing(&heading, tables.iter().map(row))
+}
+
+fn state(table: &Table) -> String {
+    let pinned = if table.pinned { ", pinned" } else { "" };
+    let nodes = Vec::from_iter(table.copies.iter().map(|TableCopy { node, .. }| node.to_string()));
+    let on = if nodes.is_empty() { String::new() } else { format!(" on {}", nodes.join(", ")) };
+    format!("{}{pinned}{on}", table.state)
 }
 
 fn write_sample(TableSample { table, columns, rows, .. }: &TableSample) -> io::Result<()> {
@@ -134,7 +142,8 @@ fn write_history(decisions: &[Decision]) -> io::Result<()> {
 }
 
 async fn build(client: &Client, BuildArgs { text, file, log, techniques, pin }: BuildArgs, json: bool) -> Result<()> {
-    let logged = log.as_deref().map(read_log).transpose()?;
+    let mut logged = log.as_deref().map(read_log).transpose()?;
+    logged.iter_mut().for_each(|logged| logged.retain(|request| !request.is_update));
     let mut request = BuildRequest::default();
     request.techniques = techniques;
     request.pin = pin;
@@ -148,7 +157,7 @@ async fn build(client: &Client, BuildArgs { text, file, log, techniques, pin }: 
     drop(bar);
     for (position, reason) in &report.skipped {
         // A single query that cannot be planned fails the command, and one of a log is only skipped.
-        let Some(LoggedQuery { line, .. }) = logged.as_ref().and_then(|logged| logged.get(*position as usize)) else {
+        let Some(LoggedRequest { line, .. }) = logged.as_ref().and_then(|logged| logged.get(*position as usize)) else {
             bail!("{reason}")
         };
         eprintln!("Skipped line {line}: {}", printable(reason, false));
@@ -165,39 +174,6 @@ async fn build(client: &Client, BuildArgs { text, file, log, techniques, pin }: 
         return Ok(());
     }
     show(&report.tables[..], json, write_tables)
-}
-
-pub(super) async fn workload(
-    WorkloadArgs { limit, listing: ListingArgs { json, target } }: WorkloadArgs,
-) -> Result<()> {
-    let mut shapes = target.with_client(StoreAccess::Read, async |client| Ok(client.workload().await?)).await?;
-    let all = shapes.len();
-    shapes.truncate(limit.unwrap_or(if json { all } else { 20 }));
-    if json {
-        return write_json(&shapes);
-    }
-    let mut prefixes = Prefixes::default();
-    let mut text = String::new();
-    for shape in &shapes {
-        let tables: Vec<String> = shape.tables.iter().map(u64::to_string).collect();
-        let tables = match shape.exchange_bytes.zip(shape.exchange_seconds) {
-            Some((bytes, seconds)) => {
-                format!("in the whole cluster, {} and {} of exchange", size(bytes as u64), time(seconds))
-            }
-            None if tables.is_empty() => "no derived table".into(),
-            None => format!("tables {}", tables.join(", ")),
-        };
-        let each = time(shape.seconds / shape.queries);
-        let sparql = prefixes.shorten(&shape.sparql);
-        text += &format!("\n# heat {:.1}, {each} a query, {tables}\n{sparql}\n", shape.queries);
-    }
-    write!(stdout(), "{}", printable(&(prefixes.declarations() + &text), true))?;
-    if all == 0 {
-        eprintln!("No shape has been asked for twice yet.");
-    } else if all > shapes.len() {
-        eprintln!("\n{} cooler shapes are left out; --limit shows more.", all - shapes.len());
-    }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -185,25 +185,19 @@ fn an_operator_builds_inspects_pins_and_drops_tables() {
 }
 
 #[test]
-fn the_demo_builds_tables_and_uses_them() {
+fn the_demo_builds_tables_for_each_phase_and_shows_what_they_save() {
     let folder = tempfile::tempdir().unwrap();
     let output = succeed(folder.path(), &["demo", "--people", "300"]);
-    assert!(output.contains("bought with recalledFor") && output.contains("of group"), "{output}");
-}
-
-#[test]
-fn the_demo_shows_a_measured_saving_for_each_phase() {
-    let folder = tempfile::tempdir().unwrap();
-    let output = succeed(folder.path(), &["demo", "--people", "300"]);
-    let phases: Vec<_> = output.split("\nPhase ").skip(1).collect();
+    let (phases, listing) = output.split_once("built these by itself").unwrap();
+    let phases: Vec<_> = phases.split("\nPhase ").skip(1).collect();
     assert_eq!(phases.len(), 3, "{output}");
-    for phase in phases {
-        // The cell is aligned to the right, and so ends where its title does.
-        let heading = phase.lines().find(|line| line.contains("saved")).unwrap();
-        let end = heading.find("saved").unwrap() + "saved".len();
-        let mut rows = phase.lines().filter(|line| line.ends_with("ready"));
-        assert!(rows.any(|row| row.chars().nth(end - 1) != Some(' ')), "{output}");
-    }
+    assert!(phases.iter().all(|phase| phase.contains("97-160") && phase.contains("result ")), "{output}");
+    assert!(listing.contains("text of name") && listing.contains("of view"), "{output}");
+    // The cell is aligned to the right, and so ends where its title does.
+    let heading = listing.lines().find(|line| line.contains("saved")).unwrap();
+    let end = heading.find("saved").unwrap() + "saved".len();
+    let mut rows = listing.lines().filter(|line| line.ends_with("ready"));
+    assert!(rows.any(|row| row.chars().nth(end - 1) != Some(' ')), "{output}");
 }
 
 #[test]

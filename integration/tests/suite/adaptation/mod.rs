@@ -4,6 +4,7 @@ mod advisor;
 mod indexes;
 mod maintenance;
 mod tables;
+mod views;
 
 use tropism_adapt::{Adaptation, TableInfo};
 

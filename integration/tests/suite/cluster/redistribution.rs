@@ -34,7 +34,8 @@ fn replicas(nodes: &Nodes, node: usize) -> Vec<Table> {
 
 #[test]
 fn a_hot_shape_stops_exchanging_and_stays_so_under_writes_loads_and_moves() {
-    let nodes = Nodes::start(3, &["replicas=1"]);
+    // A view or a stored result would end the exchange too.
+    let nodes = Nodes::start(3, &["replicas=1", "adapt-techniques=replicas,extvp,hops,groups,summary"]);
     load_people(&nodes, 0, 0..4000);
     let triangles = "SELECT (COUNT(*) AS ?n) { ?a :knows ?b, ?c ; :job [] . ?b :knows ?c . ?c :name [] }";
     assert!(ask_all(&nodes, triangles).exchanged > 0);

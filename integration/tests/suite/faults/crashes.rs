@@ -196,8 +196,13 @@ fn derive(fixture: &mut Fixture) -> ActionOutcome {
     let adaptation = fixture.adapt(1 << 20, "groups");
     adaptation.tables()?.iter().try_for_each(|table| adaptation.drop_table(table.id))?;
     let patterns = fixture.plan("SELECT * { GRAPH :g { ?s :q0 'loaded in turn 1 as 0' ; :q1 ?b } }").patterns;
-    let built =
-        adaptation.build(&tropism_adapt::BuildRequest { patterns, searches: Vec::new(), techniques: None, pin: false });
+    let built = adaptation.build(&tropism_adapt::BuildRequest {
+        patterns,
+        searches: Vec::new(),
+        queries: Vec::new(),
+        techniques: None,
+        pin: false,
+    });
     fixture.stop(adaptation);
     let built = built?;
     // A build that made no table would leave nothing to crash in.

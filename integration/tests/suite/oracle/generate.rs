@@ -17,7 +17,7 @@ impl Generator {
         Self { random: Rng::with_seed(seed), nodes, variables_made: 0 }
     }
 
-    fn pick(&mut self, options: &[&'static str]) -> &'static str {
+    pub(super) fn pick(&mut self, options: &[&'static str]) -> &'static str {
         options[self.random.usize(..options.len())]
     }
 
@@ -40,7 +40,7 @@ impl Generator {
         format!("?v{}", self.variables_made)
     }
 
-    fn node(&mut self) -> String {
+    pub(super) fn node(&mut self) -> String {
         format!(":n{}", self.random.u32(..self.nodes))
     }
 

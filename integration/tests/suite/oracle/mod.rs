@@ -7,8 +7,10 @@ mod adapting;
 mod generate;
 mod indexes;
 mod replicas;
+mod reports;
 mod searches;
 mod templates;
+mod views;
 
 use generate::{GRAPHS, Generator};
 use oxrdf::{Dataset, GraphName, Quad, Term};

@@ -39,8 +39,9 @@ impl Fixture {
 
     pub(crate) fn build(&self, adaptation: &Adaptation, text: &str, techniques: &str) -> Built {
         let techniques = Some(Technique::parse_list(techniques).unwrap());
-        let QueryReport { patterns, searches, .. } = self.plan(text);
-        let searches = searches.into_iter().map(|timed| timed.search).collect();
-        adaptation.build(&BuildRequest { patterns, searches, techniques, pin: false }).unwrap()
+        let report = self.plan(text);
+        let patterns = report.patterns.clone();
+        let searches = report.searches.iter().map(|timed| timed.search.clone()).collect();
+        adaptation.build(&BuildRequest { patterns, searches, queries: vec![report], techniques, pin: false }).unwrap()
     }
 }

@@ -8,7 +8,7 @@ use oxrdf::Dataset;
 use oxrdfio::RdfFormat;
 use tempfile::TempDir;
 use tropism_client::Request;
-use tropism_query::{Form, Format, Options, Query, QueryReport, Update};
+use tropism_query::{Form, Format, Limits, Options, PlanCache, Query, QueryReport, Update};
 use tropism_storage::{ChangeCounts, InputDocument, LoadOptions, LoadReport, Store, StoreOptions};
 
 use super::{Nodes, QueryAnswer, parse_rdf};
@@ -19,6 +19,8 @@ pub(crate) const PREFIXES: &str = "PREFIX : <urn:> PREFIX xsd: <http://www.w3.or
 pub(crate) struct Fixture {
     pub store: Arc<Store>,
     pub options: Options,
+    /// Queries are parsed as a node parses them.
+    plans: PlanCache,
     settings: StoreOptions,
     pub folder: TempDir,
     /// If there are any, they get the queries, updates and documents in turn.
@@ -57,7 +59,8 @@ impl Fixture {
     }
 
     pub(crate) fn open(folder: TempDir, settings: StoreOptions, options: Options) -> Self {
-        Self { store: Arc::new(Store::open(folder.path(), &settings).unwrap()), options, settings, folder, nodes: None }
+        let store = Arc::new(Store::open(folder.path(), &settings).unwrap());
+        Self { store, options, plans: PlanCache::new(Limits::default()), settings, folder, nodes: None }
     }
 
     pub(crate) fn in_cluster(count: usize, settings: &[&str]) -> Self {
@@ -156,7 +159,8 @@ impl Fixture {
             return Ok(WrittenResult { bytes, report: QueryReport::default() });
         }
         let mut bytes = Vec::new();
-        Query::parse(text, base)?
+        self.plans
+            .query(text, base)?
             .run(&self.store.snapshot(), &self.options, format, &mut bytes)
             .map(|report| WrittenResult { bytes, report })
     }

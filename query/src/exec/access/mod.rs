@@ -14,4 +14,5 @@ mod path_search;
 pub(crate) mod quad_scanner;
 pub(crate) mod quads;
 pub(crate) mod scan;
+pub(crate) mod stored;
 pub(crate) mod walk;

@@ -24,7 +24,7 @@ fn is_row_by_row(step: &Step<'_>) -> bool {
         Op::Optional { branch, .. } | Op::Exists { branch, .. } => branch.steps.iter().all(is_row_by_row),
         // Each thread would compute the build side again, which is cheap only for `VALUES`.
         Op::HashJoin(HashJoin { build, .. }) => matches!(build, BuildInput::Values(_)),
-        Op::Service(_) | Op::Gather(_) | Op::Exchange(_) | Op::Walk(_) | Op::Empty(_) => false,
+        Op::Service(_) | Op::Gather(_) | Op::Exchange(_) | Op::Walk(_) | Op::Empty(_) | Op::Stored(_) => false,
         Op::Fold { .. } | Op::Group(_) | Op::Order(_) | Op::Distinct(_) | Op::Slice { .. } => false,
         _ => true,
     }

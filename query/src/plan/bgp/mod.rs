@@ -125,7 +125,7 @@ impl<'o, 'a> JoinOptimizer<'o, 'a> {
             return Ok(TableJoin::Empty(evidence));
         }
         assign_roles(&mut graph, &self.planning.variables, input.as_set);
-        let order = cheapest_order(&graph, input.rows, unfolded, self.planning.context)?;
+        let order = cheapest_order(&graph, input.rows, unfolded, self.planning)?;
         Ok(TableJoin::Ordered { graph, order })
     }
 

@@ -4,6 +4,8 @@
 //! rows depends only on *which* variables are bound: the product of their domains' sizes and of the densities of the
 //! patterns among them. So the search keeps the cheapest way to each set of variables, one size after another.
 
+use std::hash::{BuildHasher, Hash, Hasher};
+
 use foldhash::HashMap;
 
 use super::cost::{CostEstimate, EXPRESSION, INTERSECT, ROW, TEST, VALUE, expected_fold};
@@ -11,6 +13,7 @@ use super::graph::{FringeEdge, QueryGraph, VertexRole};
 use crate::context::Context;
 use crate::derived::Incidence;
 use crate::error::Result;
+use crate::plan::planning::Planning;
 
 /// The search tries about this many steps. That is exhaustive up to nine variables, and greedy beyond fifty.
 const EFFORT: usize = 5000;
@@ -69,17 +72,27 @@ pub(super) fn cheapest_order(
     graph: &QueryGraph,
     rows: f64,
     unfolded: Option<f64>,
-    context: &Context<'_>,
+    planning: &Planning<'_>,
 ) -> Result<VertexOrder> {
     let search = OrderSearch::new(graph, unfolded.is_some());
-    let start = OrderPrefix { rows, unfolded: unfolded.unwrap_or(1.0), ..OrderPrefix::default() };
-    let mut beam = vec![BoundSet { bound: graph.given(), prefix: start }];
-    for _ in &search.searched {
-        context.check()?;
-        beam = search.advance(&beam);
-    }
-    let OrderPrefix { bindings, rows, unfolded, mut cost } =
-        beam.into_iter().next().map(|cheapest| cheapest.prefix).unwrap_or_default();
+    let start = || {
+        let prefix = OrderPrefix { rows, unfolded: unfolded.unwrap_or(1.0), ..OrderPrefix::default() };
+        BoundSet { bound: graph.given(), prefix }
+    };
+    // With few vertices, the search takes no longer than looking its outcome up.
+    let orders = planning.join_orders.filter(|_| search.searched.len() > 2);
+    let signature = orders.map_or(0, |_| signature(graph, rows, unfolded));
+    let known = orders.and_then(|orders| orders.get(signature)).and_then(|order| search.follow(start(), &order));
+    let OrderPrefix { bindings, rows, unfolded, mut cost } = match known {
+        Some(known) => known,
+        None => {
+            let found = search.run(start(), planning.context)?;
+            if let Some(orders) = orders {
+                orders.insert(signature, found.bindings.iter().map(|binding| binding.vertex).collect());
+            }
+            found
+        }
+    };
 
     // The fringe follows in an order of its own.
     let mut rows = bindings.last().map_or(rows, |binding| binding.rows) * unfolded;
@@ -88,6 +101,24 @@ pub(super) fn cheapest_order(
         rows *= growth.max(1.0);
     }
     Ok(VertexOrder { bindings, estimate: CostEstimate { cost, rows } })
+}
+
+/// A hash of all that the search goes by. See [`crate::plan::JoinOrders`].
+fn signature(graph: &QueryGraph, rows: f64, unfolded: Option<f64>) -> u64 {
+    // The exponent of a float is its magnitude.
+    let magnitude = |count: f64| count.to_bits() >> (f64::MANTISSA_DIGITS - 1);
+    let mut hasher = foldhash::quality::FixedState::default().build_hasher();
+    (magnitude(rows), unfolded.map(magnitude)).hash(&mut hasher);
+    for vertex in &graph.vertices {
+        let sizes = [vertex.size, vertex.kept].map(magnitude);
+        (vertex.role as u8, vertex.domain.len(), vertex.is_filtered, vertex.is_private, sizes).hash(&mut hasher);
+    }
+    for edge in &graph.edges {
+        let sizes = [edge.table.rows() as f64, edge.fanouts[0], edge.fanouts[1]].map(magnitude);
+        let derived = edge.derived.as_ref().map(|table| table.id);
+        (edge.predicate, derived, edge.vertices, edge.is_absorbed, sizes).hash(&mut hasher);
+    }
+    hasher.finish()
 }
 
 struct OrderSearch<'g> {
@@ -107,6 +138,29 @@ impl<'g> OrderSearch<'g> {
         // There is a round for each vertex, and on average it tries half of them after each set.
         let width = (2 * EFFORT / searched.len().pow(2).max(1)).max(1);
         Self { graph, searched, width, folds }
+    }
+
+    fn run(&self, start: BoundSet, context: &Context<'_>) -> Result<OrderPrefix> {
+        let mut beam = vec![start];
+        for _ in &self.searched {
+            context.check()?;
+            beam = self.advance(&beam);
+        }
+        Ok(beam.into_iter().next().map(|cheapest| cheapest.prefix).unwrap_or_default())
+    }
+
+    /// Prices a given order of the vertices, unless it is no way through this graph.
+    fn follow(&self, BoundSet { mut bound, mut prefix }: BoundSet, order: &[usize]) -> Option<OrderPrefix> {
+        for &vertex in order {
+            if !self.searched.contains(&vertex) || bound[vertex] {
+                return None;
+            }
+            let PricedBinding { binding, cost } = self.bind(vertex, prefix.rows, &bound)?;
+            bound[vertex] = true;
+            let successor = Successor { parent: 0, binding, cost: prefix.cost + cost * prefix.unfolded };
+            prefix = self.extend(&prefix, &successor, &bound);
+        }
+        (order.len() == self.searched.len()).then_some(prefix)
     }
 
     /// The cheapest sets that have one vertex more than those of `beam`, the cheapest first.
@@ -219,6 +273,25 @@ mod tests {
             let plan = steps(&store, &format!("SELECT * {{ {} }}", patterns.join(" . ")));
             assert_eq!(plan, ["Seed ?c", "Expand ?b", "Expand ?a"], "{patterns:?}");
         }
+    }
+
+    #[test]
+    fn a_template_keeps_its_order_until_a_constant_or_the_data_changes_the_cardinalities_much() {
+        let mut store = people();
+        store.insert(&String::from_iter((0..200).map(|person| format!(":p{person} :wrote :anthology . "))));
+        let cache = crate::PlanCache::new(Default::default());
+        let start_and_orders = |store: &crate::testing::TestStore, book: &str| {
+            let text =
+                format!("PREFIX : <urn:> SELECT * {{ ?a :city :c1 ; :knows ?b . ?b :knows ?c . ?c :wrote {book} }}");
+            let query = cache.query(&text, None).unwrap();
+            let plan = query.explain(&store.snapshot, &store.options, false).unwrap();
+            (plan[..7].to_owned(), query.prepared.join_orders.len())
+        };
+        assert_eq!(start_and_orders(&store, ":book0"), ("Seed ?c".into(), 1));
+        assert_eq!(start_and_orders(&store, ":book100"), ("Seed ?c".into(), 1));
+        assert_eq!(start_and_orders(&store, ":anthology"), ("Seed ?a".into(), 2));
+        store.insert(&String::from_iter((0..2000).map(|other| format!(":p1 :knows :other{other} . "))));
+        assert_eq!(start_and_orders(&store, ":book0").1, 3);
     }
 
     #[test]

@@ -27,7 +27,7 @@ pub(in crate::plan) fn closure_of<'a>(node: &'a LogicalNode, planning: &mut Plan
     let reversed = written.reversed();
     let is_reversed = reversed.alternatives < written.alternatives;
     let step = if is_reversed { reversed } else { written };
-    let peers = planning.context.options.peers.as_deref();
+    let peers = planning.context.options.peers.as_ref();
     let rewrites = planning.rewrites(PlanPart::Closure { step: &step, peers });
     planning.report_search(Search::Closure(step), Some(node));
     let mut closure = rewrites.into_iter().find_map(|rewrite| match rewrite {

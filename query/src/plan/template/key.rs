@@ -8,6 +8,7 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use super::walk::KeyWriter;
 use crate::algebra::Var;
 
 /// Keeps apart the things that the hasher itself adds to a key.
@@ -35,27 +36,25 @@ pub(super) struct SubtreeHasher {
     latest: Vec<Option<usize>>,
 }
 
-impl SubtreeHasher {
-    pub(super) fn enter(&mut self) {
+impl KeyWriter for SubtreeHasher {
+    fn enter(&mut self) {
         self.open.push(OpenSubtree { hasher: DefaultHasher::new(), start: self.occurrences });
     }
 
-    /// Ends the innermost subtree, and returns its key, which is also a part of its parent's.
-    pub(super) fn leave(&mut self) -> u64 {
+    /// The key is also a part of its parent's.
+    fn leave(&mut self) -> u64 {
         let key = self.open.pop().map_or(0, |subtree| subtree.hasher.finish());
         self.add(KeyPart::Input { key });
         key
     }
 
-    /// Adds something to the innermost subtree's key.
-    pub(super) fn add(&mut self, part: impl Hash) {
+    fn add(&mut self, part: impl Hash) {
         if let Some(innermost) = self.open.last_mut() {
             part.hash(&mut innermost.hasher);
         }
     }
 
-    /// Adds an occurrence of a variable.
-    pub(super) fn variable(&mut self, var: Var) {
+    fn variable(&mut self, var: Var) {
         self.add(KeyPart::Variable);
         let number = self.occurrences;
         self.occurrences += 1;
@@ -70,13 +69,9 @@ impl SubtreeHasher {
         }
     }
 
-    /// Adds variables whose order means nothing. The parser sorts some such lists by name, which must not count.
-    pub(super) fn variable_set(&mut self, vars: &[Var]) {
-        let mut sorted = vars.to_vec();
-        sorted.sort_by_key(|var| self.latest.get(var.0).copied().flatten());
-        self.add(sorted.len());
-        for var in sorted {
-            self.variable(var);
-        }
+    fn rank(&self, var: Var) -> Option<usize> {
+        self.latest.get(var.0).copied().flatten()
     }
+
+    fn row_count(&mut self, _: usize) {}
 }

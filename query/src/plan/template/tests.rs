@@ -2,7 +2,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tropism_storage::TermId;
 
-use super::{QueryHead, template_of};
+use super::{QueryHead, WalkedQuery};
 use crate::algebra::VarSet;
 use crate::derived::Template;
 use crate::plan::testing::{adapting, store_of};
@@ -121,12 +121,12 @@ fn a_template_lists_its_parameters_and_each_subtree_s_predicates() {
 }
 
 #[test]
-fn only_a_query_that_is_run_with_adaptation_on_has_a_template() {
+fn a_query_has_a_template_only_with_adaptation_on() {
     let query = parsed("ASK { ?a :p ?b }");
     let store = store_of(DATA);
     assert_eq!(query.run(&store.snapshot, &store.options, Format::Json, &mut Vec::new()).unwrap().template, None);
     let store = adapting(store);
-    assert_eq!(query.plan(&store.snapshot, &store.options).unwrap().template, None);
+    assert!(query.plan(&store.snapshot, &store.options).unwrap().template.is_some());
 }
 
 #[test]
@@ -166,7 +166,7 @@ fn a_step_s_time_goes_to_the_subtree_that_it_was_planned_for_and_counts_once() {
     let plan = Planner::new(&context, lowered.variables).plan(&lowered.node, VarSet::default(), false).unwrap();
     set_times(&plan);
     let head = QueryHead { form: "Ask", projection: &[], constructed: Vec::new() };
-    let subtrees = template_of(&head, &lowered.node, &plan, &context).subtrees;
+    let subtrees = WalkedQuery::of(&head, &lowered.node, &context).into_template(Some(&plan), "".into(), true).subtrees;
     let times = Vec::from_iter(subtrees.iter().map(|subtree| (subtree.operator, subtree.seconds as u64)));
     let expected = [("Ask", 113), ("Slice", 113), ("Filter", 112), ("Optional", 102), ("Pattern", 1), ("Path", 100)];
     assert_eq!(times, expected);

@@ -11,12 +11,14 @@ use ureq::tls::{PemItem, RootCerts, TlsConfig};
 
 use crate::cli::operation::BenchArgs;
 use crate::input::files::read_file;
+use crate::input::query_log::LoggedRequest;
 
 const ACCEPT: &str = "application/sparql-results+json, application/n-triples;q=0.9, text/turtle;q=0.5";
 
 pub(super) struct Endpoint {
     pub name: String,
     url: String,
+    update_url: String,
     token: Option<String>,
     agent: ureq::Agent,
 }
@@ -59,22 +61,26 @@ impl Endpoint {
             .tls_config(tls.build())
             .build()
             .into();
-        Ok(Self { name: name.into(), url: url.into(), token, agent })
+        // Oxigraph and Fuseki take updates on a route beside that of queries.
+        let (path, parameters) = url.split_at(url.find('?').unwrap_or(url.len()));
+        let update_url = path.strip_suffix("/query").map_or(url.into(), |base| format!("{base}/update{parameters}"));
+        Ok(Self { name: name.into(), url: url.into(), update_url, token, agent })
     }
 
-    pub(super) fn ask(&self, query: &str) -> Result<TimedReply> {
-        let mut request = self.agent.post(&self.url).header("accept", ACCEPT);
+    pub(super) fn ask(&self, logged: &LoggedRequest) -> Result<TimedReply> {
+        let (field, url) = if logged.is_update { ("update", &self.update_url) } else { ("query", &self.url) };
+        let mut request = self.agent.post(url).header("accept", ACCEPT);
         if let Some(token) = &self.token {
             request = request.header("authorization", format!("Bearer {token}"));
         }
         let started = Instant::now();
-        let mut response = request.send_form([("query", query)])?;
+        let mut response = request.send_form([(field, &logged.text)])?;
         let body = response.body_mut().with_config().read_to_vec()?;
         let seconds = started.elapsed().as_secs_f64();
         if !response.status().is_success() {
             bail!("{}: {}", response.status(), String::from_utf8_lossy(&body).lines().next().unwrap_or_default());
         }
-        let is_json = response.body().mime_type().is_some_and(|name| name.ends_with("json"));
+        let is_json = !logged.is_update && response.body().mime_type().is_some_and(|name| name.ends_with("json"));
         Ok(TimedReply { seconds, json: is_json.then_some(body) })
     }
 }

@@ -1,13 +1,14 @@
 //! `tropism bench`.
 //!
-//! It has two modes. A replay sends each query to every endpoint in turn, and compares the answers. A load test runs a
-//! closed loop of clients against one endpoint at a time. Either ends in a `Score` for each endpoint.
+//! It has two modes. A replay sends each query or update to every endpoint in turn, and compares the answers. A load
+//! test runs a closed loop of clients against one endpoint at a time. Either ends in a `Score` for each endpoint.
 
 mod endpoint;
 mod plot;
 mod score;
 
 use std::collections::BTreeMap;
+use std::io::{Write, stdout};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -18,7 +19,7 @@ use score::Score;
 
 use crate::cli::operation::BenchArgs;
 use crate::connect::variable;
-use crate::input::query_log::{LoggedQuery, read_log};
+use crate::input::query_log::{LoggedRequest, read_log};
 use crate::output::columns::print_listing;
 use crate::output::text::{count, printable, spinner, time, write_json};
 
@@ -33,7 +34,7 @@ struct ScoreBuilder<'a> {
 }
 
 struct QueryTiming<'a> {
-    query: &'a LoggedQuery,
+    query: &'a LoggedRequest,
     seconds: f64,
 }
 
@@ -43,13 +44,13 @@ fn percentile(times: &mut [f64], share: f64) -> f64 {
 }
 
 impl<'a> ScoreBuilder<'a> {
-    fn complain(&self, query: &LoggedQuery, seen: u64, problem: &str) {
+    fn complain(&self, query: &LoggedRequest, seen: u64, problem: &str) {
         if seen <= MAX_SHOWN {
             self.bar.suspend(|| eprintln!("{}, line {}: {}", self.score.name, query.line, printable(problem, false)));
         }
     }
 
-    fn add(&mut self, query: &'a LoggedQuery, seconds: Result<f64>) {
+    fn add(&mut self, query: &'a LoggedRequest, seconds: Result<f64>) {
         if let Err(error) = &seconds {
             self.score.failed += 1;
             self.complain(query, self.score.failed, &format!("{error:#}"));
@@ -62,7 +63,9 @@ impl<'a> ScoreBuilder<'a> {
     fn into_score(self, elapsed: Option<f64>) -> Score {
         let mut all = Vec::new();
         let mut by_name = BTreeMap::<String, Vec<f64>>::new();
+        let mut writes = Vec::new();
         for QueryTiming { query, seconds } in self.times {
+            writes.extend(query.is_update.then_some(seconds));
             by_name
                 .entry(query.name.clone().unwrap_or_else(|| format!("line {}", query.line)))
                 .or_default()
@@ -73,6 +76,9 @@ impl<'a> ScoreBuilder<'a> {
             by_name.into_iter().map(|(name, mut times)| (name, percentile(&mut times, 0.5))).collect();
         Score {
             queries_per_second: self.score.answered as f64 / elapsed.unwrap_or(all.iter().sum()),
+            total_seconds: all.iter().sum(),
+            writes: writes.len() as u64,
+            median_write_seconds: percentile(&mut writes, 0.5),
             median_seconds: percentile(&mut all, 0.5),
             p90_seconds: percentile(&mut all, 0.9),
             p99_seconds: percentile(&mut all, 0.99),
@@ -85,7 +91,7 @@ impl<'a> ScoreBuilder<'a> {
 }
 
 /// Asks the endpoints each query in turn, and compares their answers.
-fn replay<'a>(queries: &'a [LoggedQuery], rounds: usize, endpoints: &[Endpoint], builders: &mut [ScoreBuilder<'a>]) {
+fn replay<'a>(queries: &'a [LoggedRequest], rounds: usize, endpoints: &[Endpoint], builders: &mut [ScoreBuilder<'a>]) {
     // An endpoint that has failed at a query is not kept waiting on it again.
     let mut failures = BTreeMap::<_, String>::new();
     builders[0].bar.set_length((queries.len() * rounds) as u64);
@@ -95,7 +101,7 @@ fn replay<'a>(queries: &'a [LoggedQuery], rounds: usize, endpoints: &[Endpoint],
         for index in (0..endpoints.len()).map(|index| (index + turn) % endpoints.len()) {
             let reply = match failures.get(&(index, query.line)) {
                 Some(cause) => Err(anyhow::Error::msg(cause.clone())),
-                None => endpoints[index].ask(&query.text),
+                None => endpoints[index].ask(query),
             };
             let seconds = reply.and_then(|reply| {
                 digests[index] = reply.digest(&query.text)?;
@@ -122,7 +128,7 @@ fn replay<'a>(queries: &'a [LoggedQuery], rounds: usize, endpoints: &[Endpoint],
 
 /// Has some clients ask the queries, in one random order, until the time is up. Returns the seconds that it took.
 fn load_test<'a>(
-    queries: &'a [LoggedQuery],
+    queries: &'a [LoggedRequest],
     clients: u16,
     arguments: &BenchArgs,
     endpoint: &Endpoint,
@@ -135,7 +141,7 @@ fn load_test<'a>(
     let client = || {
         let turns = std::iter::repeat_with(|| order[next.fetch_add(1, Relaxed) % order.len()]);
         let turns = turns.take_while(|_| started.elapsed() < arguments.duration);
-        turns.map(|query| (query, endpoint.ask(&query.text).map(|reply| reply.seconds))).collect::<Vec<_>>()
+        turns.map(|query| (query, endpoint.ask(query).map(|reply| reply.seconds))).collect::<Vec<_>>()
     };
     std::thread::scope(|scope| {
         let clients = Vec::from_iter((0..clients).map(|_| scope.spawn(client)));
@@ -203,5 +209,12 @@ fn write_scores(scores: &[Score]) -> Result<()> {
     };
     let heading =
         ["endpoint", "answered", "failed", "differing", "per second", "median", "p90", "p99", "geomean", "ratio"];
-    Ok(print_listing(&heading, scores.iter().map(row))?)
+    print_listing(&heading, scores.iter().map(row))?;
+    // A log with writes is a history, whose whole time says more than a mean of its templates does.
+    for score in scores.iter().filter(|score| score.writes > 0) {
+        let [total, write] = [score.total_seconds, score.median_write_seconds].map(time);
+        let name = printable(&score.name, false);
+        writeln!(stdout(), "{name}: {total} in all; the median of its {} writes took {write}", count(score.writes))?;
+    }
+    Ok(())
 }

@@ -13,6 +13,11 @@ pub(super) struct Score {
     /// The answers that are not the first endpoint's.
     pub differing: u64,
     pub queries_per_second: f64,
+    /// Of all its requests.
+    pub total_seconds: f64,
+    /// How many of those were updates.
+    pub writes: u64,
+    pub median_write_seconds: f64,
     pub median_seconds: f64,
     pub p90_seconds: f64,
     pub p99_seconds: f64,
