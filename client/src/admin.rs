@@ -17,7 +17,13 @@ use crate::rpc::{Admission, Applicant, Export, LoadKind, context};
 impl Client {
     /// The derived tables.
     pub async fn tables(&self) -> Result<Vec<Table>, Error> {
-        self.call(CallPolicy::Inspect, |node| async move { node.tables(context()).await }).await
+        self.call(CallPolicy::Inspect, |node| async move { node.tables(context(), None).await }).await
+    }
+
+    /// The derived tables of all nodes of the cluster. One that several nodes have is listed once, with its
+    /// [`Table::copies`].
+    pub async fn cluster_tables(&self) -> Result<Vec<Table>, Error> {
+        self.call(CallPolicy::Inspect, |node| async move { node.tables(context(), Some(true)).await }).await
     }
 
     /// One derived table, with some of its rows.

@@ -126,6 +126,7 @@ impl Client {
         fn load(lenient: bool) -> Load, as Load;
         fn status() -> Status;
         fn tables() -> Vec<Table>;
+        fn cluster_tables() -> Vec<Table>;
         fn table(id: u64) -> TableSample;
         fn build_tables(request: BuildRequest) -> BuildReport;
         fn pin_table(id: u64, pinned: bool) -> ();

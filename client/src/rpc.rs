@@ -117,7 +117,8 @@ pub trait Service {
     async fn begin_load(handle: Handle, kind: LoadKind) -> Result<(), Error>;
     /// Without input, it waits a moment for the load to end.
     async fn continue_load(handle: Handle, input: Option<LoadInput>) -> Result<LoadProgress, Error>;
-    async fn tables() -> Result<Vec<Table>, Error>;
+    /// An earlier release neither sends nor reads `of_all_nodes`.
+    async fn tables(of_all_nodes: Option<bool>) -> Result<Vec<Table>, Error>;
     async fn status() -> Result<Status, Error>;
     async fn table(id: u64) -> Result<TableSample, Error>;
     async fn build_tables(request: BuildRequest) -> Result<BuildReport, Error>;

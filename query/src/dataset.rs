@@ -10,3 +10,10 @@ pub struct Dataset {
     /// The graphs that `GRAPH` ranges over.
     pub named: Vec<NamedNode>,
 }
+
+impl Dataset {
+    /// About how much memory it holds.
+    pub fn bytes(&self) -> usize {
+        self.default.iter().chain(&self.named).map(|graph| size_of::<NamedNode>() + graph.as_str().len()).sum()
+    }
+}

@@ -99,6 +99,22 @@ mod tests {
     }
 
     #[test]
+    fn a_skeleton_means_what_its_text_does() {
+        let store = crate::testing::TestStore::new();
+        let cache = PlanCache::new(Limits::default());
+        for expression in
+            ["-(1.50)", "- 1.50", "-1.50", "-(-1.50)", "+'1.50'^^xsd:decimal", "2 -1", "(2) - 01", "t:\\$0"]
+        {
+            let text = format!(
+                "PREFIX xsd: <http://www.w3.org/2001/XMLSchema#> PREFIX t: <tropism-syntax:> SELECT ({expression} AS ?x) (7 AS ?y) {{}}"
+            );
+            let text = if expression.starts_with('t') { text } else { text.replace("tropism-syntax", "urn") };
+            let plan = |query: Query| query.explain(&store.snapshot, &store.options, false).unwrap();
+            assert_eq!(plan(cache.query(&text, None).unwrap()), plan(Query::parse(&text, None).unwrap()), "{text}");
+        }
+    }
+
+    #[test]
     fn an_error_has_its_place_in_the_text_as_it_was_written() {
         let text = "ASK { <urn:a> <urn:p> 1 . <urn:a> 'p' 2 }";
         let column = |error| if let Error::Syntax { column, .. } = error { column } else { 0 };

@@ -75,7 +75,10 @@ impl Subquery {
     /// About the memory that it shares with no other.
     pub fn bytes(&self) -> usize {
         let own_algebra = if self.query.constants.is_empty() { 10 * self.query.prepared.text.len() } else { 0 };
-        size_of::<Self>() + own_algebra + self.query.constants.iter().map(|term| term.len() + 32).sum::<usize>()
+        size_of::<Self>()
+            + own_algebra
+            + self.dataset.as_ref().map_or(0, Dataset::bytes)
+            + self.query.constants.iter().map(|term| term.len() + 32).sum::<usize>()
     }
 
     /// The same with one encoded term in the place of another, if that is one of its template's parameters.

@@ -68,7 +68,8 @@ impl Grower {
             room,
             until,
         })?;
-        entry.set_grown(TableVersion { content, ..TableVersion::clone(&current) });
+        // What it has added is known to be right only for this version, though the rest may be for a later one.
+        entry.set_grown(TableVersion { content, version: view.snapshot.version(), ..TableVersion::clone(&current) });
         // The writes that came meanwhile would otherwise be left to a query.
         let _ = entry.catch_up(&environment.read_view(), &mut environment.effort(CATCH_UP_EFFORT));
         Some(())

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 use parking_lot::Mutex;
-use tropism_query::{QueryReport, Search};
+use tropism_query::{Dataset, QueryReport, Search};
 
 use super::environment::Environment;
 use crate::catalog::SampleQuery;
@@ -14,7 +14,7 @@ use crate::workload::{FinishedQuery, JoinMonitor, Moment, SearchMonitor, Shape, 
 
 /// Reports beyond this many between two rounds are dropped.
 const MAX_QUEUED: usize = 4096;
-/// The text of a longer query is not kept for trials.
+/// The text of a longer query is not kept for trials or views, and its template's is cut off.
 const LONGEST_SAMPLE: usize = 8 << 10;
 
 pub(super) struct QueuedReport {
@@ -39,7 +39,15 @@ impl ReportQueue {
         let has_hotspot = has_join || !report.searches.is_empty() || !report.subqueries.is_empty();
         let is_urgent = has_hotspot || !report.used.is_empty();
         // A trial compares a query with and without a table, so only a query that read one is worth keeping.
-        let sample = Some(sample).filter(|sample| !report.used.is_empty() && sample.text.len() <= LONGEST_SAMPLE);
+        let sample = Some(sample).filter(|sample| {
+            !report.used.is_empty()
+                && sample.text.len() + sample.dataset.as_ref().map_or(0, Dataset::bytes) <= LONGEST_SAMPLE
+        });
+        // The queue is bounded by its count, so a report must hold no large text.
+        report.subqueries.retain(|run| run.source.query.bytes() <= LONGEST_SAMPLE);
+        if let Some(template) = report.template.as_mut().filter(|template| template.text.len() > LONGEST_SAMPLE) {
+            template.text = template.text[..template.text.floor_char_boundary(LONGEST_SAMPLE)].into();
+        }
         let seconds = report.elapsed.as_secs_f64();
         // It is declared before the guard, so that one for which there is no room is freed after the lock is.
         let mut template =

@@ -24,6 +24,8 @@ use crate::workload::Moment;
 /// Saving seals a volume. New tables are saved sooner than mere heat, and what is not saved is just earned again.
 const SAVE_TABLES_EVERY: Duration = Duration::from_secs(5);
 const SAVE_HEAT_EVERY: Duration = Duration::from_secs(60);
+/// An advisor that always has work still reviews its tables this often.
+const REVIEW_AT_LEAST_EVERY: Duration = Duration::from_secs(2);
 /// How long a definition is left alone after an operator has dropped its table.
 const AFTER_DROP: Duration = Duration::from_secs(3600);
 
@@ -45,6 +47,7 @@ pub(crate) struct Advisor {
     /// Whether a resident table has more to fill.
     is_growing: bool,
     summarizer: Summarizer,
+    reviewed_at: Duration,
     /// When a save was last due, and the queries that the last one covered.
     saved: Moment,
 }
@@ -71,6 +74,7 @@ impl Advisor {
             waiting: Vec::new(),
             is_growing: false,
             summarizer: Summarizer::new(Arc::clone(&environment.summary), environment.options.memory),
+            reviewed_at: now.time,
             saved: now,
             environment,
         }
@@ -102,7 +106,9 @@ impl Advisor {
         let earned = Selector::new(&mut self.manager, techniques).earned(&shapes, &workload, &self.intake);
         self.build_next(earned);
         // Statistics and trials wait while there are tables to build, which gain more.
-        if self.manager.last_id == last_id_before && !self.has_work() {
+        let is_overdue = self.manager.now.time >= self.reviewed_at + REVIEW_AT_LEAST_EVERY;
+        if self.manager.last_id == last_id_before && (!self.has_work() || is_overdue) {
+            self.reviewed_at = self.manager.now.time;
             self.summarize(&workload)?;
             self.reviewer.review(&mut self.manager);
         }

@@ -10,7 +10,7 @@ use crate::kind::MemoryRoom;
 
 /// Until one has been asked for again, a template keeps just this many answers. Its requests may never repeat.
 const ON_PROBATION: usize = 64;
-/// What an answer takes apart from its bytes and its request's text.
+/// What an answer takes apart from its bytes and what its request says.
 const ENTRY_BYTES: usize = 192;
 
 struct Answer {
@@ -86,7 +86,7 @@ impl Answers {
         if self.by_request.contains(&request) || !self.has_repeats && self.len() >= ON_PROBATION {
             return;
         }
-        let size = (ENTRY_BYTES + request.source.text.len() + bytes.len()) as u64;
+        let size = (ENTRY_BYTES + request.source.bytes() + bytes.len()) as u64;
         let answer = Answer { bytes, size, seconds, hits: 0 };
         let mut lacking = if room.take(self.bytes, size) { 0 } else { size };
         while lacking > 0 && size <= self.bytes + (size - lacking) {

@@ -11,8 +11,9 @@ use tropism_storage::TermId;
 
 /// The most keys of a view. Each write that concerns the view looks at all of them.
 pub(super) const MAX_KEYS: usize = 8192;
-/// The most missed keys that wait.
-const MAX_WANTED: usize = 256;
+/// The most missed keys that wait, and the most bytes of a request that one may come from.
+const MAX_WANTED: usize = 64;
+const LARGEST_REQUEST: usize = 8 << 10;
 /// A view takes its first keys at their first miss, and learns from them which constant varies. So it takes a slow key.
 /// Any other must be missed twice.
 const FIRST_KEYS: usize = 4;
@@ -23,6 +24,11 @@ const HORIZON: f64 = 100.0;
 /// time and `ADVANCE` seconds.
 const PACE: f64 = 4.0;
 const ADVANCE: f64 = 0.2;
+/// Keys that were missed or touched may take this many times the time that hits have saved, and so long as this many
+/// queries take, and this share of the time of all queries. So a view that never pays costs little.
+const UPKEEP_PER_SAVING: f64 = 2.0;
+const UPKEEP_QUERIES: f64 = 16.0;
+const UPKEEP_SHARE: f64 = 0.1;
 
 /// A term that the data has for the constant that varies.
 pub(super) struct Prospect {
@@ -52,8 +58,11 @@ pub(crate) struct Agenda {
     /// The queries of the view, and the time that they take without it.
     queries: f64,
     query_seconds: f64,
-    /// The time that has gone into keys which nobody had asked for.
-    spent_seconds: f64,
+    /// The part of that time which its hits have saved.
+    saved_seconds: f64,
+    /// The time that has gone into prospects, and into the other keys.
+    prospect_seconds: f64,
+    upkeep_seconds: f64,
 }
 
 impl Agenda {
@@ -62,7 +71,13 @@ impl Agenda {
         Self { wanted: examples.into(), queries: 3.0, ..Self::default() }
     }
 
-    pub(super) fn count_query(&mut self, seconds: f64) {
+    /// A query has found a key that takes so long to evaluate.
+    pub(super) fn count_hit(&mut self, seconds: f64) {
+        self.count_query(seconds);
+        self.saved_seconds += seconds;
+    }
+
+    fn count_query(&mut self, seconds: f64) {
         self.queries += 1.0;
         self.query_seconds += seconds;
     }
@@ -74,7 +89,8 @@ impl Agenda {
         let is_repeat = !self.is_new(&run.key);
         let is_due = is_repeat || has_known_operands && (keys < FIRST_KEYS || run.seconds > SLOW_SECONDS);
         let is_waiting = self.wanted.iter().any(|waiting| waiting.query == run.source.query);
-        if is_due && !is_waiting && self.wanted.len() < MAX_WANTED {
+        let is_small = run.source.query.bytes() <= LARGEST_REQUEST;
+        if is_due && !is_waiting && is_small && self.wanted.len() < MAX_WANTED && self.can_keep_up() {
             self.wanted.push_back(run.source.clone());
         }
     }
@@ -97,17 +113,17 @@ impl Agenda {
     }
 
     /// Accounts for a task that has taken so long.
-    pub(super) fn count_task(&mut self, was_wanted: bool, seconds: f64) {
-        if !was_wanted {
-            self.spent_seconds += seconds;
-        } else if self.query_seconds == 0.0 {
-            // Only now is it known what the queries took that the view was built for.
+    pub(super) fn count_task(&mut self, was_prospect: bool, seconds: f64) {
+        *if was_prospect { &mut self.prospect_seconds } else { &mut self.upkeep_seconds } += seconds;
+        // Only now is it known what the queries took that the view was built for.
+        if self.query_seconds == 0.0 {
             self.query_seconds = seconds * self.queries;
         }
     }
 
-    fn has_credit(&self) -> bool {
-        self.spent_seconds < (HORIZON * self.query_seconds).min(PACE * self.query_seconds + ADVANCE)
+    fn can_keep_up(&self) -> bool {
+        let granted = self.query_seconds * (UPKEEP_QUERIES / self.queries.max(1.0) + UPKEEP_SHARE);
+        self.upkeep_seconds <= granted + UPKEEP_PER_SAVING * self.saved_seconds
     }
 
     /// Whether a term with this share of the queries is expected to come at least once.
@@ -116,19 +132,27 @@ impl Agenda {
     }
 
     fn has_prospect(&self) -> bool {
-        self.prospects.iter().flatten().next_back().is_some_and(|next| self.is_likely(next.share))
+        let has_credit =
+            self.prospect_seconds < (HORIZON * self.query_seconds).min(PACE * self.query_seconds + ADVANCE);
+        has_credit && self.prospects.iter().flatten().next_back().is_some_and(|next| self.is_likely(next.share))
+    }
+
+    fn has_upkeep(&self) -> bool {
+        self.can_keep_up() && !(self.wanted.is_empty() && self.touched.is_empty())
     }
 
     pub(super) fn has_work(&self) -> bool {
-        !self.wanted.is_empty() || self.has_credit() && (!self.touched.is_empty() || self.has_prospect())
+        self.has_upkeep() || self.has_prospect()
     }
 
     pub(super) fn next_task(&mut self) -> Option<Task> {
-        if !self.has_work() {
-            return None;
+        if self.has_upkeep() {
+            self.wanted.pop_front().map(Task::Wanted).or_else(|| self.touched.pop_front())
+        } else if self.has_prospect() {
+            Some(Task::Prospect(self.prospects.as_mut()?.pop()?.term))
+        } else {
+            None
         }
-        let known = self.wanted.pop_front().map(Task::Wanted).or_else(|| self.touched.pop_front());
-        known.or_else(|| Some(Task::Prospect(self.prospects.as_mut()?.pop()?.term)))
     }
 }
 
@@ -141,7 +165,31 @@ mod tests {
         let prospect = |number| Prospect { term: TermId::from_bits(number), share: 1.0 / count as f64 };
         let mut agenda = Agenda { prospects: Some((1..=count).map(prospect).collect()), ..Agenda::default() };
         (0..queries).for_each(|_| agenda.count_query(seconds));
-        std::iter::from_fn(|| agenda.next_task().inspect(|_| agenda.count_task(false, seconds))).count()
+        std::iter::from_fn(|| agenda.next_task().inspect(|_| agenda.count_task(true, seconds))).count()
+    }
+
+    #[test]
+    fn a_view_that_has_no_hits_fills_few_of_its_misses() {
+        let mut agenda = Agenda::default();
+        let mut fills = 0;
+        for number in 0..1000 {
+            let text = number.to_string().into();
+            let query = tropism_query::QuerySource { text, base: None, dataset: None, union_default_graph: false };
+            let run = SubqueryRun {
+                form: Arc::default(),
+                key: SubqueryKey { terms: vec![TermId::from_bits(number)], operands: Vec::new() },
+                source: SubquerySource { query, position: 0 },
+                predicates: Vec::new(),
+                seconds: 1.0,
+                rows: 1,
+                is_grouping: true,
+                has_subqueries: false,
+                is_outdone: false,
+            };
+            agenda.count_miss(&run, 0);
+            fills += std::iter::from_fn(|| agenda.next_task().inspect(|_| agenda.count_task(false, 1.0))).count();
+        }
+        assert!((100..120).contains(&fills), "{fills}");
     }
 
     #[test]

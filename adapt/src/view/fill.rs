@@ -28,12 +28,12 @@ pub(super) fn fill(view: &View, table: &ViewTable, growth: &Growth<'_>) -> ViewT
     let mut filler = Filler { view, table: table.clone(), growth };
     while let Some(task) = { table.agenda.lock().next_task() } {
         let started = Instant::now();
-        let was_wanted = matches!(task, Task::Wanted(_));
+        let was_prospect = matches!(task, Task::Prospect(_));
         // A key that cannot be filled is evaluated by its queries, which report the cause if it lasts.
         if let Err(error) = filler.perform(task).and_then(|()| filler.find_prospects()) {
             tracing::debug!("a view lacks a key: {error}");
         }
-        table.agenda.lock().count_task(was_wanted, started.elapsed().as_secs_f64());
+        table.agenda.lock().count_task(was_prospect, started.elapsed().as_secs_f64());
         if Instant::now() >= growth.until {
             break;
         }
@@ -87,6 +87,7 @@ impl Filler<'_> {
         if fits {
             stored.rows.iter().try_for_each(|rows| read_terms(rows, snapshot))?;
             self.table.insert(key, stored);
+            self.table.since = snapshot.version();
         }
         Ok(fits && is_whole)
     }

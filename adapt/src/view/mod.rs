@@ -110,7 +110,7 @@ impl Kind for View {
             let stored = ready.table().get(key);
             let reason = match stored.map(|stored| (&stored.rows, stored.seconds)) {
                 Some((Some(rows), seconds)) => {
-                    agenda.lock().count_query(seconds);
+                    agenda.lock().count_hit(seconds);
                     return rewrites.push(Rewrite::Rows { table, rows: Arc::clone(rows) });
                 }
                 Some((None, _)) => "these constants have too many rows for it",

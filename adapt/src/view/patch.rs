@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use tropism_query::{End, Evaluation, Lineage, LinkEnd, Options, Partition, StoredRows, SubqueryKey};
+use tropism_query::{Cancellation, End, Evaluation, Lineage, LinkEnd, Options, Partition, StoredRows, SubqueryKey};
 use tropism_storage::{Error, RowChange, Shards, Side, Snapshot, TermId};
 
 use super::definition::View;
@@ -21,8 +21,11 @@ const MAX_UPDATED_KEYS: usize = 8;
 const MAX_PARTITION_TERMS: usize = 1024;
 /// A key whose evaluation makes fewer rows is not worth a query's time: it may never be asked for before its refill.
 const LEAST_WORK: u64 = 10_000;
-/// An update may always take this long. In a query it may take no longer, unless it has to wait for other nodes.
+/// An evaluation for an update may take as long as the whole key does, and always this long.
 const SHORT_UPDATE: Duration = Duration::from_millis(10);
+/// All the updates within one query may take this long, or this long if they wait for other nodes.
+const IN_QUERY: Duration = Duration::from_millis(4);
+const IN_DISTRIBUTED_QUERY: Duration = Duration::from_millis(40);
 
 type Changes = HashMap<TermId, Vec<RowChange>>;
 
@@ -66,7 +69,10 @@ fn follow_writes(
     }
     patched.since = snapshot.version();
     let is_few = touched.len() <= MAX_UPDATED_KEYS;
-    let mut updater = Updater { view, advance, reach, partitions: HashMap::default() };
+    let hurry = effort
+        .is_in_query
+        .then(|| effort.cancellation().within(if peers.is_some() { IN_DISTRIBUTED_QUERY } else { IN_QUERY }));
+    let mut updater = Updater { view, advance, reach, hurry, partitions: HashMap::default() };
     let mut lost = Vec::new();
     for (key, stored) in touched {
         let is_worth_it = is_few && (!effort.is_in_query || stored.work >= LEAST_WORK || peers.is_some());
@@ -79,7 +85,10 @@ fn follow_writes(
     for (key, stored) in lost {
         count_update("refill");
         patched.remove(key);
-        agenda.refill(key, &stored.subquery);
+        // One that had too many rows may have fewer now, which its next query will show.
+        if stored.rows.is_some() {
+            agenda.refill(key, &stored.subquery);
+        }
     }
     Ok(patched)
 }
@@ -120,7 +129,7 @@ fn touched_keys<'t>(
     // A parameter that varies tells the keys apart. One that does not can still show that none is touched.
     let mut parameters = Vec::from_iter(&table.parameters);
     parameters.sort_by_key(|parameter| parameter.constant.is_some());
-    let mut touched = Vec::from_iter(table.iter().filter(|(_, stored)| stored.rows.is_some()));
+    let mut touched = Vec::from_iter(table.iter());
     for parameter in parameters.into_iter().take(MAX_TARGETS) {
         if !touched.is_empty()
             && let Some(terms) = reach.terms_at(&parameter.ends(), effort)?
@@ -136,6 +145,8 @@ struct Updater<'a> {
     view: &'a View,
     advance: &'a Advance<'a>,
     reach: Reach<'a>,
+    /// The deadline of a patch that a query waits for.
+    hurry: Option<Cancellation>,
     /// By variable, the terms that the changed solutions have for it, if those are known and few.
     partitions: HashMap<usize, Option<Vec<TermId>>>,
 }
@@ -164,6 +175,9 @@ impl Updater<'_> {
     ) -> Result<Option<StoredRows>, BuildError> {
         let lineage = self.reach.lineage;
         let Some(columns) = &lineage.aggregates else { return Ok(None) };
+        if self.has_lost_terms()? {
+            return Ok(None);
+        }
         for &variable in lineage.anchors.iter().take(MAX_TARGETS) {
             let Some(terms) = &self.changed_terms(variable, effort)? else { continue };
             let partition = Partition { variable, terms };
@@ -173,6 +187,17 @@ impl Updater<'_> {
             return Ok(before.zip(after).and_then(|(before, after)| apply_delta(columns, old, &before, &after)));
         }
         Ok(None)
+    }
+
+    /// Whether the dictionary has been swept of a term that the earlier tables have, so that they cannot be read.
+    fn has_lost_terms(&self) -> Result<bool, BuildError> {
+        let mut reader = self.advance.to.term_reader();
+        for RowChange { row, .. } in self.reach.changes.values().flatten().filter(|change| !change.present) {
+            if reader.find(row.key)?.is_none() || reader.find(row.value)?.is_none() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Evaluates the touched groups again, and keeps the others.
@@ -244,9 +269,8 @@ impl Updater<'_> {
         effort: &Effort,
     ) -> Result<Option<StoredRows>, BuildError> {
         let whole = Duration::from_secs_f64(stored.seconds).max(SHORT_UPDATE);
-        let is_hurried = effort.is_in_query && self.advance.peers.is_none() && whole > SHORT_UPDATE;
         let options = Options {
-            cancellation: effort.cancellation().within(if is_hurried { SHORT_UPDATE } else { whole }),
+            cancellation: self.hurry.clone().unwrap_or_else(|| effort.cancellation()).within(whole),
             memory: effort.memory,
             peers: self.advance.peers.cloned(),
             ..Options::default()
@@ -256,7 +280,7 @@ impl Updater<'_> {
         let most_bytes = (16 << 10) + stored.rows.as_ref().map_or(0, |rows| rows.bytes() + rows.bytes() / 8);
         let evaluation = Evaluation { form: &self.view.form, partition: Some(partition), counts_rows, most_bytes };
         match stored.subquery.evaluate(snapshot, &options, evaluation) {
-            Err(tropism_query::Error::Timeout(_)) if is_hurried => Err(BuildError::TooMuchWork),
+            Err(tropism_query::Error::Timeout(_)) if self.hurry.is_some() => Err(BuildError::TooMuchWork),
             outcome => Ok(outcome.ok().flatten().and_then(|evaluated| evaluated.rows)),
         }
     }

@@ -10,8 +10,6 @@ use super::recent::SegmentedLru;
 
 /// So many of a form's latest runs are kept.
 const KEPT_RUNS: usize = 3;
-/// The run of a longer query is counted, and not kept.
-const LONGEST_TEXT: usize = 8 << 10;
 
 #[derive(Default)]
 pub(crate) struct SubqueryRecord {
@@ -39,7 +37,7 @@ impl SubqueryMonitor {
         record.heat.add(run.seconds.max(0.0), now, self.half_life);
         record.is_outdone |= run.is_outdone;
         // Most forms of a workload that never repeats come once, and they take no memory for their text.
-        if !is_first && run.source.query.text.len() <= LONGEST_TEXT {
+        if !is_first {
             record.runs.drain(..(record.runs.len() + 1).saturating_sub(KEPT_RUNS));
             record.runs.push(run);
         }

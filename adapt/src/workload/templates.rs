@@ -11,8 +11,6 @@ use super::recent::SegmentedLru;
 const MAX_SUBTREES: usize = 64;
 /// A template remembers so many of the tables that have served it.
 const MAX_TABLES: usize = 16;
-/// The text of a longer query is cut off.
-const LONGEST_TEXT: usize = 4 << 10;
 /// How much of the recent time per query the newest one makes up.
 const NEWEST_QUERY: f64 = 0.2;
 
@@ -95,9 +93,6 @@ impl TemplateMonitor {
         template.parameters = Vec::new();
         template.subtrees.truncate(MAX_SUBTREES);
         template.subtrees.shrink_to_fit();
-        if template.text.len() > LONGEST_TEXT {
-            template.text = template.text[..template.text.floor_char_boundary(LONGEST_TEXT)].into();
-        }
         for (subtree, earlier) in template.subtrees.iter_mut().zip(record.subtrees()) {
             subtree.seconds += decay * earlier.seconds;
         }

@@ -44,7 +44,7 @@ pub struct Table {
     pub reason: String,
     /// For a replica, its place in the cluster. The other fields are about the node that answered.
     pub replica: Option<Replica>,
-    /// For any other table of a cluster, the nodes that have it. The other fields are about the first of them.
+    /// In a listing of all nodes, those that have it, unless it is a replica. The other fields are about the first of them.
     pub copies: Vec<TableCopy>,
 }
 

@@ -91,8 +91,13 @@ impl AdaptationService {
         self.adaptation.totals()
     }
 
-    /// Those of all nodes.
+    /// This node's own.
     pub(crate) fn tables(&self) -> Result<Vec<Table>, Error> {
+        self.own.tables()
+    }
+
+    /// Those of all nodes.
+    pub(crate) fn cluster_tables(&self) -> Result<Vec<Table>, Error> {
         let mut tables = self.own.tables()?;
         self.others.complete_tables(&mut tables);
         Ok(tables)

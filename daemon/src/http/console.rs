@@ -69,7 +69,7 @@ struct AdaptationOverview {
 
 impl AdaptationOverview {
     fn of(Engine { adaptation, .. }: &Engine) -> Result<Self, Error> {
-        let tables = adaptation.tables()?;
+        let tables = adaptation.cluster_tables()?;
         let mut shapes = adaptation.workload()?;
         shapes.truncate(MAX_SHAPES);
         let mut templates = adaptation.templates();

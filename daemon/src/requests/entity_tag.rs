@@ -33,7 +33,7 @@ impl TagRequest {
         let hasher = BuildHasherDefault::<DefaultHasher>::new();
         // The base is the node's own URL. It is a part of what a client keeps the tag under.
         let asked = (&request.text, &options.dataset, options.union_default_graph, format.media_type());
-        let question = hasher.hash_one((&self.history, asked));
+        let question = hasher.hash_one((env!("CARGO_PKG_VERSION"), &self.history, asked));
         let known = self.known.clone();
         let found = Arc::clone(tag);
         options.stamp_check = Some(Arc::new(move |stamp: &Stamp| {

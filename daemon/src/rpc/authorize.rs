@@ -16,7 +16,7 @@ pub(super) fn authorize(caller: Caller, call: &ServiceRequest) -> Result<(), Err
         | ServiceRequest::Explain { .. }
         | ServiceRequest::Export { export: Export::Dump { .. } | Export::Group(_), .. }
         | ServiceRequest::Status {}
-        | ServiceRequest::Tables {}
+        | ServiceRequest::Tables { .. }
         | ServiceRequest::Table { .. }
         | ServiceRequest::Workload {}
         | ServiceRequest::Templates {}

@@ -23,6 +23,7 @@ use super::authorize::authorize;
 use super::drain::Drain;
 use super::handles::Handles;
 use super::load::Upload;
+use crate::adaptation::service::AdaptationService;
 use crate::auth::caller::Caller;
 use crate::engine::query::{Delivery, InPlace};
 use crate::engine::state::Engine;
@@ -161,8 +162,10 @@ impl Service for ClientSession {
         progress
     }
 
-    async fn tables(self, _: Context) -> Result<Vec<Table>, Error> {
-        self.blocking(|engine| engine.adaptation.tables()).await
+    async fn tables(self, _: Context, of_all_nodes: Option<bool>) -> Result<Vec<Table>, Error> {
+        let list =
+            if of_all_nodes == Some(true) { AdaptationService::cluster_tables } else { AdaptationService::tables };
+        self.blocking(move |engine| list(&engine.adaptation)).await
     }
 
     async fn table(self, _: Context, id: u64) -> Result<TableSample, Error> {

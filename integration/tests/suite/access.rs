@@ -145,7 +145,7 @@ async fn make_every_call(node: &ServiceClient) -> Vec<CallOutcome> {
         close(99) by READERS;
         explain("ASK {}".into(), true) by READERS;
         status() by READERS;
-        tables() by READERS;
+        tables(Some(true)) by READERS;
         table(1) by READERS;
         workload() by READERS;
         templates() by READERS;

@@ -54,7 +54,8 @@ fn every_node_of_a_cluster_gives_one_tag_and_lists_and_steers_the_tables_of_all(
     assert_ne!(tags(), first);
 
     let built = nodes.build(1, "SELECT (SUM(?age) AS ?sum) { ?who :age ?age }", 1, "view").tables;
-    let view = nodes.tables(0).into_iter().find(|table| table.kind == "view").unwrap();
+    assert!(nodes.tables(0).iter().all(|table| table.kind != "view"));
+    let view = nodes.cluster_tables(0).into_iter().find(|table| table.kind == "view").unwrap();
     assert_eq!((view.copies[0].node, view.id % 1_000_000_000), (nodes.id(1), built[0].id));
     assert_eq!(nodes.call(2, async |client| client.table(view.id).await).unwrap().rows.len(), 1);
     nodes.call(0, async |client| client.drop_table(view.id).await).unwrap();

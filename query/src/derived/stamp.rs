@@ -19,6 +19,13 @@ pub struct QuerySource {
     pub union_default_graph: bool,
 }
 
+impl QuerySource {
+    /// About how much memory it holds.
+    pub fn bytes(&self) -> usize {
+        self.text.len() + self.base.as_ref().map_or(0, String::len) + self.dataset.as_ref().map_or(0, Dataset::bytes)
+    }
+}
+
 /// A request, and the format of its answer.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct ResultKey {

@@ -3,7 +3,7 @@
 use oxrdf::vocab::xsd;
 use oxrdf::{Literal, NamedNode, TermRef};
 use spargebra::algebra::{Expression as Sparql, Function};
-use tropism_storage::TermId;
+use tropism_storage::{TermId, TermView};
 
 use super::{Lowering, NestedTriple, operands};
 use crate::algebra::{ExistsTest, Expr, Expression, ListedTerms, LogicalNode, LogicalOp, Values, VarOrTerm, VarSet};
@@ -111,6 +111,12 @@ impl Lowering<'_> {
         self.constant_id(self.term(term)?)
     }
 
+    /// The literal that an expression is, or that it is the placeholder of.
+    fn literal(&self, expression: &Sparql) -> Option<Literal> {
+        let Sparql::Literal(literal) = expression else { return None };
+        TermView::of(&self.encoded(literal.into())).to_term().try_into().ok()
+    }
+
     fn trees<'e>(
         &mut self,
         list: impl IntoIterator<Item = &'e Sparql>,
@@ -149,7 +155,7 @@ impl Lowering<'_> {
             Sparql::Not(inner) => Expr::Not(Box::new(self.tree(inner, exists)?)),
             Sparql::UnaryPlus(inner) | Sparql::UnaryMinus(inner) => {
                 let negative = matches!(expression, Sparql::UnaryMinus(_));
-                match signed_literal(negative, inner) {
+                match self.literal(inner).and_then(|literal| signed_literal(negative, &literal)) {
                     Some(literal) => self.constant(&literal)?,
                     None => Expr::Sign { negative, operand: Box::new(self.tree(inner, exists)?) },
                 }
@@ -171,8 +177,7 @@ impl Lowering<'_> {
 }
 
 /// spargebra reads the sign of `-1.50` as an operator, which would lose the literal's spelling.
-fn signed_literal(negative: bool, operand: &Sparql) -> Option<Literal> {
-    let Sparql::Literal(literal) = operand else { return None };
+fn signed_literal(negative: bool, literal: &Literal) -> Option<Literal> {
     let is_number = [xsd::INTEGER, xsd::DECIMAL, xsd::DOUBLE].contains(&literal.datatype());
     (is_number && literal.value().starts_with(|first: char| first.is_ascii_digit() || first == '.')).then(|| {
         Literal::new_typed_literal(

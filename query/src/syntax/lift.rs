@@ -11,6 +11,7 @@ use oxrdf::{Literal, NamedNode, Term, TermRef};
 use tropism_storage::TermView;
 use tropism_storage::term::encode;
 
+use super::edit::MARKER;
 use super::lexer::{self, Token, TokenKind, token_near};
 use super::scan::AGGREGATES;
 
@@ -35,7 +36,7 @@ struct FoundConstant {
 /// `None` for a query whose constants must all stay.
 pub(crate) fn lift_constants(text: &str) -> Option<LiftedText> {
     // These could spell a placeholder, or hide the end of a token.
-    if [PLACEHOLDER, "\\u", "\\U"].iter().any(|piece| text.contains(piece)) {
+    if [MARKER.trim_end_matches(':'), "\\u", "\\U"].iter().any(|piece| text.contains(piece)) {
         return None;
     }
     let tokens = lexer::tokens(text);

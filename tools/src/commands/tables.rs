@@ -19,7 +19,7 @@ const MAX_NAMED: usize = 5;
 
 pub(super) async fn tables(TablesArgs { action, listing: ListingArgs { json, target } }: TablesArgs) -> Result<()> {
     let work = async |client: &Client| match action {
-        None => show(&client.tables().await?[..], json, list),
+        None => show(&client.cluster_tables().await?[..], json, list),
         Some(TablesAction::Show { id }) => show(&client.table(id).await?, json, write_sample),
         Some(TablesAction::History) => show(&client.history().await?[..], json, write_history),
         Some(TablesAction::Build(arguments)) => build(client, arguments, json).await,

@@ -44,6 +44,13 @@ fn earn(fixture: &mut Fixture, adaptation: &Adaptation, template: &str) {
     adaptation.advise(Duration::ZERO).unwrap();
 }
 
+fn sweep(fixture: &Fixture) {
+    let mut transaction = fixture.store.begin().unwrap();
+    let used = fixture.store.snapshot().used_terms().unwrap();
+    transaction.draft.apply(Operation::Sweep(used.to_bytes())).unwrap();
+    transaction.commit().unwrap();
+}
+
 fn only_table(adaptation: &Adaptation) -> TableInfo {
     let [table] = adaptation.tables().unwrap().try_into().unwrap();
     table
@@ -121,12 +128,34 @@ fn a_computed_term_outlives_the_quad_that_gave_it_an_id() {
     let names = "SELECT DISTINCT (STR(?street) AS ?name) { ?who :city CITY ; :street ?street }";
     earn(&mut fixture, &adaptation, names);
     fixture.update("DELETE WHERE { :note ?p ?o }");
-    let mut transaction = fixture.store.begin().unwrap();
-    let used = fixture.store.snapshot().used_terms().unwrap();
-    transaction.draft.apply(Operation::Sweep(used.to_bytes())).unwrap();
-    transaction.commit().unwrap();
+    sweep(&fixture);
     assert_eq!(fixture.store.snapshot().id_of(&encode(&oxrdf::Literal::from("urn:s1"))).unwrap(), None);
     assert_eq!(ask(&mut fixture, &adaptation, &in_city(names, 0)), ["view"]);
+}
+
+#[test]
+fn a_view_follows_a_delete_whose_terms_have_been_swept_since() {
+    let mut fixture = towns(3, 10);
+    fixture.update("INSERT DATA { :p0 :street :lane }");
+    let adaptation = fixture.adapt(ROOMY, "view");
+    let elsewhere = "SELECT (COUNT(*) AS ?n) { ?who :city CITY ; :street ?street FILTER (?street != :lane) }";
+    earn(&mut fixture, &adaptation, elsewhere);
+    fixture.update("DELETE DATA { :p0 :street :lane }");
+    sweep(&fixture);
+    adaptation.advise(Duration::ZERO).unwrap();
+    assert_eq!(ask(&mut fixture, &adaptation, &in_city(elsewhere, 0)), ["view"]);
+}
+
+#[test]
+fn undef_is_no_constant_of_a_view() {
+    let mut fixture = towns(3, 10);
+    let adaptation = fixture.adapt(ROOMY, "view");
+    let count = "SELECT (COUNT(*) AS ?n) { VALUES ?city { CITY } ?who :city ?city }";
+    earn(&mut fixture, &adaptation, count);
+    earn(&mut fixture, &adaptation, &count.replace("CITY", "UNDEF"));
+    fixture.update("INSERT DATA { :new :city :c1 }");
+    adaptation.advise(Duration::ZERO).unwrap();
+    assert_eq!(ask(&mut fixture, &adaptation, &count.replace("CITY", "UNDEF")), ["view"]);
 }
 
 #[test]

@@ -170,7 +170,7 @@ fn views_and_results_agree_with_spareval_through_every_node_of_a_cluster_and_a_f
             }
             run.stores.load(&format!("{PREFIXES} :other :other :other ."));
             let hits = |run: &ReportRun, kind: &str| -> u64 {
-                let tables = run.stores.fixture.nodes.as_ref().unwrap().tables((leader + 1) % 3);
+                let tables = run.stores.fixture.nodes.as_ref().unwrap().cluster_tables((leader + 1) % 3);
                 let copies = tables.iter().filter(|table| table.kind == kind).flat_map(|table| &table.copies);
                 copies.map(|copy| copy.hits).sum()
             };

@@ -292,6 +292,10 @@ impl Nodes {
         self.call(node, async |client| client.tables().await).unwrap()
     }
 
+    pub(crate) fn cluster_tables(&self, node: usize) -> Vec<Table> {
+        self.call(node, async |client| client.cluster_tables().await).unwrap()
+    }
+
     /// Asks for the tables of a query that has come so many times.
     pub(crate) fn build(&self, node: usize, text: &str, times: usize, techniques: &str) -> BuildReport {
         let mut request = BuildRequest::default();

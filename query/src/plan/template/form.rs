@@ -71,8 +71,8 @@ impl KeyWriter for FormWriter {
         self.variables.iter().position(|known| *known == var)
     }
 
-    fn row_count(&mut self, rows: usize) {
-        self.add(rows);
+    fn layout(&mut self, rows: &[Vec<TermId>]) {
+        self.add((rows.len(), Vec::from_iter(rows.iter().flatten().map(|term| term.is_none()))));
     }
 }
 

@@ -8,6 +8,8 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
+use tropism_storage::TermId;
+
 use super::walk::KeyWriter;
 use crate::algebra::Var;
 
@@ -73,5 +75,5 @@ impl KeyWriter for SubtreeHasher {
         self.latest.get(var.0).copied().flatten()
     }
 
-    fn row_count(&mut self, _: usize) {}
+    fn layout(&mut self, _: &[Vec<TermId>]) {}
 }

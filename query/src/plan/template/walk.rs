@@ -32,8 +32,8 @@ pub(super) trait KeyWriter: Default {
     fn variable(&mut self, var: Var);
     /// A number to sort a variable by, which does not depend on its name. It has none before its first occurrence.
     fn rank(&self, var: Var) -> Option<usize>;
-    /// Adds the number of rows of a `VALUES`, if that counts.
-    fn row_count(&mut self, rows: usize);
+    /// Adds the layout of a `VALUES`, if that counts: how many rows it has, and where they have `UNDEF`.
+    fn layout(&mut self, rows: &[Vec<TermId>]);
 }
 
 /// Where a parameter stands.
@@ -152,7 +152,7 @@ impl<'a, K: KeyWriter> TemplateWalk<'a, K> {
             LogicalOp::NamedGraph(name) => self.item(*name),
             LogicalOp::Values(values) => {
                 self.variables(&values.vars);
-                self.key.row_count(values.rows.len());
+                self.key.layout(&values.rows);
                 values.rows.iter().flatten().for_each(|term| self.parameter(*term, Place::Data));
             }
             LogicalOp::Service(service) => {
