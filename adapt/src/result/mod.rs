@@ -102,7 +102,8 @@ impl Kind for StoredResults {
             let reason = match ready.table().lock().look_up(request, stamp) {
                 Lookup::Found(bytes) => return rewrites.push(Rewrite::Answer { table, bytes }),
                 Lookup::Outdated => "a write has changed a predicate that its answers read",
-                Lookup::Missing => "it has no answer to this very request",
+                // Only `explain` shows a reason, and it asks for no format.
+                Lookup::Missing => "it has no answer to this very request in the default format",
             };
             let answers = Arc::clone(ready.table());
             let room = Arc::clone(tables.catalog.room());

@@ -149,7 +149,7 @@ impl Kind for View {
 
     fn sparql(&self, _: &mut Describer<'_>) -> Result<String> {
         let text = self.examples().first().map(|example| template_text(&example.query.text)).unwrap_or_default();
-        Ok(format!("# the {} of\n{text}", self.part_name()))
+        Ok(format!("# the {} of\n{}", self.part_name(), text.trim_end()))
     }
 
     fn outline(&self, table: &ViewTable, _: &Snapshot) -> Outline {
