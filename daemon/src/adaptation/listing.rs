@@ -41,16 +41,22 @@ impl OwnListing {
         self.adaptation.templates().into_iter().map(describe::template).collect()
     }
 
+    pub(super) fn pin_table(&self, id: u64, is_pinned: bool) -> Result<(), Error> {
+        self.adaptation.pin(id, is_pinned).map_err(from_adaptation)
+    }
+
+    pub(super) fn drop_table(&self, id: u64) -> Result<(), Error> {
+        self.adaptation.drop_table(id).map_err(from_adaptation)
+    }
+
     /// Answers another node. It may block.
     pub(super) fn answer(&self, question: Question) -> serde_json::Result<Vec<u8>> {
         match question {
             Question::Tables => serde_json::to_vec(&self.tables()),
             Question::Templates => serde_json::to_vec(&Ok::<_, Error>(self.templates())),
             Question::Table { id } => serde_json::to_vec(&self.table(id)),
-            Question::Pin { id, is_pinned } => {
-                serde_json::to_vec(&self.adaptation.pin(id, is_pinned).map_err(from_adaptation))
-            }
-            Question::Drop { id } => serde_json::to_vec(&self.adaptation.drop_table(id).map_err(from_adaptation)),
+            Question::Pin { id, is_pinned } => serde_json::to_vec(&self.pin_table(id, is_pinned)),
+            Question::Drop { id } => serde_json::to_vec(&self.drop_table(id)),
         }
     }
 }

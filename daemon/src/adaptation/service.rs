@@ -128,14 +128,14 @@ impl AdaptationService {
     pub(crate) fn pin_table(&self, id: u64, is_pinned: bool) -> Result<(), Error> {
         match self.others.locate(id) {
             Some(RemoteTable { node, id }) => self.others.ask(node, &Question::Pin { id, is_pinned }),
-            None => self.adaptation.pin(id, is_pinned).map_err(from_adaptation),
+            None => self.own.pin_table(id, is_pinned),
         }
     }
 
     pub(crate) fn drop_table(&self, id: u64) -> Result<(), Error> {
         match self.others.locate(id) {
             Some(RemoteTable { node, id }) => self.others.ask(node, &Question::Drop { id }),
-            None => self.adaptation.drop_table(id).map_err(from_adaptation),
+            None => self.own.drop_table(id),
         }
     }
 

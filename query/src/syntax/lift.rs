@@ -78,12 +78,17 @@ impl LiftedText {
             self.constants.push(encoded);
         }
         // The spaces keep it from running into its neighbours.
-        let written = match term {
-            Term::NamedNode(_) => write!(self.skeleton, " <{PLACEHOLDER}{number}> "),
-            _ => write!(self.skeleton, " \"{number}\"^^<{PLACEHOLDER}> "),
-        };
+        let written = write!(self.skeleton, " {} ", placeholder(number, term.is_named_node()));
         written.ok().filter(|()| number < MAX_CONSTANTS)
     }
+}
+
+/// How a skeleton spells the placeholder of an IRI, or else of a literal.
+fn placeholder(number: usize, is_iri: bool) -> impl std::fmt::Display {
+    std::fmt::from_fn(move |out| match is_iri {
+        true => write!(out, "<{PLACEHOLDER}{number}>"),
+        false => write!(out, "\"{number}\"^^<{PLACEHOLDER}>"),
+    })
 }
 
 /// The number of the constant that a term of a parsed skeleton stands for, if it is a placeholder.
@@ -100,8 +105,9 @@ pub(crate) fn with_constants(skeleton: &str, constants: &[String]) -> String {
     let mut text = skeleton.to_owned();
     for (number, constant) in constants.iter().enumerate() {
         let spelled = TermView::of(constant).to_term().to_string();
-        text = text.replace(&format!("<{PLACEHOLDER}{number}>"), &spelled);
-        text = text.replace(&format!("\"{number}\"^^<{PLACEHOLDER}>"), &spelled);
+        for is_iri in [true, false] {
+            text = text.replace(&placeholder(number, is_iri).to_string(), &spelled);
+        }
     }
     text
 }
@@ -110,8 +116,8 @@ pub(crate) fn with_constants(skeleton: &str, constants: &[String]) -> String {
 pub fn template_text(text: &str) -> String {
     let Some(LiftedText { mut skeleton, constants }) = lift_constants(text) else { return text.to_owned() };
     for number in 0..constants.len() {
-        for placeholder in [format!(" <{PLACEHOLDER}{number}> "), format!(" \"{number}\"^^<{PLACEHOLDER}> ")] {
-            skeleton = skeleton.replace(&placeholder, &format!("${}", number + 1));
+        for is_iri in [true, false] {
+            skeleton = skeleton.replace(&format!(" {} ", placeholder(number, is_iri)), &format!("${}", number + 1));
         }
     }
     skeleton
