@@ -48,5 +48,5 @@ pub use read::coordinator::ClusterRead;
 pub use recovery::losses::Losses;
 pub use recovery::merge::Recovery;
 pub use settings::ClusterSettings;
-pub use transport::protocol::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL};
+pub use transport::protocol::{CLUSTER_HEADER, DIRECT_HEADER, NODE_HEADER, PEER_PROTOCOL};
 pub use write::coordinator::WriteStart;

@@ -72,7 +72,7 @@ pub use query::{Form, Query};
 pub use remote::{Fetched, Remote, RemoteRequest};
 pub use results::format::Format;
 pub use reuse::Determinacy;
-pub use serve::serve_task;
+pub use serve::Task;
 pub use shared_runs::SharedRuns;
 pub use subquery::{Evaluated, Evaluation, Partition, Subquery};
 pub use syntax::lift::template_text;

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use oxrdf::NamedNode;
 use spargebra::algebra::{Expression, GraphPattern};
 use spargebra::term::{GraphNamePattern, QuadPattern, TriplePattern};
-use tropism_storage::Snapshot;
 use tropism_storage::term::encode;
+use tropism_storage::{Shards, Snapshot};
 
 use crate::algebra::{Extent, LogicalNode, Reads, Var, VarSet, Variables};
 use crate::cancellation::Cancellation;
@@ -18,10 +18,14 @@ use crate::derived::{ExchangeCost, QueryReport, QuerySource};
 use crate::error::{Error, Result};
 use crate::exec;
 use crate::exec::access::quad_scanner::QuadScanner;
+use crate::exec::distributed::forward::forward;
 use crate::limits::Limits;
 use crate::lower::Lowering;
 use crate::options::Options;
-use crate::plan::{self, DistributedQuery, Plan, Planner, PrefixMap, QueryHead, WalkedQuery, plan_cost};
+use crate::peers::task::WholeQuery;
+use crate::plan::{
+    self, DistributedQuery, Plan, Planner, PrefixMap, QueryHead, WalkedQuery, plan_cost, shards_read, sole_holder,
+};
 use crate::prepared::PreparedQuery;
 use crate::results::format::Format;
 use crate::results::graph::{GraphWriter, describe};
@@ -38,6 +42,8 @@ use crate::syntax::stack::Stack;
 const SMALL_COST: f64 = 200_000.0;
 /// A query that was taken to be small is given up after this long.
 const SMALL_TIME: Duration = Duration::from_millis(5);
+/// One that waits for other nodes has time for some round trips too.
+const SMALL_TIME_WITH_PEERS: Duration = Duration::from_millis(20);
 
 /// What kind of result a query has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -202,8 +208,9 @@ impl Query {
         outcome
     }
 
-    /// The whole result, if it can be had in a few milliseconds with no other host. This spares a caller that may not
-    /// block the hand-over to a thread that may. If there is no result, whatever the reason, [`Self::run`] is the way.
+    /// The whole result, if it can be had in a few milliseconds with no other endpoint. This spares the caller the
+    /// hand-over to another thread. It blocks only on `options.peers`. If there is no result, whatever the reason,
+    /// [`Self::run`] is the way.
     pub fn run_if_small(
         &self,
         snapshot: &Snapshot,
@@ -211,7 +218,8 @@ impl Query {
         format: Format,
     ) -> Option<(Vec<u8>, QueryReport)> {
         // The estimate may be wrong, so a deadline of its own bounds how long the caller is held up.
-        let time = options.cancellation.remaining().map_or(SMALL_TIME, |left| left.min(SMALL_TIME));
+        let most = if options.peers.is_some() { SMALL_TIME_WITH_PEERS } else { SMALL_TIME };
+        let time = options.cancellation.remaining().map_or(most, |left| left.min(most));
         let options = Options { cancellation: Cancellation::after(time), remote: None, ..options.clone() };
         let mut out = None;
         let report = self.perform(snapshot, &options, PlanUse::WriteIfSmall(format, &mut out)).ok()?;
@@ -303,6 +311,10 @@ impl Query {
 
     fn perform_in(&self, context: &Context<'_>, mut plan_use: PlanUse<'_>) -> Result<QueryReport> {
         let options = context.options;
+        if options.peers.is_some() {
+            // Lowering would ask the other nodes for one constant after another.
+            context.intern_all(&self.constants)?;
+        }
         let lowered = self.lower(context)?;
         let text = self.text();
         let source = QuerySource {
@@ -323,23 +335,35 @@ impl Query {
         let Lowered { node, variables, vars, template } = lowered;
         let mut planner = Planner::new(context, variables);
         let base = self.prepared.base.as_deref();
-        planner.distributed = options.peers.as_ref().map(|_| DistributedQuery { text: &text, base, root: &node });
+        let is_small = matches!(plan_use, PlanUse::WriteIfSmall(..));
+        planner.distributed =
+            options.peers.as_ref().map(|_| DistributedQuery { text: &text, base, root: &node, is_small });
         planner.is_all_wanted = self.form() != Form::Boolean;
         planner.reuse_join_orders(&self.prepared.join_orders);
         // The tables that an operator asks for are those that the query would want if it had no view.
         let mut subqueries = Subqueries::new(matches!(plan_use, PlanUse::PlanOnly));
-        planner.read_stored(subqueries.look_up(&node, planner.is_all_wanted, &mut reuse)?);
+        let stored = subqueries.look_up(&node, planner.is_all_wanted, &mut reuse)?;
+        // A small query that no view serves is forwarded whole, if one other node holds all that it reads.
+        if let PlanUse::WriteIfSmall(_, out) = &mut plan_use
+            && options.peers.is_some()
+            && stored.is_empty()
+            && let shards = self.shards_read(&node, context.snapshot)
+            && let Some(holder) = sole_holder(shards, context)?
+        {
+            let whole = self.to_forward(context, format);
+            reuse
+                .write_and_keep(out.insert(Vec::new()), started, |out| forward(context, holder, shards, whole, out))?;
+            return Ok(reuse.into_report(QueryReport::default(), None));
+        }
+        planner.read_stored(stored);
         let planning_started = Instant::now();
-        // A graph or a boolean is the same however often a solution occurs, unless each makes blank nodes of its own.
-        let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
-        let plan = planner.plan(&node, wanted, self.form() != Form::Solutions && !template.has_blanks)?;
+        let plan = self.plan_solutions(&mut planner, &node, &vars, &template)?;
         let planning = planning_started.elapsed();
 
-        let solutions = if planner.is_all_wanted { f64::INFINITY } else { 1.0 };
         let write = |out: &mut dyn Write| self.write(&plan, context, &vars, &template, format, out);
         match plan_use {
             PlanUse::Write(_, out) => reuse.write_and_keep(out, started, write)?,
-            PlanUse::WriteIfSmall(_, out) if plan_cost(&plan, solutions, vars.len()) <= SMALL_COST => {
+            PlanUse::WriteIfSmall(_, out) if self.is_small(&plan, &vars) => {
                 reuse.write_and_keep(out.insert(Vec::new()), started, write)?;
             }
             PlanUse::WriteIfSmall(..) => return Ok(QueryReport::default()),
@@ -357,6 +381,57 @@ impl Query {
         }
         let subqueries = subqueries.into_runs(&node, &plan, planning, reuse.source());
         Ok(reuse.into_report(QueryReport { subqueries, ..planner.into_report(&plan) }, Some(&plan)))
+    }
+
+    fn plan_solutions<'a>(
+        &self,
+        planner: &mut Planner<'a>,
+        node: &'a LogicalNode,
+        vars: &[Var],
+        template: &QuadTemplate,
+    ) -> Result<Plan<'a>> {
+        // A graph or a boolean is the same however often a solution occurs, unless each makes blank nodes of its own.
+        let wanted = &vars.iter().copied().collect::<VarSet>() | &template.vars;
+        planner.plan(node, wanted, self.form() != Form::Solutions && !template.has_blanks)
+    }
+
+    fn is_small(&self, plan: &Plan<'_>, vars: &[Var]) -> bool {
+        let solutions = if self.form() == Form::Boolean { 1.0 } else { f64::INFINITY };
+        plan_cost(plan, solutions, vars.len()) <= SMALL_COST
+    }
+
+    fn shards_read(&self, node: &LogicalNode, snapshot: &Snapshot) -> Shards {
+        // A description follows blank nodes to any shard.
+        let is_description = matches!(self.prepared.algebra, spargebra::Query::Describe { .. });
+        if is_description { Shards::ALL } else { shards_read(node, snapshot.shards()) }
+    }
+
+    fn to_forward(&self, context: &Context<'_>, format: Format) -> WholeQuery {
+        WholeQuery {
+            text: self.text().to_string(),
+            base: self.prepared.base.clone(),
+            terms: context.constants(),
+            media_type: format.media_type().to_owned(),
+        }
+    }
+
+    /// The other end of [`forward`]. The sender has seen to the stamp and to what is stored.
+    pub(crate) fn answer_forwarded(
+        &self,
+        context: &Context<'_>,
+        format: Format,
+        out: &mut Vec<u8>,
+    ) -> Result<QueryReport> {
+        let Lowered { node, variables, vars, template } = self.lower(context)?;
+        let mut planner = Planner::new(context, variables);
+        planner.is_all_wanted = self.form() != Form::Boolean;
+        planner.reuse_join_orders(&self.prepared.join_orders);
+        let plan = self.plan_solutions(&mut planner, &node, &vars, &template)?;
+        if !self.is_small(&plan, &vars) {
+            return Err(Error::PeerLimit("the query is too large to be forwarded".into()));
+        }
+        self.write(&plan, context, &vars, &template, format, out)?;
+        Ok(planner.into_report(&plan))
     }
 
     /// Runs the plan, and writes the result that the query's form calls for.

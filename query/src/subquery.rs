@@ -131,7 +131,8 @@ impl Subquery {
                 let Some(node) = root.walk().nth(self.position) else { return Ok(None) };
                 let text = options.peers.as_ref().map(|_| self.query.text());
                 let base = self.query.prepared.base.as_deref();
-                let distributed = text.as_deref().map(|text| DistributedQuery { text, base, root: &root });
+                let distributed =
+                    text.as_deref().map(|text| DistributedQuery { text, base, root: &root, is_small: false });
                 let mut planner = Planner::new(context, variables);
                 planner.distributed = distributed;
                 return self.run(context, planner, node, form, wanted).map(Some);

@@ -49,7 +49,7 @@ impl ShardMap {
         let mut parts = Vec::new();
         let holders = self.holders().cycle().skip(rotation % self.0.len().max(1)).take(self.0.len());
         // This is the greedy set cover: each round takes the holder that has most of what is still wanted.
-        loop {
+        while !wanted.is_empty() {
             let offers = holders.clone().map(|(node, held)| (node, held & wanted));
             let best = offers.max_by(|(_, one), (_, other)| one.share().total_cmp(&other.share()));
             let Some((node, shards)) = best.filter(|(_, shards)| !shards.is_empty()) else { break };

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tropism_client::ClusterStatus;
 use tropism_client::rpc::Greeting;
-use tropism_query::Cancellation;
+use tropism_query::{Cancellation, PlanCache};
 use tropism_storage::{MAX_RECEIPTS, RequestId, Result, Shards, Store, VerifyReport, Version};
 
 use crate::consensus::applied_versions::AppliedVersions;
@@ -37,6 +37,7 @@ use crate::placement::rebalancer::Rebalancer;
 use crate::placement::receiver::ShardReceiver;
 use crate::read::coordinator::{ClusterRead, ReadCoordinator};
 use crate::read::read_index::ReadIndex;
+use crate::read::small_reads::SmallReads;
 use crate::settings::ClusterSettings;
 use crate::timeouts::{CALL_TIMEOUT, FAILURE_TIMEOUT};
 use crate::transport::links::PeerLinks;
@@ -55,6 +56,7 @@ pub struct Cluster {
     pub(super) consensus: Arc<Consensus>,
     read_index: Arc<ReadIndex>,
     reads: Arc<ReadCoordinator>,
+    small_reads: SmallReads,
     writes: WriteCoordinator,
     membership: Arc<MembershipManager>,
     leadership: Arc<LeadershipTransfer>,
@@ -103,6 +105,7 @@ impl Cluster {
 
         let read_index = Arc::new(ReadIndex::new(&consensus, &links, &versions));
         let reads = Arc::new(ReadCoordinator::new(&links, &versions));
+        let small_reads = SmallReads::new(&links, &reads, &read_index);
 
         let lease_manager = Arc::new(LeaseManager::new(&consensus, &links, &read_index));
         let leases = Arc::new(LeaseClient::new(&consensus, &links, &versions));
@@ -142,6 +145,7 @@ impl Cluster {
             participant,
             membership: Arc::clone(&membership),
             receiver,
+            plans: Arc::new(PlanCache::new(services.options().limits)),
             services,
             jobs: TaskTracker::new(),
             stopping: stopping.clone(),
@@ -152,6 +156,7 @@ impl Cluster {
             consensus,
             read_index,
             reads,
+            small_reads,
             writes,
             membership,
             leadership,
@@ -199,7 +204,16 @@ impl Cluster {
 
     /// The latest version that this node has. [`Self::catch_up`] tells whether the cluster has a later one.
     pub fn read(&self) -> Result<ClusterRead> {
-        self.reads.read_latest()
+        self.reads.read_latest(None)
+    }
+
+    /// Runs `query` on the caller's thread, perhaps twice, and returns what it made of a version that has every write
+    /// acknowledged before the call. It fails if this node cannot catch up. If `query` gives `None`, or cannot be run
+    /// in this way, so does this.
+    ///
+    /// `query` must end within milliseconds. Unless it `may_block`, it must wait for nothing but the other nodes.
+    pub async fn read_small<T>(&self, may_block: bool, query: impl Fn(&ClusterRead) -> Option<T>) -> Result<Option<T>> {
+        self.small_reads.run(may_block, query).await
     }
 
     /// Blocks until this write has the write lease. Every try of one request gives the same `request`.

@@ -16,6 +16,7 @@ use crate::files::{self, MemberPaths};
 use crate::membership::identity::NodeIdentity;
 use crate::metadata::command::Bootstrap;
 use crate::node::cluster::Cluster;
+use crate::node::direct_server::serve_direct_connection;
 use crate::node::seed::{announce_address, connect_to_seed};
 use crate::node::server::serve_connection;
 use crate::node::services::NodeServices;
@@ -287,6 +288,7 @@ impl ClusterHandle {
         &self,
         cluster: &str,
         node: &str,
+        is_direct: bool,
     ) -> Result<impl FnOnce(S) + use<S>, String> {
         let Some(own) = self.cluster.get().cloned() else {
             // A cluster that calls a store which is no member takes it for one that has lost its folder.
@@ -302,7 +304,11 @@ impl ClusterHandle {
         } else if own.id().to_string() != node {
             return Err(format!("that is now the address of node {}", own.id()));
         }
-        Ok(move |stream| _ = tokio::spawn(serve_connection(Arc::clone(&own.server), transport(stream))))
+        let server = Arc::clone(&own.server);
+        Ok(move |stream| match is_direct {
+            true => _ = tokio::spawn(serve_direct_connection(server, stream)),
+            false => _ = tokio::spawn(serve_connection(server, transport(stream))),
+        })
     }
 
     /// Ends this node's part in the cluster, until the store is opened again.

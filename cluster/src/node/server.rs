@@ -16,7 +16,7 @@ use tarpc::{ClientMessage, Response, Transport};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tropism_query::{Cancellation, Options, serve_task};
+use tropism_query::{Cancellation, Options, PlanCache, Task};
 use tropism_storage::{AttemptId, Operation, Result, Shards, Snapshot, TermId, VerifyReport, Version, WireFormat};
 
 use crate::consensus::applied_versions::AppliedVersions;
@@ -60,6 +60,8 @@ pub(crate) struct PeerServer {
     pub membership: Arc<MembershipManager>,
     pub receiver: Arc<ShardReceiver>,
     pub services: Arc<dyn NodeServices>,
+    /// The templates of the other nodes' queries.
+    pub plans: Arc<PlanCache>,
     /// The jobs that run here for other nodes.
     pub jobs: TaskTracker,
     pub stopping: CancellationToken,
@@ -173,11 +175,13 @@ impl ConnectionHandler {
     ) -> PeerResult<StreamChunk> {
         let source = self.read_source(at).await?;
         let services = Arc::clone(&self.server.services);
+        let plans = Arc::clone(&self.server.plans);
         let cancellation = time.map(Cancellation::after).unwrap_or_default();
         let mut options = Options { cancellation, remote: None, ..services.options() };
         let started = self.streams.start(stream, options.cancellation.clone(), move |emit| {
             let snapshot = source.open(&mut options)?;
-            services.observe(serve_task(&task, &snapshot, &options, &mut |packet| Ok(emit(packet)?))?);
+            services
+                .observe(Task::from_wire(&task)?.serve(&snapshot, &options, &plans, &mut |packet| Ok(emit(packet)?))?);
             Ok(())
         });
         started.await

@@ -1,6 +1,6 @@
 //! Opens one state of the whole store for a query on this node.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tropism_query::Options;
 use tropism_storage::{Result, Shards, Snapshot, Version};
@@ -10,6 +10,7 @@ use crate::metadata::shard_map::ShardMap;
 use crate::read::remote_shards::RemoteShards;
 use crate::read::term_cache::TermIdCache;
 use crate::store::versions::RetainedVersion;
+use crate::transport::direct::DirectCaller;
 use crate::transport::links::PeerLinks;
 use crate::transport::local_node::LocalNode;
 use crate::transport::messages::ReadPoint;
@@ -32,9 +33,9 @@ impl ReadCoordinator {
         }
     }
 
-    /// Reads the latest version that this node has.
-    pub(crate) fn read_latest(&self) -> Result<ClusterRead> {
-        let mut read = self.read_at(self.versions.latest()?);
+    /// Reads the latest version that this node has. With `direct`, the other nodes are reached by that.
+    pub(crate) fn read_latest(&self, direct: Option<Arc<DirectCaller>>) -> Result<ClusterRead> {
+        let mut read = self.read_through(self.versions.latest()?, direct);
         // If the store is in doubt, this node's own shards are read as any others are, from the best copy.
         let damage = &self.local.machine.damage;
         if damage.health().is_some() || read.version() < damage.repaired_at() {
@@ -45,12 +46,16 @@ impl ReadCoordinator {
 
     /// Reads a version from this node's store, whatever the state of that.
     pub(crate) fn read_at(&self, retained: Arc<RetainedVersion>) -> ClusterRead {
+        self.read_through(retained, None)
+    }
+
+    fn read_through(&self, retained: Arc<RetainedVersion>, direct: Option<Arc<DirectCaller>>) -> ClusterRead {
         // A merge replaces the latest snapshot by one of the same version, and the derived tables follow that one.
         let latest = self.local.machine.store.snapshot();
         let is_same = latest.version() == retained.version && latest.held() == retained.snapshot.held();
         let own = if is_same { latest } else { Arc::clone(&retained.snapshot) };
         let at = ReadPoint::Committed(retained.version);
-        ClusterRead { remote: self.remote_shards(retained, at, None), own }
+        ClusterRead { remote: Arc::new(RemoteShards { direct, ..self.remote_shards(retained, at, None) }), own }
     }
 
     /// The way to the other nodes' shards. For an open write, `holders` are the nodes that take part in it.
@@ -59,14 +64,16 @@ impl ReadCoordinator {
         retained: Arc<RetainedVersion>,
         at: ReadPoint,
         holders: Option<ShardMap>,
-    ) -> Arc<RemoteShards> {
-        Arc::new(RemoteShards {
+    ) -> RemoteShards {
+        RemoteShards {
             links: Arc::clone(&self.links),
             term_ids: Arc::clone(&self.term_ids),
             retained,
             at,
             holders,
-        })
+            direct: None,
+            first_live: OnceLock::new(),
+        }
     }
 }
 
@@ -88,11 +95,22 @@ impl ClusterRead {
         self.own.held() == Shards::ALL
     }
 
+    /// A node that holds no shard has to ask another for the graphs.
+    pub(crate) fn blocks_to_open(&self) -> bool {
+        self.own.held().is_empty()
+    }
+
+    /// This node's shards, with no way to the others' quads or terms.
+    pub(crate) fn open_own(&self, options: &mut Options) -> Arc<Snapshot> {
+        options.change_log = Some(self.remote.clone());
+        Arc::clone(&self.own)
+    }
+
     /// The snapshot to run a query on. It gives `options` the way to the other nodes, and may block.
     pub fn open(&self, options: &mut Options) -> Result<Arc<Snapshot>> {
-        options.change_log = Some(self.remote.clone());
+        let own = self.open_own(options);
         if self.is_local() {
-            return Ok(Arc::clone(&self.own));
+            return Ok(own);
         }
         options.peers = Some(self.remote.clone());
         // The derived tables are of the store, which this read may be passing over.

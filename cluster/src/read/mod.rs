@@ -5,9 +5,12 @@
 //! 2. The [`coordinator`] takes the MVCC snapshot of that version, which all nodes retain while it is read.
 //! 3. The query runs on this node's shards, and reaches the others through [`remote_shards`], on the healthiest copies
 //!    that [`routing`] finds. The [`term_cache`] spares it some of the calls.
+//!
+//! [`small_reads`] takes these steps on one thread, and has the same calls do the first and the third.
 
 pub(crate) mod coordinator;
 pub(crate) mod read_index;
 pub(crate) mod remote_shards;
 pub(crate) mod routing;
+pub(crate) mod small_reads;
 pub(crate) mod term_cache;

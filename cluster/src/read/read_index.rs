@@ -7,7 +7,7 @@
 //! so if a majority has no entry that this node has yet to apply, there is no such write. That holds across changes of
 //! membership, because the first entry that this node lacks must be logged by a majority of the voters that it knows.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,6 +30,16 @@ use crate::transport::local_node::LocalNode;
 
 /// After this long, the quorum read is given up for asking the leader, which needs no particular voter.
 const QUORUM_READ_TIMEOUT: Duration = Duration::from_millis(100);
+
+/// A quorum read that has begun.
+pub(crate) struct QuorumRead {
+    /// The last entry that this node had applied then.
+    applied: u64,
+    /// The other voters that can be asked, in the order to ask them.
+    pub live_voters: Vec<NodeId>,
+    /// How many of them make a majority with this node.
+    pub needed: usize,
+}
 
 /// Brings this node up to date before a read.
 pub(crate) struct ReadIndex {
@@ -83,30 +93,38 @@ impl ReadIndex {
 
     /// The quorum read: whether a majority has no entry that this node has yet to apply.
     async fn is_current_by_quorum(&self) -> bool {
-        let Some(AppliedVoters { applied, voters }) = self.local.machine.stable_voters() else { return false };
-        let Some(others) = self.rest_of_majority(&voters) else { return false };
-        // This node's own log may already show that a write is under way.
-        if self.local.last_logged() > applied {
-            return false;
-        }
+        let Some(quorum) = self.begin_quorum_read() else { return false };
         let ask = async |node: NodeId| {
-            self.links.get(node)?.call_control(async |peer, context| peer.last_logged(context).await).await
+            let link = self.links.get(node).ok()?;
+            Some((node, link.call_control(async |peer, context| peer.last_logged(context).await).await.ok()?))
         };
-        let log_ends = join_all(others.into_iter().map(ask)).await;
-        // A node that was restored from an old folder cannot trust its log. The replies may just have revealed that, so
-        // the fence is checked after them.
-        self.local.fence.check_open().is_ok() && log_ends.into_iter().all(|end| end.is_ok_and(|end| end <= applied))
+        let asked = quorum.live_voters.iter().copied().take(quorum.needed);
+        let log_ends: BTreeMap<NodeId, u64> = join_all(asked.map(ask)).await.into_iter().flatten().collect();
+        self.is_confirmed(&quorum, |node| log_ends.get(&node).copied())
     }
 
-    /// The fewest other live voters that make a majority with this node. `None` if it is no voter, or too few are up.
-    fn rest_of_majority(&self, voters: &BTreeSet<NodeId>) -> Option<Vec<NodeId>> {
+    /// `None` if a quorum read cannot succeed now. It confirms any version that is taken after this call.
+    pub(crate) fn begin_quorum_read(&self) -> Option<QuorumRead> {
+        let AppliedVoters { applied, voters } = self.local.machine.stable_voters()?;
+        // This node's own log may already show that a write is under way.
+        if self.local.last_logged() > applied || self.links.is_told_removed() {
+            return None;
+        }
         let own = self.local.id;
         // A learner does not count toward the majority, so it needs one answer more.
         let needed = voters.len() / 2 + usize::from(!voters.contains(&own));
         // Each node starts with the voters after it, which spreads the calls.
         let others = voters.range(own..).chain(voters.range(..own)).copied();
-        let live: Vec<NodeId> =
-            others.filter(|node| *node != own && self.links.condition(*node).follows_log()).take(needed).collect();
-        (live.len() == needed && !self.links.is_told_removed()).then_some(live)
+        let live_voters: Vec<NodeId> =
+            others.filter(|node| *node != own && self.links.condition(*node).follows_log()).collect();
+        (live_voters.len() >= needed).then_some(QuorumRead { applied, live_voters, needed })
+    }
+
+    /// Ends a quorum read. `log_end` gives the last entry that a node had at some time after the read began.
+    pub(crate) fn is_confirmed(&self, quorum: &QuorumRead, log_end: impl Fn(NodeId) -> Option<u64>) -> bool {
+        let agreeing = quorum.live_voters.iter().filter_map(|node| log_end(*node)).filter(|end| *end <= quorum.applied);
+        // A node that was restored from an old folder cannot trust its log. The replies may just have revealed that, so
+        // the fence is checked after them.
+        agreeing.count() >= quorum.needed && self.local.fence.check_open().is_ok()
     }
 }

@@ -1,20 +1,22 @@
 //! How a query reaches the shards that this node lacks: it sends tasks to their holders, and asks those for terms.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use tropism_query::{Cancellation, ChangeLog, Packets, Peers};
 use tropism_storage::{
     IdSet, Operation, RemoteTerms, Result, RowChange, Shards, Snapshot, TermId, Version, WriteTarget,
 };
 
-use crate::error::PeerError;
+use crate::error::{PeerError, PeerResult};
 use crate::metadata::shard_map::ShardMap;
 use crate::node_id::NodeId;
 use crate::read::routing::live_holders;
 use crate::read::term_cache::TermIdCache;
 use crate::store::versions::RetainedVersion;
+use crate::transport::direct::{DirectCall, DirectCaller};
 use crate::transport::links::PeerLinks;
-use crate::transport::messages::{ReadPoint, StreamJob};
+use crate::transport::messages::{DirectAnswer, DirectRequest, ReadPoint, StreamJob};
 use crate::transport::pending_call::PendingCall;
 
 /// The way to the other nodes' shards, as of one version or one open write.
@@ -26,6 +28,44 @@ pub(crate) struct RemoteShards {
     pub(super) at: ReadPoint,
     /// For an open write, the nodes that take part in it.
     pub(super) holders: Option<ShardMap>,
+    /// For a small query, which is always of a committed version.
+    pub(super) direct: Option<Arc<DirectCaller>>,
+    /// A small query is too short for the nodes' health to matter twice, so it keeps the first view of that.
+    pub(super) first_live: OnceLock<PeerResult<ShardMap>>,
+}
+
+/// Waits for the answer to a call that is under way.
+type Awaited<'a, T> = Box<dyn FnOnce() -> PeerResult<Vec<T>> + 'a>;
+
+fn awaited<T: Send + 'static>(call: PendingCall<Vec<T>>) -> Awaited<'static, T> {
+    Box::new(move || call.wait(&Cancellation::default()))
+}
+
+fn call_directly<'a, T: 'a>(
+    caller: &'a DirectCaller,
+    node: NodeId,
+    request: DirectRequest,
+    pick: fn(DirectAnswer) -> Vec<T>,
+) -> Awaited<'a, T> {
+    let call = caller.send(node, &request);
+    Box::new(move || caller.wait(call?).map(pick))
+}
+
+/// The answer to a task that was sent by a direct call.
+struct DirectPackets {
+    caller: Arc<DirectCaller>,
+    /// `None` once it has been waited for.
+    call: Option<PeerResult<DirectCall>>,
+    arrived: std::vec::IntoIter<Bytes>,
+}
+
+impl Packets for DirectPackets {
+    fn next(&mut self) -> tropism_query::Result<Option<Vec<u8>>> {
+        if let Some(call) = self.call.take() {
+            self.arrived = self.caller.wait(call?)?.packets.into_iter();
+        }
+        Ok(self.arrived.next().map(Into::into))
+    }
 }
 
 impl RemoteShards {
@@ -47,11 +87,11 @@ impl RemoteShards {
     }
 
     /// Asks each holder about its part of `items`, whose shards `shard` tells, and puts the answers in their order.
-    fn scatter_gather<I, T: Clone + Default + Send + 'static>(
+    fn scatter_gather<'a, I, T: Clone + Default>(
         &self,
         items: &[I],
         shard: impl Fn(&I) -> usize,
-        ask: impl Fn(NodeId, Vec<&I>) -> PendingCall<Vec<T>>,
+        ask: impl Fn(NodeId, Vec<&I>) -> Awaited<'a, T>,
     ) -> Result<Vec<T>> {
         let count = self.retained.snapshot.shards();
         let holders = self.cover(items.iter().map(|item| Shards::one(shard(item), count)).collect())?;
@@ -64,7 +104,7 @@ impl RemoteShards {
         // All the calls are started before any is waited for.
         let calls: Vec<_> = holders.into_iter().map(start).collect();
         for (indices, call) in calls {
-            for (index, answer) in indices.into_iter().zip(call.wait(&Cancellation::default())?) {
+            for (index, answer) in indices.into_iter().zip(call()?) {
                 answers[index] = answer;
             }
         }
@@ -75,14 +115,30 @@ impl RemoteShards {
 impl Peers for RemoteShards {
     fn cover(&self, shards: Shards) -> Result<Vec<(u64, Shards)>> {
         let map = self.holders.as_ref().unwrap_or(&self.retained.map);
-        let live = live_holders(&self.links, map, self.retained.version, shards)?;
+        let live = |wanted| live_holders(&self.links, map, self.retained.version, wanted);
         // Each node prefers the one after it, which spreads the work and keeps the others' caches warm.
-        Ok(live.cover(shards, live.holders().take_while(|(node, _)| *node <= self.links.local.id).count() + 1))
+        let cover = |live: &ShardMap| {
+            live.cover(shards, live.holders().take_while(|(node, _)| *node <= self.links.local.id).count() + 1)
+        };
+        if self.is_direct()
+            && let Ok(live) = self.first_live.get_or_init(|| live(Shards::ALL))
+        {
+            return Ok(cover(live));
+        }
+        Ok(cover(&live(shards)?))
     }
 
     fn start(&self, node: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets> {
+        if let Some(caller) = self.direct.clone() {
+            let call = caller.send(node, &DirectRequest::Task { version: self.retained.version, task: task.into() });
+            return Box::new(DirectPackets { caller, call: Some(call), arrived: Default::default() });
+        }
         let job = StreamJob::Task { at: self.at, task: task.into(), time: cancellation.remaining() };
         Box::new(self.links.start_stream(node, job, cancellation))
+    }
+
+    fn is_direct(&self) -> bool {
+        self.direct.is_some()
     }
 
     fn changes_since(&self, version: Version, predicate: TermId) -> Option<Vec<RowChange>> {
@@ -115,7 +171,14 @@ impl RemoteTerms for RemoteShards {
         let at = self.at;
         let found = self.scatter_gather(&unknown, shard_at, |node, indices| {
             let terms = indices.into_iter().map(|index| term_at(index).to_owned()).collect();
-            self.links.start_call(node, move |peer, context| async move { peer.find_terms(context, at, terms).await })
+            if let Some(caller) = &self.direct {
+                let request = DirectRequest::FindTerms { version: self.retained.version, terms };
+                return call_directly(caller, node, request, |answer| answer.ids);
+            }
+            awaited(
+                self.links
+                    .start_call(node, move |peer, context| async move { peer.find_terms(context, at, terms).await }),
+            )
         })?;
         for (index, id) in unknown.into_iter().zip(found).filter(|(_, id)| !id.is_none()) {
             ids[index] = id;
@@ -135,7 +198,14 @@ impl RemoteTerms for RemoteShards {
             |id| id.bits() as usize,
             |node, ids| {
                 let ids = ids.into_iter().copied().collect();
-                self.links.start_call(node, move |peer, context| async move { peer.term_pages(context, at, ids).await })
+                if let Some(caller) = &self.direct {
+                    let request = DirectRequest::TermPages { version: self.retained.version, ids };
+                    return call_directly(caller, node, request, |answer| answer.packets);
+                }
+                awaited(
+                    self.links
+                        .start_call(node, move |peer, context| async move { peer.term_pages(context, at, ids).await }),
+                )
             },
         )?;
         metrics::counter!("tropism_term_bytes_total").increment(pages.iter().map(|page| page.len() as u64).sum());

@@ -12,7 +12,9 @@ use crate::error::PeerError;
 use crate::health::Condition;
 use crate::metadata::command::{CommitBody, CommitCommand, HandoffId, RaftCommand};
 use crate::raft::types::{RaftEntry, RaftTypes, Vote};
-use crate::transport::messages::{LeaseGrant, MoveAssignment, Ping, ReadPoint, StepOutcome, StreamChunk, StreamJob};
+use crate::transport::messages::{
+    LeaseGrant, MoveAssignment, Ping, REVISION, ReadPoint, StepOutcome, StreamChunk, StreamJob,
+};
 use crate::transport::protocol::{PeerRequest, PeerResponse};
 
 fn encode(message: &impl Serialize) -> Vec<u8> {
@@ -103,9 +105,16 @@ fn the_recorded_messages_of_revision_1_are_read_whole() {
 
 #[test]
 fn a_ping_of_a_later_release_is_read_for_what_both_know() {
-    let later = serde_json::json!({ "node": 7, "revision": 2, "novel": [1], "health": { "condition": "Novel" } });
+    let later =
+        serde_json::json!({ "node": 7, "revision": REVISION + 1, "novel": [1], "health": { "condition": "Novel" } });
     let ping: Ping = rmp_serde::from_slice(&encode(&later)).unwrap();
     assert_eq!((ping.node, ping.applied, ping.health.condition), (7, 0, Condition::Down));
     assert!(ping.check_adjacent().is_ok());
-    assert!(Ping { revision: 3, ..ping }.check_adjacent().unwrap_err().to_string().contains("one release at a time"));
+    assert!(
+        Ping { revision: REVISION + 2, ..ping }
+            .check_adjacent()
+            .unwrap_err()
+            .to_string()
+            .contains("one release at a time")
+    );
 }

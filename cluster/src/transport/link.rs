@@ -17,8 +17,11 @@ use tropism_storage::Version;
 use crate::error::{PeerError, PeerResult};
 use crate::health::{Condition, Health};
 use crate::node_id::NodeId;
-use crate::transport::messages::Ping;
+use crate::transport::messages::{DIRECT_REVISION, Ping};
 use crate::transport::protocol::PeerClient;
+
+/// A query has no time for direct calls to a node that is further away.
+const MAX_DIRECT_ROUND_TRIP: Duration = Duration::from_millis(5);
 
 /// Which of a link's two connections a call takes.
 enum LinkChannel {
@@ -63,6 +66,8 @@ struct LastHeard {
     ping: Ping,
     /// Since when it has been other than sound without a break.
     unsound_since: Option<Instant>,
+    /// The shortest time that it has taken to answer a ping since it came up.
+    round_trip: Option<Duration>,
 }
 
 impl PeerLink {
@@ -145,7 +150,10 @@ impl PeerLink {
 
     /// Fails the calls that are under way, and all others until the node is up again.
     pub(super) fn mark_down(&self, cause: String) {
-        self.heard.lock().unsound_since.get_or_insert_with(Instant::now);
+        let mut heard = self.heard.lock();
+        heard.unsound_since.get_or_insert_with(Instant::now);
+        heard.round_trip = None;
+        drop(heard);
         if let LinkState::Up { .. } = self.state.send_replace(LinkState::Down(cause.clone())) {
             tracing::warn!("node {} at {} is down: {cause}", self.node, self.url());
         }
@@ -171,6 +179,15 @@ impl PeerLink {
     /// Whether it has answered its last ping.
     pub(crate) fn is_connected(&self) -> bool {
         matches!(*self.state.borrow(), LinkState::Up { .. })
+    }
+
+    /// If the node is up and takes direct calls, something that changes when it goes down.
+    pub(super) fn watch_if_direct(&self) -> Option<watch::Receiver<LinkState>> {
+        let state = self.state.subscribe();
+        let is_up = matches!(*state.borrow(), LinkState::Up { .. });
+        let heard = self.heard.lock();
+        let is_near = heard.round_trip.is_some_and(|time| time <= MAX_DIRECT_ROUND_TRIP);
+        (is_up && is_near && heard.ping.revision >= DIRECT_REVISION).then_some(state)
     }
 
     /// A node that has not been tried yet is taken to be sound.
@@ -230,7 +247,7 @@ impl PeerLink {
     }
 
     /// A node lags if it has not applied `expected`, which this one had at the ping before.
-    pub(super) fn record_ping(&self, mut ping: Ping, expected: u64) {
+    pub(super) fn record_ping(&self, mut ping: Ping, expected: u64, round_trip: Duration) {
         if ping.health.condition == Condition::Sound && ping.applied < expected {
             ping.health = Health::new(Condition::Lagging, "it is catching up with the log");
         }
@@ -239,6 +256,31 @@ impl PeerLink {
             Condition::Sound => None,
             _ => heard.unsound_since.or_else(|| Some(Instant::now())),
         };
+        heard.round_trip = Some(heard.round_trip.map_or(round_trip, |shortest| shortest.min(round_trip)));
         heard.ping = ping;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn link_after(revision: u32, round_trip: Duration) -> PeerLink {
+        let (client_end, _) = tarpc::transport::channel::unbounded();
+        let client = PeerClient::new(Default::default(), client_end).client;
+        let link = PeerLink::new(7, "http://127.0.0.1:1", LinkState::Opening, CancellationToken::new());
+        link.record_ping(Ping { revision, ..Ping::default() }, 0, round_trip);
+        link.mark_up(client.clone(), client);
+        link
+    }
+
+    #[test]
+    fn direct_calls_go_only_to_a_near_node_that_knows_them_and_end_when_it_goes_down() {
+        assert!(link_after(DIRECT_REVISION - 1, Duration::ZERO).watch_if_direct().is_none());
+        assert!(link_after(DIRECT_REVISION, 2 * MAX_DIRECT_ROUND_TRIP).watch_if_direct().is_none());
+        let link = link_after(DIRECT_REVISION, Duration::ZERO);
+        let state = link.watch_if_direct().unwrap();
+        link.mark_down("it has gone".into());
+        assert!(state.has_changed().unwrap() && link.watch_if_direct().is_none());
     }
 }

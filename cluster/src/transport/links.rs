@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, try_join};
@@ -15,7 +15,7 @@ use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tropism_client::ErrorKind;
-use tropism_client::rpc::{Dialer, context, transport};
+use tropism_client::rpc::{BlockingStream, Dialer, context, transport};
 use tropism_query::Cancellation;
 use tropism_storage::Version;
 
@@ -27,7 +27,7 @@ use crate::transport::link::{LinkState, PeerLink};
 use crate::transport::local_node::LocalNode;
 use crate::transport::messages::{Ping, REVISION, ReceiverStatus, StreamJob};
 use crate::transport::pending_call::PendingCall;
-use crate::transport::protocol::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL, PeerClient};
+use crate::transport::protocol::{CLUSTER_HEADER, DIRECT_HEADER, NODE_HEADER, PEER_PROTOCOL, PeerClient};
 use crate::transport::stream::StreamReader;
 
 /// A wrong secret is not mended as soon as a node comes back.
@@ -242,15 +242,27 @@ impl PeerLinks {
         link.mark_closed();
     }
 
-    /// Opens both connections, and runs them until either ends.
-    async fn connect(&self, link: &PeerLink) -> Disconnection {
-        let url = link.url();
-        // The other side refuses the connection unless it is this very node of this very cluster.
-        let headers = [
+    /// The other side refuses a connection unless it is this very node of this very cluster.
+    fn headers(&self, link: &PeerLink) -> Vec<(&'static str, String)> {
+        vec![
             (CLUSTER_HEADER, self.cluster_name.clone()),
             (NODE_HEADER, link.node.to_string()),
             ("user-agent", format!("tropism node {}", self.local.id)),
-        ];
+        ]
+    }
+
+    /// Opens a connection for direct calls.
+    pub(super) async fn dial_direct(&self, link: &PeerLink) -> PeerResult<BlockingStream> {
+        let mut headers = self.headers(link);
+        headers.push((DIRECT_HEADER, "true".into()));
+        let stream = self.dialer.upgraded(&link.url(), PEER_PROTOCOL, &headers).await;
+        BlockingStream::detach(stream.map_err(PeerError::unavailable)?).map_err(PeerError::unavailable)
+    }
+
+    /// Opens both connections, and runs them until either ends.
+    async fn connect(&self, link: &PeerLink) -> Disconnection {
+        let url = link.url();
+        let headers = self.headers(link);
         let dial = || self.dialer.upgraded(&url, PEER_PROTOCOL, &headers);
         let (control, data) = match timeout(FAILURE_TIMEOUT, try_join(dial(), dial())).await {
             Ok(Ok(streams)) => streams,
@@ -282,6 +294,7 @@ impl PeerLinks {
         loop {
             let ping = self.ping_for(link.node);
             let applied = ping.applied;
+            let sent = Instant::now();
             let answer = match timeout(FAILURE_TIMEOUT, control.ping(context(), ping)).await {
                 Ok(Ok(Ok(answer))) => answer,
                 Ok(Ok(Err(refusal))) => return refusal.to_string(),
@@ -292,7 +305,7 @@ impl PeerLinks {
                 return error.to_string();
             }
             self.local.progress.record(link.node, answer.applied);
-            link.record_ping(answer, expected);
+            link.record_ping(answer, expected, sent.elapsed());
             // By the next ping, the node should have applied what this one had at this ping.
             expected = applied;
             // Calls go out only after the first answer, which shows whether this node was rolled back.

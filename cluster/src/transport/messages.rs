@@ -13,7 +13,9 @@ use crate::metadata::command::HandoffId;
 use crate::node_id::NodeId;
 
 /// Nodes whose revisions differ by more than one refuse each other.
-pub(crate) const REVISION: u32 = 1;
+pub(crate) const REVISION: u32 = 2;
+/// The first revision that takes direct calls.
+pub(crate) const DIRECT_REVISION: u32 = 2;
 
 /// Names a stream on one connection.
 pub(crate) type StreamId = u64;
@@ -42,6 +44,32 @@ pub(crate) enum StreamJob {
 pub(crate) struct StreamChunk {
     pub packets: Vec<Bytes>,
     pub is_last: bool,
+}
+
+/// A [direct call](super::direct). Each is of a committed version.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum DirectRequest {
+    /// Nothing but what every reply has.
+    LastLogged,
+    /// A part of a query, or a whole one. The answer has its packets.
+    Task { version: Version, task: Bytes },
+    /// The answer has the ids of these terms.
+    FindTerms { version: Version, terms: Vec<String> },
+    /// The answer has a packet for each id: the dictionary's page that has it.
+    TermPages { version: Version, ids: Vec<TermId> },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct DirectReply {
+    /// The index of the last entry in the node's log when the request came. `None` if it cannot trust its log.
+    pub last_logged: Option<u64>,
+    pub answer: PeerResult<DirectAnswer>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct DirectAnswer {
+    pub packets: Vec<Bytes>,
+    pub ids: Vec<TermId>,
 }
 
 /// What a node says of itself, in a ping and in the answer to one.

@@ -8,10 +8,13 @@
 //! calls to it fail at once.
 //!
 //! Queries and writes run on threads that block. They wait for one answer with a [`pending_call`], and read a long one
-//! as a [`stream`]. The other end of every call is [`crate::node::server`].
+//! as a [`stream`]. The other end of every call is [`crate::node::server`]. A small query makes [`direct`] calls
+//! instead, which [`crate::node::direct_server`] answers.
 
 #[cfg(test)]
 mod compatibility;
+pub(crate) mod direct;
+mod direct_connection;
 pub(crate) mod link;
 pub(crate) mod links;
 pub(crate) mod local_node;

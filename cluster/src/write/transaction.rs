@@ -200,8 +200,8 @@ impl WriteTarget for ClusterTransaction {
             false => Snapshot::clone(&base.snapshot),
         };
         let remote = match self.is_begun {
-            true => reads.remote_shards(Arc::clone(base), ReadPoint::Draft(*tag), Some(holders)),
-            false => reads.remote_shards(Arc::clone(base), ReadPoint::Committed(base.version), None),
+            true => Arc::new(reads.remote_shards(Arc::clone(base), ReadPoint::Draft(*tag), Some(holders))),
+            false => Arc::new(reads.remote_shards(Arc::clone(base), ReadPoint::Committed(base.version), None)),
         };
         self.remote = (own.held() != Shards::ALL).then(|| Arc::clone(&remote));
         remote.complete(&own)

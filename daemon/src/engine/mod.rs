@@ -5,6 +5,7 @@
 //!
 //! - `query` reads one MVCC snapshot: on the caller's thread if the query is small, and otherwise on a blocking one. In
 //!   a cluster it starts at once on the local version while the read index is confirmed, and is retried if need be.
+//!   A small one stays on the caller's thread there too, and makes direct calls to the other nodes.
 //! - `update` runs in a transaction, under an id that makes a retry safe.
 //! - `export` streams a dump or a backup of one snapshot.
 //!

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use futures::FutureExt;
 use tropism_client::{BuildReport, BuildRequest, Error, Request};
-use tropism_cluster::Cluster;
+use tropism_cluster::{Cluster, ClusterRead};
 use tropism_query::{Cancellation, Format, Options, Query, QueryReport};
 use tropism_storage::Snapshot;
 
@@ -51,6 +51,12 @@ struct PendingQuery {
 struct NegotiatedQuery {
     query: Query,
     format: Format,
+}
+
+/// What a query that ran in place has made.
+struct SmallAnswer {
+    result: ResultStream,
+    report: QueryReport,
 }
 
 /// A query that may take a thread. Its attempts share it, so the permit is free only when the last has ended.
@@ -106,14 +112,23 @@ impl Engine {
         let tags = known_tags.map(|known| TagRequest { known, history: history() });
         let pending = PendingQuery { request, options, accept, tags, started, parsed: OnceLock::new() };
 
-        if in_place == InPlace::IfSmall
+        let may_be_small = in_place == InPlace::IfSmall && pending.request.text.len() <= MAX_IN_PLACE_BYTES;
+        if may_be_small
             && cluster.is_none()
-            && let Some(result) = self.run_in_place(&pending, &snapshot)
+            && let Some(answer) = self.run_in_place(&pending, &snapshot, pending.options.clone())
         {
-            return self.recorder.record(&pending.request, pending.started, Ok(result));
+            return self.deliver(&pending, answer);
         }
 
-        let query = Arc::new(AdmittedQuery { pending, _permit: self.requests.reads.acquire().await? });
+        let permit = self.requests.reads.acquire().await?;
+        if may_be_small && let Some(cluster) = cluster {
+            match self.run_in_place_in_cluster(&pending, cluster).await {
+                Ok(Some(answer)) => return self.deliver(&pending, answer),
+                Ok(None) => {}
+                Err(error) => return self.recorder.record(&pending.request, pending.started, Err(error)),
+            }
+        }
+        let query = Arc::new(AdmittedQuery { pending, _permit: permit });
         match cluster {
             None => self.run_on_thread(&query, ReadVersion::Standalone(snapshot)).await,
             Some(cluster) => self.run_in_cluster(&query, cluster).await,
@@ -122,19 +137,42 @@ impl Engine {
 
     /// Runs a small query on the caller's thread. Waking another and being woken by it would take as long as the query
     /// does. It gives `None` for a query that is not small or that fails, which then takes the usual path.
-    fn run_in_place(&self, pending: &PendingQuery, snapshot: &Arc<Snapshot>) -> Option<ResultStream> {
-        let PendingQuery { request, options, started, .. } = pending;
-        if request.text.len() > MAX_IN_PLACE_BYTES {
-            return None;
-        }
+    fn run_in_place(&self, pending: &PendingQuery, snapshot: &Snapshot, mut options: Options) -> Option<SmallAnswer> {
         let NegotiatedQuery { query, format } = pending.parsed(self).ok()?;
-        let mut options = options.clone();
         let tag = TagSlot::default();
         pending.ask_for_tag(*format, &mut options, &tag);
-        let (result, report) = query.run_if_small(snapshot, &options, *format)?;
-        self.adaptation.observe(report, request, &options, *format);
+        let (bytes, report) = query.run_if_small(snapshot, &options, *format)?;
+        let result = ResultStream { tag: tag.get().cloned(), ..ResultStream::complete(*format, bytes) };
+        Some(SmallAnswer { result, report })
+    }
+
+    /// As [`Self::run_in_place`], on a version that has every acknowledged write.
+    async fn run_in_place_in_cluster(
+        &self,
+        pending: &PendingQuery,
+        cluster: &Cluster,
+    ) -> Result<Option<SmallAnswer>, Error> {
+        let run = |read: &ClusterRead| {
+            let mut options = pending.options.clone();
+            let snapshot = read.open(&mut options).ok()?;
+            self.run_in_place(pending, &snapshot, options)
+        };
+        // A query may wait for a replica that the advisor is patching, and the advisor's calls need the runtime.
+        let may_block = pending.options.derived.is_some();
+        let answer = cluster.read_small(may_block, run).await.map_err(from_storage)?;
+        Ok(answer.inspect(|_| metrics::counter!("tropism_direct_queries_total").increment(1)))
+    }
+
+    /// Takes note of a small query, now that its answer is the one to send.
+    fn deliver(
+        &self,
+        pending: &PendingQuery,
+        SmallAnswer { result, report }: SmallAnswer,
+    ) -> Result<ResultStream, Error> {
+        let PendingQuery { request, options, started, .. } = pending;
+        self.adaptation.observe(report, request, options, result.format);
         self.requests.running.log_if_slow("query", &request.text, started.elapsed());
-        Some(ResultStream { tag: tag.get().cloned(), ..ResultStream::complete(*format, result) })
+        self.recorder.record(request, *started, Ok(result))
     }
 
     /// Makes one attempt at a query, on a thread that may block.

@@ -30,7 +30,7 @@ use hyper_util::rt::TokioIo;
 use tower_http::CompressionLevel;
 use tower_http::compression::CompressionLayer;
 use tropism_client::rpc::{PROTOCOL, transport};
-use tropism_cluster::{CLUSTER_HEADER, NODE_HEADER, PEER_PROTOCOL};
+use tropism_cluster::{CLUSTER_HEADER, DIRECT_HEADER, NODE_HEADER, PEER_PROTOCOL};
 
 use self::error::{HttpError, HttpResult};
 use crate::auth::caller::Caller;
@@ -92,7 +92,8 @@ async fn upgrade(
         PROTOCOL => (PROTOCOL, None),
         PEER_PROTOCOL => {
             caller.require_peer()?;
-            let accepted = engine.database.membership.accept(header(CLUSTER_HEADER), header(NODE_HEADER));
+            let is_direct = !header(DIRECT_HEADER).is_empty();
+            let accepted = engine.database.membership.accept(header(CLUSTER_HEADER), header(NODE_HEADER), is_direct);
             (PEER_PROTOCOL, Some(accepted.map_err(|reason| HttpError::new(StatusCode::CONFLICT, reason))?))
         }
         _ => {

@@ -92,6 +92,8 @@ const METRICS: &[Metric] = &[
     Metric::counter("tropism_maintenance_failures_total", "Failed tries to merge commits or to reclaim space"),
     Metric::counter("tropism_refusals_total", "HTTP requests and calls refused for their token, role, host or origin"),
     Metric::counter("tropism_query_log_dropped_total", "Queries that could not be written to the query log"),
+    Metric::counter("tropism_direct_queries_total", "Small queries that a member answered with direct calls"),
+    Metric::counter("tropism_forwarded_queries_total", "Small queries that another node answered whole"),
     Metric::counter("tropism_exchanges_total", "Requests for join rows sent to other nodes"),
     Metric::counter("tropism_gathered_bytes_total", "Bytes of results sent to the nodes that coordinate queries"),
     Metric::counter("tropism_replica_bytes_total", "Bytes sent to other nodes to build and to patch replicas"),

@@ -299,6 +299,18 @@ fn clients_and_peers_speak_tls_and_a_peer_needs_the_secret() {
         ))
         .unwrap();
     assert_eq!(other.select("SELECT * { ?s ?p ?o }").unwrap().map(Result::unwrap).count(), 50);
+    // A small query over HTTP has connections of its own to the other node.
+    let trusted = ureq::tls::Certificate::from_pem(first_pem.as_bytes()).unwrap();
+    let tls = ureq::tls::TlsConfig::builder().root_certs([trusted].into()).build();
+    let agent: ureq::Agent = ureq::Agent::config_builder().tls_config(tls).proxy(None).build().into();
+    let get = |path: &str| {
+        let request = agent.get(secure(&second) + path).header("authorization", format!("Bearer {ADMIN}"));
+        request.header("accept", "text/csv").call().unwrap().body_mut().read_to_string().unwrap()
+    };
+    eventually(|| {
+        assert_eq!(get("/sparql?query=SELECT*%7B?s%3Curn:p%3E?o%7D").lines().count(), 1 + 50);
+        (!get("/metrics").contains("tropism_direct_queries_total 0")).then_some(()).ok_or("it took the usual path")
+    });
 
     // A renewed certificate is used without a restart.
     let second_pem = issue(folder.path());

@@ -12,6 +12,7 @@ use super::aggregate::HashAggregateExec;
 use super::distinct::DistinctExec;
 use super::distributed::exchange::ExchangeExec;
 use super::distributed::gather::GatherExec;
+use super::distributed::small_exchange::{Prefetched, SmallExchangeExec};
 use super::expression::{BindExec, CopyExec, FilterExec};
 use super::fold::FoldExec;
 use super::hash_join::HashJoinExec;
@@ -23,6 +24,7 @@ use super::sort::SortExec;
 use super::subplan::{ExistsExec, OptionalExec, UnionExec};
 use crate::context::Context;
 use crate::plan::{Op, Plan, Step};
+use crate::rows::batch::Batch;
 
 /// Makes pipelines for one run of a plan.
 #[derive(Clone, Copy)]
@@ -35,8 +37,22 @@ pub(crate) struct PipelineBuilder<'a, 'p> {
 
 impl<'a> PipelineBuilder<'a, '_> {
     pub(crate) fn pipeline(self, steps: &'a [Step<'a>]) -> Pipeline<'a> {
-        let stages = steps.iter().map(|step| PipelineStage { operator: self.operator(step), step });
-        Pipeline::new(self.context, stages.collect())
+        let context = self.context;
+        let prefetched =
+            context.options.peers.as_ref().filter(|peers| peers.is_direct()).map(|_| Prefetched::default());
+        let stage = |(at, step): (usize, &'a Step<'a>)| {
+            let operator: Box<dyn Operator + 'a> = match (&step.op, prefetched.clone()) {
+                // The exchanges of a small query share their round trips, so each sees those after it.
+                (Op::Exchange(plan), Some(prefetched)) => {
+                    let local = plan.local.as_ref().map(|local| self.pipeline(&local.steps));
+                    let steps = &steps[at..];
+                    Box::new(SmallExchangeExec { context, plan, steps, local, prefetched, waiting: Batch::default() })
+                }
+                _ => self.operator(step),
+            };
+            PipelineStage { operator, step }
+        };
+        Pipeline::new(context, steps.iter().enumerate().map(stage).collect())
     }
 
     fn operator(self, step: &'a Step<'a>) -> Box<dyn Operator + 'a> {

@@ -26,7 +26,7 @@ pub(crate) mod access;
 mod aggregate;
 mod build;
 mod distinct;
-mod distributed;
+pub(crate) mod distributed;
 mod expression;
 mod fold;
 mod hash_join;

@@ -19,8 +19,14 @@ pub trait Peers: Send + Sync {
     /// Divides shards among as few live holders as it can.
     fn cover(&self, shards: Shards) -> tropism_storage::Result<Vec<(u64, Shards)>>;
 
-    /// Has a node pass `task` to [`crate::serve_task`]. This does not wait. Dropping the result cancels the task.
+    /// Has a node serve `task`, which is a [`crate::Task`]. This does not wait. Dropping the result cancels the task.
     fn start(&self, node: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets>;
+
+    /// Whether each task is answered whole and at once, or else refused, as a small query wants. A node that is asked
+    /// in this way knows every kind of task.
+    fn is_direct(&self) -> bool {
+        false
+    }
 
     /// The rows of a predicate, on any shard, that the commits after `version` have named, each as it is now and with
     /// its subject as the key. `None` if one of those commits was large, or is no longer remembered.

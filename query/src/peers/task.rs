@@ -25,6 +25,33 @@ pub(crate) enum PeerWork {
     Star(StarTask),
     Quads(QuadsTask),
     Rows(RowsTask),
+    // The rest go only by direct calls, which a node of the first revision is never sent.
+    Chain(StarChain),
+    Whole(WholeQuery),
+}
+
+/// Semi-joins that share a round trip. The answer is one page for each, in order.
+#[derive(Archive, Serialize, Deserialize)]
+pub(crate) struct StarChain {
+    pub first: StarTask,
+    pub later: Vec<LaterStar>,
+}
+
+#[derive(Archive, Serialize, Deserialize)]
+pub(crate) struct LaterStar {
+    pub task: StarTask,
+    /// Whether the keys in the first star's matches are added to its input.
+    pub follows_matches: bool,
+}
+
+/// A small query that reads nothing but the task's shards. The answer is one packet: its encoded result.
+#[derive(Archive, Serialize, Deserialize)]
+pub(crate) struct WholeQuery {
+    pub text: String,
+    pub base: Option<String>,
+    /// The query's constants with their ids.
+    pub terms: Vec<KnownTerm>,
+    pub media_type: String,
 }
 
 /// The solutions of a part of a query whose `pin` is on the task's shards. The receiver plans it for itself.

@@ -52,6 +52,8 @@ pub(super) struct PlanBuilder<'a> {
     pub pin: Option<Pin>,
     /// In a cluster, the terms that replicas lead to from the pin.
     pub routes: RouteSearch,
+    /// In a cluster, whether a small query's part has been kept on the coordinator, and so all parts within it.
+    pub stays_here: bool,
 }
 
 impl<'a> PlanBuilder<'a> {

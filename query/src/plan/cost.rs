@@ -4,9 +4,11 @@ use super::physical::{Op, Plan};
 
 /// Writing a term takes as long as making this many rows.
 const WRITING: f64 = 10.0;
+/// And so does having a row from another node.
+const RECEIVING: f64 = 10.0;
 
 /// The rows that all steps are expected to make until there are `wanted` solutions, of `written` terms each.
-/// A call to another host has no bound on its cost.
+/// A call to another endpoint has no bound on its cost.
 pub(crate) fn plan_cost(plan: &Plan<'_>, wanted: f64, written: usize) -> f64 {
     let solutions = output_rows(plan);
     // The share of a step's rows that it makes before those after it have enough. It is worked out from the end.
@@ -23,7 +25,16 @@ pub(crate) fn plan_cost(plan: &Plan<'_>, wanted: f64, written: usize) -> f64 {
             Op::Exists { .. } | Op::HashJoin(_) => subplans.map(|branch| plan_cost(branch, f64::INFINITY, 0)).sum(),
             // The ordinary plan is not expected to run.
             Op::Walk(walk) => plan_cost(&walk.plans[0], f64::INFINITY, 0),
-            Op::Service(_) | Op::Gather(_) | Op::Exchange(_) => f64::INFINITY,
+            // The other nodes do their shares meanwhile, which are like this one's.
+            Op::Gather(gather) if gather.is_local => {
+                let own: f64 = subplans.map(|branch| plan_cost(branch, f64::INFINITY, 0)).sum();
+                own + RECEIVING * step.estimate * share
+            }
+            // The other nodes send all their matches, however few are wanted.
+            Op::Exchange(_) => {
+                subplans.map(|branch| plan_cost(branch, f64::INFINITY, 0)).sum::<f64>() + RECEIVING * step.estimate
+            }
+            Op::Service(_) | Op::Gather(_) => f64::INFINITY,
             _ => 0.0,
         };
         share = match step.op {

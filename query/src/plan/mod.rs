@@ -43,6 +43,7 @@ mod term_set;
 mod testing;
 
 pub(crate) use cost::plan_cost;
+pub(crate) use distributed::sole_holder::{shards_read, sole_holder};
 pub(crate) use distributed::{DistributedQuery, FragmentSpec, SemiJoinSpec};
 pub(crate) use explain::{TableNote, explain};
 pub(crate) use join_orders::JoinOrders;

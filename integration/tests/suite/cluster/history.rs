@@ -61,7 +61,7 @@ impl HistoryWriter {
     }
 
     /// How many of its writes a node shows.
-    fn read(self, nodes: &Nodes, node: usize) -> Result<u64, tropism_client::Error> {
+    fn read(self, nodes: &Nodes, node: usize, is_over_http: bool) -> Result<u64, tropism_client::Error> {
         let name = self.name();
         let query = match self {
             Self::Upload => format!(
@@ -73,7 +73,8 @@ impl HistoryWriter {
                 "SELECT ?a ?b ?c {{ :a{name} :at ?a . :b{name} :at ?b {{ SELECT (COUNT(*) AS ?c) {{ ?s :by :a{name} }} }} }}"
             ),
         };
-        let rows = nodes.rows(node, &query)?;
+        // A small query is confirmed in another way over HTTP.
+        let rows = if is_over_http { nodes.rows_over_http(node, &query)? } else { nodes.rows(node, &query)? };
         // The three numbers count the same writes on different shards, so they differ only if one is torn or doubled.
         let numbers: Vec<f64> = rows.iter().flat_map(|row| row.split(',')).map(|cell| cell.parse().unwrap()).collect();
         assert!(
@@ -151,7 +152,7 @@ impl ObservedHistory {
     fn check(&self, nodes: &Nodes, node: usize, writer: usize) -> Result<(), tropism_client::Error> {
         let WriterProgress { acknowledged, seen } = &self.progress[writer];
         let least = acknowledged.load(SeqCst).max(seen.load(SeqCst));
-        let shown = WRITERS[writer].read(nodes, node)?;
+        let shown = WRITERS[writer].read(nodes, node, self.reads.load(SeqCst).is_multiple_of(2))?;
         // The one write that is on its way may have committed without its acknowledgement.
         let allowed = least..=acknowledged.load(SeqCst) + 1;
         assert!(

@@ -12,6 +12,7 @@ mod membership;
 mod recovery;
 mod redistribution;
 mod restarts;
+mod small_queries;
 
 use tropism_client::{ClusterStatus, Document, ErrorKind};
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tropism_client::rpc::{Dialer, Export, LoadInput, LoadKind, PROTOCOL, ServiceClient, transport};
-use tropism_query::{Cancellation, Format, Options, Packets, Peers, Query, serve_task};
+use tropism_query::{Cancellation, Format, Options, Packets, Peers, PlanCache, Query, Task};
 use tropism_storage::{
     IdSet, Operation, RemoteTerms, Result, RowChange, Shards, Snapshot, TermId, Version, WireFormat, WriteTarget,
 };
@@ -76,9 +76,11 @@ impl Peers for Garbler {
     fn start(&self, _: u64, task: Vec<u8>, cancellation: &Cancellation) -> Box<dyn Packets> {
         let options = Options { cancellation: cancellation.clone(), ..Options::default() };
         let mut packets = Vec::new();
-        let outcome = serve_task(&self.garble(task), &self.snapshot, &options, &mut |packet| {
-            packets.push(Ok(self.garble(packet)));
-            Ok(())
+        let outcome = Task::from_wire(&self.garble(task)).and_then(|task| {
+            task.serve(&self.snapshot, &options, &PlanCache::new(Default::default()), &mut |packet| {
+                packets.push(Ok(self.garble(packet)));
+                Ok(())
+            })
         });
         packets.extend(outcome.err().map(Err));
         Box::new(GarbledPackets { packets: packets.into_iter() })

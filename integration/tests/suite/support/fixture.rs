@@ -155,7 +155,10 @@ impl Fixture {
 
     pub(crate) fn write(&self, text: &str, base: Option<&str>, format: Format) -> tropism_query::Result<WrittenResult> {
         if let Some(nodes) = &self.nodes {
-            let bytes = nodes.bytes(nodes.any(), self.request(text, base), format.media_type()).map_err(remote)?;
+            // Half of the texts go over HTTP, which has no way to give a base.
+            let is_over_http = base.is_none() && text.len().is_multiple_of(2);
+            let ask = if is_over_http { Nodes::bytes_over_http } else { Nodes::bytes };
+            let bytes = ask(nodes, nodes.any(), self.request(text, base), format.media_type()).map_err(remote)?;
             return Ok(WrittenResult { bytes, report: QueryReport::default() });
         }
         let mut bytes = Vec::new();

@@ -59,6 +59,10 @@ fn read_line(process: &mut Child) -> String {
     BufReader::new(process.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap()
 }
 
+fn csv_rows(csv: Vec<u8>) -> Vec<String> {
+    str::from_utf8(&csv).unwrap().lines().skip(1).map(str::to_owned).collect()
+}
+
 fn agent() -> ureq::Agent {
     ureq::Agent::config_builder()
         .http_status_as_error(false)
@@ -315,10 +319,21 @@ impl Nodes {
         })
     }
 
+    /// As [`Self::bytes`], over HTTP, where a small query takes a path of its own. Every error is of one kind.
+    pub(crate) fn bytes_over_http(&self, node: usize, request: Request, accept: &str) -> Result<Vec<u8>, Error> {
+        let union = request.union_default_graph.map(|is_on| ("union-default-graph", is_on.to_string()));
+        let form = [("query", request.text)].into_iter().chain(union);
+        let reply = TextReply::of(agent().post(self.url(node) + "/sparql").header("accept", accept).send_form(form));
+        if reply.status == 200 { Ok(reply.body.into()) } else { Err(Error::new(ErrorKind::Server, reply.body)) }
+    }
+
     /// The rows as CSV lines.
     pub(crate) fn rows(&self, node: usize, text: &str) -> Result<Vec<String>, Error> {
-        let csv = self.bytes(node, format!("{PREFIXES}{text}").into(), "text/csv")?;
-        Ok(str::from_utf8(&csv).unwrap().lines().skip(1).map(str::to_owned).collect())
+        self.bytes(node, format!("{PREFIXES}{text}").into(), "text/csv").map(csv_rows)
+    }
+
+    pub(crate) fn rows_over_http(&self, node: usize, text: &str) -> Result<Vec<String>, Error> {
+        self.bytes_over_http(node, format!("{PREFIXES}{text}").into(), "text/csv").map(csv_rows)
     }
 
     pub(crate) fn update(&self, node: usize, text: &str) -> Result<Changes, Error> {

@@ -1,5 +1,6 @@
 //! Starts a task on another node, and streams its answer.
 
+use std::io::Write;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -7,7 +8,7 @@ use tropism_storage::{Shards, WireFormat};
 
 use crate::context::Context;
 use crate::error::Result;
-use crate::peers::page::RowPage;
+use crate::peers::page::{RowPage, malformed};
 use crate::peers::task::{PeerTask, PeerWork};
 use crate::peers::{Packets, Traffic};
 use crate::rows::batch::Sink;
@@ -27,23 +28,31 @@ pub(super) fn call_holders<'a>(
         Some(peers) if !lacking.is_empty() => peers,
         _ => return Ok(Vec::new()),
     };
-    let mut calls = Vec::new();
-    for (node, shards) in peers.cover(lacking)? {
-        let work = work_for(shards)?;
-        let is_exchange = !matches!(work, PeerWork::Fragment(_));
-        let default_graph = (&context.default_graph).into();
-        let named_graphs = (&context.named_graphs).into();
-        let task = PeerTask { shards, default_graph, named_graphs, work }.to_wire()?;
-        traffic.own.fetch_add(task.len() as u64, Relaxed);
-        if is_exchange {
-            metrics::counter!("tropism_exchange_bytes_total").increment(task.len() as u64);
-            metrics::counter!("tropism_exchanges_total").increment(1);
-            context.exchanged.fetch_add(task.len() as u64, Relaxed);
-        }
-        let packets = peers.start(node, task, &context.options.cancellation);
-        calls.push(PeerCall { context, packets, is_exchange, traffic });
+    let call = |(node, shards)| call_node(context, node, shards, traffic, work_for(shards)?);
+    peers.cover(lacking)?.into_iter().map(call).collect()
+}
+
+/// Starts a task on one node, which holds `shards`.
+pub(super) fn call_node<'a>(
+    context: &'a Context<'a>,
+    node: u64,
+    shards: Shards,
+    traffic: &'a Traffic,
+    work: PeerWork,
+) -> Result<PeerCall<'a>> {
+    let is_exchange = !matches!(work, PeerWork::Fragment(_) | PeerWork::Whole(_));
+    let default_graph = (&context.default_graph).into();
+    let named_graphs = (&context.named_graphs).into();
+    let task = PeerTask { shards, default_graph, named_graphs, work }.to_wire()?;
+    traffic.own.fetch_add(task.len() as u64, Relaxed);
+    if is_exchange {
+        metrics::counter!("tropism_exchange_bytes_total").increment(task.len() as u64);
+        metrics::counter!("tropism_exchanges_total").increment(1);
+        context.exchanged.fetch_add(task.len() as u64, Relaxed);
     }
-    Ok(calls)
+    let packets =
+        context.options.peers.as_ref().ok_or_else(malformed)?.start(node, task, &context.options.cancellation);
+    Ok(PeerCall { context, packets, is_exchange, traffic })
 }
 
 /// A task that another node is running. Dropping it cancels the task.
@@ -56,6 +65,14 @@ pub(super) struct PeerCall<'a> {
 }
 
 impl PeerCall<'_> {
+    /// Writes an answer that is bytes, and not pages of rows.
+    pub(super) fn copy_to(mut self, out: &mut dyn Write) -> Result<()> {
+        while let Some(packet) = self.packets.next()? {
+            out.write_all(&packet)?;
+        }
+        Ok(())
+    }
+
     /// Passes on all the rows of the answer.
     pub(super) fn drain(mut self, out: Sink<'_>) -> Flow {
         let context = self.context;

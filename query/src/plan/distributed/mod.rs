@@ -6,6 +6,9 @@
 //! owner if they include the subject, and to all nodes if not. `stars` estimates that traffic, and
 //! `partial_aggregation` has each node aggregate its own rows.
 //!
+//! A small query's time is that of its messages, and not of its rows. So its rows stay on the coordinator, which makes
+//! every exchange itself, and only a part that needs none is gathered. One that has a `sole_holder` is forwarded.
+//!
 //! Adaptation hears of such parts through `report`, and gives a hot shape `replicas` around one vertex, its core. With
 //! that vertex as the `pin_choice`, the patterns that the replicas cover are local too.
 
@@ -14,6 +17,7 @@ mod patterns;
 mod pin_choice;
 mod replicas;
 mod report;
+pub(super) mod sole_holder;
 mod stars;
 
 use std::borrow::Cow;
@@ -45,6 +49,8 @@ pub(crate) struct DistributedQuery<'a> {
     pub text: &'a str,
     pub base: Option<&'a str>,
     pub root: &'a LogicalNode,
+    /// Whether the plan is run only if it is small.
+    pub is_small: bool,
 }
 
 /// One node's share of a `part` of a query: the solutions whose `pin` is on `shards`.
@@ -96,10 +102,16 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
             return Ok(false);
         }
         let quads = quads_of(inputs);
+        if query.is_small && (builder.stays_here || !self.may_pay_to_gather(part, inputs, &quads)) {
+            builder.stays_here = true;
+            return Ok(false);
+        }
         let Some(start) = StarQueue::of(&quads, self.context.snapshot)?.best_start() else { return Ok(false) };
         report_part(self.local.planning(), pattern, &quads);
         let choice = choose_pin(self.local.planning(), pattern, &quads, start.subject);
-        if self.has_smaller_input(inputs, &choice, start.rows, builder)? {
+        let needs_no_exchange = choice.covers_all && !pattern.walk().any(|node| matches!(node.op, LogicalOp::Path(_)));
+        builder.stays_here = query.is_small && !needs_no_exchange;
+        if builder.stays_here || self.has_smaller_input(inputs, &choice, start.rows, builder)? {
             return Ok(false);
         }
         // Other nodes find the part by its position, since all of them lower the text alike.
@@ -118,7 +130,7 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
             }
             None => {
                 builder.rows = start.rows;
-                choice.covers_all && !pattern.walk().any(|node| matches!(node.op, LogicalOp::Path(_)))
+                needs_no_exchange
             }
         };
         let fragment = self.task_for(query, position, own);
@@ -128,6 +140,16 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
         builder.push_for(Some(pattern), Op::Gather(Box::new(gather)));
         builder.bind_as(pattern);
         Ok(true)
+    }
+
+    /// For a part of a small query, whose first join has `inputs`, and `quads` among them.
+    fn may_pay_to_gather(&mut self, part: &LogicalNode, inputs: &[LogicalNode], quads: &[QuadPattern]) -> bool {
+        if quads.iter().any(|quad| quad.ends[0] != quads[0].ends[0]) {
+            // Only replicas can spare it an exchange.
+            return self.local.planning().is_adapting();
+        }
+        // An exchange has the same rows of a bare star, and spares the other nodes the query's text.
+        !matches!(part.op, LogicalOp::Quad(_) | LogicalOp::Join(_)) || inputs.len() > quads.len()
     }
 
     /// Whether the first join has an input with fewer than `rows` rows. Then the coordinator does better to start from
@@ -246,6 +268,10 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
                     self.demand_test(pin);
                 }
             }
+        }
+        // The coordinator starts where a fragment would.
+        if builder.stays_here && builder.is_untouched() && others.is_empty() {
+            pinned_star = stars.best_start().and_then(|start| stars.position(start.subject));
         }
         if !covered.is_empty() {
             let is_values = |input: &mut JoinInput<'_>| {

@@ -2,7 +2,7 @@
 //!
 //! Shards are a fair sample of the subjects, so this node's statistics stand for the cluster's.
 
-use tropism_storage::{Side, Snapshot};
+use tropism_storage::{IdSet, Side, Snapshot};
 
 use crate::algebra::{QuadPattern, Var, VarOrTerm, VarSet};
 use crate::error::Result;
@@ -15,6 +15,8 @@ const UNKNOWN_ROWS: f64 = 10_000.0;
 const BROADCAST: f64 = 3.0;
 /// With more stars than this, the first is simply the smallest.
 const MAX_COMPARED: usize = 12;
+/// With so many stars, a bad order costs more than a sample of each one's bitmaps does.
+const MIN_SAMPLED: usize = 3;
 
 /// One pattern's table, in the whole cluster.
 struct PatternStatistics {
@@ -91,6 +93,21 @@ impl Star {
         Ok(Self { quads, rows, domains })
     }
 
+    /// Of the subjects of its rarest predicate, the share that has the others too. Patterns with a constant object are
+    /// left out, since their rows are counted.
+    fn overlap(&self, snapshot: &Snapshot) -> Result<f64> {
+        let open = self.quads.iter().filter(|quad| quad.ends.iter().all(|end| end.var().is_some()));
+        let tables = Vec::from_iter(open.filter_map(|quad| snapshot.table(quad.predicate.term()?)));
+        if tables.len() < 2 {
+            return Ok(1.0);
+        }
+        let sets = tables.iter().map(|table| table.terms(Side::Subject)).collect::<Result<Vec<_>, _>>()?;
+        let sets = Vec::from_iter(sets.iter().map(|set| &**set));
+        let fewest = sets.iter().map(|set| set.len()).min().unwrap_or_default().max(1);
+        // Where this node has no such subject, another may.
+        Ok(IdSet::estimate_intersection(&sets).max(0.5) / fewest as f64)
+    }
+
     fn subject(&self) -> VarOrTerm {
         self.quads[0].ends[0]
     }
@@ -125,7 +142,12 @@ impl StarQueue {
                 None => groups.push(vec![*quad]),
             }
         }
-        let waiting = groups.into_iter().map(|quads| Star::of(quads, snapshot)).collect::<Result<_>>()?;
+        let mut waiting = groups.into_iter().map(|quads| Star::of(quads, snapshot)).collect::<Result<Vec<_>>>()?;
+        if waiting.len() >= MIN_SAMPLED {
+            for star in &mut waiting {
+                star.rows *= star.overlap(snapshot)?;
+            }
+        }
         Ok(Self { waiting, joined: Vec::new() })
     }
 
