@@ -22,7 +22,7 @@ use crate::messages::adaptation::{BuildReport, BuildRequest, Decision, QueryTemp
 use crate::messages::cluster::ClusterStatus;
 use crate::messages::data::{Changes, Document, LoadProgress, Request, Status};
 use crate::messages::operation::{Running, Verification};
-pub use crate::transport::blocking_stream::BlockingStream;
+pub use crate::transport::blocking_stream::{BlockingStream, UpgradedStream};
 pub use crate::transport::dial::{Dialer, parse_url};
 pub use crate::transport::frames::{Frames, MOST_FRAME_BYTES};
 

@@ -3,41 +3,69 @@
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 
-use hyper::upgrade::Upgraded;
+use bytes::{Buf, Bytes};
+use hyper::upgrade::{Parts, Upgraded};
 use hyper_util::rt::TokioIo;
-use tokio_rustls::client::TlsStream;
-use tokio_rustls::rustls::{ClientConnection, Stream};
+use tokio_rustls::rustls::{Connection, Stream};
+use tokio_rustls::{client, server};
 
-/// It is read and written by whichever thread has it. Its socket starts out as one that does not block.
+/// Either end of a connection after its upgrade.
+pub type UpgradedStream = TokioIo<Upgraded>;
+
+/// It blocks the thread that reads or writes it.
 pub struct BlockingStream {
     socket: TcpStream,
-    tls: Option<ClientConnection>,
+    tls: Option<Connection>,
+    /// What was read along with the upgrade.
+    unread: Bytes,
 }
 
 impl BlockingStream {
-    /// Takes a connection that was [dialled](super::dial::Dialer::upgraded) away from its runtime. The other side must
-    /// not have sent anything on it yet.
-    pub fn detach(stream: TokioIo<Upgraded>) -> io::Result<Self> {
+    /// Takes a connection away from its runtime.
+    pub fn detach(stream: UpgradedStream) -> io::Result<Self> {
         let other = match stream.into_inner().downcast::<TokioIo<tokio::net::TcpStream>>() {
-            Ok(plain) => return Ok(Self { socket: plain.io.into_inner().into_std()?, tls: None }),
+            Ok(Parts { io, read_buf, .. }) => return Self::new(io.into_inner(), None, read_buf),
             Err(other) => other,
         };
-        let secure = other.downcast::<TokioIo<TlsStream<tokio::net::TcpStream>>>();
-        let secure = secure.map_err(|_| io::Error::other("the connection was not dialled here"))?;
-        let (socket, tls) = secure.io.into_inner().into_inner();
-        Ok(Self { socket: socket.into_std()?, tls: Some(tls) })
+        let other = match other.downcast::<TokioIo<client::TlsStream<tokio::net::TcpStream>>>() {
+            Ok(Parts { io, read_buf, .. }) => {
+                let (socket, tls) = io.into_inner().into_inner();
+                return Self::new(socket, Some(tls.into()), read_buf);
+            }
+            Err(other) => other,
+        };
+        let parts = other.downcast::<TokioIo<server::TlsStream<tokio::net::TcpStream>>>();
+        let Parts { io, read_buf, .. } = parts.map_err(|_| io::Error::other("the connection is not one of TCP"))?;
+        let (socket, tls) = io.into_inner().into_inner();
+        Self::new(socket, Some(tls.into()), read_buf)
     }
 
-    /// For setting whether it blocks, and for how long.
+    fn new(socket: tokio::net::TcpStream, tls: Option<Connection>, unread: Bytes) -> io::Result<Self> {
+        let socket = socket.into_std()?;
+        socket.set_nonblocking(false)?;
+        Ok(Self { socket, tls, unread })
+    }
+
+    /// For setting its timeouts, and for shutting it down.
     pub fn socket(&self) -> &TcpStream {
         &self.socket
+    }
+
+    fn with_writer<T>(&mut self, write: impl FnOnce(&mut dyn Write) -> T) -> T {
+        match &mut self.tls {
+            Some(Connection::Client(tls)) => write(&mut Stream::new(tls, &mut self.socket)),
+            Some(Connection::Server(tls)) => write(&mut Stream::new(tls, &mut self.socket)),
+            None => write(&mut self.socket),
+        }
     }
 }
 
 impl Read for BlockingStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match &mut self.tls {
-            Some(tls) => Stream::new(tls, &mut self.socket).read(buffer),
+            _ if !self.unread.is_empty() => (&mut self.unread).reader().read(buffer),
+            Some(Connection::Client(tls)) => Stream::new(tls, &mut self.socket).read(buffer),
+            Some(Connection::Server(tls)) => Stream::new(tls, &mut self.socket).read(buffer),
             None => self.socket.read(buffer),
         }
     }
@@ -45,13 +73,10 @@ impl Read for BlockingStream {
 
 impl Write for BlockingStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match &mut self.tls {
-            Some(tls) => Stream::new(tls, &mut self.socket).write(bytes),
-            None => self.socket.write(bytes),
-        }
+        self.with_writer(|writer| writer.write(bytes))
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.tls.as_mut().map_or(Ok(()), |tls| Stream::new(tls, &mut self.socket).flush())
+        self.with_writer(|writer| writer.flush())
     }
 }

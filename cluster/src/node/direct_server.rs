@@ -1,95 +1,108 @@
-//! Answers another node's [direct calls](crate::transport::direct), each on the thread that has read it.
+//! Answers another node's [direct calls](crate::transport::direct). Each connection has a thread, which sleeps on it.
 
-use std::sync::Arc;
+use std::io;
+use std::net::{Shutdown, TcpStream};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures::{SinkExt, StreamExt};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tropism_client::rpc::transport;
+use tokio::sync::oneshot;
+use tropism_client::rpc::{BlockingStream, UpgradedStream};
 use tropism_query::{Cancellation, Options, Task};
-use tropism_storage::Version;
+use tropism_storage::{Snapshot, Version};
 
 use crate::error::{PeerError, PeerResult};
 use crate::node::server::PeerServer;
 use crate::read::coordinator::ClusterRead;
-use crate::transport::direct::can_block_in_place;
+use crate::transport::message_stream::MessageStream;
 use crate::transport::messages::{DirectAnswer, DirectReply, DirectRequest};
 
-/// Work that holds up the runtime's other tasks is given up after this long, as a small query on one node is.
-const IN_PLACE_TIME: Duration = Duration::from_millis(5);
-/// Other work is given up after this long, which is shortly before its caller stops waiting.
-const BLOCKING_TIME: Duration = Duration::from_millis(15);
-/// So many terms or pages of the dictionary are looked up in place.
-const MAX_IN_PLACE_ITEMS: usize = 16;
+/// Work is given up after this long, which is shortly before its caller stops waiting.
+const WORK_TIME: Duration = Duration::from_millis(15);
 /// A reply is sent whole, so a task that has more to send is not small.
 const MAX_REPLY_BYTES: usize = 4 << 20;
 
-/// Serves one connection until it ends.
-pub(crate) async fn serve_direct_connection(server: Arc<PeerServer>, stream: impl AsyncRead + AsyncWrite) {
-    let mut messages = std::pin::pin!(transport(stream));
-    let serve = async {
-        while let Some(Ok(request)) = messages.next().await {
-            let local = &server.local;
-            let last_logged = local.fence.check_open().ok().map(|()| local.last_logged());
-            let answer = answer(&server, request).await;
-            if messages.send(DirectReply { last_logged, answer }).await.is_err() {
-                break;
-            }
-        }
-    };
-    server.stopping.run_until_cancelled(serve).await;
+/// Wakes the thread that sleeps on a socket.
+struct ShutDownOnDrop(TcpStream);
+
+impl Drop for ShutDownOnDrop {
+    fn drop(&mut self) {
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
 }
 
-async fn answer(server: &PeerServer, request: DirectRequest) -> PeerResult<DirectAnswer> {
+/// Serves one connection until it ends or this node stops. If it cannot, the caller's query takes the usual path.
+pub(crate) async fn serve_direct_connection(server: Arc<PeerServer>, stream: UpgradedStream) -> io::Result<()> {
+    let stream = BlockingStream::detach(stream)?;
+    let _shut_down = ShutDownOnDrop(stream.socket().try_clone()?);
+    let (running, ended) = oneshot::channel::<()>();
+    // A thread that sleeps must not keep the store open.
+    let weak = Arc::downgrade(&server);
+    std::thread::Builder::new().name("direct-calls".into()).spawn(move || {
+        let _running = running;
+        serve_calls(&weak, MessageStream::new(stream))
+    })?;
+    server.stopping.run_until_cancelled(ended).await;
+    Ok(())
+}
+
+fn serve_calls(server: &Weak<PeerServer>, mut messages: MessageStream) -> io::Result<()> {
+    loop {
+        let request = messages.receive()?;
+        let Some(reply) = server.upgrade().map(|server| reply_to(&server, request)) else { return Ok(()) };
+        messages.queue(&reply)?;
+        messages.flush()?;
+    }
+}
+
+fn reply_to(server: &PeerServer, request: DirectRequest) -> DirectReply {
+    let last_logged = server.local.fence.check_open().ok().map(|()| server.local.last_logged());
+    DirectReply { last_logged, answer: answer(server, request) }
+}
+
+fn answer(server: &PeerServer, request: DirectRequest) -> PeerResult<DirectAnswer> {
     let mut answer = DirectAnswer::default();
     match request {
         DirectRequest::LastLogged => {}
         DirectRequest::Task { version, task } => {
             let task = Task::from_wire(&task)?;
-            let mut options = Options { remote: None, ..server.services.options() };
-            let read = read_at(server, version).await?;
-            let may_block = task.may_call_peers();
-            let serve = |cancellation| {
-                let snapshot = if may_block { read.open(&mut options)? } else { read.open_own(&mut options) };
-                let mut bytes = 0;
-                let emit = &mut |packet: Vec<u8>| {
-                    bytes += packet.len();
-                    answer.packets.push(packet.into());
-                    let too_large = || PeerError::Limit("the answer is too large for a direct call".into()).into();
-                    if bytes <= MAX_REPLY_BYTES { Ok(()) } else { Err(too_large()) }
-                };
-                Ok(task.serve(&snapshot, &Options { cancellation, ..options }, &server.plans, emit)?)
+            let read = read_at(server, version)?;
+            let cancellation = Cancellation::after(WORK_TIME);
+            let mut options = Options { cancellation, remote: None, ..server.services.options() };
+            let snapshot = if task.may_call_peers() { read.open(&mut options)? } else { read.open_own(&mut options) };
+            let mut bytes = 0;
+            let emit = &mut |packet: Vec<u8>| {
+                bytes += packet.len();
+                answer.packets.push(packet.into());
+                let too_large = || PeerError::Limit("the answer is too large for a direct call".into()).into();
+                if bytes <= MAX_REPLY_BYTES { Ok(()) } else { Err(too_large()) }
             };
-            server.services.observe(run_briefly(may_block, serve)?);
+            server.services.observe(task.serve(&snapshot, &options, &server.plans, emit)?);
         }
         DirectRequest::FindTerms { version, terms } => {
-            let snapshot = read_at(server, version).await?.open_own(&mut Options::default());
-            answer.ids = each_briefly(&terms, |term| Ok(snapshot.id_of(term)?.unwrap_or_default()))?;
+            answer.ids = look_up(server, version, &terms, |own, term| Ok(own.id_of(term)?.unwrap_or_default()))?;
         }
         DirectRequest::TermPages { version, ids } => {
-            let snapshot = read_at(server, version).await?.open_own(&mut Options::default());
-            answer.packets = each_briefly(&ids, |id| Ok(snapshot.term_page(*id)?.into()))?;
+            answer.packets = look_up(server, version, &ids, |own, id| Ok(own.term_page(*id)?.into()))?;
         }
     }
     Ok(answer)
 }
 
-async fn read_at(server: &PeerServer, version: Version) -> PeerResult<ClusterRead> {
-    Ok(server.reads.read_at(server.versions.wait_for_own_shards(version).await?))
+fn read_at(server: &PeerServer, version: Version) -> PeerResult<ClusterRead> {
+    let retained = server.stopping.run_until_cancelled(server.versions.wait_for_own_shards(version));
+    let retained =
+        server.links.runtime.block_on(retained).ok_or_else(|| PeerError::unavailable("the node is stopping"))?;
+    Ok(server.reads.read_at(retained?))
 }
 
-/// Runs `work` on this thread, with a deadline.
-fn run_briefly<T>(may_block: bool, work: impl FnOnce(Cancellation) -> PeerResult<T>) -> PeerResult<T> {
-    match may_block {
-        false => work(Cancellation::after(IN_PLACE_TIME)),
-        true if can_block_in_place() => tokio::task::block_in_place(|| work(Cancellation::after(BLOCKING_TIME))),
-        true => Err(PeerError::unavailable("the node has no thread to spare for a direct call")),
-    }
-}
-
-/// Looks up some items of the dictionary, each of which may take a read from disk.
-fn each_briefly<I, T>(items: &[I], look_up: impl Fn(&I) -> PeerResult<T>) -> PeerResult<Vec<T>> {
-    run_briefly(items.len() > MAX_IN_PLACE_ITEMS, |deadline| {
-        items.iter().map(|item| deadline.check().map_err(PeerError::from).and_then(|()| look_up(item))).collect()
-    })
+/// Looks up some items in this node's dictionary, each of which may take a read from disk.
+fn look_up<I, T>(
+    server: &PeerServer,
+    version: Version,
+    items: &[I],
+    find: impl Fn(&Snapshot, &I) -> PeerResult<T>,
+) -> PeerResult<Vec<T>> {
+    let own = read_at(server, version)?.open_own(&mut Options::default());
+    let deadline = Cancellation::after(WORK_TIME);
+    items.iter().map(|item| deadline.check().map_err(PeerError::from).and_then(|()| find(&own, item))).collect()
 }

@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use serde::Serialize;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tropism_client::rpc::{Admission, Applicant, Greeting, transport};
+use tropism_client::rpc::{Admission, Applicant, Greeting, UpgradedStream, transport};
 use tropism_storage::{Error, ErrorKind, MAX_RECEIPTS, Result, Shards, Snapshot, Store, Version};
 
 use crate::files::{self, MemberPaths};
@@ -284,12 +283,12 @@ impl ClusterHandle {
     }
 
     /// Checks what a connecting node says of itself, and returns what will serve it. The error is the reason to refuse.
-    pub fn accept<S: AsyncRead + AsyncWrite + Send + 'static>(
+    pub fn accept(
         &self,
         cluster: &str,
         node: &str,
         is_direct: bool,
-    ) -> Result<impl FnOnce(S) + use<S>, String> {
+    ) -> Result<impl FnOnce(UpgradedStream) + use<>, String> {
         let Some(own) = self.cluster.get().cloned() else {
             // A cluster that calls a store which is no member takes it for one that has lost its folder.
             let is_claimed =

@@ -70,7 +70,7 @@ impl SmallReads {
                 quorum.is_some_and(|quorum| self.read_index.is_confirmed(quorum, |node| caller.log_end(node)));
             Some(Attempt { outcome, version: read.version(), is_confirmed })
         };
-        // The runtime's other tasks must not wait for a thread that sleeps. A direct call sees to that by itself.
+        // The runtime's other tasks must not wait long for this thread. A direct call sees to that by itself.
         if may_block || read.blocks_to_open() { tokio::task::block_in_place(run) } else { run() }
     }
 }

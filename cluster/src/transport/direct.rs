@@ -29,11 +29,6 @@ use crate::transport::pending_call::PendingCall;
 const MAX_CALLERS: usize = 32;
 const DIAL_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// Whether the current runtime can give a thread's tasks to another, so that the thread may block.
-pub(crate) fn can_block_in_place() -> bool {
-    Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread
-}
-
 /// The calls on one connection. They are numbered in the order in which they are sent.
 struct CallQueue {
     connection: DirectConnection,
@@ -66,7 +61,8 @@ impl DirectPool {
 
     /// `None` if too many queries have one, or if this thread may never block.
     pub(crate) fn caller(self: &Arc<Self>) -> Option<DirectCaller> {
-        let permit = Arc::clone(&self.callers).try_acquire_owned().ok().filter(|_| can_block_in_place())?;
+        let can_block = Handle::current().runtime_flavor() == RuntimeFlavor::MultiThread;
+        let permit = Arc::clone(&self.callers).try_acquire_owned().ok().filter(|_| can_block)?;
         let mut queues = self.idle.lock().pop().unwrap_or_default();
         queues.retain(|_, queue| {
             queue.first_call = queue.sent;
@@ -146,12 +142,12 @@ impl DirectCaller {
 
 impl CallQueue {
     /// The outer error is the connection's, and the inner one the call's.
-    fn receive_until(&mut self, number: u64, may_poll: bool) -> std::io::Result<PeerResult<DirectAnswer>> {
+    fn receive_until(&mut self, number: u64, is_alone: bool) -> std::io::Result<PeerResult<DirectAnswer>> {
         if let Some(answer) = self.early.remove(&number) {
             return Ok(answer);
         }
         loop {
-            let DirectReply { last_logged, answer } = self.connection.receive(may_poll)?;
+            let DirectReply { last_logged, answer } = self.connection.receive(is_alone)?;
             let answered = self.received;
             self.received += 1;
             // A reply to an earlier query tells of the log before this one began, and so confirms nothing.

@@ -18,6 +18,7 @@ mod direct_connection;
 pub(crate) mod link;
 pub(crate) mod links;
 pub(crate) mod local_node;
+pub(crate) mod message_stream;
 pub(crate) mod messages;
 pub(crate) mod pending_call;
 pub(crate) mod protocol;

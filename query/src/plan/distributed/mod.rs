@@ -315,7 +315,7 @@ impl<'p, 'a> DistributedPlanner<'p, 'a> {
         let vars: VarSet = quads.iter().flat_map(QuadPattern::vars).collect();
         let exchange = Exchange {
             local,
-            quads,
+            quads: quads.to_vec(),
             keys: (&vars & &builder.certain).iter().collect(),
             shared: (&vars & &builder.possible).iter().collect(),
             is_routed: subject.var().is_none_or(|var| builder.certain.contains(var)),

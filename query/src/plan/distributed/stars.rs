@@ -2,6 +2,8 @@
 //!
 //! Shards are a fair sample of the subjects, so this node's statistics stand for the cluster's.
 
+use std::rc::Rc;
+
 use tropism_storage::{IdSet, Side, Snapshot};
 
 use crate::algebra::{QuadPattern, Var, VarOrTerm, VarSet};
@@ -66,9 +68,10 @@ struct DistinctTerms {
 /// The patterns on one subject.
 #[derive(Clone)]
 struct Star {
-    quads: Vec<QuadPattern>,
+    /// These are shared, since each order that is weighed takes a copy of every star.
+    quads: Rc<[QuadPattern]>,
     rows: f64,
-    domains: Vec<DistinctTerms>,
+    domains: Rc<[DistinctTerms]>,
 }
 
 impl Star {
@@ -90,7 +93,7 @@ impl Star {
             domains.push(DistinctTerms { var, terms: subjects });
             rows *= subjects;
         }
-        Ok(Self { quads, rows, domains })
+        Ok(Self { quads: quads.into(), rows, domains: domains.into() })
     }
 
     /// Of the subjects of its rarest predicate, the share that has the others too. Patterns with a constant object are
@@ -115,7 +118,7 @@ impl Star {
 
 /// A star whose turn has come.
 pub(super) struct JoinedStar {
-    pub quads: Vec<QuadPattern>,
+    pub quads: Rc<[QuadPattern]>,
     pub fanout: f64,
 }
 
@@ -186,13 +189,13 @@ impl StarQueue {
     pub(super) fn take(&mut self, index: usize, bound: &VarSet) -> JoinedStar {
         let star = self.waiting.remove(index);
         let fanout = self.fanout(&star, bound);
-        self.joined.extend(star.domains);
+        self.joined.extend_from_slice(&star.domains);
         JoinedStar { quads: star.quads, fanout }
     }
 
     /// The star whose subject, as the pin, leaves the least traffic.
     pub(super) fn best_start(&self) -> Option<FirstStar> {
-        let is_compared = self.waiting.len() <= MAX_COMPARED;
+        let is_compared = (2..=MAX_COMPARED).contains(&self.waiting.len());
         let costs = self.waiting.iter().enumerate().map(|(index, star)| {
             let cost = if is_compared { self.traffic_from(index) } else { star.rows };
             (star, cost)
