@@ -52,10 +52,10 @@ impl From<tropism_storage::Error> for PeerError {
 
 impl From<tropism_query::Error> for PeerError {
     fn from(error: tropism_query::Error) -> Self {
-        use tropism_query::Error::{OutOfMemory, PeerLimit, Storage, TooLarge};
+        use tropism_query::Error::{OutOfMemory, PeerLimit, SpillLimit, Storage, TooLarge};
         match error {
             Storage(error) => error.into(),
-            OutOfMemory(_) | TooLarge { .. } | PeerLimit(_) => Self::Limit(error.to_string()),
+            OutOfMemory(_) | SpillLimit(_) | TooLarge { .. } | PeerLimit(_) => Self::Limit(error.to_string()),
             _ => Self::Failed(error.to_string()),
         }
     }

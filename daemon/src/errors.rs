@@ -21,11 +21,11 @@ pub(crate) fn from_query(error: tropism_query::Error) -> Error {
         Cause::Storage(error) => return from_storage(error),
         Cause::Syntax { .. } => ErrorKind::Syntax,
         Cause::Invalid(_) => ErrorKind::Invalid,
-        Cause::TooLarge { .. } | Cause::OutOfMemory(_) | Cause::PeerLimit(_) => ErrorKind::Limit,
+        Cause::TooLarge { .. } | Cause::OutOfMemory(_) | Cause::SpillLimit(_) | Cause::PeerLimit(_) => ErrorKind::Limit,
         Cause::Timeout(_) => ErrorKind::Timeout,
         Cause::Remote { .. } => ErrorKind::Remote,
         Cause::Cancelled => ErrorKind::Cancelled,
-        Cause::Output(_) | Cause::Peer(_) => ErrorKind::Server,
+        Cause::Output(_) | Cause::Spill(_) | Cause::Peer(_) => ErrorKind::Server,
     };
     Error::new(kind, error)
 }

@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::memory::MemoryAccount;
 use crate::options::Options;
 use crate::scope::{DatasetScopes, Scope};
+use crate::spill::file::SpillAccount;
 use crate::terms::{KnownTerm, LocalTerms, TermDecoder};
 use crate::value::Value;
 
@@ -22,6 +23,7 @@ pub(crate) struct Context<'a> {
     pub default_graph: Scope,
     pub named_graphs: Scope,
     pub memory: MemoryAccount<'a>,
+    pub spill: SpillAccount<'a>,
     /// Tells this query's made-up blank nodes from all others.
     pub salt: u64,
     /// The bytes of keys and rows that it has sent to and had from other nodes.
@@ -79,7 +81,8 @@ impl<'a> Context<'a> {
             base,
             default_graph: scopes.default,
             named_graphs: scopes.named,
-            memory: MemoryAccount::new(options.memory, &options.memory_in_use),
+            memory: MemoryAccount::new(options.memory, &options.memory_in_use).spilling(options.spill_limit > 0),
+            spill: SpillAccount::new(snapshot, options),
             salt: fastrand::u64(..),
             exchanged: AtomicU64::new(0),
             waited: AtomicU64::new(0),

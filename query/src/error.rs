@@ -33,6 +33,12 @@ pub enum Error {
     /// The query's hash tables, sorts and computed terms outgrew its allowance.
     #[error("the query needs more than its {} MiB of memory; narrow it, or raise the server's --memory", .0 >> 20)]
     OutOfMemory(usize),
+    /// The rows that did not fit in memory outgrew their allowance on disk.
+    #[error("the query needs more than its {} MiB of disk; narrow it, or raise the server's --spill-limit", .0 >> 20)]
+    SpillLimit(u64),
+    /// The rows that did not fit in memory could not be written to disk, or read back.
+    #[error("the query outgrew its memory and could not spill to disk: {0}")]
+    Spill(tropism_storage::Error),
     /// The deadline passed.
     #[error("the request did not finish within its timeout of {0:?}")]
     Timeout(Duration),

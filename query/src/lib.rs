@@ -10,7 +10,8 @@
 //!
 //! The `plan_cache` spares a known template the first stage, and `reuse` spares a query whatever adaptation has stored
 //! of it. `query` and `update` drive the stages, `subquery` drives them for a view, and `serve` drives them for other nodes' tasks. The stages share a
-//! `context`, which holds the request's `options`, its `terms` and its `memory`. A module imports only the stages
+//! `context`, which holds the request's `options`, its `terms` and its `memory`. What outgrows that goes to
+//! `spill`, and `decoded_terms` reads many terms in one pass. A module imports only the stages
 //! before it, and the leaves: `error`, `cancellation`, `limits`, `scope`, `dataset`, `value`, `peers`,
 //! `derived` and `shared_runs`.
 //!
@@ -23,6 +24,7 @@ mod algebra;
 mod cancellation;
 mod context;
 mod dataset;
+mod decoded_terms;
 mod derived;
 mod error;
 mod exec;
@@ -44,6 +46,7 @@ mod rows;
 mod scope;
 mod serve;
 mod shared_runs;
+mod spill;
 mod subquery;
 mod syntax;
 mod terms;

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use tropism_storage::{ContextLoader, LoadOptions, Snapshot};
 
@@ -32,6 +32,11 @@ pub struct Options {
     pub memory: usize,
     /// The bytes that they take now.
     pub memory_in_use: Arc<AtomicUsize>,
+    /// The bytes of disk for rows that outgrow `memory`, in all requests that share `spill_in_use`. With 0, a request
+    /// that outgrows `memory` fails.
+    pub spill_limit: u64,
+    /// The bytes that those rows take now.
+    pub spill_in_use: Arc<AtomicU64>,
     /// What it is refused for.
     pub limits: Limits,
     /// Stops the request.
@@ -60,6 +65,8 @@ impl Default for Options {
             union_default_graph: false,
             memory: 1 << 30,
             memory_in_use: Arc::default(),
+            spill_limit: 0,
+            spill_in_use: Arc::default(),
             limits: Limits::default(),
             cancellation: Cancellation::default(),
             derived: None,

@@ -376,6 +376,7 @@ impl Query {
                 let prefixes = PrefixMap::new(declared_prefixes(&text, base)?);
                 let notes = reuse.into_notes(&planner.offered(), planner.used());
                 *out = plan::explain(&plan, planner.variables(), &prefixes, context, analyze, &notes);
+                out.push_str(&context.spill.summary());
                 return Ok(planner.into_report(&plan));
             }
         }

@@ -1,5 +1,8 @@
 //! What the unit tests share: a store to run in, and rows of small integers as a model of batches.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
 use proptest::collection::vec;
 use proptest::strategy::Strategy;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
@@ -47,6 +50,21 @@ impl TestStore {
         let mut out = Vec::new();
         parsed(query).run(&self.snapshot, &self.options, Format::Csv, &mut out).unwrap();
         String::from_utf8(out).unwrap().lines().skip(1).map(str::to_owned).collect()
+    }
+}
+
+/// Runs an operator's test with ample memory, with its table partitioned among three cores, and with so little memory
+/// that it spills, with and without those cores. `test` returns its context's summary of what it spilled.
+pub(crate) fn in_each_setting(test: impl Fn(&TestStore) -> String + Sync) {
+    let mut store = TestStore::new();
+    store.options.spill_limit = 1 << 30;
+    let cores = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+    for (memory, is_shared) in [(1 << 30, false), (1 << 30, true), (0, false), (1500, true)] {
+        store.options.memory = memory;
+        store.options.worker_probe = is_shared.then(Arc::default);
+        assert_eq!(cores.install(|| test(&store)).is_empty(), memory == 1 << 30, "with {memory} bytes");
+        assert_eq!(store.options.memory_in_use.load(Relaxed), 0);
+        assert_eq!(store.options.spill_in_use.load(Relaxed), 0);
     }
 }
 

@@ -62,6 +62,7 @@ pub use derived::root::Derived;
 pub use dictionary::reader::TermReader;
 pub use dictionary::remote_terms::RemoteTerms;
 pub use disk::file_ops::{Disk, DiskStep, DiskWatcher};
+pub use disk::scratch::{ScratchBlock, ScratchFile};
 pub use error::{Error, ErrorKind, Result, SyntaxError};
 pub use input::document::{ContextLoader, InputDocument};
 pub use input::format::parse_format;

@@ -27,6 +27,8 @@ settings! {
     // Wherever a store is opened.
     memory: u64 = "2GiB", |text| size(text, MIN_MEMORY),
         store_flag("SIZE", "Memory for the block cache, queries and loads [default]");
+    spill_limit: u64 = "16GiB", |text| size(text, 0),
+        store_flag("SIZE", "Disk for all running queries that outgrow their memory; 0 refuses them [default]");
     timeout: Option<Duration> = "none", timeout,
         store_flag("TIME", "How long a query or an update may take, such as 30s [default]");
     adapt: bool = "on", switch,

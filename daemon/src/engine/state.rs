@@ -86,7 +86,12 @@ impl Engine {
         let adaptation = AdaptationService::start(Arc::clone(&store), adaptation_settings)?;
 
         // The block cache has the other half of the memory.
-        let mut base_options = Options { memory: memory / 2, limits: config.limits(), ..Options::default() };
+        let mut base_options = Options {
+            memory: memory / 2,
+            spill_limit: config.spill_limit,
+            limits: config.limits(),
+            ..Options::default()
+        };
         let cluster_settings = ClusterSettings {
             replicas: config.replicas,
             log_entries: config.log_entries,

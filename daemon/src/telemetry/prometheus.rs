@@ -113,6 +113,8 @@ const METRICS: &[Metric] = &[
     Metric::counter("tropism_log_syncs_total", "Fsyncs of the write-ahead log; one can serve many commits"),
     Metric::counter("tropism_merges_total", "Merges of recent commits into blocks"),
     Metric::counter("tropism_cache_misses_total", "Blocks and bitmaps that had to be decoded"),
+    Metric::counter("tropism_spilled_bytes_total", "Bytes that queries wrote to disk for lack of memory"),
+    Metric::new("tropism_spill_bytes", "Bytes that running queries have on disk", Instrument::Gauge),
     Metric::counter("tropism_adapt_patches_total", "Times that a derived table followed some writes"),
     Metric::counter("tropism_adapt_trials_total", "Measurements of what a derived table saves"),
     Metric::counter("tropism_adapt_mismatches_total", "Trials in which a derived table changed an answer"),

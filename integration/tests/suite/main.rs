@@ -20,6 +20,7 @@ mod plans;
 mod protocol;
 mod reclaiming;
 mod released;
+mod spilling;
 mod support;
 mod updates;
 mod w3c;

@@ -3,7 +3,8 @@
 //! `build` turns each step into an `operator`, and a `pipeline` chains them. One initial row enters the first
 //! operator. Each is pushed a [`Batch`] of id columns and pushes batches to the next, so memory stays at a batch per
 //! step, and a `LIMIT` that has enough stops everything before it by returning `Halt::Enough`. Only the *pipeline
-//! breakers* hold rows: `sort`, `aggregate`, `fold` and the build side of a `hash_join`.
+//! breakers* hold rows: `sort`, `aggregate`, `fold` and the build side of a `hash_join`. Those and `distinct` spill
+//! to disk when they outgrow their memory, but for `fold`, which passes its rows on.
 //!
 //! A row's *weight* is its multiplicity. A join multiplies weights and `COUNT` adds them, so a pattern whose variable
 //! is never read is counted and not listed.
@@ -19,7 +20,8 @@
 //! | `service` | Other SPARQL endpoints |
 //! | `distributed` | Other nodes of the cluster |
 //!
-//! Where all solutions are wanted, [`parallel`] shares the steps among the cores. While adaptation is on, `timing`
+//! Where all solutions are wanted, [`parallel`] shares the steps among the cores, and `partitioned` a large hash table.
+//! While adaptation is on, `timing`
 //! measures each step.
 
 pub(crate) mod access;
@@ -30,8 +32,10 @@ pub(crate) mod distributed;
 mod expression;
 mod fold;
 mod hash_join;
+mod inline_number;
 pub(crate) mod operator;
 pub(crate) mod parallel;
+mod partitioned;
 mod pipeline;
 mod service;
 mod slice;

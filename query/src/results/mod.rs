@@ -13,4 +13,5 @@ mod separated;
 mod solution_syntax;
 pub(crate) mod solutions;
 pub(crate) mod template;
+mod windows;
 mod xml;

@@ -5,16 +5,18 @@ use std::marker::PhantomData;
 use std::ops::Range;
 
 use oxrdf::Variable;
-use tropism_storage::TermId;
+use tropism_storage::{TermId, TermView};
 
 use super::buffer::FLUSH_BYTES;
 use super::format::Format;
 use super::json::Json;
 use super::separated::{Csv, Tsv};
 use super::solution_syntax::{CellFrame, SolutionSyntax};
+use super::windows::in_decoded_windows;
 use super::xml::Xml;
 use crate::algebra::Var;
 use crate::context::Context;
+use crate::decoded_terms::DecodedTerms;
 use crate::error::Result;
 use crate::exec::parallel::morsels::{MorselWorker, map_in_order};
 use crate::rows::batch::{Batch, Sink};
@@ -67,12 +69,11 @@ fn write_in<S: SolutionSyntax>(
 ) -> Result<()> {
     let columns =
         Vec::from_iter(vars.iter().zip(variables).map(|(&var, name)| ResultColumn { var, frame: S::cell(name) }));
-    let new_worker = || RowEncoder::<S> { context, reader: context.reader(), columns: &columns, syntax: PhantomData };
     // Until there is a piece's worth nothing is written, so that a query which fails early can be run again.
     let mut held = S::head(variables).into_bytes();
     // No encoder knows whether its row is the first, so each has a separator, and the first one is dropped here.
     let mut skipped = S::BETWEEN_ROWS.len();
-    map_in_order(context, &new_worker, produce, &mut |rows: Vec<u8>| {
+    let mut write = |rows: Vec<u8>| {
         let rows = &rows[std::mem::take(&mut skipped)..];
         if held.len() + rows.len() < FLUSH_BYTES {
             held.extend_from_slice(rows);
@@ -82,7 +83,17 @@ fn write_in<S: SolutionSyntax>(
             held.clear();
         }
         Ok(())
-    })?;
+    };
+    let mut encode = |produce: &mut dyn FnMut(Sink<'_>) -> Result<()>, decoded: Option<&DecodedTerms>| {
+        let new_worker =
+            || RowEncoder::<S> { context, reader: context.reader(), decoded, columns: &columns, syntax: PhantomData };
+        map_in_order(context, &new_worker, produce, &mut write).map(drop)
+    };
+    if context.snapshot.caches_all_terms() {
+        encode(&mut |sink| produce(sink), None)?;
+    } else {
+        in_decoded_windows(context, vars, produce, &mut encode)?;
+    }
     held.extend_from_slice(S::TAIL.as_bytes());
     Ok(out.write_all(&held)?)
 }
@@ -103,16 +114,18 @@ struct WrittenCell {
 struct RowEncoder<'a, S> {
     context: &'a Context<'a>,
     reader: TermDecoder<'a>,
+    /// If given, it has the rows' terms that are in the dictionary.
+    decoded: Option<&'a DecodedTerms>,
     columns: &'a [ResultColumn],
     syntax: PhantomData<S>,
 }
 
-impl<S: SolutionSyntax> MorselWorker for RowEncoder<'_, S> {
+impl<'a, S: SolutionSyntax> MorselWorker for RowEncoder<'a, S> {
     type Output = Vec<u8>;
     type Leftover = ();
 
     fn work(&mut self, _: usize, batch: Batch, out: &mut dyn FnMut(Vec<u8>) -> Flow) -> Flow {
-        let Self { context, reader, columns, .. } = self;
+        let Self { context, reader, decoded, columns, .. } = self;
         let buffer = &mut Vec::with_capacity(BUFFER_BYTES.min(batch.len() * columns.len() * USUAL_CELL_BYTES));
         let mut flush = |buffer: &mut Vec<u8>, latest: &mut [WrittenCell]| {
             context.check()?;
@@ -121,9 +134,16 @@ impl<S: SolutionSyntax> MorselWorker for RowEncoder<'_, S> {
             out(std::mem::replace(buffer, Vec::with_capacity(BUFFER_BYTES)))
         };
         let mut latest = vec![WrittenCell::default(); columns.len()];
-        reader.fetch(&batch, columns.iter().map(|column| column.var))?;
+        if decoded.is_none() {
+            reader.fetch(&batch, columns.iter().map(|column| column.var))?;
+        }
+        // By column, the text of each row's term. It is empty where the reader has to give it.
+        let texts_of = |decoded: &'a DecodedTerms| {
+            Vec::from_iter(columns.iter().map(|column| decoded.texts_of(batch.column(column.var))))
+        };
+        let texts = decoded.map(texts_of).unwrap_or_default();
         for row in 0..batch.len() {
-            if row % PREFETCHED_ROWS == 0 && batch.len() > 1 {
+            if row % PREFETCHED_ROWS == 0 && batch.len() > 1 && decoded.is_none() {
                 let end = batch.len().min(row + PREFETCHED_ROWS);
                 let coming = columns.iter().filter_map(|column| batch.column(column.var).get(row..end));
                 reader.prefetch(coming.flat_map(|terms| terms.chunk_by(TermId::eq).map(|same| same[0])))?;
@@ -135,7 +155,7 @@ impl<S: SolutionSyntax> MorselWorker for RowEncoder<'_, S> {
             buffer.extend_from_slice(S::BETWEEN_ROWS.as_bytes());
             buffer.extend_from_slice(S::BEFORE_ROW.as_bytes());
             let mut has_cells = false;
-            for (ResultColumn { var, frame }, latest) in columns.iter().zip(&mut latest) {
+            for (index, (ResultColumn { var, frame }, latest)) in columns.iter().zip(&mut latest).enumerate() {
                 let term = batch.get(*var, row);
                 if S::KEEPS_UNBOUND || !term.is_none() {
                     if has_cells {
@@ -149,7 +169,10 @@ impl<S: SolutionSyntax> MorselWorker for RowEncoder<'_, S> {
                 } else if !term.is_none() {
                     let start = buffer.len();
                     buffer.extend_from_slice(frame.open.as_bytes());
-                    S::term(reader.view(term)?, buffer)?;
+                    match texts.get(index).map(|texts| texts[row]).filter(|text| !text.is_empty()) {
+                        Some(text) => S::term(TermView::of(text), buffer)?,
+                        None => S::term(reader.view(term)?, buffer)?,
+                    }
                     buffer.extend_from_slice(frame.close.as_bytes());
                     *latest = WrittenCell { term, bytes: start..buffer.len() };
                 }

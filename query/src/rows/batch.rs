@@ -1,5 +1,7 @@
 //! Rows as columns of ids.
 
+use std::borrow::Cow;
+
 use tropism_storage::TermId;
 
 use super::flow::Flow;
@@ -49,6 +51,14 @@ impl Batch {
     #[inline]
     pub(crate) fn column(&self, var: Var) -> &[TermId] {
         self.columns.get(var.0).map_or(&[], Vec::as_slice)
+    }
+
+    /// With a term for every row, even if the variable is bound in none.
+    pub(crate) fn full_column(&self, var: Var) -> Cow<'_, [TermId]> {
+        match self.column(var) {
+            [] => vec![TermId::NONE; self.len].into(),
+            column => column.into(),
+        }
     }
 
     /// [`TermId::NONE`] if the row leaves the variable unbound.

@@ -32,6 +32,10 @@ impl ChunkedRows {
         self.bytes
     }
 
+    pub(crate) fn into_batches(self) -> Vec<Batch> {
+        self.batches
+    }
+
     /// Adds the rows, with their columns for `vars`.
     pub(crate) fn push(&mut self, mut batch: Batch, vars: &VarSet) {
         let end = self.len() + batch.len();

@@ -8,5 +8,7 @@ pub(crate) mod batch;
 pub(crate) mod chunked;
 pub(crate) mod extension;
 pub(crate) mod flow;
+pub(crate) mod partitioner;
 pub(crate) mod row_set;
 pub(crate) mod seen_ids;
+pub(crate) mod texts;

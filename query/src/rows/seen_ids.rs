@@ -1,4 +1,4 @@
-//! The ids that a search or a `COUNT(DISTINCT)` has met.
+//! The ids that a search or a `DISTINCT` of one variable has met.
 
 use foldhash::HashSet;
 use tropism_storage::TermId;
@@ -62,6 +62,35 @@ impl SeenIds {
         true
     }
 
+    pub(crate) fn contains(&self, id: TermId) -> bool {
+        match self.bits.get((id.bits() / 64) as usize) {
+            Some(word) => word >> (id.bits() % 64) & 1 == 1,
+            None => self.hashed.contains(&id),
+        }
+    }
+
+    /// How many members are not among the bits.
+    pub(crate) fn hashed_len(&self) -> usize {
+        self.hashed.len()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = TermId> {
+        let words = (0_u64..).step_by(64).zip(&self.bits).filter(|(_, word)| **word != 0);
+        let ids =
+            words.flat_map(|(first, word)| (0..64).filter(move |bit| word >> bit & 1 == 1).map(move |bit| first + bit));
+        ids.map(TermId::from_bits).chain(self.hashed.iter().copied())
+    }
+
+    /// About the most that it takes once it has some more ids.
+    pub(crate) fn bytes_with(&self, more: usize) -> usize {
+        let wanted = self.hashed.len() + more;
+        if wanted <= self.hashed.capacity() {
+            self.bytes()
+        } else {
+            self.bits.capacity() * 8 + (wanted * 8 / 7).next_power_of_two() * 9
+        }
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         self.bits.capacity() * 8 + self.hashed.capacity() * 10
     }
@@ -82,5 +111,7 @@ mod tests {
             assert_eq!(seen.insert(id), model.insert(id));
         }
         assert!(!seen.bits.is_empty());
+        assert!(ids.iter().all(|id| seen.contains(*id) == model.contains(id)));
+        assert_eq!(HashSet::from_iter(seen.iter()), model);
     }
 }

@@ -116,17 +116,6 @@ impl<'a> SortKey<'a> {
             Self::Triple(parts) => SortKey::Triple(parts),
         }
     }
-
-    /// About how much memory an owned key takes.
-    pub(crate) fn bytes(&self) -> usize {
-        size_of::<Self>()
-            + match self {
-                Self::Blank(text) | Self::Iri(text) | Self::Text(text, _) => text.len(),
-                Self::Other(datatype, value) => datatype.len() + value.len(),
-                Self::Triple(parts) => parts.iter().map(SortKey::bytes).sum(),
-                _ => 0,
-            }
-    }
 }
 
 #[cfg(test)]

@@ -86,6 +86,10 @@ impl BlockCache {
         }
     }
 
+    pub(crate) fn budget(&self) -> usize {
+        self.stripe_budget * STRIPES
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         self.stripes.iter().map(|stripe| stripe.lock().bytes).sum()
     }
@@ -159,7 +163,7 @@ impl CacheHandle {
         }
         let value = self.cache.get_or_load(self.key(), load)?;
         // A value at the front of its list is far from eviction until an eighth of the budget has been loaded.
-        let valid_until = loaded + (self.cache.stripe_budget * STRIPES / 8) as u64;
+        let valid_until = loaded + (self.cache.budget() / 8) as u64;
         *self.recent.lock() =
             Some(RecentHit { value: Arc::downgrade(&value) as Weak<dyn Any + Send + Sync>, valid_until });
         Ok(value)

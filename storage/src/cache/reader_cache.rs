@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::block_cache::BlockCache;
 use crate::error::Result;
 
 /// One reader's recent blocks, in a direct-mapped table that needs no lock. It grows with the reader's misses, since
@@ -18,12 +19,15 @@ struct RecentBlock<T> {
 }
 
 impl<T> ReaderCache<T> {
-    /// Bounds what one reader can keep alive after the cache has let go of it.
     const MAX_ENTRIES: usize = 2048;
     const INITIAL_ENTRIES: usize = 16;
+    /// A reader keeps its blocks alive after the shared cache has let go of them. So it has one entry for this many
+    /// bytes of that cache's budget, which is about ten times what a block takes.
+    const BUDGET_PER_ENTRY: usize = 512 << 10;
 
-    pub(crate) fn new(blocks: usize) -> Self {
-        let max_entries = blocks.next_power_of_two().min(Self::MAX_ENTRIES);
+    pub(crate) fn new(blocks: usize, shared: &BlockCache) -> Self {
+        let affordable = (shared.budget() / Self::BUDGET_PER_ENTRY).clamp(Self::INITIAL_ENTRIES, Self::MAX_ENTRIES);
+        let max_entries = blocks.min(affordable).next_power_of_two();
         Self { entries: Self::empty_entries(max_entries.min(Self::INITIAL_ENTRIES)), max_entries, misses: 0 }
     }
 

@@ -10,7 +10,7 @@ use crate::run::slot::SlotRecord;
 use crate::run::sorted_run::Run;
 
 /// A block is closed once its terms take this many bytes uncompressed.
-const BLOCK_BYTES: usize = 32 << 10;
+pub(super) const BLOCK_BYTES: usize = 32 << 10;
 
 #[derive(Clone)]
 pub(super) struct DictionaryShard {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::remote_terms::RemoteTerms;
-use super::shard::{DictionaryShard, ShardRecord, TermBlockEntry, TermBlockRef};
+use super::shard::{BLOCK_BYTES, DictionaryShard, ShardRecord, TermBlockEntry, TermBlockRef};
 use crate::error::{Error, Result, require};
 use crate::pages::page_store::PageStore;
 use crate::run::patch::RowChange;
@@ -61,6 +61,13 @@ impl Dictionary {
     /// How many terms each shard has.
     pub(crate) fn term_counts(&self) -> impl Iterator<Item = u64> {
         self.shards.iter().map(|shard| shard.terms)
+    }
+
+    /// About how much memory all terms take when they are decoded, those of other nodes' shards too.
+    pub(crate) fn decoded_bytes(&self) -> usize {
+        let most_blocks = self.shards.iter().map(|shard| shard.blocks.len()).max().unwrap_or(0);
+        // A shard's last block may be nearly empty, and the offsets of a block's terms add a third to its text.
+        most_blocks.saturating_sub(1) * self.shards() * (BLOCK_BYTES + BLOCK_BYTES / 3)
     }
 
     /// The id of a shard's term with this sequence number.

@@ -6,17 +6,15 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
-use std::fs::File;
 use std::hash::Hash;
-use std::io::{Read, Seek, SeekFrom, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use parking_lot::Mutex;
-use rkyv::util::AlignedVec;
 
 use super::buffers::{RowBuffers, SortedRows};
+use crate::disk::file_ops::Disk;
+use crate::disk::scratch::{ScratchBlock, ScratchFile};
 use crate::error::{Error, Result};
 use crate::run::codec::{decode_block, encode_block};
 use crate::run::row::{BLOCK_ROWS, Row};
@@ -30,7 +28,7 @@ const PARALLEL_FROM: usize = 5;
 pub(super) struct ExternalSorter<K> {
     folder: PathBuf,
     /// Made at the first spill, and already unlinked.
-    file: Option<Arc<SpillFile>>,
+    file: Option<Arc<ScratchFile>>,
     partitions: HashMap<K, SortPartition>,
     buffered: usize,
     capacity: usize,
@@ -47,21 +45,9 @@ pub(super) struct SortPartition {
     rows: u64,
 }
 
-struct SpillFile {
-    file: Mutex<File>,
-    folder: PathBuf,
-}
-
 struct SpilledRun {
-    file: Arc<SpillFile>,
-    blocks: Vec<SpilledBlock>,
-}
-
-#[derive(Clone, Copy)]
-struct SpilledBlock {
-    offset: u64,
-    len: usize,
-    checksum: u32,
+    file: Arc<ScratchFile>,
+    blocks: Vec<ScratchBlock>,
 }
 
 impl<K: Copy + Eq + Hash> ExternalSorter<K> {
@@ -93,10 +79,7 @@ impl<K: Copy + Eq + Hash> ExternalSorter<K> {
     fn spill(&mut self) -> Result<()> {
         let file = match &self.file {
             Some(file) => file,
-            None => {
-                let file = tempfile::tempfile_in(&self.folder).map_err(Error::io("create a file in", &self.folder))?;
-                self.file.insert(Arc::new(SpillFile { file: Mutex::new(file), folder: self.folder.clone() }))
-            }
+            None => self.file.insert(Arc::new(ScratchFile::create(self.folder.clone(), Disk::default())?)),
         };
         for partition in self.partitions.values_mut().filter(|partition| !partition.buffers.is_empty()) {
             let buffers = std::mem::take(&mut partition.buffers);
@@ -141,32 +124,20 @@ impl SortPartition {
 }
 
 impl SpilledRun {
-    fn write(spill: &Arc<SpillFile>, mut rows: SortedRows) -> Result<Self> {
-        let failed = Error::io("write a temporary file in", &spill.folder);
-        let mut file = spill.file.lock();
-        let mut offset = file.seek(SeekFrom::End(0)).map_err(failed)?;
+    fn write(file: &Arc<ScratchFile>, mut rows: SortedRows) -> Result<Self> {
         let mut blocks = Vec::new();
         loop {
             let block: Vec<Row> = rows.by_ref().take(BLOCK_ROWS).collect();
             if block.is_empty() {
-                return Ok(Self { file: Arc::clone(spill), blocks });
+                return Ok(Self { file: Arc::clone(file), blocks });
             }
-            let bytes = encode_block(&block)?;
-            file.write_all(&bytes).map_err(failed)?;
-            blocks.push(SpilledBlock { offset, len: bytes.len(), checksum: crc32fast::hash(&bytes) });
-            offset += bytes.len() as u64;
+            blocks.push(file.append(&encode_block(&block)?)?);
         }
     }
 
-    fn read(&self, SpilledBlock { offset, len, checksum }: SpilledBlock) -> Result<Vec<Row>> {
-        let mut bytes = AlignedVec::<16>::new();
-        bytes.resize(len, 0);
-        let mut file = self.file.file.lock();
-        let read = file.seek(SeekFrom::Start(offset)).and_then(|_| file.read_exact(&mut bytes));
-        drop(file);
-        read.map_err(Error::io("read a temporary file in", &self.file.folder))?;
-        let block = decode_block(&bytes).filter(|_| crc32fast::hash(&bytes) == checksum);
-        Ok(block.ok_or_else(|| Error::damaged("a temporary file changed on disk"))?.rows().collect())
+    fn read(&self, block: ScratchBlock) -> Result<Vec<Row>> {
+        let block = decode_block(&self.file.read(block)?);
+        Ok(block.ok_or_else(|| Error::damaged("a temporary file is malformed"))?.rows().collect())
     }
 }
 

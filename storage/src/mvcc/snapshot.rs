@@ -9,6 +9,7 @@ use crate::cancel::CancelToken;
 use crate::dictionary::reader::TermReader;
 use crate::dictionary::remote_terms::RemoteTerms;
 use crate::dictionary::term_dictionary::Dictionary;
+use crate::disk::scratch::ScratchFile;
 use crate::error::Result;
 use crate::pages::page_store::PageStore;
 use crate::run::sorted_run::Run;
@@ -143,6 +144,16 @@ impl Snapshot {
     /// A reader that turns ids into terms.
     pub fn term_reader(&self) -> TermReader<'_> {
         TermReader::new(&self.dictionary)
+    }
+
+    /// Whether the block cache has room for all terms, so that they may be read in any order.
+    pub fn caches_all_terms(&self) -> bool {
+        self.dictionary.decoded_bytes() <= self.pages.cache.budget()
+    }
+
+    /// A temporary file in the store's folder.
+    pub fn scratch_file(&self) -> Result<ScratchFile> {
+        ScratchFile::create(self.pages.folder.scratch(), self.pages.folder.disk.clone())
     }
 
     /// The table of a predicate or an alias, if it has any row.

@@ -25,6 +25,9 @@ const MAX_VOLUMES: usize = 24;
 /// How many bytes of the smallest volumes such a writer compacts.
 const WRITER_COMPACTION_BYTES: u64 = 64 << 20;
 
+/// Beside a smaller block cache, what sled keeps would be a large share of the process.
+const MIN_CACHE_FOR_IDLE_LEAVES: usize = 128 << 20;
+
 /// The page store. Everything that is stored holds it, so it also carries the caches and the folder.
 pub(crate) struct PageStore {
     pub(super) roots: Mutex<Roots>,
@@ -77,6 +80,7 @@ impl PageStore {
                 let extent = self.handle(address);
                 let outcome =
                     volume.write(address.pages(), bytes).inspect_err(|error| self.abandon_volume(&volume, error));
+                let outcome = outcome.inspect(|()| self.trim_cache(&volume, address));
                 drop(active);
                 if let Err(error) = outcome {
                     // The disk may be full, so the failed volume's space is given back at once.
@@ -93,6 +97,15 @@ impl PageStore {
                 let volume = active.insert(Arc::new(Volume::create(&self.folder, number)?));
                 self.volumes.lock().entries.insert(number, VolumeEntry::new(Arc::clone(volume), VolumeState::Active));
             }
+        }
+    }
+
+    /// Follows a read or a write of an extent.
+    fn trim_cache(&self, volume: &Volume, address: ExtentAddress) {
+        if self.cache.budget() < MIN_CACHE_FOR_IDLE_LEAVES
+            && let Some(last) = address.pages().last()
+        {
+            volume.trim_cache(last);
         }
     }
 
@@ -260,7 +273,9 @@ impl Extent {
 
     pub(crate) fn read(&self) -> Result<AlignedVec> {
         let volume = self.pages.volumes.lock().volume_of(self.address).cloned();
-        let bytes = volume.ok_or_else(|| self.pages.lost()).and_then(|volume| volume.read(self.address.pages()));
+        let bytes = volume.ok_or_else(|| self.pages.lost()).and_then(|volume| {
+            volume.read(self.address.pages()).inspect(|_| self.pages.trim_cache(&volume, self.address))
+        });
         bytes.map_err(|error| self.count_damage(error))
     }
 

@@ -23,6 +23,8 @@ const SLED_CACHE_BYTES: u64 = 1 << 20;
 /// Each of the 256 parts of that cache evicts only at every 64th access, so that scattered reads would pile up a
 /// gigabyte of leaves. Each read is followed by this many idle ones.
 const IDLE_READS: usize = 12;
+/// So many reads of one page make its part of that cache evict all other leaves.
+const EVICTING_READS: usize = 64;
 /// sled's file lock can outlive the handle that took it.
 const SLED_LOCK_WAIT: Duration = Duration::from_secs(10);
 
@@ -127,6 +129,13 @@ impl Volume {
             }
         }
         Ok(bytes)
+    }
+
+    /// Has sled drop the other leaves in the part of its cache that has this page's. Otherwise a volume holds some tens
+    /// of MiB. It takes about a tenth as long as decoding a block.
+    pub(super) fn trim_cache(&self, page: u64) {
+        // Any failure shows again at the next read or write.
+        let _ = self.with_db(|db| (0..EVICTING_READS).try_for_each(|_| db.contains_key(page.to_be_bytes()).map(drop)));
     }
 
     /// Makes it durable. Opening it again has sled write its table of contents. Without one, sled would take damage

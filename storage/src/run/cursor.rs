@@ -20,7 +20,11 @@ pub struct RunCursor {
 impl Run {
     /// A reader for many lookups.
     pub fn cursor(self: &Arc<Self>) -> RunCursor {
-        RunCursor { recent_blocks: ReaderCache::new(self.blocks()), run: Arc::clone(self), current: 0 }
+        RunCursor {
+            recent_blocks: ReaderCache::new(self.blocks(), &self.pages.cache),
+            run: Arc::clone(self),
+            current: 0,
+        }
     }
 }
 

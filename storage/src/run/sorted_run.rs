@@ -23,7 +23,7 @@ const SLOTS_PER_PART: usize = 4;
 
 /// Distinct rows of key, value and graph, in that order.
 pub struct Run {
-    pages: Arc<PageStore>,
+    pub(super) pages: Arc<PageStore>,
     pub(super) slots: Vec<Arc<RunSlot>>,
     /// Each slot's upper bound on keys, side by side for searching.
     pub(super) last_keys: Vec<TermId>,

@@ -8,9 +8,9 @@ use tropism_storage::TermId;
 use crate::algebra::{Aggregate, AggregateKind, Var};
 use crate::context::Context;
 use crate::error::Result;
+use crate::exec::inline_number::compare_inline;
+use crate::memory::Reservation;
 use crate::rows::batch::{Batch, too_many};
-use crate::rows::row_set::RowSet;
-use crate::rows::seen_ids::SeenIds;
 use crate::terms::TermDecoder;
 use crate::value::Value;
 use crate::value::number::{ArithmeticOp, Number};
@@ -24,14 +24,14 @@ pub(crate) struct Accumulator<'a> {
     aggregate: &'a Aggregate,
     /// Whether all rows are in one group.
     is_single_group: bool,
-    /// For `DISTINCT` in a single group: the values met.
-    seen_terms: SeenIds,
-    /// For `DISTINCT` in the general case: the values met, each with its group's number.
-    seen_rows: RowSet,
     /// By group: how many values it has had, if the result depends on that.
     counts: Vec<u64>,
     /// By group, unless only counting.
     states: Vec<AggregateState>,
+    /// Whether some state has a value on the heap.
+    has_boxes: bool,
+    /// For the texts of `GROUP_CONCAT`.
+    text_memory: Reservation<'a>,
     reader: TermDecoder<'a>,
     /// Decodes a group's best term while `reader` holds the new one.
     best_reader: TermDecoder<'a>,
@@ -49,18 +49,55 @@ enum AggregateState {
     Text(String),
 }
 
+/// The key of a group's best term, if it takes parsing.
+fn key_to_keep(term: TermId, key: SortKey<'_>) -> Option<Box<SortKey<'static>>> {
+    let is_parsed = matches!(key, SortKey::Number(_) | SortKey::Instant(_) | SortKey::Triple(_));
+    (is_parsed && compare_inline(term, term).is_none()).then(|| Box::new(key.into_owned()))
+}
+
+impl AggregateState {
+    /// Takes a term for `MIN` or `MAX`, and returns true, if that needs no text.
+    #[inline]
+    fn keep_inline(&mut self, term: TermId, wanted: Ordering) -> bool {
+        match self {
+            Self::Best(best, _) if *best == term => {}
+            Self::Best(best, None) => match compare_inline(term, *best) {
+                // Two spellings of one value are told apart by their text.
+                None | Some(Ordering::Equal) => return false,
+                Some(order) => *best = if order == wanted { term } else { *best },
+            },
+            Self::Empty if !term.is_none() => *self = Self::Best(term, None),
+            _ => return false,
+        }
+        true
+    }
+
+    /// Adds a term to a sum, and returns true, if that needs no text and no allocation.
+    #[inline]
+    fn add_inline(&mut self, term: TermId, weight: u64) -> bool {
+        let more =
+            term.as_integer().zip(i64::try_from(weight).ok()).and_then(|(value, weight)| value.checked_mul(weight));
+        match (&mut *self, more) {
+            (Self::Sum(Number::Integer(sum)), Some(more)) => sum.checked_add(more).map(|total| *sum = total).is_some(),
+            (Self::Empty, Some(more)) => {
+                *self = Self::Sum(Number::Integer(more));
+                true
+            }
+            _ => false,
+        }
+    }
+}
+
 impl<'a> Accumulator<'a> {
     pub(crate) fn new(context: &'a Context<'a>, aggregate: &'a Aggregate, is_single_group: bool) -> Self {
-        let seen_rows = RowSet::new(aggregate.distinct.as_ref().map_or(0, Vec::len) + 1);
-
         Self {
             context,
             aggregate,
             is_single_group,
-            seen_terms: SeenIds::default(),
-            seen_rows,
             counts: Vec::new(),
             states: Vec::new(),
+            has_boxes: false,
+            text_memory: context.memory.reservation(),
             reader: context.reader(),
             best_reader: context.reader(),
         }
@@ -70,82 +107,102 @@ impl<'a> Accumulator<'a> {
         self.aggregate.target
     }
 
-    pub(crate) fn bytes(&self) -> usize {
-        self.seen_terms.bytes() + self.seen_rows.bytes() + self.counts.capacity() * 8 + self.states.capacity() * 128
+    /// Apart from the texts of `GROUP_CONCAT`, which it counts itself.
+    pub(crate) fn bytes_per_group(&self) -> usize {
+        usize::from(self.is_counted()) * size_of::<u64>()
+            + usize::from(self.aggregate.kind != AggregateKind::Count) * size_of::<AggregateState>()
+            + usize::from(self.has_boxes) * size_of::<SortKey<'_>>()
     }
 
-    /// `numbers` has each row's group, which is below `groups`.
-    pub(crate) fn add(&mut self, batch: &Batch, numbers: &[u32], groups: usize) -> Result<()> {
-        let Aggregate { kind, argument, distinct, tally, .. } = self.aggregate;
-        // Where other nodes have summed the values, each row says in `tally` how many it stands for.
-        let tally = if *kind == AggregateKind::AverageOfSums { *tally } else { None };
-        self.grow(groups);
-        // A lone `COUNT(*)` needs no look at any row.
-        if self.is_single_group && argument.is_none() && distinct.is_none() {
-            return self.count(0, batch.total_weight()?);
-        }
+    /// `numbers` has each row's group, for which [`Self::grow`] has made a state.
+    pub(crate) fn add(&mut self, batch: &Batch, numbers: &[u32]) -> Result<()> {
         // Each loop is short, so that the cache misses of many groups overlap.
-        let weights = self.weights(batch, numbers);
         if self.is_counted() {
-            for (row, (group, weight)) in numbers.iter().zip(&weights).enumerate() {
-                let values = tally.map_or(*weight, |var| batch.get(var, row).as_integer().unwrap_or(0).unsigned_abs());
-                self.count(*group, values)?;
-            }
+            self.count_rows(batch, numbers)?;
         }
-        let var = match argument {
-            Some(var) if *kind != AggregateKind::Count => *var,
-            _ => return Ok(()),
-        };
-        // A sample needs no term's text.
-        if *kind == AggregateKind::Sample {
-            for (group, term) in numbers.iter().zip(batch.column(var)).filter(|(_, term)| !term.is_none()) {
-                if let state @ AggregateState::Empty = &mut self.states[*group as usize] {
-                    *state = AggregateState::Sample(*term);
+        let (Some(var), kind) = (self.aggregate.argument, &self.aggregate.kind) else { return Ok(()) };
+        let terms = batch.full_column(var);
+        // The rows whose ids were not enough.
+        let others = match kind {
+            AggregateKind::Count => return Ok(()),
+            AggregateKind::Sample => self.rows_left(numbers, &terms, |state, term, _| {
+                if matches!(state, AggregateState::Empty) && !term.is_none() {
+                    *state = AggregateState::Sample(term);
                 }
+                true
+            }),
+            AggregateKind::Min => {
+                self.rows_left(numbers, &terms, |state, term, _| state.keep_inline(term, Ordering::Less))
             }
-            return Ok(());
+            AggregateKind::Max => {
+                self.rows_left(numbers, &terms, |state, term, _| state.keep_inline(term, Ordering::Greater))
+            }
+            AggregateKind::Concat(_) => batch.positions(),
+            // A sum with doubles depends on the order of its terms, so none may overtake one that is left.
+            AggregateKind::Sum | AggregateKind::Average | AggregateKind::AverageOfSums => {
+                let mut is_in_order = true;
+                self.rows_left(numbers, &terms, |state, term, row| {
+                    is_in_order = is_in_order && state.add_inline(term, batch.weight(row));
+                    is_in_order
+                })
+            }
+        };
+        if !others.is_empty() {
+            self.reader.fetch_terms(others.iter().map(|row| terms[*row as usize]))?;
         }
-        self.reader.fetch(batch, [var])?;
-        for (row, (&group, weight)) in numbers.iter().zip(weights).enumerate() {
-            if row % PREFETCHED_ROWS == 0 && !self.is_single_group {
-                self.prefetch_best(&numbers[row..numbers.len().min(row + PREFETCHED_ROWS)])?;
+        for rows in others.chunks(PREFETCHED_ROWS) {
+            if !self.is_single_group {
+                self.prefetch_best(rows.iter().map(|row| numbers[*row as usize]))?;
             }
-            if weight > 0 {
-                let before = std::mem::replace(&mut self.states[group as usize], AggregateState::Failed);
-                let after = self.update(before, batch.get(var, row), weight)?;
-                self.states[group as usize] = after.unwrap_or(AggregateState::Failed);
+            for row in rows.iter().map(|row| *row as usize).filter(|row| batch.weight(*row) > 0) {
+                let group = numbers[row] as usize;
+                let before = std::mem::replace(&mut self.states[group], AggregateState::Failed);
+                self.states[group] =
+                    self.update(before, terms[row], batch.weight(row))?.unwrap_or(AggregateState::Failed);
             }
         }
         Ok(())
     }
 
-    /// How many times each row's value counts.
-    fn weights(&mut self, batch: &Batch, numbers: &[u32]) -> Vec<u64> {
-        let Aggregate { kind, argument, distinct, .. } = self.aggregate;
-        let is_skipped =
-            |row| *kind == AggregateKind::Count && argument.is_some_and(|var| batch.get(var, row).is_none());
-        let Some(vars) = distinct else {
-            return (0..numbers.len()).map(|row| if is_skipped(row) { 0 } else { batch.weight(row) }).collect();
-        };
-        if self.is_single_group {
-            self.seen_terms.reserve(batch.len());
-        }
-        let mut terms = Vec::new();
-        // Under `DISTINCT`, a value counts once when it is new to its group, whatever the row's weight.
-        let is_new = |(row, group): (usize, &u32)| match argument {
-            _ if is_skipped(row) => false,
-            Some(var) if self.is_single_group => self.seen_terms.insert(batch.get(*var, row)),
-            _ => {
-                batch.read_row(vars, row, &mut terms);
-                terms.push(TermId::local(*group as usize));
-                self.seen_rows.insert(&terms).is_new
+    /// Shows `take` each row's state, term and position, and returns the rows that it did not take.
+    #[inline]
+    fn rows_left(
+        &mut self,
+        numbers: &[u32],
+        terms: &[TermId],
+        mut take: impl FnMut(&mut AggregateState, TermId, usize) -> bool,
+    ) -> Vec<u32> {
+        let mut left = Vec::new();
+        for (row, (group, term)) in numbers.iter().zip(terms).enumerate() {
+            if !take(&mut self.states[*group as usize], *term, row) {
+                left.push(row as u32);
             }
-        };
-        numbers.iter().enumerate().map(is_new).map(u64::from).collect()
+        }
+        left
     }
 
-    fn prefetch_best(&mut self, groups: &[u32]) -> Result<()> {
-        self.best_reader.prefetch(groups.iter().filter_map(|group| match self.states[*group as usize] {
+    fn count_rows(&mut self, batch: &Batch, numbers: &[u32]) -> Result<()> {
+        match *self.aggregate {
+            // Where other nodes have summed the values, each row says how many it stands for.
+            Aggregate { kind: AggregateKind::AverageOfSums, tally: Some(tally), .. } => {
+                self.count_each(numbers, |row| batch.get(tally, row).as_integer().unwrap_or(0).unsigned_abs())
+            }
+            Aggregate { kind: AggregateKind::Count, argument: Some(var), .. } => {
+                self.count_each(numbers, |row| if batch.get(var, row).is_none() { 0 } else { batch.weight(row) })
+            }
+            // A lone `COUNT(*)` needs no look at any row.
+            _ if self.is_single_group => self.count(0, batch.total_weight()?),
+            _ => self.count_each(numbers, |row| batch.weight(row)),
+        }
+    }
+
+    #[inline]
+    fn count_each(&mut self, numbers: &[u32], values: impl Fn(usize) -> u64) -> Result<()> {
+        numbers.iter().enumerate().try_for_each(|(row, group)| self.count(*group, values(row)))
+    }
+
+    fn prefetch_best(&mut self, groups: impl Iterator<Item = u32>) -> Result<()> {
+        self.best_reader.prefetch(groups.filter_map(|group| match self.states[group as usize] {
             AggregateState::Best(best, None) => Some(best),
             _ => None,
         }))
@@ -167,27 +224,29 @@ impl<'a> Accumulator<'a> {
     /// `term` takes the place of the best so far if it compares with that as `wanted`.
     #[inline]
     fn keep_best(&mut self, before: AggregateState, term: TermId, wanted: Ordering) -> Result<AggregateState> {
+        let AggregateState::Best(best, mut kept) = before else { return Ok(AggregateState::Best(term, None)) };
         let key = self.reader.sort_key(term)?;
-        let order = match &before {
-            AggregateState::Best(_, Some(best)) => key.cmp(best),
-            AggregateState::Best(best, None) => key.cmp(&self.best_reader.sort_key(*best)?),
-            _ => wanted,
+        let order = match &kept {
+            Some(best_key) => key.cmp(best_key),
+            None => {
+                let best_key = self.best_reader.sort_key(best)?;
+                let order = key.cmp(&best_key);
+                kept = key_to_keep(best, best_key);
+                order
+            }
         };
         // Of terms with equal values, such as `1` and `1.0`, the first in spelling wins, whatever order they come in.
-        let wins_tie = match &before {
-            AggregateState::Best(best, _) if order.is_eq() && *best != term => {
-                let best = self.best_reader.get(*best)?.to_owned();
-                *self.best_reader.get(term)? < *best
-            }
-            _ => false,
+        let wins_tie = order.is_eq() && {
+            let best = self.best_reader.get(best)?.to_owned();
+            *self.best_reader.get(term)? < *best
         };
-        if order != wanted && !wins_tie {
-            return Ok(before);
-        }
-        // An inline integer's key comes from its id, with no parsing.
-        let is_parsed =
-            matches!(key, SortKey::Number(_) | SortKey::Instant(_) | SortKey::Triple(_)) && term.as_integer().is_none();
-        Ok(AggregateState::Best(term, is_parsed.then(|| Box::new(key.into_owned()))))
+        let after = if order == wanted || wins_tie {
+            AggregateState::Best(term, key_to_keep(term, key))
+        } else {
+            AggregateState::Best(best, kept)
+        };
+        self.has_boxes |= matches!(after, AggregateState::Best(_, Some(_)));
+        Ok(after)
     }
 
     fn append_text(
@@ -200,7 +259,7 @@ impl<'a> Accumulator<'a> {
         let Some(text) = Value::of(self.reader.get(term)?).into_lexical() else { return Ok(None) };
         let repeats = usize::try_from(weight).unwrap_or(usize::MAX);
         // Even an empty text is charged for, so that a huge weight fails and does not spin.
-        self.context.memory.charge((text.len() + separator.len()).max(1).saturating_mul(repeats))?;
+        self.text_memory.grow((text.len() + separator.len()).max(1).saturating_mul(repeats))?;
         // The first text has no separator before it.
         let (mut all, repeats) = match before {
             AggregateState::Text(all) => (all, repeats),
@@ -225,20 +284,15 @@ impl<'a> Accumulator<'a> {
         Ok(scaled.and_then(|number| sum.calculate(ArithmeticOp::Add, &number)).map(AggregateState::Sum))
     }
 
-    /// Takes what `other` has for its groups `theirs` into those with `numbers`, which are below `groups`.
-    pub(crate) fn merge(
-        &mut self,
-        other: &mut Self,
-        theirs: Range<usize>,
-        numbers: &[u32],
-        groups: usize,
-    ) -> Result<()> {
-        self.grow(groups);
-        for (group, more) in numbers.iter().zip(other.counts.iter().skip(theirs.start)) {
-            self.count(*group, *more)?;
-        }
-        // Every state belongs to one range of `theirs`, so it can be taken out of `other`.
-        for (group, theirs) in numbers.iter().zip(other.states.iter_mut().skip(theirs.start)) {
+    /// Moves what `other` has for its groups `theirs` into those with `numbers`, for which [`Self::grow`] has made states.
+    pub(crate) fn merge(&mut self, other: &mut Self, theirs: &[u32], numbers: &[u32]) -> Result<()> {
+        self.has_boxes |= other.has_boxes;
+        self.text_memory.take_from(&mut other.text_memory);
+        for (group, theirs) in numbers.iter().zip(theirs) {
+            if let Some(more) = other.counts.get(*theirs as usize) {
+                self.count(*group, *more)?;
+            }
+            let Some(theirs) = other.states.get_mut(*theirs as usize) else { continue };
             let own = std::mem::replace(&mut self.states[*group as usize], AggregateState::Failed);
             let merged = match (own, std::mem::replace(theirs, AggregateState::Empty)) {
                 (AggregateState::Empty, theirs) | (_, theirs @ AggregateState::Failed) => Some(theirs),
@@ -259,9 +313,16 @@ impl<'a> Accumulator<'a> {
         matches!(self.aggregate.kind, AggregateKind::Count | AggregateKind::Average | AggregateKind::AverageOfSums)
     }
 
-    fn grow(&mut self, groups: usize) {
-        self.counts.resize(if self.is_counted() { groups } else { 0 }, 0);
-        self.states.resize(if self.aggregate.kind == AggregateKind::Count { 0 } else { groups }, AggregateState::Empty);
+    /// Makes a state for each of so many `groups`. Its vectors grow when the hash table does, to the same `capacity`.
+    pub(crate) fn grow(&mut self, groups: usize, capacity: usize) {
+        if self.is_counted() {
+            self.counts.reserve_exact(capacity - self.counts.len());
+            self.counts.resize(groups, 0);
+        }
+        if self.aggregate.kind != AggregateKind::Count {
+            self.states.reserve_exact(capacity - self.states.len());
+            self.states.resize(groups, AggregateState::Empty);
+        }
     }
 
     #[inline]
@@ -271,8 +332,19 @@ impl<'a> Accumulator<'a> {
         Ok(())
     }
 
-    /// The aggregate of one group, or [`TermId::NONE`] for an error.
-    pub(crate) fn result(&self, group: usize) -> Result<TermId> {
+    /// The aggregate of each of some groups, or [`TermId::NONE`] for an error.
+    pub(crate) fn results(&self, groups: Range<usize>) -> Result<Vec<TermId>> {
+        let inline_count = |count: &u64| TermId::integer(i64::try_from(*count).ok()?);
+        if self.aggregate.kind == AggregateKind::Count
+            && let Some(counts) =
+                self.counts.get(groups.clone()).and_then(|counts| counts.iter().map(inline_count).collect())
+        {
+            return Ok(counts);
+        }
+        groups.map(|group| self.result(group)).collect()
+    }
+
+    fn result(&self, group: usize) -> Result<TermId> {
         let count = Number::count(self.counts.get(group).copied().unwrap_or(0));
         // The sum and the average of no values are both 0, which is also their count.
         let value = match (&self.aggregate.kind, self.states.get(group).unwrap_or(&AggregateState::Empty)) {

@@ -1,122 +1,96 @@
 //! `GROUP BY`, by hash aggregation.
 //!
-//! A [`RowSet`] numbers the distinct keys, and each aggregate has an `accumulator` with its state for every group, by
-//! number. In a parallel plan each thread aggregates its own morsels, and the partial results are merged at the end.
+//! A `table` numbers the distinct keys, and each aggregate has an `accumulator` with its state for every group, by
+//! number. The `grouping` cuts a large table up among the cores, and spills what has no room. An aggregate with
+//! `DISTINCT` takes the output of an ordinary `DISTINCT` of the keys and its argument, as the `layout` says. In a
+//! parallel plan with few groups, each thread aggregates its own morsels into a `partial` grouping.
 
 mod accumulator;
+mod grouping;
+mod layout;
+pub(super) mod partial;
+mod table;
 
-use std::ops::Range;
+use std::sync::Arc;
 
+use super::distinct::DistinctExec;
 use super::operator::{Operator, Parameter};
 use crate::algebra::GroupBy;
 use crate::context::Context;
-use crate::error::Result;
-use crate::memory::Reservation;
-use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
+use crate::rows::batch::{Batch, Sink};
 use crate::rows::flow::Flow;
-use crate::rows::row_set::RowSet;
-use accumulator::Accumulator;
+use grouping::Grouping;
+use layout::{AggregateInput, GroupLayout};
+use table::GroupTable;
 
 pub(crate) struct HashAggregateExec<'a> {
-    context: &'a Context<'a>,
-    group: &'a GroupBy,
-    groups: RowSet,
-    /// Where each group first occurred, in order.
-    arrivals: Vec<NewGroups>,
-    accumulators: Vec<Accumulator<'a>>,
+    /// Until it has finished.
+    grouping: Option<Grouping<'a>>,
+    /// For each input of the layout, what drops its repeats.
+    inputs: Vec<Option<DistinctExec<'a>>>,
+    /// Those that are no keys.
     parameters: Vec<Parameter>,
-    memory: Reservation<'a>,
-}
-
-/// The groups that one batch of a morsel brought.
-#[derive(Clone)]
-struct NewGroups {
-    morsel: usize,
-    numbers: Range<usize>,
 }
 
 impl<'a> HashAggregateExec<'a> {
     pub(crate) fn new(context: &'a Context<'a>, group: &'a GroupBy, parameters: &[Parameter]) -> Self {
-        let mut groups = RowSet::new(group.keys.len());
-        // Without keys there is one group, even of no rows.
-        if group.keys.is_empty() && !group.is_partial {
-            groups.insert(&[]);
-        }
-        let accumulator = |aggregate| Accumulator::new(context, aggregate, group.keys.is_empty());
-        let accumulators = group.aggregates.iter().map(accumulator).collect();
+        let layout = Arc::new(GroupLayout::of(group));
+        let table = GroupTable::new(context, &layout);
+        Self::resume(context, layout, table, parameters)
+    }
+
+    /// Goes on from the groups in `table`.
+    fn resume(
+        context: &'a Context<'a>,
+        layout: Arc<GroupLayout<'a>>,
+        table: GroupTable<'a>,
+        parameters: &[Parameter],
+    ) -> Self {
+        let distinct = |input: &AggregateInput| {
+            let live = input.columns.iter().filter(|var| *var != layout.position).collect();
+            input.distinct.as_ref().map(|vars| DistinctExec::new(context, vars, &live))
+        };
         Self {
-            context,
-            group,
-            groups,
-            arrivals: Vec::new(),
-            accumulators,
-            parameters: parameters.to_vec(),
-            memory: context.memory.reservation(),
+            inputs: layout.inputs.iter().map(distinct).collect(),
+            parameters: parameters.iter().filter(|one| !layout.group.keys.contains(&one.var)).copied().collect(),
+            grouping: Some(Grouping::new(context, layout, table)),
         }
-    }
-
-    /// Aggregates a batch that is a part of the morsel with this number.
-    pub(crate) fn add(&mut self, morsel: usize, batch: &Batch) -> Result<()> {
-        let numbers = self.groups.number_rows(batch, &self.group.keys);
-        let known = self.arrivals.last().map_or(0, |last| last.numbers.end);
-        if known < self.groups.len() {
-            self.arrivals.push(NewGroups { morsel, numbers: known..self.groups.len() });
-        }
-        self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.add(batch, &numbers, self.groups.len()))?;
-        self.count_memory()
-    }
-
-    fn count_memory(&mut self) -> Result<()> {
-        self.memory.resize(self.groups.bytes() + self.accumulators.iter().map(Accumulator::bytes).sum::<usize>())
     }
 
     /// Whether the groupings of some parts of the rows make that of all.
     pub(crate) fn can_merge(group: &GroupBy) -> bool {
         group.ignores_order() && group.aggregates.iter().all(|one| one.distinct.is_none())
     }
-
-    /// Makes one grouping of the threads' partial ones, of which the first has had morsel 0 and no other.
-    pub(crate) fn merge(mut partials: Vec<Self>) -> Result<Option<Self>> {
-        let Some((all, others)) = partials.split_first_mut() else { return Ok(None) };
-        // Merging in the morsels' order keeps the groups in the order in which one thread would have met them.
-        let mut arrivals = Vec::new();
-        for (thread, partial) in others.iter().enumerate() {
-            arrivals.extend(partial.arrivals.iter().map(|new| (thread, new.clone())));
-        }
-        arrivals.sort_by_key(|(_, new)| new.morsel);
-        for (thread, NewGroups { numbers: theirs, .. }) in arrivals {
-            let partial = &mut others[thread];
-            let numbers = Vec::from_iter(theirs.clone().map(|number| all.groups.number(partial.groups.row(number))));
-            for (accumulator, other) in all.accumulators.iter_mut().zip(&mut partial.accumulators) {
-                accumulator.merge(other, theirs.clone(), &numbers, all.groups.len())?;
-            }
-            all.context.check()?;
-            all.count_memory()?;
-        }
-        Ok(partials.into_iter().next())
-    }
 }
 
 impl Operator for HashAggregateExec<'_> {
-    fn push(&mut self, batch: Batch, _: Sink<'_>) -> Flow {
-        Ok(self.add(0, &batch)?)
+    fn push(&mut self, mut batch: Batch, _: Sink<'_>) -> Flow {
+        let Some(grouping) = &mut self.grouping else { return Ok(()) };
+        let last = self.inputs.len() - 1;
+        for (input, distinct) in self.inputs.iter_mut().enumerate() {
+            let rows = if input == last { std::mem::take(&mut batch) } else { batch.clone() };
+            match distinct {
+                Some(distinct) => distinct.push(rows, &mut |rows| Ok(grouping.add(input, rows)?))?,
+                None => grouping.add(input, rows)?,
+            }
+        }
+        Ok(())
     }
 
     fn finish(&mut self, out: Sink<'_>) -> Flow {
-        for start in (0..self.groups.len()).step_by(BATCH_ROWS) {
-            let numbers = start..self.groups.len().min(start + BATCH_ROWS);
-            let mut batch = self.groups.batch(numbers.clone(), &self.group.keys);
-            // The parameters stay bound, though they are no keys.
-            for Parameter { var, term } in self.parameters.iter().filter(|one| !self.group.keys.contains(&one.var)) {
-                batch.set(*var, vec![*term; numbers.len()]);
+        let Some(mut grouping) = self.grouping.take() else { return Ok(()) };
+        for (input, distinct) in self.inputs.iter_mut().enumerate() {
+            if let Some(distinct) = distinct {
+                distinct.finish(&mut |rows| Ok(grouping.add(input, rows)?))?;
             }
-            for accumulator in &self.accumulators {
-                let results = numbers.clone().map(|number| accumulator.result(number));
-                batch.set(accumulator.target(), results.collect::<Result<_>>()?);
-            }
-            out(batch)?;
         }
-        Ok(())
+        grouping.finish(&mut |mut batch| {
+            // The parameters stay bound, though they are no keys.
+            for Parameter { var, term } in &self.parameters {
+                batch.set(*var, vec![*term; batch.len()]);
+            }
+            out(batch)
+        })
     }
 }
 
@@ -125,7 +99,8 @@ mod tests {
     use super::*;
     use crate::algebra::{Aggregate, AggregateKind, Var};
     use crate::testing::{
-        ModelRow, ModelSolution, TestStore, any_rows, batch_of, collected, expanded, for_all, output_of,
+        ModelRow, ModelSolution, TestStore, any_rows, batch_of, collected, expanded, for_all, in_each_setting,
+        output_of,
     };
 
     /// `COUNT(*)`, and `COUNT`, `SUM`, `MIN` and `MAX` of variable 1, into variables 1 to 5.
@@ -167,11 +142,16 @@ mod tests {
 
     #[test]
     fn aggregates_count_each_row_as_often_as_its_weight() {
-        let store = TestStore::new();
-        let context = store.context();
         let group = group_by(&[Var(0)]);
-        for_all((any_rows(2, 8, 30), 1..8_usize), |(rows, batch_rows)| {
-            assert_eq!(output_of(HashAggregateExec::new(&context, &group, &[]), &rows, batch_rows, 6), model(&rows));
+        in_each_setting(|store| {
+            let context = store.context();
+            for_all((any_rows(2, 30, 60), 1..8_usize), |(rows, batch_rows)| {
+                assert_eq!(
+                    output_of(HashAggregateExec::new(&context, &group, &[]), &rows, batch_rows, 6),
+                    model(&rows)
+                );
+            });
+            context.spill.summary()
         });
     }
 
@@ -181,28 +161,32 @@ mod tests {
         let context = store.context();
         let group = group_by(&[Var(0)]);
         for_all((any_rows(2, 8, 30), proptest::collection::vec(1..4_usize, 10)), |(rows, threads)| {
-            let mut partials = Vec::from_iter((0..4).map(|_| HashAggregateExec::new(&context, &group, &[])));
+            let partials = partial::PartialGroupings::of(&context, &group).unwrap();
+            let own = Vec::from_iter((0..4).map(|_| partials.for_thread()));
             for (morsel, rows) in rows.chunks(3).enumerate() {
                 let thread = if morsel == 0 { 0 } else { threads[morsel] };
-                partials[thread].add(morsel, &batch_of(rows)).unwrap();
+                partials.add(&own[thread], morsel, batch_of(rows)).unwrap();
             }
-            let mut merged = HashAggregateExec::merge(partials).unwrap().unwrap();
+            let mut merged = partials.merge(&[]).unwrap();
             assert_eq!(collected(6, |out| merged.finish(out)), model(&rows));
         });
     }
 
     #[test]
-    fn a_distinct_count_takes_each_value_once_in_each_group() {
-        let store = TestStore::new();
-        let context = store.context();
-        let mut group = group_by(&[Var(0)]);
-        group.aggregates[1].distinct = Some(vec![Var(1)]);
-        for_all(any_rows(2, 4, 30), |rows| {
-            let output = output_of(HashAggregateExec::new(&context, &group, &[]), &rows, 4, 3);
-            let distinct = model_groups(&rows)
-                .map(|(_, values)| std::collections::BTreeSet::from_iter(values.into_iter().flatten()));
-            let expected = Vec::from_iter(distinct.map(|values| Some(values.len() as i64)));
-            assert_eq!(Vec::from_iter(output.iter().map(|solution| solution[2])), expected);
+    fn a_distinct_count_takes_each_value_once_in_each_group_alone_or_beside_other_aggregates() {
+        let mut beside = group_by(&[Var(0)]);
+        beside.aggregates[1].distinct = Some(vec![Var(1)]);
+        let alone = GroupBy { aggregates: vec![beside.aggregates[1].clone()], ..beside.clone() };
+        in_each_setting(|store| {
+            let context = store.context();
+            for_all((any_rows(2, 14, 60), proptest::sample::select(vec![0, 1])), |(rows, which)| {
+                let output = output_of(HashAggregateExec::new(&context, [&beside, &alone][which], &[]), &rows, 4, 3);
+                let expected = model_groups(&rows).map(|(key, values)| {
+                    [key, Some(std::collections::BTreeSet::from_iter(values.into_iter().flatten()).len() as i64)]
+                });
+                assert!(output.iter().map(|solution| [solution[0], solution[2]]).eq(expected));
+            });
+            context.spill.summary()
         });
     }
 

@@ -10,9 +10,12 @@
 pub(crate) mod morsels;
 mod section;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::aggregate::HashAggregateExec;
+use parking_lot::Mutex;
+
+use super::aggregate::partial::{PartialGrouping, PartialGroupings};
 use super::build::PipelineBuilder;
 use super::operator::{Parameter, initial_row};
 use super::pipeline::Pipeline;
@@ -26,19 +29,20 @@ use morsels::{MorselWorker, map_in_order};
 use section::ParallelSection;
 
 /// One thread's copy of the parallel section.
-struct SectionWorker<'a> {
+struct SectionWorker<'a, 'p> {
     context: &'a Context<'a>,
     pipeline: Pipeline<'a>,
-    aggregate: Option<HashAggregateExec<'a>>,
-    /// The step after the section, which is the one that `aggregate` runs.
+    partials: Option<&'p PartialGroupings<'a>>,
+    own_partial: Option<Arc<Mutex<PartialGrouping<'a>>>>,
+    /// The step after the section, which is the one that `partials` run.
     next_step: Option<&'a Step<'a>>,
     /// Until this worker has been counted. See [`crate::Options::worker_probe`].
     probe: Option<&'a AtomicUsize>,
 }
 
-impl<'a> MorselWorker for SectionWorker<'a> {
+impl<'a> MorselWorker for SectionWorker<'a, '_> {
     type Output = Batch;
-    type Leftover = Option<HashAggregateExec<'a>>;
+    type Leftover = ();
 
     fn work(&mut self, morsel: usize, batch: Batch, out: Sink<'_>) -> Flow {
         // Morsel 0 is the calling thread's own.
@@ -47,15 +51,16 @@ impl<'a> MorselWorker for SectionWorker<'a> {
         {
             probe.fetch_add(1, Relaxed);
         }
-        let (Some(aggregate), Some(step)) = (&mut self.aggregate, self.next_step) else {
-            return self.pipeline.run(batch, out);
-        };
-        self.pipeline.run(batch, &mut |batch| Ok(time_for_step(self.context, step, || aggregate.add(morsel, &batch))?))
+        match (self.partials, &self.own_partial, self.next_step) {
+            (Some(partials), Some(own), Some(step)) if partials.takes(morsel) => {
+                let aggregate = |batch| time_for_step(self.context, step, || partials.add(own, morsel, batch));
+                self.pipeline.run(batch, &mut |batch| Ok(aggregate(batch)?))
+            }
+            _ => self.pipeline.run(batch, out),
+        }
     }
 
-    fn into_leftover(self) -> Self::Leftover {
-        self.aggregate
-    }
+    fn into_leftover(self) {}
 }
 
 /// Passes every solution of `plan` to `sink`, which must want them all.
@@ -84,29 +89,39 @@ fn run_steps<'a>(steps: &'a [Step<'a>], builder: PipelineBuilder<'a, '_>, sink: 
     let Some(section) = ParallelSection::find(steps) else { return run_serially(steps.len(), sink) };
 
     let next_step = steps.get(section.steps.end);
+    let partials = section.group.and_then(|group| PartialGroupings::of(context, group));
     let new_worker = || SectionWorker {
         context,
         next_step,
         pipeline: builder.pipeline(&steps[section.steps.clone()]),
-        aggregate: section.group.map(|group| HashAggregateExec::new(context, group, parameters)),
+        partials: partials.as_ref(),
+        own_partial: partials.as_ref().map(PartialGroupings::for_thread),
         probe: context.options.worker_probe.as_deref(),
     };
     let head = |out: Sink<'_>| run_serially(section.steps.start, &mut |batch| batch.split(section.batch_rows, out));
     let mut tail = builder.pipeline(&steps[section.steps.end..]);
-    let partials = map_in_order(context, &new_worker, head, &mut |batch| tail.push(batch, sink));
-    let merged = partials.and_then(|partials| match next_step {
-        Some(step) if section.group.is_some() => {
-            time_for_step(context, step, || HashAggregateExec::merge(partials.into_iter().flatten().collect()))
+    // The tail starts with the grouping, which goes on from the workers' partial ones. They pass on no row until those
+    // are closed, and every morsel before that row's is done by then.
+    let mut unmerged = partials.as_ref().zip(next_step);
+    let mut merge_into = |tail: &mut Pipeline<'a>| -> Result<()> {
+        if let Some((partials, step)) = unmerged.take() {
+            tail.replace_first(Box::new(time_for_step(context, step, || partials.merge(parameters))?));
         }
-        _ => Ok(None),
+        Ok(())
+    };
+    let outcome = map_in_order(context, &new_worker, head, &mut |batch| {
+        merge_into(&mut tail)?;
+        tail.push(batch, sink)
     });
-    match merged {
-        // The tail starts with the grouping, whose rows have all gone to the workers' copies of it.
-        Ok(Some(merged)) => tail.replace_first(Box::new(merged)),
-        Ok(None) => {}
-        // Each worker may have had most of the groups. No row has been passed on, and one thread needs less.
-        Err(Error::OutOfMemory(_)) if section.group.is_some() => return run_serially(steps.len(), sink),
+    match outcome {
+        Ok(_) => merge_into(&mut tail)?,
+        // One morsel may have had too many groups. No row has been passed on, and the tail's grouping can spill.
+        Err(Error::OutOfMemory(_)) if unmerged.is_some() => {
+            drop(partials);
+            return run_serially(steps.len(), sink);
+        }
         Err(error) => return Err(error),
     }
+    drop(partials);
     tail.finish(sink)
 }

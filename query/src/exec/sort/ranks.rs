@@ -17,13 +17,14 @@ pub(crate) fn share_per_core(items: usize) -> usize {
     items.div_ceil(rayon::current_num_threads()).max(CHUNK_LEN)
 }
 
-/// Maps each chunk of `items`, on every core if there are several.
-pub(crate) fn map_chunks<T: Sync, U: Send>(
-    items: &[T],
+/// Maps the indexes below `len` in chunks, on every core if there are several.
+pub(crate) fn map_chunks<T: Send>(
+    len: usize,
     context: &Context<'_>,
-    map: impl Fn(&[T]) -> Result<Vec<U>> + Sync,
-) -> Result<Vec<Vec<U>>> {
-    items.par_chunks(CHUNK_LEN).map(|chunk| context.check().and_then(|()| map(chunk))).collect()
+    map: impl Fn(usize) -> T + Sync,
+) -> Result<Vec<Vec<T>>> {
+    let map_chunk = |chunk: usize| (chunk * CHUNK_LEN..len.min((chunk + 1) * CHUNK_LEN)).map(&map).collect();
+    (0..len.div_ceil(CHUNK_LEN)).into_par_iter().map(|chunk| context.check().map(|()| map_chunk(chunk))).collect()
 }
 
 /// A key, and where it is among all the keys as they were given.
@@ -93,17 +94,18 @@ fn into_buckets<K: Ord + Sync>(chunks: Vec<Vec<K>>, context: &Context<'_>) -> Re
     Ok(buckets)
 }
 
-/// The positions in the order of their `ranks`, which are dense. Those of equal rank keep the order that they had.
+/// The positions in the order of their `ranks`, which are small. Those of equal rank keep the order that they had.
 pub(crate) fn counting_sort(
     positions: Option<&[u32]>,
-    mut ranks: Vec<u32>,
+    ranks: &[u32],
     descending: bool,
     context: &Context<'_>,
 ) -> Result<Vec<u32>> {
     // From here on, the ranks are in the order that the earlier passes left the rows in.
-    if let Some(positions) = positions {
-        ranks = positions.par_iter().with_min_len(CHUNK_LEN).map(|position| ranks[*position as usize]).collect();
-    }
+    let reorder =
+        |positions: &[u32]| positions.par_iter().with_min_len(CHUNK_LEN).map(|at| ranks[*at as usize]).collect();
+    let reordered: Option<Vec<u32>> = positions.map(reorder);
+    let ranks = reordered.as_deref().unwrap_or(ranks);
     let last = ranks.par_iter().with_min_len(CHUNK_LEN).copied().max().unwrap_or(0);
     let place = |rank: u32| (if descending { last - rank } else { rank }) as usize;
     // Each share has a count for every rank, so there may be only a few if nearly all ranks differ.
@@ -168,7 +170,7 @@ mod tests {
         let mut positions = Vec::from_iter(0..ranks.len() as u32);
         random.shuffle(&mut positions);
         let cores = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
-        let sorted = cores.install(|| counting_sort(Some(&positions), ranks.clone(), true, &context)).unwrap();
+        let sorted = cores.install(|| counting_sort(Some(&positions), &ranks, true, &context)).unwrap();
         positions.sort_by_key(|position| std::cmp::Reverse(ranks[*position as usize]));
         assert!(sorted == positions);
     }

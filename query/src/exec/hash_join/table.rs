@@ -1,18 +1,9 @@
-//! The hash join, and the anti-join of `MINUS`.
-//!
-//! The right side is the *build* side: it is computed whole, and indexed in a [`JoinTable`]. The rows that are pushed
-//! in are the *probe* side. SPARQL joins two rows that agree wherever both are bound, so the table is keyed only by the
-//! variables that every build row binds. The other shared variables are compared for each candidate, and a probe row
-//! that leaves a key unbound is compared with every build row.
+//! The rows of a join's build side, in a hash table.
 
-use tropism_storage::TermId;
-
-use super::operator::{Operator, Parameter, RunPlan};
 use crate::algebra::{Var, VarSet};
 use crate::context::Context;
 use crate::error::Result;
 use crate::memory::Reservation;
-use crate::plan::{BuildInput, HashJoin};
 use crate::rows::batch::{BATCH_ROWS, Batch, Sink};
 use crate::rows::flow::Flow;
 use crate::rows::row_set::RowSet;
@@ -29,42 +20,80 @@ pub(crate) struct JoinTable<'a> {
     /// The first row of each distinct key, and each row's next with the same key.
     firsts: Vec<u32>,
     nexts: Vec<u32>,
-    _memory: Reservation<'a>,
+    memory: Reservation<'a>,
 }
 
 impl<'a> JoinTable<'a> {
+    /// Fails if the table passes the budget.
     pub(crate) fn new(context: &'a Context<'a>, rows: Batch, keys: Vec<Var>) -> Result<Self> {
-        let mut distinct_keys = RowSet::new(keys.len());
-        let mut key = Vec::new();
-        let mut firsts = Vec::new();
-        let mut nexts = vec![END; rows.len()];
-        let mut memory = context.memory.reservation();
-        // Backward, so that each chain keeps the rows' order.
-        for row in (0..rows.len()).rev() {
-            rows.read_row(&keys, row, &mut key);
-            let number = distinct_keys.insert(&key).number;
-            firsts.resize(distinct_keys.len(), END);
-            nexts[row] = std::mem::replace(&mut firsts[number], row as u32);
-            if row % BATCH_ROWS == 0 {
-                context.check()?;
-                memory.resize(rows.bytes() + distinct_keys.bytes() + 8 * rows.len())?;
-            }
-        }
-        Ok(Self { context, rows, keys, distinct_keys, firsts, nexts, _memory: memory })
+        Self::build(context, rows, keys, Reservation::require)
     }
 
-    /// The rows that agree with one row of `batch` wherever both bind one of `shared`.
+    /// For rows whose caller has made room for [`Self::most_bytes`].
+    pub(super) fn of_fitting(context: &'a Context<'a>, rows: Batch, keys: Vec<Var>) -> Result<Self> {
+        Self::build(context, rows, keys, |_, _| Ok(()))
+    }
+
+    fn build(
+        context: &'a Context<'a>,
+        rows: Batch,
+        keys: Vec<Var>,
+        reserve: fn(&mut Reservation<'a>, usize) -> Result<()>,
+    ) -> Result<Self> {
+        let mut table = Self {
+            context,
+            distinct_keys: RowSet::new(keys.len()),
+            firsts: Vec::new(),
+            nexts: vec![END; rows.len()],
+            rows,
+            keys,
+            memory: context.memory.reservation(),
+        };
+        let key_columns = table.keys.iter().copied().collect();
+        // Backward, so that each chain keeps the rows' order.
+        for start in (0..table.rows.len()).step_by(BATCH_ROWS).rev() {
+            let positions = Vec::from_iter(start as u32..table.rows.len().min(start + BATCH_ROWS) as u32);
+            let numbers = table.distinct_keys.number_rows(&table.rows.gather(&positions, &key_columns), &table.keys);
+            table.firsts.resize(table.distinct_keys.len(), END);
+            for (row, number) in positions.into_iter().zip(numbers).rev() {
+                table.nexts[row as usize] = std::mem::replace(&mut table.firsts[number as usize], row);
+            }
+            context.check()?;
+            let bytes = table.bytes();
+            reserve(&mut table.memory, bytes)?;
+        }
+        Ok(table)
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.rows.bytes() + self.distinct_keys.bytes() + (self.firsts.capacity() + self.nexts.len()) * size_of::<u32>()
+    }
+
+    /// What a table of these rows takes if no two have the same key.
+    pub(super) fn most_bytes(rows: &Batch, keys: usize) -> usize {
+        rows.bytes() + RowSet::bytes_for(rows.len(), keys, 2 * size_of::<u32>())
+    }
+
+    /// For each of some rows of `batch`, the number of its key.
+    fn key_numbers(&self, batch: &Batch, positions: &[u32]) -> Vec<u32> {
+        if positions.len() == batch.len() && positions.is_sorted() {
+            return self.distinct_keys.find_rows(batch, &self.keys);
+        }
+        self.distinct_keys.find_rows(&batch.gather(positions, &self.keys.iter().copied().collect()), &self.keys)
+    }
+
+    /// The rows that agree with one row of `batch`, whose key has this number, wherever both bind one of `shared`.
+    #[inline]
     fn compatible<'s>(
         &'s self,
         batch: &'s Batch,
         row: usize,
+        key: u32,
         shared: &'s [Var],
-        key: &mut Vec<TermId>,
     ) -> impl Iterator<Item = u32> + use<'s, 'a> {
-        batch.read_row(&self.keys, row, key);
         // With a whole key, the candidates are that key's chain. Without one, they are all the rows.
-        let is_keyed = !key.contains(&TermId::NONE);
-        let first = if is_keyed { self.distinct_keys.find(key).map_or(END, |number| self.firsts[number]) } else { 0 };
+        let is_keyed = self.keys.iter().all(|var| !batch.get(*var, row).is_none());
+        let first = if is_keyed { self.firsts.get(key as usize).copied().unwrap_or(END) } else { 0 };
         let next = move |at: &u32| if is_keyed { self.nexts.get(*at as usize).copied() } else { Some(at + 1) };
         // If the key has every shared variable, a candidate needs no further look.
         let exact = is_keyed && shared.len() == self.keys.len();
@@ -82,7 +111,6 @@ impl<'a> JoinTable<'a> {
     pub(crate) fn join(&self, batch: &Batch, positions: &[u32], shared: &[Var], live: &VarSet, out: Sink<'_>) -> Flow {
         let mut lefts = Vec::new();
         let mut rights = Vec::new();
-        let mut key = Vec::new();
         let mut flush = |lefts: &mut Vec<u32>, rights: &mut Vec<u32>| {
             let mut joined = batch.gather(lefts, live);
             for var in live.iter().filter(|var| !self.rows.column(*var).is_empty()) {
@@ -99,9 +127,9 @@ impl<'a> JoinTable<'a> {
             rights.clear();
             out(joined)
         };
-        for &row in positions {
+        for (&row, key) in positions.iter().zip(self.key_numbers(batch, positions)) {
             self.check_if_scanning(shared)?;
-            for right in self.compatible(batch, row as usize, shared, &mut key) {
+            for right in self.compatible(batch, row as usize, key, shared) {
                 lefts.push(row);
                 rights.push(right);
                 if lefts.len() == BATCH_ROWS {
@@ -117,100 +145,26 @@ impl<'a> JoinTable<'a> {
         if shared.len() > self.keys.len() && self.rows.len() > BATCH_ROWS { self.context.check() } else { Ok(()) }
     }
 
-    /// Whether `MINUS` removes a row: some row here agrees with it, and shares one of `overlap` with it.
-    fn removes(
+    /// Those of the `positions` in `batch` that `MINUS` keeps. It removes a row if some row here agrees with it, and
+    /// shares one of `overlap` with it.
+    pub(super) fn unmatched(
         &self,
         batch: &Batch,
-        row: usize,
+        positions: &[u32],
         shared: &[Var],
         overlap: &[Var],
-        key: &mut Vec<TermId>,
-    ) -> Result<bool> {
-        self.check_if_scanning(shared)?;
-        // Rows with no variable in common are compatible, but `MINUS` does not count them.
-        let bound = || overlap.iter().filter(|var| !batch.get(**var, row).is_none());
-        Ok(bound().next().is_some()
-            && self
-                .compatible(batch, row, shared, key)
-                .any(|at| bound().any(|var| !self.rows.get(*var, at as usize).is_none())))
-    }
-}
-
-/// Builds its table when the first row arrives, so a join with no input costs nothing.
-pub(crate) struct HashJoinExec<'a> {
-    context: &'a Context<'a>,
-    plan: &'a HashJoin<'a>,
-    run_plan: RunPlan,
-    /// The latest build side, which is kept until a row has other parameters.
-    built: Option<BuildSide<'a>>,
-    live: &'a VarSet,
-}
-
-struct BuildSide<'a> {
-    /// The terms of the parameters that it was computed for.
-    arguments: Vec<TermId>,
-    table: JoinTable<'a>,
-}
-
-impl<'a> HashJoinExec<'a> {
-    pub(crate) fn new(context: &'a Context<'a>, plan: &'a HashJoin<'a>, run_plan: RunPlan, live: &'a VarSet) -> Self {
-        Self { context, plan, run_plan, built: None, live }
-    }
-
-    fn build(&self, arguments: &[TermId]) -> Result<JoinTable<'a>> {
-        let mut rows = Batch::default();
-        match &self.plan.build {
-            BuildInput::Values(values) => {
-                rows = Batch::with_len(values.rows.len());
-                for (index, var) in values.vars.iter().enumerate() {
-                    rows.set(*var, values.rows.iter().map(|row| row[index]).collect());
-                }
-            }
-            BuildInput::Plan(plan) => {
-                let parameters: Vec<_> =
-                    self.plan.parameters.iter().zip(arguments).map(|(&var, &term)| Parameter { var, term }).collect();
-                let mut memory = self.context.memory.reservation();
-                (self.run_plan)(plan, self.context, &parameters, &mut |batch| {
-                    rows.append(&batch, &self.plan.vars);
-                    Ok(memory.resize(rows.bytes() + 8 * rows.len())?)
-                })?;
+    ) -> Result<Vec<u32>> {
+        let mut kept = Vec::new();
+        for (&row, key) in positions.iter().zip(self.key_numbers(batch, positions)) {
+            self.check_if_scanning(shared)?;
+            // Rows with no variable in common are compatible, but `MINUS` does not count them.
+            let bound = || overlap.iter().filter(|var| !batch.get(**var, row as usize).is_none());
+            let overlaps = |at: u32| bound().any(|var| !self.rows.get(*var, at as usize).is_none());
+            if bound().next().is_none() || !self.compatible(batch, row as usize, key, shared).any(overlaps) {
+                kept.push(row);
             }
         }
-        JoinTable::new(self.context, rows, self.plan.keys.clone())
-    }
-}
-
-impl Operator for HashJoinExec<'_> {
-    fn push(&mut self, batch: Batch, out: Sink<'_>) -> Flow {
-        let HashJoin { parameters, shared, minus, .. } = self.plan;
-        let batch = &batch;
-        let arguments_of = |row: u32| parameters.iter().map(move |var| batch.get(*var, row as usize));
-        // Rows with the same parameters come together, so that they share one build side.
-        let mut positions = batch.positions();
-        positions.sort_by(|a, b| arguments_of(*a).cmp(arguments_of(*b)));
-        for rows in positions.chunk_by(|a, b| arguments_of(*a).eq(arguments_of(*b))) {
-            let arguments: Vec<TermId> = arguments_of(rows[0]).collect();
-            // An outdated build side gives its memory back before the next is built.
-            let reusable = self.built.take().filter(|built| built.arguments == arguments);
-            let built = match reusable {
-                Some(built) => built,
-                None => BuildSide { table: self.build(&arguments)?, arguments },
-            };
-            let table = &self.built.insert(built).table;
-            let Some(overlap) = minus else {
-                table.join(batch, rows, shared, self.live, out)?;
-                continue;
-            };
-            let mut kept = Vec::new();
-            let mut key = Vec::new();
-            for &row in rows {
-                if !table.removes(batch, row as usize, shared, overlap, &mut key)? {
-                    kept.push(row);
-                }
-            }
-            out(batch.gather(&kept, self.live))?;
-        }
-        Ok(())
+        Ok(kept)
     }
 }
 
@@ -261,13 +215,13 @@ mod tests {
         for_all((any_rows(2, 3, 20), any_rows(2, 3, 5), 0..3_usize), |(probe, mut build, keys)| {
             let table = table_of(&context, &mut build, keys);
             let batch = batch_of(&probe);
-            for (row, left) in probe.iter().enumerate() {
+            let kept = table.unmatched(&batch, &batch.positions(), &SHARED[..2], &SHARED[..2]).unwrap();
+            for (row, left) in (0..).zip(&probe) {
                 let removes = |right: &ModelRow| {
                     let overlaps = left.terms.iter().zip(&right.terms).any(|(a, b)| a.is_some() && b.is_some());
                     overlaps && merged(&left.terms, &right.terms).is_some()
                 };
-                let is_removed = table.removes(&batch, row, &SHARED[..2], &SHARED[..2], &mut Vec::new()).unwrap();
-                assert_eq!(is_removed, build.iter().any(removes));
+                assert_eq!(!kept.contains(&row), build.iter().any(removes));
             }
         });
     }
