@@ -32,6 +32,8 @@ pub(crate) struct Context<'a> {
     pub waited: AtomicU64,
     /// Tells the other threads of a query that it has failed.
     pub has_failed: AtomicBool,
+    /// Whether its plan has begun to run.
+    pub is_running: AtomicBool,
     /// Whether each step's time is measured. Only adaptation reads it, so without that no clock is read.
     pub is_timed: bool,
     locals: LocalTerms,
@@ -87,6 +89,7 @@ impl<'a> Context<'a> {
             exchanged: AtomicU64::new(0),
             waited: AtomicU64::new(0),
             has_failed: AtomicBool::new(false),
+            is_running: AtomicBool::new(false),
             is_timed: options.derived.is_some(),
             locals: LocalTerms::default(),
             now: OnceLock::new(),
@@ -129,21 +132,26 @@ impl<'a> Context<'a> {
         Ok(self.named_graphs.contains(graph) && self.snapshot.graph_size(graph)?.is_some())
     }
 
+    /// A query's constants are sent to other nodes with its parts, so no term is spilled before the query runs.
+    fn spill_for_terms(&self) -> Option<&SpillAccount<'_>> {
+        self.is_running.load(Relaxed).then_some(&self.spill)
+    }
+
     /// The id of an encoded term.
     pub(crate) fn intern(&self, term: &str) -> Result<TermId> {
-        self.locals.intern(term, &self.memory, || self.snapshot.id_of(term))
+        self.locals.intern(term, &self.memory, self.spill_for_terms(), || self.snapshot.id_of(term))
     }
 
     /// The id of an encoded term that the store is known to lack.
     pub(crate) fn intern_unstored(&self, term: &str) -> Result<TermId> {
-        self.locals.intern(term, &self.memory, || Ok(None))
+        self.locals.intern(term, &self.memory, self.spill_for_terms(), || Ok(None))
     }
 
     /// As [`Self::intern`], with one question to the other nodes for all of the terms.
     pub(crate) fn intern_all(&self, terms: &[String]) -> Result<Vec<TermId>> {
         let unknown = self.locals.unknown(terms);
         for (term, stored) in unknown.iter().zip(self.snapshot.ids_of(&unknown)?) {
-            self.locals.intern(term, &self.memory, || Ok(stored))?;
+            self.locals.intern(term, &self.memory, self.spill_for_terms(), || Ok(stored))?;
         }
         // Every term is known by now, so this asks nobody.
         terms.iter().map(|term| self.intern(term)).collect()

@@ -15,6 +15,10 @@ use crate::error::{Error, Result};
 const ASSURED_PARTS: usize = 256;
 /// An operator that spills works in one part in this many of the budget, even if none is free.
 const WORKING_PARTS: usize = 64;
+/// Computed terms stay until their query ends, so they go to disk once they take this part of what is free.
+const PARTS_FOR_TERMS: usize = 3;
+/// See [`MemoryAccount::charge_essential`].
+const ESSENTIAL_PARTS: usize = 4;
 
 /// One query's part of the budget, given back when it is dropped.
 pub(crate) struct MemoryAccount<'a> {
@@ -38,6 +42,11 @@ impl<'a> MemoryAccount<'a> {
         self.can_spill
     }
 
+    /// Whether computed terms that take so much should be followed by no more in memory.
+    pub(crate) fn has_enough_terms(&self, bytes: usize) -> bool {
+        self.can_spill && bytes > (self.free() / PARTS_FOR_TERMS).max(self.budget / WORKING_PARTS)
+    }
+
     fn free(&self) -> usize {
         self.budget.saturating_sub(self.used_by_all.load(Relaxed))
     }
@@ -58,6 +67,21 @@ impl<'a> MemoryAccount<'a> {
         }
         let cause = format!("the running queries need more than their {} MiB of memory together", self.budget >> 20);
         Err(tropism_storage::Error::unavailable(cause).into())
+    }
+
+    /// As [`Self::charge`], for more of what a query that spills cannot do without, and of which it has `held` bytes.
+    /// Up to a bound it is not refused, since the operators that spill make way for it.
+    pub(crate) fn charge_essential(&self, bytes: usize, held: usize) -> Result<()> {
+        if !self.can_spill || held.saturating_add(bytes) > self.budget / ESSENTIAL_PARTS {
+            return self.charge(bytes);
+        }
+        self.overdraw(bytes);
+        Ok(())
+    }
+
+    fn overdraw(&self, bytes: usize) {
+        self.used.fetch_add(bytes, Relaxed);
+        self.used_by_all.fetch_add(bytes, Relaxed);
     }
 
     fn release(&self, bytes: usize) {
@@ -99,6 +123,13 @@ impl Reservation<'_> {
         self.require(self.bytes.saturating_add(bytes))
     }
 
+    /// See [`MemoryAccount::charge_essential`].
+    pub(crate) fn grow_essential(&mut self, bytes: usize) -> Result<()> {
+        self.account.charge_essential(bytes, self.bytes)?;
+        self.bytes += bytes;
+        Ok(())
+    }
+
     /// As [`Self::resize`], for what cannot spill. Where others can, it is refused only beyond its [`Self::share`].
     pub(crate) fn require(&mut self, bytes: usize) -> Result<()> {
         if self.fit(bytes)? { Ok(()) } else { self.resize(bytes) }
@@ -128,10 +159,7 @@ impl Reservation<'_> {
     pub(crate) fn hold(&mut self, bytes: usize) {
         match bytes.checked_sub(self.bytes) {
             Some(0) => {}
-            Some(more) => {
-                self.account.used.fetch_add(more, Relaxed);
-                self.account.used_by_all.fetch_add(more, Relaxed);
-            }
+            Some(more) => self.account.overdraw(more),
             None => self.account.release(self.bytes - bytes),
         }
         self.bytes = bytes;

@@ -1,18 +1,21 @@
 //! Ids for every term that a query meets, stored or not.
 //!
 //! A term that the store has gets the store's id, however the query came by it, and any other gets one local id. So
-//! equal ids mean equal terms throughout a query, and joins never look at text.
+//! equal ids mean equal terms throughout a query, and joins never look at text. Terms that have no room in memory
+//! are spilled.
 
 use std::sync::Arc;
 
 use indexmap::IndexMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tropism_storage::{Snapshot, TermId, TermReader, TermView};
 
 use crate::algebra::Var;
 use crate::error::Result;
 use crate::memory::MemoryAccount;
 use crate::rows::batch::Batch;
+use crate::spill::file::SpillAccount;
+use crate::spill::terms::SpilledTerms;
 use crate::value::Value;
 use crate::value::sort_key::SortKey;
 
@@ -21,7 +24,36 @@ const BYTES_PER_TERM: usize = 64;
 
 /// The terms that have been looked up, with their ids. A local id is the term's position here.
 #[derive(Default)]
-pub(crate) struct LocalTerms(Mutex<IndexMap<Arc<str>, TermId, foldhash::fast::RandomState>>);
+pub(crate) struct LocalTerms(Mutex<TermMap>);
+
+#[derive(Default)]
+struct TermMap {
+    resident: IndexMap<Arc<str>, TermId, foldhash::fast::RandomState>,
+    resident_bytes: usize,
+    /// Once it is there, it takes all further terms.
+    spilled: Option<Box<SpilledTerms>>,
+}
+
+impl TermMap {
+    fn find(&mut self, term: &str) -> Result<Option<TermId>> {
+        match (self.resident.get(term), &mut self.spilled) {
+            (None, Some(spilled)) => spilled.find(term),
+            (id, _) => Ok(id.copied()),
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.resident.len() + self.spilled.as_ref().map_or(0, |spilled| spilled.len())
+    }
+
+    fn text(&mut self, index: usize) -> Result<Option<Arc<str>>> {
+        let len = self.len();
+        Ok(match (self.resident.get_index(index), &mut self.spilled) {
+            (None, Some(spilled)) if index < len => Some(spilled.text(index - self.resident.len())?.into()),
+            (entry, _) => entry.map(|(term, _)| Arc::clone(term)),
+        })
+    }
+}
 
 /// An encoded term with the id that a query has for it.
 #[derive(Clone, rkyv::Archive, rkyv::Serialize, rkyv::Deserialize)]
@@ -32,37 +64,59 @@ pub(crate) struct KnownTerm {
 
 impl LocalTerms {
     pub(crate) fn of(terms: &[KnownTerm]) -> Self {
-        Self(Mutex::new(terms.iter().map(|known| (known.term.as_str().into(), known.id)).collect()))
+        let resident = terms.iter().map(|known| (known.term.as_str().into(), known.id)).collect();
+        Self(Mutex::new(TermMap { resident, ..TermMap::default() }))
     }
 
+    /// Only those in memory, which the query's constants always are.
     pub(crate) fn to_vec(&self) -> Vec<KnownTerm> {
-        self.0.lock().iter().map(|(term, id)| KnownTerm { term: term.to_string(), id: *id }).collect()
+        self.0.lock().resident.iter().map(|(term, id)| KnownTerm { term: term.to_string(), id: *id }).collect()
     }
 
-    /// Those of `terms` that have not been looked up yet.
+    /// Those of `terms` that may not have been looked up yet.
     pub(crate) fn unknown<'t>(&self, terms: &'t [String]) -> Vec<&'t str> {
         let known = self.0.lock();
-        terms.iter().map(String::as_str).filter(|term| !known.contains_key(*term)).collect()
+        terms.iter().map(String::as_str).filter(|term| !known.resident.contains_key(*term)).collect()
     }
 
-    /// The id of an encoded term. `stored` gives the store's id for it, and is asked only the first time.
+    /// The id of an encoded term. `stored` gives the store's id for it, and is asked only if the term is new. Without
+    /// `spill`, the term stays in memory unless others have gone to disk.
     pub(crate) fn intern(
         &self,
         term: &str,
         memory: &MemoryAccount<'_>,
+        spill: Option<&SpillAccount<'_>>,
         stored: impl FnOnce() -> tropism_storage::Result<Option<TermId>>,
     ) -> Result<TermId> {
         if let Some(id) = TermId::inline(term) {
             return Ok(id);
         }
-        // The lock is held to the end, so that two threads cannot give one term two ids.
         let mut terms = self.0.lock();
-        if let Some(id) = terms.get(term) {
-            return Ok(*id);
+        if let Some(id) = terms.find(term)? {
+            return Ok(id);
         }
-        memory.charge(term.len() + BYTES_PER_TERM)?;
-        let id = stored()?.unwrap_or(TermId::local(terms.len()));
-        terms.insert(term.into(), id);
+        // The store is asked without the lock. If another thread brings the same term meanwhile, the first id stays.
+        let known = terms.len();
+        let stored = MutexGuard::unlocked(&mut terms, stored)?;
+        if terms.len() != known
+            && let Some(id) = terms.find(term)?
+        {
+            return Ok(id);
+        }
+        let id = stored.unwrap_or(TermId::local(terms.len()));
+        let bytes = term.len() + BYTES_PER_TERM;
+        if terms.spilled.is_none()
+            && let Some(spill) = spill.filter(|_| memory.has_enough_terms(terms.resident_bytes + bytes))
+        {
+            terms.spilled = Some(Box::new(SpilledTerms::new(spill.create_file()?)));
+        }
+        if let Some(spilled) = &mut terms.spilled {
+            return spilled.push(term, id, memory).map(|()| id);
+        }
+        // Where terms may spill, they have just been found to be few enough.
+        if spill.is_some() { memory.charge_essential(bytes, terms.resident_bytes) } else { memory.charge(bytes) }?;
+        terms.resident_bytes += bytes;
+        terms.resident.insert(term.into(), id);
         Ok(id)
     }
 }
@@ -83,7 +137,7 @@ impl<'a> TermDecoder<'a> {
     /// The encoded term of any id but [`TermId::NONE`].
     #[inline]
     pub(crate) fn get(&mut self, id: TermId) -> Result<&str> {
-        match id.as_local().and_then(|index| Some(Arc::clone(self.locals.0.lock().get_index(index)?.0))) {
+        match id.as_local().map_or(Ok(None), |index| self.locals.0.lock().text(index))? {
             Some(term) => Ok(self.held.insert(term)),
             None => Ok(self.stored.get(id)?),
         }

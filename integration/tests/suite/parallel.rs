@@ -59,7 +59,7 @@ fn many_cores_give_the_rows_that_one_gives_and_in_its_order() {
     assert!(sorted.workers > 0);
 
     // This fits the groups once, and not once for each core.
-    fixture.options.memory = 600 << 10;
+    fixture.options.memory = 1 << 20;
     let grouped =
         observe(&mut fixture, &many, "SELECT ?c (COUNT(*) AS ?n) { ?a :knows ?b . ?b :knows ?c } GROUP BY ?c");
     assert!(grouped.rows.len() > 9000);

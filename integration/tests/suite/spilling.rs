@@ -81,8 +81,11 @@ fn a_query_that_spills_gives_the_rows_that_memory_gives_and_in_their_order() {
         "SELECT ?s (COUNT(DISTINCT ?o) AS ?n) (COUNT(DISTINCT ?p) AS ?m) (COUNT(*) AS ?all) { ?s ?p ?o } GROUP BY ?s",
         "SELECT ?age (GROUP_CONCAT(?years) AS ?all) (GROUP_CONCAT(DISTINCT ?years) AS ?each)
          { ?a :age ?age ; :knows/:age ?years } GROUP BY ?age",
+        "SELECT ?b (GROUP_CONCAT(?name) AS ?all) { ?a :knows ?b ; :name ?name } GROUP BY ?b ORDER BY ?all",
+        "SELECT DISTINCT ?key { ?a :knows/:name ?name BIND(UCASE(?name) AS ?key) }",
         "SELECT * { ?a :knows ?b OPTIONAL { SELECT ?b ?o { ?b ?p ?o FILTER(?p != :name) } LIMIT 100000 } }",
-        "SELECT * { ?a :age 7 OPTIONAL { ?a :nick ?o } { SELECT ?a ?o { ?a ?p ?o } LIMIT 100000 } }",
+        "SELECT ?a (COUNT(?o) AS ?n) (MAX(?o) AS ?last)
+         { ?a :age 7 OPTIONAL { ?a :nick ?o } { SELECT ?a ?o { ?a ?p ?o } LIMIT 100000 } } GROUP BY ?a",
         "SELECT * { ?a :age 7 ; :nick ?nick { SELECT ?s ?p { ?s ?p [] FILTER(?p != :age) } LIMIT 6000 } } LIMIT 15000",
         "SELECT * { ?a :knows ?b MINUS { SELECT * { ?b ?p ?a } LIMIT 100000 } }",
         "SELECT * { ?a ?p 7 MINUS { SELECT * { ?s ?p ?o FILTER(?p != :value) } LIMIT 100000 } }",

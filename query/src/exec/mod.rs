@@ -43,6 +43,8 @@ mod sort;
 mod subplan;
 mod timing;
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::context::Context;
 use crate::error::Result;
 use crate::plan::Plan;
@@ -55,6 +57,7 @@ use timing::include_subplans;
 
 /// Passes every solution of `plan` to `sink`, which must want them all. A large plan runs on every core.
 pub(crate) fn run_all<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, sink: Sink<'_>) -> Result<()> {
+    context.is_running.store(true, Relaxed);
     let outcome = run_parallel(plan, context, &[], sink);
     finish_timing(plan, context);
     outcome
@@ -67,6 +70,7 @@ pub(crate) fn run<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, sink: Sink<'
 
 /// As [`run`], for a plan that starts from some rows.
 pub(crate) fn run_from<'a>(plan: &'a Plan<'a>, context: &'a Context<'a>, rows: Batch, sink: Sink<'_>) -> Result<()> {
+    context.is_running.store(true, Relaxed);
     let builder = PipelineBuilder { context, parameters: &[], run_plan: run_parallel };
     let outcome = into_result(builder.pipeline(&plan.steps).run(rows, sink));
     finish_timing(plan, context);

@@ -19,7 +19,9 @@ use crate::algebra::Var;
 pub(crate) const ABSENT: u32 = u32::MAX;
 
 const FEWEST_SLOTS: usize = 16;
-/// A table of up to this many slots stays in the processor's cache. It is kept sparse, since there a probe costs most.
+/// A table of fewer slots takes next to no memory.
+const TINY_SLOTS: usize = 1 << 10;
+/// A table of up to this many slots stays in the processor's cache.
 const CACHED_SLOTS: usize = 1 << 14;
 /// The slots of this many rows are fetched together.
 const PREFETCHED_ROWS: usize = 64;
@@ -58,15 +60,15 @@ pub(crate) struct InsertedRow {
     pub is_new: bool,
 }
 
-/// How many rows a table of so many slots takes.
+/// How many rows a table of so many slots takes. A small one is kept sparse, since there the probes are the cost.
 #[inline]
 fn capacity_of(slots: usize) -> usize {
-    if slots <= CACHED_SLOTS { slots / 4 } else { slots / 4 * 3 }
+    slots / 4 * (1 + usize::from(slots > TINY_SLOTS) + usize::from(slots > CACHED_SLOTS))
 }
 
-/// A small table grows fourfold, since few rows must not pay for many steps.
+/// A tiny table grows fourfold, since few rows must not pay for many steps.
 fn grown(slots: usize) -> usize {
-    (slots * if slots < CACHED_SLOTS { 4 } else { 2 }).max(FEWEST_SLOTS)
+    (slots * if slots < TINY_SLOTS { 4 } else { 2 }).max(FEWEST_SLOTS)
 }
 
 fn slots_for(len: usize) -> usize {

@@ -11,7 +11,7 @@ use crate::options::Options;
 
 /// A page is this part of the queries' memory, so that the many which are open at once take little of it.
 const PAGES_IN_MEMORY: usize = 2048;
-const MIN_PAGE_BYTES: usize = 1 << 10;
+const MIN_PAGE_BYTES: usize = 128;
 const MAX_PAGE_BYTES: usize = 64 << 10;
 
 /// One query's way to the disk.

@@ -6,8 +6,11 @@
 //! - A sort, and the build side of a hash join, write sorted runs and `merge` them.
 //! - A grouping and a `DISTINCT` deal their rows out to hash `partitions`, each of which is then reduced by itself.
 //!   Every row carries its position in the input, and a merge by that restores the order that memory would have given.
+//!
+//! The `terms` that a query computes go to pages of their own.
 
 pub(crate) mod file;
 pub(crate) mod merge;
 pub(crate) mod partitions;
 pub(crate) mod run;
+pub(crate) mod terms;

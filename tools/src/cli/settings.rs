@@ -23,6 +23,11 @@ impl StoreSettings {
         self.config_with(&ServeFlags::default())
     }
 
+    /// Whether a second reading would give the same settings. A pipe would give none.
+    pub(crate) fn can_be_read_again(&self) -> bool {
+        self.config.as_ref().is_none_or(|file| file.is_file())
+    }
+
     /// As [`Self::config`], with the further flags of `tropism serve`.
     pub(crate) fn config_with(&self, serve: &ServeFlags) -> Result<Config, ConfigError> {
         let mut config = match &self.config {

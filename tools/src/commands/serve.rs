@@ -9,8 +9,8 @@ use crate::logging;
 use crate::output::text::count;
 use crate::signals::interrupted;
 
-/// With less `memory`, the allocator's partly used huge pages would be a large share of the process.
-const MIN_MEMORY_FOR_HUGE_PAGES: u64 = 256 << 20;
+/// With less `memory`, what the allocator keeps would be a large share of the process.
+const MIN_MEMORY_FOR_IDLE_PAGES: u64 = 256 << 20;
 
 pub(super) async fn run(arguments: ServeArgs) -> Result<()> {
     let config = arguments.settings.config_with(&arguments.flags)?;
@@ -20,8 +20,11 @@ pub(super) async fn run(arguments: ServeArgs) -> Result<()> {
     config.check(address)?;
     logging::start(&config);
     allow_many_files();
-    if config.memory() < MIN_MEMORY_FOR_HUGE_PAGES {
+    if config.memory() < MIN_MEMORY_FOR_IDLE_PAGES {
         avoid_huge_pages();
+        if arguments.settings.can_be_read_again() {
+            shorten_purge_delay();
+        }
     }
     // The port comes first, so that a node that cannot listen creates no store.
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
@@ -58,4 +61,22 @@ fn allow_many_files() {
 fn avoid_huge_pages() {
     #[cfg(target_os = "linux")]
     let _ = rustix::thread::disable_transparent_huge_pages(true);
+}
+
+/// Has mimalloc give free memory back after 10 ms. It would keep it for a second, in which a query can free and allocate
+/// the whole budget many times over.
+///
+/// mimalloc reads its options before `main`, and has no safe way to change them. So the program takes its own place,
+/// with the same process id and arguments. If that fails, it goes on as it is.
+fn shorten_purge_delay() {
+    #[cfg(target_os = "linux")]
+    {
+        use std::os::unix::process::CommandExt;
+        const VARIABLE: &str = "MIMALLOC_PURGE_DELAY";
+        let (None, Ok(program)) = (std::env::var_os(VARIABLE), std::env::current_exe()) else { return };
+        let mut arguments = std::env::args_os();
+        let name = arguments.next().unwrap_or_default();
+        let cause = std::process::Command::new(program).arg0(name).args(arguments).env(VARIABLE, "10").exec();
+        tracing::warn!("cannot start again with {VARIABLE} set, so the process may take more memory: {cause}");
+    }
 }

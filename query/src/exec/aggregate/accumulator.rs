@@ -8,7 +8,7 @@ use tropism_storage::TermId;
 use crate::algebra::{Aggregate, AggregateKind, Var};
 use crate::context::Context;
 use crate::error::Result;
-use crate::exec::inline_number::compare_inline;
+use crate::exec::inline_number::{compare_inline, inline_number};
 use crate::memory::Reservation;
 use crate::rows::batch::{Batch, too_many};
 use crate::terms::TermDecoder;
@@ -72,7 +72,7 @@ impl AggregateState {
         true
     }
 
-    /// Adds a term to a sum, and returns true, if that needs no text and no allocation.
+    /// Adds a term to a sum, and returns true, if that needs no text.
     #[inline]
     fn add_inline(&mut self, term: TermId, weight: u64) -> bool {
         let more =
@@ -82,6 +82,10 @@ impl AggregateState {
             (Self::Empty, Some(more)) => {
                 *self = Self::Sum(Number::Integer(more));
                 true
+            }
+            (Self::Sum(sum), _) if weight == 1 => {
+                let total = inline_number(term).and_then(|number| sum.calculate(ArithmeticOp::Add, &number));
+                total.map(|total| *sum = total).is_some()
             }
             _ => false,
         }
@@ -125,26 +129,21 @@ impl<'a> Accumulator<'a> {
         // The rows whose ids were not enough.
         let others = match kind {
             AggregateKind::Count => return Ok(()),
-            AggregateKind::Sample => self.rows_left(numbers, &terms, |state, term, _| {
+            AggregateKind::Sample => self.rows_left(numbers, &terms, |state, term| {
                 if matches!(state, AggregateState::Empty) && !term.is_none() {
                     *state = AggregateState::Sample(term);
                 }
                 true
             }),
             AggregateKind::Min => {
-                self.rows_left(numbers, &terms, |state, term, _| state.keep_inline(term, Ordering::Less))
+                self.rows_left(numbers, &terms, |state, term| state.keep_inline(term, Ordering::Less))
             }
             AggregateKind::Max => {
-                self.rows_left(numbers, &terms, |state, term, _| state.keep_inline(term, Ordering::Greater))
+                self.rows_left(numbers, &terms, |state, term| state.keep_inline(term, Ordering::Greater))
             }
             AggregateKind::Concat(_) => batch.positions(),
-            // A sum with doubles depends on the order of its terms, so none may overtake one that is left.
             AggregateKind::Sum | AggregateKind::Average | AggregateKind::AverageOfSums => {
-                let mut is_in_order = true;
-                self.rows_left(numbers, &terms, |state, term, row| {
-                    is_in_order = is_in_order && state.add_inline(term, batch.weight(row));
-                    is_in_order
-                })
+                return self.add_to_sums(batch, &terms, numbers);
             }
         };
         if !others.is_empty() {
@@ -155,26 +154,41 @@ impl<'a> Accumulator<'a> {
                 self.prefetch_best(rows.iter().map(|row| numbers[*row as usize]))?;
             }
             for row in rows.iter().map(|row| *row as usize).filter(|row| batch.weight(*row) > 0) {
-                let group = numbers[row] as usize;
-                let before = std::mem::replace(&mut self.states[group], AggregateState::Failed);
-                self.states[group] =
-                    self.update(before, terms[row], batch.weight(row))?.unwrap_or(AggregateState::Failed);
+                self.update_group(numbers[row], terms[row], batch.weight(row))?;
             }
         }
         Ok(())
     }
 
-    /// Shows `take` each row's state, term and position, and returns the rows that it did not take.
+    /// A sum with doubles depends on the order of its terms, so no row is left for later.
+    fn add_to_sums(&mut self, batch: &Batch, terms: &[TermId], numbers: &[u32]) -> Result<()> {
+        self.reader.fetch_terms(terms.iter().copied())?;
+        for (row, (group, term)) in numbers.iter().zip(terms).enumerate() {
+            let weight = batch.weight(row);
+            if weight > 0 && !self.states[*group as usize].add_inline(*term, weight) {
+                self.update_group(*group, *term, weight)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn update_group(&mut self, group: u32, term: TermId, weight: u64) -> Result<()> {
+        let before = std::mem::replace(&mut self.states[group as usize], AggregateState::Failed);
+        self.states[group as usize] = self.update(before, term, weight)?.unwrap_or(AggregateState::Failed);
+        Ok(())
+    }
+
+    /// Shows `take` each row's state and term, and returns the rows that it did not take.
     #[inline]
     fn rows_left(
         &mut self,
         numbers: &[u32],
         terms: &[TermId],
-        mut take: impl FnMut(&mut AggregateState, TermId, usize) -> bool,
+        mut take: impl FnMut(&mut AggregateState, TermId) -> bool,
     ) -> Vec<u32> {
         let mut left = Vec::new();
         for (row, (group, term)) in numbers.iter().zip(terms).enumerate() {
-            if !take(&mut self.states[*group as usize], *term, row) {
+            if !take(&mut self.states[*group as usize], *term) {
                 left.push(row as u32);
             }
         }
@@ -259,7 +273,9 @@ impl<'a> Accumulator<'a> {
         let Some(text) = Value::of(self.reader.get(term)?).into_lexical() else { return Ok(None) };
         let repeats = usize::try_from(weight).unwrap_or(usize::MAX);
         // Even an empty text is charged for, so that a huge weight fails and does not spin.
-        self.text_memory.grow((text.len() + separator.len()).max(1).saturating_mul(repeats))?;
+        let bytes = (text.len() + separator.len()).max(1).saturating_mul(repeats);
+        // With keys, the grouping has spilled until the rows in memory were few enough.
+        if self.is_single_group { self.text_memory.grow(bytes) } else { self.text_memory.grow_essential(bytes) }?;
         // The first text has no separator before it.
         let (mut all, repeats) = match before {
             AggregateState::Text(all) => (all, repeats),

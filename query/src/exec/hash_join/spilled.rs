@@ -4,6 +4,8 @@
 //! then read the pages that have their keys, and are joined with just the rows that they select. So the rows come out
 //! in the order that memory would have given, a `LIMIT` still ends the join early, and the few rows that an `OPTIONAL`
 //! sends through at a time read few pages.
+//!
+//! Only a probe row that leaves a key unbound meets its matches in another order.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
