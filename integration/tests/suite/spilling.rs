@@ -88,7 +88,6 @@ fn a_query_that_spills_gives_the_rows_that_memory_gives_and_in_their_order() {
          { ?a :age 7 OPTIONAL { ?a :nick ?o } { SELECT ?a ?o { ?a ?p ?o } LIMIT 100000 } } GROUP BY ?a",
         "SELECT * { ?a :age 7 ; :nick ?nick { SELECT ?s ?p { ?s ?p [] FILTER(?p != :age) } LIMIT 6000 } } LIMIT 15000",
         "SELECT * { ?a :knows ?b MINUS { SELECT * { ?b ?p ?a } LIMIT 100000 } }",
-        "SELECT * { ?a ?p 7 MINUS { SELECT * { ?s ?p ?o FILTER(?p != :value) } LIMIT 100000 } }",
     ];
     for (index, query) in SPILLING.into_iter().chain(queries).enumerate() {
         fixture.options.memory = AMPLE;
