@@ -100,7 +100,7 @@ impl<'a> MemoryAccount<'a> {
 
     /// For one piece of work that can be cut smaller. It is soon over, so it may take more than an operator holds.
     pub(crate) fn bounded_working_memory(&self) -> WorkingMemory<'_> {
-        let most = (self.free() / 3 * 2).max(self.budget / WORKING_PARTS);
+        let most = (self.free() / 8 * 7).max(self.budget / WORKING_PARTS);
         WorkingMemory { most: Some(most), ..self.working_memory() }
     }
 }
@@ -315,7 +315,7 @@ mod tests {
         };
         Portions::starting_at(1000).for_each(&account, 1000, prepare, consume).unwrap();
         assert!(portions.iter().cloned().flatten().eq(0..1000));
-        assert!(portions.iter().all(|rows| needs(rows.clone()) <= 2000 || *rows == (500..501)));
+        assert!(portions.iter().all(|rows| needs(rows.clone()) <= 2625 || *rows == (500..501)));
         assert!(portions.len() < 30);
         assert_eq!(used.load(Relaxed), 0);
     }

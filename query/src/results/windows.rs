@@ -64,7 +64,7 @@ fn write_window(
             let terms = rows.clone().map(|row| window.get(var, row));
             ids.extend(terms.filter(|term| term.is_in_dictionary() && previous.replace(*term) != Some(*term)));
         }
-        memory.take(size_of_val(&ids[..]))?;
+        // These are dropped before the terms, which take more, are read.
         DecodedTerms::read(context, ids, memory)
     };
     portions.for_each(&context.memory, window.len(), read_terms, |rows, terms| {

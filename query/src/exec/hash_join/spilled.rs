@@ -25,17 +25,20 @@ use crate::spill::file::SpillFile;
 use crate::spill::merge::{merge_by_column, within_fan_in};
 use crate::spill::run::{RunWriter, SpilledRun, spare_var};
 
-/// What each row is sorted by. One key is its own, so that probe rows in the order of a scan read each page once.
+/// With several keys, a sort number has this many bits of their hash below the first key.
+const HASH_BITS: u32 = 24;
+
+/// What each row is sorted by. The first key leads, so that probe rows in the order of a scan read each page once.
 fn sort_numbers(batch: &Batch, keys: &[Var]) -> Vec<u64> {
-    match keys {
-        [key] => batch.full_column(*key).iter().map(|term| term.bits()).collect(),
-        // The greatest number marks the end of a run.
-        _ => Partitioner { keys, partitions: 1, seed: 0, keeps_neighbours: false }
-            .hashes(batch)
-            .iter()
-            .map(|hash| hash >> 1)
-            .collect(),
+    let Some((first, others)) = keys.split_first() else { return vec![0; batch.len()] };
+    let firsts = batch.full_column(*first);
+    if others.is_empty() {
+        return firsts.iter().map(|term| term.bits()).collect();
     }
+    let hashes = Partitioner { keys, partitions: 1, seed: 0, keeps_neighbours: false }.hashes(batch);
+    // The top bit stays clear, since the greatest number marks the end of a run.
+    let number = |(term, hash): (&TermId, u64)| (term.bits() << HASH_BITS | hash >> (u64::BITS - HASH_BITS)) >> 1;
+    firsts.iter().zip(hashes).map(number).collect()
 }
 
 pub(super) struct BuildSorter<'a> {
