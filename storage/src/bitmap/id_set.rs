@@ -3,7 +3,7 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use roaring::{MultiOps, RoaringTreemap};
+use roaring::{MultiOps, RoaringBitmap, RoaringTreemap};
 
 use crate::cache::block_cache::MemorySize;
 use crate::term::id::TermId;
@@ -211,10 +211,13 @@ impl FromIterator<TermId> for IdSet {
     fn from_iter<I: IntoIterator<Item = TermId>>(ids: I) -> Self {
         let mut bits: Vec<u64> = ids.into_iter().filter(|id| id.is_in_dictionary()).map(TermId::bits).collect();
         bits.sort_unstable();
-        let mut ids = RoaringTreemap::new();
-        // A repeat is refused.
-        bits.into_iter().for_each(|id| _ = ids.try_push(id));
-        Self::new(ids)
+        bits.dedup();
+        // Appending whole stretches spares the search for the greatest member that each push makes.
+        let stretch = |ids: &[u64]| {
+            let lows = RoaringBitmap::from_sorted_iter(ids.iter().map(|id| *id as u32));
+            ((ids[0] >> 32) as u32, lows.unwrap_or_default())
+        };
+        Self::new(RoaringTreemap::from_bitmaps(bits.chunk_by(|a, b| a >> 32 == b >> 32).map(stretch)))
     }
 }
 

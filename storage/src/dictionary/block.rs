@@ -1,11 +1,15 @@
 //! Consecutive terms of one shard. One that has been swept away is empty.
 
 use std::cell::RefCell;
+use std::sync::OnceLock;
+
+use oxrdf::vocab::xsd;
 
 use crate::cache::block_cache::MemorySize;
 use crate::error::{ErrorKind, Result};
 use crate::record::archive;
 use crate::term::id::TermId;
+use crate::term::view::{TermKind, TermView};
 
 const ZSTD_LEVEL: i32 = 1;
 
@@ -13,6 +17,14 @@ const ZSTD_LEVEL: i32 = 1;
 pub(super) struct TermBlock {
     text: String,
     ends: Vec<usize>,
+    /// By position. They lie close together, so a kind is told with no miss of the processor's cache on the text.
+    kinds: Vec<Option<TermKind>>,
+    /// A bit for each kind that it has.
+    kind_bits: u8,
+    /// See [`Self::irregular_terms`].
+    irregular_terms: OnceLock<Box<[u32]>>,
+    /// See [`Self::numbers`].
+    numbers: OnceLock<Box<[f64]>>,
 }
 
 /// Lengths and text are compressed apart, because each is more regular alone.
@@ -43,6 +55,21 @@ fn decompress(frame: &[u8]) -> Option<Vec<u8>> {
     DECOMPRESSOR.with_borrow_mut(|decompressor| decompressor.decompress(frame, size as usize)).ok()
 }
 
+/// Whether a change of case can make a letter several, or one of ASCII. A search for a text's letters in each of
+/// their cases does not find those: `ß`, for one, becomes `SS`.
+pub fn has_irregular_case(letter: char) -> bool {
+    !letter.is_ascii()
+        && ("ẞıſ\u{212a}".contains(letter) || letter.to_lowercase().len() > 1 || letter.to_uppercase().len() > 1)
+}
+
+fn spelled_number(term: &str) -> Option<f64> {
+    let TermView::Typed { value, datatype } = TermView::of(term) else { return None };
+    let number: f64 =
+        if datatype == xsd::FLOAT.as_str() { value.parse::<f32>().ok()?.into() } else { value.parse().ok()? };
+    // NaN sorts after every other number.
+    Some(if number.is_nan() { f64::INFINITY } else { number })
+}
+
 impl TermBlock {
     pub(super) fn text_bytes(&self) -> usize {
         self.text.len()
@@ -51,6 +78,49 @@ impl TermBlock {
     pub(super) fn push(&mut self, term: &str) {
         self.text.push_str(term);
         self.ends.push(self.text.len());
+        self.push_kind((!term.is_empty()).then(|| TermKind::of(term)));
+        self.numbers.take();
+        self.irregular_terms.take();
+    }
+
+    fn push_kind(&mut self, kind: Option<TermKind>) {
+        self.kinds.push(kind);
+        self.kind_bits |= kind.map_or(0, |kind| 1 << kind as u8);
+    }
+
+    #[inline]
+    pub(super) fn kind(&self, position: usize) -> Option<TermKind> {
+        *self.kinds.get(position)?
+    }
+
+    /// The positions of the terms that have a letter of [`has_irregular_case`]. They stay in the cache with the block.
+    pub(super) fn irregular_terms(&self) -> &[u32] {
+        let is_irregular = |term: &str| !term.is_ascii() && term.chars().any(has_irregular_case);
+        let positions = 0..self.len() as u32;
+        self.irregular_terms
+            .get_or_init(|| positions.filter(|at| self.get(*at as usize).is_some_and(is_irregular)).collect())
+    }
+
+    pub(super) fn has_kind(&self, kind: TermKind) -> bool {
+        self.kind_bits >> kind as u8 & 1 == 1
+    }
+
+    /// By position, the nearest double of each typed literal that spells a number, and NaN for any other term. It is
+    /// empty if there is no such literal. They are parsed once, and stay in the cache with the block.
+    pub(super) fn numbers(&self) -> &[f64] {
+        if !self.has_kind(TermKind::Typed) {
+            return &[];
+        }
+        let number = |position| self.get(position).and_then(spelled_number).unwrap_or(f64::NAN);
+        self.numbers.get_or_init(|| {
+            let numbers: Box<[f64]> = (0..self.len()).map(number).collect();
+            if numbers.iter().all(|number| number.is_nan()) { Box::default() } else { numbers }
+        })
+    }
+
+    /// The position of the term that has this byte of the text.
+    pub(super) fn position_at(&self, byte: usize) -> usize {
+        self.ends.partition_point(|end| *end <= byte)
     }
 
     #[inline]
@@ -101,13 +171,21 @@ impl TermBlock {
         let ends = Vec::from_iter(ends);
         let text = String::from_utf8(decompress(&stored.text)?).ok()?;
         // This also shows that no term ends beyond the text.
-        ends.iter().all(|end| text.is_char_boundary(*end)).then_some(Self { ends, text })
+        let is_sound = ends.iter().all(|end| text.is_char_boundary(*end));
+        let mut block = is_sound.then(|| Self { ends, text, ..Self::default() })?;
+        block.kinds.reserve_exact(block.len());
+        for position in 0..block.len() {
+            block.push_kind(block.get(position).map(TermKind::of));
+        }
+        Some(block)
     }
 }
 
 impl MemorySize for TermBlock {
     fn bytes(&self) -> usize {
-        self.text.capacity() + self.ends.capacity() * size_of::<usize>()
+        // The numbers are counted before they are parsed, since the cache weighs a value only once.
+        let numbers = if self.has_kind(TermKind::Typed) { self.len() * size_of::<f64>() } else { 0 };
+        self.text.capacity() + self.ends.capacity() * size_of::<usize>() + self.kinds.capacity() + numbers
     }
 }
 

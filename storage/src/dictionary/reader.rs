@@ -13,6 +13,7 @@ use crate::cache::reader_cache::ReaderCache;
 use crate::error::Result;
 use crate::term::id::TermId;
 use crate::term::shards::Shards;
+use crate::term::view::TermKind;
 
 /// Bounds what one reader keeps alive of other nodes' terms.
 const MAX_REMOTE_PAGES: usize = 4096;
@@ -37,6 +38,18 @@ impl<'a> TermReader<'a> {
     #[inline]
     pub fn get(&mut self, id: TermId) -> Result<&str> {
         self.find(id)?.ok_or_else(|| unknown_term(id))
+    }
+
+    /// The kind of the term of a dictionary id or an inline id. The text of a held term is not read.
+    #[inline]
+    pub fn kind(&mut self, id: TermId) -> Result<TermKind> {
+        if !id.is_in_dictionary() {
+            return Ok(TermKind::Typed);
+        } else if !self.dictionary.held.owns(id) {
+            return self.get(id).map(TermKind::of);
+        }
+        let TermLocation { shard, block, position } = self.dictionary.locate(id).ok_or_else(|| unknown_term(id))?;
+        self.block(shard, block)?.kind(position).ok_or_else(|| unknown_term(id))
     }
 
     /// As [`Self::get`], for an id whose term may have been swept away.

@@ -5,9 +5,11 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use rpds::RedBlackTreeMapSync;
 
+use crate::bitmap::id_set::IdSet;
 use crate::cancel::CancelToken;
 use crate::dictionary::reader::TermReader;
 use crate::dictionary::remote_terms::RemoteTerms;
+use crate::dictionary::scan::TermScan;
 use crate::dictionary::term_dictionary::Dictionary;
 use crate::disk::scratch::ScratchFile;
 use crate::error::Result;
@@ -154,6 +156,16 @@ impl Snapshot {
     /// A temporary file in the store's folder.
     pub fn scratch_file(&self) -> Result<ScratchFile> {
         ScratchFile::create(self.pages.folder.scratch(), self.pages.folder.disk.clone())
+    }
+
+    /// How many blocks the dictionary has.
+    pub fn term_blocks(&self) -> usize {
+        self.dictionary.blocks()
+    }
+
+    /// A scan of the dictionary's terms that are `among` a set, or of all. There is none if some are on other nodes.
+    pub fn term_scan<'a>(&'a self, among: Option<&'a IdSet>) -> Option<TermScan<'a>> {
+        (self.held() == Shards::ALL).then(|| self.dictionary.scan(among))
     }
 
     /// The table of a predicate or an alias, if it has any row.

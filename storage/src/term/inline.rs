@@ -9,22 +9,23 @@ use super::view::{TermView, tag};
 
 const XSD: &str = "http://www.w3.org/2001/XMLSchema#";
 
-const INTEGER: u64 = 1;
-const DECIMAL: u64 = 2;
+pub(super) const INTEGER: u64 = 1;
+pub(super) const DECIMAL: u64 = 2;
 const BOOLEAN: u64 = 3;
-const DATE: u64 = 4;
-const DATE_TIME: u64 = 5;
+pub(super) const DATE: u64 = 4;
+pub(super) const DATE_TIME: u64 = 5;
 
 /// Integers are stored with this offset, so that their ids sort as they do.
-const INTEGER_BIAS: i64 = 1 << 59;
+pub(super) const INTEGER_BIAS: i64 = 1 << 59;
 /// A decimal is a biased 56-bit mantissa above four bits that count its fraction digits.
-const MANTISSA_BIAS: i64 = 1 << 55;
+pub(super) const MANTISSA_BIAS: i64 = 1 << 55;
+pub(super) const SCALE_BITS: u32 = 4;
 
-struct CalendarField {
+pub(super) struct CalendarField {
     /// What is written before it.
     separator: &'static str,
     digits: usize,
-    bits: u32,
+    pub bits: u32,
 }
 
 /// Year, month, day, hour, minute and second, from the highest bits down.
@@ -36,8 +37,8 @@ const CALENDAR: [CalendarField; 6] = [
     CalendarField { separator: ":", digits: 2, bits: 6 },
     CalendarField { separator: ":", digits: 2, bits: 6 },
 ];
-const MILLISECOND_BITS: u32 = 10;
-const ZONE_BITS: u32 = 8;
+pub(super) const MILLISECOND_BITS: u32 = 10;
+pub(super) const ZONE_BITS: u32 = 8;
 
 impl TermId {
     /// The id of an encoded term, if it needs no dictionary.
@@ -102,7 +103,7 @@ impl TermId {
     }
 }
 
-const fn pack(id_type: u64, payload: u64) -> TermId {
+pub(super) const fn pack(id_type: u64, payload: u64) -> TermId {
     TermId::from_bits(id_type << TYPE_SHIFT | payload)
 }
 
@@ -122,13 +123,14 @@ fn plain_number(whole: &str, fraction: &str) -> Option<i64> {
 fn decimal(value: &str) -> Option<TermId> {
     let (whole, fraction) = value.split_once('.').unwrap_or((value, ""));
     let mantissa = plain_number(whole, fraction)?;
-    (!value.ends_with('.') && fraction.len() < 16 && (-MANTISSA_BIAS..MANTISSA_BIAS).contains(&mantissa))
-        .then(|| pack(DECIMAL, ((mantissa + MANTISSA_BIAS) as u64) << 4 | fraction.len() as u64))
+    let fits = fraction.len() >> SCALE_BITS == 0 && (-MANTISSA_BIAS..MANTISSA_BIAS).contains(&mantissa);
+    (fits && !value.ends_with('.'))
+        .then(|| pack(DECIMAL, ((mantissa + MANTISSA_BIAS) as u64) << SCALE_BITS | fraction.len() as u64))
 }
 
 fn write_decimal(payload: u64, out: &mut String) {
-    let mantissa = (payload >> 4) as i64 - MANTISSA_BIAS;
-    let scale = (payload & 15) as usize;
+    let mantissa = (payload >> SCALE_BITS) as i64 - MANTISSA_BIAS;
+    let scale = (payload % (1 << SCALE_BITS)) as usize;
     let sign = if mantissa < 0 { "-" } else { "" };
     // The padding leaves a digit before the point.
     let _ = write!(out, "{sign}{:01$}", mantissa.unsigned_abs(), scale + 1);
@@ -137,7 +139,7 @@ fn write_decimal(payload: u64, out: &mut String) {
     }
 }
 
-fn fields(id_type: u64) -> &'static [CalendarField] {
+pub(super) fn fields(id_type: u64) -> &'static [CalendarField] {
     if id_type == DATE { &CALENDAR[..3] } else { &CALENDAR }
 }
 

@@ -8,6 +8,7 @@
 
 pub(crate) mod id;
 mod inline;
+pub(crate) mod inline_value;
 pub(crate) mod packed;
 pub(crate) mod shards;
 pub(crate) mod view;

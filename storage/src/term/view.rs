@@ -16,6 +16,38 @@ pub(crate) mod tag {
     pub(crate) const TRIPLE: u8 = b'(';
 }
 
+/// The variants of [`TermView`], without their parts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TermKind {
+    /// An IRI.
+    Iri,
+    /// A blank node.
+    Blank,
+    /// An `xsd:string`.
+    String,
+    /// A language-tagged string.
+    Tagged,
+    /// Any other literal.
+    Typed,
+    /// A triple term.
+    Triple,
+}
+
+impl TermKind {
+    /// Reads just the first byte of an encoded term.
+    #[inline]
+    pub fn of(term: &str) -> Self {
+        match term.as_bytes().first() {
+            Some(&tag::IRI) => Self::Iri,
+            Some(&tag::BLANK) => Self::Blank,
+            Some(&tag::TAGGED) => Self::Tagged,
+            Some(&tag::TYPED) => Self::Typed,
+            Some(&tag::TRIPLE) => Self::Triple,
+            _ => Self::String,
+        }
+    }
+}
+
 /// The parts of an encoded term.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TermView<'a> {
