@@ -339,6 +339,9 @@ impl Query {
         planner.distributed =
             options.peers.as_ref().map(|_| DistributedQuery { text: &text, base, root: &node, is_small });
         planner.is_all_wanted = self.form() != Form::Boolean;
+        if is_small {
+            planner.expect_small();
+        }
         planner.reuse_join_orders(&self.prepared.join_orders);
         // The tables that an operator asks for are those that the query would want if it had no view.
         let mut subqueries = Subqueries::new(matches!(plan_use, PlanUse::PlanOnly));
@@ -363,7 +366,7 @@ impl Query {
         let write = |out: &mut dyn Write| self.write(&plan, context, &vars, &template, format, out);
         match plan_use {
             PlanUse::Write(_, out) => reuse.write_and_keep(out, started, write)?,
-            PlanUse::WriteIfSmall(_, out) if self.is_small(&plan, &vars) => {
+            PlanUse::WriteIfSmall(_, out) if !planner.is_large() && self.is_small(&plan, &vars) => {
                 reuse.write_and_keep(out.insert(Vec::new()), started, write)?;
             }
             PlanUse::WriteIfSmall(..) => return Ok(QueryReport::default()),

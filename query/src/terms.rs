@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 use parking_lot::{Mutex, MutexGuard};
-use tropism_storage::{Snapshot, TermId, TermReader, TermView};
+use tropism_storage::{Snapshot, TermId, TermKind, TermReader, TermView};
 
 use crate::algebra::Var;
 use crate::error::Result;
@@ -141,6 +141,17 @@ impl<'a> TermDecoder<'a> {
             Some(term) => Ok(self.held.insert(term)),
             None => Ok(self.stored.get(id)?),
         }
+    }
+
+    /// The kind of any id but [`TermId::NONE`].
+    #[inline]
+    pub(crate) fn kind(&mut self, id: TermId) -> Result<TermKind> {
+        if id.as_local().is_some() { self.get(id).map(TermKind::of) } else { Ok(self.stored.kind(id)?) }
+    }
+
+    /// The value of any id but [`TermId::NONE`].
+    pub(crate) fn value(&mut self, id: TermId) -> Result<Value<'_>> {
+        Value::of_id(id).map_or_else(|| self.get(id).map(Value::of), Ok)
     }
 
     /// Where a term comes in the order of `ORDER BY`.

@@ -9,6 +9,7 @@ use crate::value::cast::Cast;
 use crate::value::compare::Comparison;
 use crate::value::number::ArithmeticOp;
 
+#[derive(Clone)]
 pub(crate) enum Expr {
     /// A term, by its id and by its value.
     Constant(TermId, Value<'static>),
@@ -64,6 +65,23 @@ impl Expr {
             Self::If(parts) => (None, &parts[..]),
         };
         first.into_iter().chain(rest)
+    }
+
+    pub(crate) fn operands_mut(&mut self) -> impl Iterator<Item = &mut Self> {
+        let (first, rest): (Option<&mut Self>, &mut [Self]) = match self {
+            Self::Constant(..) | Self::Var(_) | Self::Bound(_) => (None, &mut []),
+            Self::And(list) | Self::Or(list) | Self::Coalesce(list) | Self::Call(_, list) => (None, list),
+            Self::Not(operand) | Self::Sign { operand, .. } | Self::Cast(_, operand) => (Some(operand), &mut []),
+            Self::SameTerm(pair) | Self::Compare(_, pair) | Self::Arithmetic(_, pair) => (None, &mut pair[..]),
+            Self::In(needle, list) => (Some(needle), list),
+            Self::If(parts) => (None, &mut parts[..]),
+        };
+        first.into_iter().chain(rest)
+    }
+
+    /// Whether its own operation can give different results for equal operands.
+    pub(crate) fn is_volatile_call(&self) -> bool {
+        matches!(self, Self::Call(Function::Rand | Function::Uuid | Function::StrUuid | Function::BNode, _))
     }
 
     /// Visits this expression and all within it, each before its operands.

@@ -143,6 +143,25 @@ impl LogicalNode {
         pending.pop()
     }
 
+    /// The operators that every solution of it has come through.
+    pub(crate) fn required_parts(&self) -> Vec<&Self> {
+        let mut parts = vec![self];
+        let mut next = 0;
+        while let Some(part) = parts.get(next) {
+            next += 1;
+            match &part.op {
+                LogicalOp::Join(inputs) => parts.extend(inputs),
+                LogicalOp::Optional { left: inner, .. }
+                | LogicalOp::Minus { left: inner, .. }
+                | LogicalOp::Filter { inner, .. }
+                | LogicalOp::Bind { inner, .. }
+                | LogicalOp::Graph { inner, .. } => parts.push(inner),
+                _ => {}
+            }
+        }
+        parts
+    }
+
     /// The modifier at its root, if it has one there.
     pub(crate) fn modifier(&self) -> Option<&Modifier> {
         if let LogicalOp::Modified { modifier, .. } = &self.op { Some(modifier) } else { None }

@@ -100,6 +100,9 @@ impl BitOrAssign<&Self> for VarSet {
     }
 }
 
+/// So many uses that a hidden variable never looks unread, with room to count more.
+const HIDDEN_USES: u32 = u32::MAX / 2;
+
 /// Every variable of one query.
 #[derive(Default)]
 pub(crate) struct Variables {
@@ -143,9 +146,12 @@ impl Variables {
     /// For a variable whose uses are not counted.
     pub(crate) fn add_hidden(&mut self) -> Var {
         let var = self.add(None);
-        // So many uses that it never looks unread, with room to count more.
-        self.uses[var.0] = u32::MAX / 2;
+        self.uses[var.0] = HIDDEN_USES;
         var
+    }
+
+    pub(crate) fn is_hidden(&self, var: Var) -> bool {
+        self.uses[var.0] >= HIDDEN_USES
     }
 
     /// Whether `uses` mentions are all that the variable has.

@@ -1,6 +1,7 @@
 //! Chooses the operator for each step of a plan.
 
 use super::access::bitmap::{BitmapFilterExec, BitmapScanExec, ShardFilterExec};
+use super::access::equate::EquateExec;
 use super::access::expand::{CheckExec, CountExec, ExpandExec};
 use super::access::lookup::Lookup;
 use super::access::path::PathExec;
@@ -16,6 +17,7 @@ use super::distributed::small_exchange::{Prefetched, SmallExchangeExec};
 use super::expression::{BindExec, CopyExec, FilterExec};
 use super::fold::FoldExec;
 use super::hash_join::HashJoinExec;
+use super::keyed_join::{KeyedJoinExec, KeysExec};
 use super::operator::{Operator, Parameter, RunPlan};
 use super::pipeline::{Pipeline, PipelineStage};
 use super::service::ServiceExec;
@@ -82,14 +84,24 @@ impl<'a> PipelineBuilder<'a, '_> {
                 Box::new(WalkExec { context, plan, per_term, run_plan: self.run_plan, live })
             }
             Op::Filter(expression) => Box::new(FilterExec::new(context, expression, live)),
-            Op::Bind { var, expression } => Box::new(BindExec::new(context, *var, expression, live)),
+            Op::Bind { var, expression, is_summed } => {
+                Box::new(BindExec::new(context, *var, expression, *is_summed, live))
+            }
             Op::Copy { from, to } => Box::new(CopyExec { from: *from, to: *to, live }),
             Op::Union(branches) => Box::new(UnionExec { branches: branches.iter().map(pipeline).collect() }),
             Op::Optional { branch, tag } => Box::new(OptionalExec { branch: pipeline(branch), tag: *tag, live }),
-            &Op::Exists { ref branch, tag, flag, correlated } => {
-                Box::new(ExistsExec { branch: pipeline(branch), tag, flag, correlated, answer: None, live })
+            &Op::Exists { ref branch, tag, flag, ref correlated } => {
+                Box::new(ExistsExec::new(pipeline(branch), tag, flag, correlated.as_deref(), live))
             }
             Op::HashJoin(join) => Box::new(HashJoinExec::new(context, join, self.run_plan, live)),
+            Op::KeyedJoin(plan) => {
+                let [keyed, whole] = &plan.plans;
+                let unparameterized = PipelineBuilder { context, parameters: &[], run_plan: self.run_plan };
+                let new_subquery = Box::new(move || unparameterized.pipeline(&keyed.steps));
+                Box::new(KeyedJoinExec { context, plan, new_subquery, hash_join: pipeline(whole), live })
+            }
+            Op::Keys(vars) => Box::new(KeysExec { vars }),
+            Op::Equate(plan) => Box::new(EquateExec::new(context, plan, live)),
             Op::Service(service) => Box::new(ServiceExec { context, service, live }),
             Op::Gather(plan) => Box::new(GatherExec { context, plan, local: plan.local.as_ref().map(pipeline) }),
             Op::Exchange(plan) => Box::new(ExchangeExec::new(context, plan, plan.local.as_ref().map(pipeline), live)),

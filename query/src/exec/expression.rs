@@ -5,7 +5,7 @@ use tropism_storage::TermId;
 use super::operator::Operator;
 use crate::algebra::{Expression, Var, VarSet};
 use crate::context::Context;
-use crate::expr::evaluator::Evaluator;
+use crate::expr::evaluator::{Evaluator, ResultUse};
 use crate::rows::batch::{Batch, Sink};
 use crate::rows::flow::Flow;
 
@@ -22,7 +22,11 @@ pub(crate) struct FilterExec<'a> {
 
 impl<'a> FilterExec<'a> {
     pub(crate) fn new(context: &'a Context<'a>, expression: &'a Expression, live: &'a VarSet) -> Self {
-        Self { evaluator: Evaluator::new(context, expression, true), volatile: expression.volatile, live }
+        Self {
+            evaluator: Evaluator::new(context, &expression.tree, ResultUse::Condition),
+            volatile: expression.volatile,
+            live,
+        }
     }
 }
 
@@ -46,8 +50,20 @@ pub(crate) struct BindExec<'a> {
 }
 
 impl<'a> BindExec<'a> {
-    pub(crate) fn new(context: &'a Context<'a>, var: Var, expression: &'a Expression, live: &'a VarSet) -> Self {
-        Self { var, evaluator: Evaluator::new(context, expression, false), volatile: expression.volatile, live }
+    pub(crate) fn new(
+        context: &'a Context<'a>,
+        var: Var,
+        expression: &'a Expression,
+        is_summed: bool,
+        live: &'a VarSet,
+    ) -> Self {
+        let result_use = if is_summed { ResultUse::Summand } else { ResultUse::Term };
+        Self {
+            var,
+            evaluator: Evaluator::new(context, &expression.tree, result_use),
+            volatile: expression.volatile,
+            live,
+        }
     }
 }
 

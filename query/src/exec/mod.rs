@@ -13,6 +13,7 @@
 //! |---|---|
 //! | [`access`] | Triple patterns and property paths, by index lookups |
 //! | `hash_join` | `VALUES`, `MINUS`, subqueries, and any other operand that cannot take the rows so far as its input |
+//! | `keyed_join` | A subquery that is computed for the keys of the rows so far |
 //! | `subplan` | `UNION`, `OPTIONAL` and `EXISTS` |
 //! | `expression` | `FILTER` and `BIND` |
 //! | `aggregate`, `sort`, `distinct`, `slice` | The solution modifiers |
@@ -33,6 +34,7 @@ mod expression;
 mod fold;
 mod hash_join;
 mod inline_number;
+mod keyed_join;
 pub(crate) mod operator;
 pub(crate) mod parallel;
 mod partitioned;

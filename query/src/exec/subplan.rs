@@ -12,6 +12,10 @@ use crate::algebra::{Var, VarSet};
 use crate::error::Result;
 use crate::rows::batch::{Batch, Sink};
 use crate::rows::flow::{Flow, Halt, into_result};
+use crate::rows::row_set::RowSet;
+
+/// An `EXISTS` forgets its outcomes once it has more than this many.
+const MAX_KEYS: usize = 1 << 13;
 
 pub(crate) struct UnionExec<'a> {
     pub branches: Vec<Pipeline<'a>>,
@@ -68,18 +72,54 @@ impl Operator for OptionalExec<'_> {
     }
 }
 
+/// Tests each distinct combination of the correlated variables once, which makes it a semi-join on those.
 pub(crate) struct ExistsExec<'a> {
-    pub branch: Pipeline<'a>,
-    pub tag: Var,
+    branch: Pipeline<'a>,
+    tag: Var,
     /// Where the outcome goes. Without it this is `NOT EXISTS`, which keeps the rows with no match.
-    pub flag: Option<Var>,
-    pub correlated: bool,
-    /// The outcome for every row, once it is known, of a test that mentions no variable of theirs.
-    pub answer: Option<bool>,
-    pub live: &'a VarSet,
+    flag: Option<Var>,
+    /// `None` if each row is tested for itself.
+    correlated: Option<&'a [Var]>,
+    /// Recent combinations, and the outcome of each by its number.
+    keys: RowSet,
+    outcomes: Vec<bool>,
+    /// The rows that `keys` have stood for.
+    rows: usize,
+    live: &'a VarSet,
 }
 
-impl ExistsExec<'_> {
+impl<'a> ExistsExec<'a> {
+    pub(crate) fn new(
+        branch: Pipeline<'a>,
+        tag: Var,
+        flag: Option<Var>,
+        correlated: Option<&'a [Var]>,
+        live: &'a VarSet,
+    ) -> Self {
+        let keys = RowSet::new(correlated.map_or(0, <[_]>::len));
+        Self { branch, tag, flag, correlated, keys, outcomes: Vec::new(), rows: 0, live }
+    }
+
+    fn test_keys(&mut self, batch: &Batch, vars: &[Var]) -> Result<Vec<bool>> {
+        let numbers = self.keys.number_rows(batch, vars);
+        if self.outcomes.len() < self.keys.len() {
+            let outcomes = self.test(&self.keys.batch(self.outcomes.len()..self.keys.len(), vars))?;
+            self.outcomes.extend(outcomes);
+        }
+        let matched = numbers.into_iter().map(|number| self.outcomes[number as usize]).collect();
+        self.rows += batch.len();
+        if self.keys.len() > MAX_KEYS {
+            // Keys that seldom repeat are not worth remembering.
+            if self.rows < 2 * self.keys.len() {
+                self.correlated = None;
+            }
+            self.keys = RowSet::new(vars.len());
+            self.outcomes.clear();
+            self.rows = 0;
+        }
+        Ok(matched)
+    }
+
     fn test(&mut self, batch: &Batch) -> Result<Vec<bool>> {
         let (mut matched, mut tagged) = MatchedRows::track(batch, self.tag);
         // Only whether a row matches is asked, and its weight could overflow in the branch for nothing.
@@ -95,11 +135,8 @@ impl ExistsExec<'_> {
 
 impl Operator for ExistsExec<'_> {
     fn push(&mut self, mut batch: Batch, out: Sink<'_>) -> Flow {
-        if !self.correlated && self.answer.is_none() {
-            self.answer = self.test(&Batch::with_len(1))?.pop();
-        }
-        let matched = match self.answer {
-            Some(answer) => vec![answer; batch.len()],
+        let matched = match self.correlated {
+            Some(vars) => self.test_keys(&batch, vars)?,
             None => self.test(&batch)?,
         };
         match self.flag {

@@ -1,4 +1,6 @@
-//! Evaluates an expression while its query is planned.
+//! Evaluates an expression, or a part of one, that is the same for every row.
+
+use std::borrow::Cow;
 
 use tropism_storage::TermId;
 
@@ -24,4 +26,38 @@ pub(crate) fn evaluate_constant(
     }
     let row = RowEvaluator { context, batch: &batch, index: 0, texts: &texts };
     Ok(row.value(expr, &mut Regexes::default()).map(Value::into_owned))
+}
+
+/// Constant folding: the same expression, with a constant in the place of each operation on constants.
+pub(super) fn fold_constants<'e>(expr: &'e Expr, context: &Context<'_>) -> Cow<'e, Expr> {
+    let mut can_fold = false;
+    let mut varies = false;
+    expr.visit(&mut |part| {
+        can_fold |= is_foldable(part);
+        varies |= matches!(part, Expr::Var(_) | Expr::Bound(_)) || part.is_volatile_call();
+    });
+    // An expression that does not vary is evaluated once as a whole, which skips the operands that are not needed.
+    if !can_fold || !varies {
+        return Cow::Borrowed(expr);
+    }
+    let mut folded = expr.clone();
+    fold_in_place(&mut folded, context);
+    Cow::Owned(folded)
+}
+
+fn is_foldable(expr: &Expr) -> bool {
+    let is_leaf = matches!(expr, Expr::Constant(..) | Expr::Var(_) | Expr::Bound(_));
+    !is_leaf && !expr.is_volatile_call() && expr.operands().all(|operand| matches!(operand, Expr::Constant(..)))
+}
+
+fn fold_in_place(expr: &mut Expr, context: &Context<'_>) {
+    expr.operands_mut().for_each(|operand| fold_in_place(operand, context));
+    // An operation that fails stays, and fails for each row that needs it.
+    if is_foldable(expr)
+        && context.check().is_ok()
+        && let Ok(Some(value)) = evaluate_constant(expr, &[], context)
+        && let Ok(id) = context.intern_value(&value)
+    {
+        *expr = Expr::Constant(id, value);
+    }
 }

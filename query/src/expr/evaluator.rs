@@ -1,116 +1,154 @@
 //! One expression over the rows of a batch.
 
+use std::borrow::Cow;
+
 use tropism_storage::TermId;
 
+use super::constant::fold_constants;
+use super::interner::ResultInterner;
+use super::kernels::{Kernel, Scalar, compile};
+use super::memo::Memo;
 use super::regexes::Regexes;
 use super::row::{RowEvaluator, VarText};
-use crate::algebra::{Expr, Expression, Var, VarSet};
+use crate::algebra::{Expr, Var, VarSet};
 use crate::context::Context;
 use crate::error::Result;
 use crate::rows::batch::Batch;
 use crate::terms::TermDecoder;
 use crate::value::Value;
 
-/// The size of the table of recent results. It is made once an evaluator has seen a quarter as many rows.
-const MEMO_SLOTS: usize = 4096;
 /// With a regular expression or a long text one row can take long, and then the deadline is looked at more often.
 const ROWS_PER_CHECK: usize = 64;
 const ROWS_PER_REGEX_CHECK: usize = 4;
 const LONG_TEXT: usize = 4 << 10;
 
+/// What becomes of an expression's results.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ResultUse {
+    /// Only their effective boolean values count.
+    Condition,
+    Term,
+    /// They go nowhere but into a `SUM` or an `AVG`.
+    Summand,
+}
+
 pub(crate) struct Evaluator<'a> {
     context: &'a Context<'a>,
     tree: &'a Expr,
-    /// Whether the result is the expression's effective boolean value.
+    result_use: ResultUse,
+    /// The variables that decide the result, unless chance has a part in it.
+    inputs: Option<Vec<Var>>,
+    memo: Memo,
+    /// Made for the first batch, since many operators get none.
+    compiled: Option<CompiledExpression<'a>>,
+}
+
+struct CompiledExpression<'a> {
+    context: &'a Context<'a>,
+    /// With its constants folded.
+    tree: Cow<'a, Expr>,
+    kernel: Option<Kernel>,
     as_condition: bool,
     reader: TermDecoder<'a>,
     texts: Vec<VarText>,
-    /// The variable that alone decides the result, if there is one.
-    sole: Option<Var>,
-    /// A direct-mapped cache of recent values of that variable, with their results.
-    memo: Vec<MemoSlot>,
-    rows_seen: usize,
     regexes: Regexes,
-    /// Only in a cluster.
-    deferred: Option<DeferredTerms>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct MemoSlot {
-    key: TermId,
-    result: TermId,
-}
-
-/// The results of a batch that have no ids yet, so that the other nodes can be asked about all at once.
-#[derive(Default)]
-struct DeferredTerms {
-    rows: Vec<usize>,
-    terms: Vec<String>,
+    interner: ResultInterner<'a>,
 }
 
 impl<'a> Evaluator<'a> {
-    pub(crate) fn new(context: &'a Context<'a>, expression: &'a Expression, as_condition: bool) -> Self {
-        let tree = &expression.tree;
-        let mut needed = VarSet::default();
-        // Binding one variable to another copies ids, and reads no text.
-        if as_condition || !matches!(tree, Expr::Var(_)) {
-            add_decoded_vars(tree, &mut needed);
-        }
-        let vars: Vec<Var> = tree.vars().iter().collect();
-        let deferred = (context.options.peers.is_some() && !as_condition).then(Default::default);
-        // A memo saves nothing where no term is decoded, and cannot hold a result that has no id yet.
-        let can_memoize = !expression.volatile && !needed.is_empty() && deferred.is_none();
-        let sole = match vars[..] {
-            [var] if can_memoize => Some(var),
-            _ => None,
-        };
-        let texts = needed.iter().map(|var| VarText { var, text: String::new() }).collect();
-        let reader = context.reader();
-        let memo = Vec::new();
-        let regexes = Regexes::default();
-        Self { context, tree, as_condition, reader, texts, sole, memo, rows_seen: 0, regexes, deferred }
+    pub(crate) fn new(context: &'a Context<'a>, tree: &'a Expr, result_use: ResultUse) -> Self {
+        let mut is_volatile = false;
+        tree.visit(&mut |part| is_volatile |= part.is_volatile_call());
+        let inputs = (!is_volatile).then(|| tree.vars().iter().collect());
+        Self { context, tree, result_use, inputs, memo: Memo::default(), compiled: None }
     }
 
     /// One result per row, with [`TermId::NONE`] for an error.
     pub(crate) fn evaluate(&mut self, batch: &Batch) -> Result<Vec<TermId>> {
-        self.rows_seen += batch.len();
+        let compile = || CompiledExpression::new(self.context, self.tree, self.result_use);
+        let compiled = self.compiled.get_or_insert_with(compile);
+        match self.inputs.as_deref() {
+            Some([]) => Ok(compiled.evaluate(&Batch::with_len(1))?.repeat(batch.len())),
+            Some(&[var]) if compiled.is_dearer_than_memo(batch.column(var)) => {
+                self.memo.results(batch.column(var), |terms| {
+                    let mut distinct = Batch::with_len(terms.len());
+                    distinct.set(var, terms.to_vec());
+                    compiled.evaluate(&distinct)
+                })
+            }
+            _ => compiled.evaluate(batch),
+        }
+    }
+}
+
+impl<'a> CompiledExpression<'a> {
+    fn new(context: &'a Context<'a>, tree: &'a Expr, result_use: ResultUse) -> Self {
+        let tree = fold_constants(tree, context);
+        let as_condition = result_use == ResultUse::Condition;
+        let mut needed = VarSet::default();
+        // Binding one variable to another copies ids, and reads no text.
+        if as_condition || !matches!(*tree, Expr::Var(_)) {
+            add_decoded_vars(&tree, &mut needed);
+        }
+        Self {
+            context,
+            kernel: compile(&tree, as_condition, context),
+            tree,
+            as_condition,
+            reader: context.reader(),
+            texts: needed.iter().map(|var| VarText { var, text: String::new() }).collect(),
+            regexes: Regexes::default(),
+            interner: ResultInterner::new(context, result_use == ResultUse::Summand),
+        }
+    }
+
+    /// Whether to look each term of its one variable up among the recent ones. A kernel is as quick on inline ids.
+    fn is_dearer_than_memo(&self, column: &[TermId]) -> bool {
+        let is_dear = |first: &TermId| self.kernel.is_none() || first.is_in_dictionary();
+        !self.texts.is_empty() && column.first().is_some_and(is_dear)
+    }
+
+    /// The results, if it only passes on or negates a column of booleans, such as the outcomes of an `EXISTS`.
+    fn copied_flags(&self, batch: &Batch) -> Option<Vec<TermId>> {
+        let (operand, negates) =
+            if let Expr::Not(operand) = &*self.tree { (&**operand, true) } else { (&*self.tree, false) };
+        let Expr::Var(var) = operand else { return None };
+        let flags = batch.column(*var);
+        let are_flags = !flags.is_empty() && flags.iter().all(|flag| flag.as_boolean().is_some());
+        are_flags
+            .then(|| flags.iter().map(|flag| TermId::boolean((*flag == TermId::boolean(true)) != negates)).collect())
+    }
+
+    fn evaluate(&mut self, batch: &Batch) -> Result<Vec<TermId>> {
+        if let Some(results) = self.copied_flags(batch) {
+            return Ok(results);
+        }
         self.reader.fetch(batch, self.texts.iter().map(|text| text.var))?;
-        if self.sole.is_some() && self.memo.is_empty() && self.rows_seen >= MEMO_SLOTS / 4 {
-            self.memo = vec![MemoSlot::default(); MEMO_SLOTS];
-        }
+        let scalars = match &mut self.kernel {
+            Some(kernel) => kernel.evaluate(batch, &mut self.reader, self.context)?,
+            None => vec![Scalar::Undecided; batch.len()],
+        };
         let mut results = Vec::with_capacity(batch.len());
-        for index in 0..batch.len() {
-            if (index + 1) % ROWS_PER_CHECK == 0
-                || ((index + 1) % ROWS_PER_REGEX_CHECK == 0 && !self.regexes.is_unused())
-            {
-                self.context.check()?;
-            }
-            let key = match self.sole {
-                Some(var) if !self.memo.is_empty() => batch.get(var, index),
-                _ => TermId::NONE,
-            };
-            // Fibonacci hashing spreads ids that are close together.
-            let slot = (key.bits().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize % MEMO_SLOTS;
-            let is_memoized = !key.is_none();
-            let result = if is_memoized && self.memo[slot].key == key {
-                self.memo[slot].result
-            } else {
-                self.row(batch, index)?
-            };
-            if is_memoized {
-                self.memo[slot] = MemoSlot { key, result };
-            }
-            results.push(result);
+        for (index, scalar) in scalars.into_iter().enumerate() {
+            let is_final = !self.as_condition || matches!(scalar, Scalar::Boolean(_));
+            results.push(match if is_final { scalar } else { scalar.truth() } {
+                Scalar::Error => TermId::NONE,
+                Scalar::Boolean(value) => TermId::boolean(value),
+                Scalar::Instant(id) | Scalar::Opaque(id, _) | Scalar::Term(id) => id,
+                Scalar::Number(number) => self.interner.id(index, &Value::Number(number))?,
+                Scalar::Undecided => self.interpret(batch, index)?,
+            });
         }
-        if let Some(DeferredTerms { rows, terms }) = self.deferred.as_mut().map(std::mem::take) {
-            for (row, id) in rows.into_iter().zip(self.context.intern_all(&terms)?) {
-                results[row] = id;
-            }
-        }
+        self.interner.finish(&mut results)?;
         Ok(results)
     }
 
-    fn row(&mut self, batch: &Batch, index: usize) -> Result<TermId> {
+    #[inline(never)]
+    fn interpret(&mut self, batch: &Batch, index: usize) -> Result<TermId> {
+        let rows_per_check = if self.regexes.is_unused() { ROWS_PER_CHECK } else { ROWS_PER_REGEX_CHECK };
+        if (index + 1).is_multiple_of(rows_per_check) {
+            self.context.check()?;
+        }
         for VarText { var, text } in &mut self.texts {
             let id = batch.get(*var, index);
             // The decoder lends one term at a time, so each is copied. An inline value has no text to read.
@@ -124,20 +162,11 @@ impl<'a> Evaluator<'a> {
         }
         let row = RowEvaluator { context: self.context, batch, index, texts: &self.texts };
         if self.as_condition {
-            return Ok(row.truth(self.tree, &mut self.regexes).map_or(TermId::NONE, TermId::boolean));
-        }
-        if let Some(id) = row.id(self.tree) {
+            return Ok(row.truth(&self.tree, &mut self.regexes).map_or(TermId::NONE, TermId::boolean));
+        } else if let Some(id) = row.id(&self.tree) {
             return Ok(id);
         }
-        match (row.value(self.tree, &mut self.regexes), &mut self.deferred) {
-            (None, _) => {}
-            (Some(value), None) => return self.context.intern_value(&value),
-            (Some(value), Some(DeferredTerms { rows, terms })) => {
-                rows.push(index);
-                terms.push(value.encoded());
-            }
-        }
-        Ok(TermId::NONE)
+        row.value(&self.tree, &mut self.regexes).map_or(Ok(TermId::NONE), |value| self.interner.id(index, &value))
     }
 }
 
@@ -152,7 +181,7 @@ fn add_decoded_vars(expr: &Expr, needed: &mut VarSet) {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use crate::expr::memo::MEMO_SLOTS;
     use crate::testing::TestStore;
 
     #[test]

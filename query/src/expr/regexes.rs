@@ -4,7 +4,7 @@ use fancy_regex::{CompileError, ParseError, Regex, RegexBuilder};
 use foldhash::HashMap;
 
 use crate::context::Context;
-use crate::error::Error;
+use crate::error::{Error, Result};
 
 /// Patterns that come from the data could otherwise fill the memory.
 const MAX_CACHED: usize = 64;
@@ -38,7 +38,7 @@ impl Regexes {
             if self.compiled.len() == MAX_CACHED {
                 self.compiled.clear();
             }
-            self.compiled.insert(self.key.clone(), compile(pattern, flags, context));
+            self.compiled.insert(self.key.clone(), context.within(try_compile(pattern, flags, context)).flatten());
         }
         self.compiled.get(&self.key)?.as_ref()
     }
@@ -60,23 +60,20 @@ fn is_about_size(error: &fancy_regex::Error) -> bool {
     }
 }
 
-fn compile(pattern: &str, flags: &str, context: &Context<'_>) -> Option<Regex> {
+/// `None` if the pattern or the flags are invalid, and an error if it is too large.
+pub(super) fn try_compile(pattern: &str, flags: &str, context: &Context<'_>) -> Result<Option<Regex>> {
     let most = context.options.limits.regex_bytes;
-    let refuse = || {
-        context.within(Err(Error::TooLarge {
-            what: "bytes in a compiled regular expression (max-regex-size)",
-            limit: most as u64,
-        }))
-    };
+    let too_large =
+        Error::TooLarge { what: "bytes in a compiled regular expression (max-regex-size)", limit: most as u64 };
     if !flags.chars().all(|flag| "imqsx".contains(flag)) {
-        return None;
+        return Ok(None);
     } else if pattern.len() > most {
-        return refuse();
+        return Err(too_large);
     }
-    let pattern = in_crate_syntax(pattern, flags)?;
+    let Some(pattern) = in_crate_syntax(pattern, flags) else { return Ok(None) };
     match RegexBuilder::new(&pattern).delegate_size_limit(most).backtrack_limit(MAX_BACKTRACKS).build() {
-        Err(error) if is_about_size(&error) => refuse(),
-        outcome => outcome.ok(),
+        Err(error) if is_about_size(&error) => Err(too_large),
+        outcome => Ok(outcome.ok()),
     }
 }
 
@@ -194,7 +191,9 @@ mod tests {
     fn a_pattern_means_what_it_does_in_xpath() {
         let store = TestStore::new();
         let context = store.context();
-        let is_match = |pattern, flags, text: &str| compile(pattern, flags, &context).unwrap().is_match(text).unwrap();
+        let is_match = |pattern, flags, text: &str| {
+            try_compile(pattern, flags, &context).unwrap().unwrap().is_match(text).unwrap()
+        };
         assert!(is_match("^[a-z-[aeiou]]$", "", "b") && !is_match("^[a-z-[aeiou]]$", "", "e"));
         assert!(is_match("^[a&&b]$", "", "&"));
         assert!(is_match("a.b", "s", "a\rb") && !is_match("a.b", "", "a\rb"));

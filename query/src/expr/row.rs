@@ -8,7 +8,9 @@ use super::regexes::Regexes;
 use super::strings;
 use crate::algebra::{Expr, Var};
 use crate::context::Context;
+use crate::error::Result;
 use crate::rows::batch::Batch;
+use crate::terms::TermDecoder;
 use crate::value::Value;
 use crate::value::calendar;
 use crate::value::compare::Comparison;
@@ -96,6 +98,40 @@ impl<'r> RowEvaluator<'r> {
                 functions::call(function, first, rest, self.context, self.batch.solution(self.index), regexes)?
             }
         })
+    }
+}
+
+/// Interprets expressions of one variable for one term after another, and gives their values no ids.
+pub(crate) struct TermEvaluator<'a> {
+    context: &'a Context<'a>,
+    reader: TermDecoder<'a>,
+    text: [VarText; 1],
+    row: Batch,
+    regexes: Regexes,
+}
+
+impl<'a> TermEvaluator<'a> {
+    pub(crate) fn new(context: &'a Context<'a>, var: Var) -> Self {
+        let text = [VarText { var, text: String::new() }];
+        Self { context, reader: context.reader(), text, row: Batch::with_len(1), regexes: Regexes::default() }
+    }
+
+    /// What `read` makes of the value of `expr` for `term`, unless that is an error.
+    pub(crate) fn with_value<T>(
+        &mut self,
+        expr: &Expr,
+        term: TermId,
+        read: impl FnOnce(Value<'_>) -> T,
+    ) -> Result<Option<T>> {
+        if let Expr::Var(_) = expr {
+            return Ok(Some(read(self.reader.value(term)?)));
+        }
+        self.context.check()?;
+        let [VarText { var, text }] = &mut self.text;
+        self.reader.get(term)?.clone_into(text);
+        self.row.set(*var, vec![term]);
+        let row = RowEvaluator { context: self.context, batch: &self.row, index: 0, texts: &self.text };
+        Ok(row.value(expr, &mut self.regexes).map(read))
     }
 }
 

@@ -113,7 +113,7 @@ fn substring(text: &str, arguments: &[Value<'_>]) -> Option<Range<usize>> {
     Some(if start < end { offset(start)..offset(end) } else { 0..0 })
 }
 
-fn language_matches(tag: &str, range: &str) -> bool {
+pub(super) fn language_matches(tag: &str, range: &str) -> bool {
     match tag.split_at_checked(range.len()) {
         _ if range == "*" => !tag.is_empty(),
         Some((head, tail)) => head.eq_ignore_ascii_case(range) && (tail.is_empty() || tail.starts_with('-')),

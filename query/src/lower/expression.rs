@@ -29,8 +29,7 @@ impl Expression {
         tree.visit(&mut |expr| match expr {
             // The flag of an `EXISTS` is the expression's own, and no variable of the query.
             Expr::Var(var) | Expr::Bound(var) if !exists.iter().any(|test| test.flag == *var) => mentioned.insert(*var),
-            Expr::Call(Function::Rand | Function::Uuid | Function::StrUuid | Function::BNode, _) => volatile = true,
-            _ => {}
+            _ => volatile |= expr.is_volatile_call(),
         });
         for ExistsTest { node, .. } in &exists {
             mentioned |= &node.mentioned;

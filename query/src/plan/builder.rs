@@ -35,7 +35,7 @@ pub(super) struct PlanBuilder<'a> {
     /// The variable of the enclosing `GRAPH ?g`.
     pub graph: Option<Var>,
     pub pending: PendingFilters<'a>,
-    /// What the filters that these rows will meet imply. It is kept only while adaptation is on.
+    /// What the filters that these rows will meet imply.
     pub implied: Vec<Clause<'a>>,
     /// The variables that an index has narrowed to about what their filters will keep.
     pub narrowed: VarSet,

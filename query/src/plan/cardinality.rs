@@ -5,7 +5,7 @@
 use tropism_storage::{Side, Snapshot};
 
 use super::builder::PlanBuilder;
-use crate::algebra::{LogicalNode, LogicalOp, Modifier, QuadPattern, VarOrTerm};
+use crate::algebra::{LogicalNode, LogicalOp, Modifier, QuadPattern, Var, VarOrTerm};
 use crate::error::Result;
 
 /// Stands in for the quads of one term, or the terms that a path reaches from one.
@@ -57,7 +57,9 @@ impl<'e, 'a> Estimator<'e, 'a> {
             | LogicalOp::Bind { inner, .. }
             | LogicalOp::Graph { inner, .. } => self.node(inner)?,
             LogicalOp::Modified { inner, modifier } => joined(match modifier {
-                Modifier::Group(group) if group.keys.is_empty() => 1.0,
+                Modifier::Group(group) => {
+                    self.node(inner)?.max(1.0).min(most_groups(&group.keys, inner, self.snapshot))
+                }
                 Modifier::Slice { limit: Some(limit), .. } => self.node(inner)?.min(*limit as f64),
                 _ => self.node(inner)?,
             }),
@@ -96,6 +98,18 @@ impl<'e, 'a> Estimator<'e, 'a> {
             _ => rows,
         })
     }
+}
+
+/// At most how many groups the solutions of `node` make, by the distinct terms of the tables that bind the keys.
+fn most_groups(keys: &[Var], node: &LogicalNode, snapshot: &Snapshot) -> f64 {
+    let parts = node.required_parts();
+    let terms_at = |part: &LogicalNode, key: Var| {
+        let LogicalOp::Quad(quad) = part.op else { return None };
+        let side = Side::BOTH.into_iter().find(|side| quad.ends[*side as usize].var() == Some(key))?;
+        Some(snapshot.table(quad.predicate.term()?)?.distinct(side))
+    };
+    let most_terms = |key: &Var| parts.iter().filter_map(|part| terms_at(part, *key)).min();
+    keys.iter().map(|key| most_terms(key).map_or(f64::INFINITY, |terms| terms.max(1) as f64)).product()
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! The cost of a whole plan, which tells whether a query is small enough to run on the caller's thread.
 
 use super::physical::{Op, Plan};
+use crate::algebra::Expr;
 
 /// Writing a term takes as long as making this many rows.
 const WRITING: f64 = 10.0;
@@ -25,6 +26,8 @@ pub(crate) fn plan_cost(plan: &Plan<'_>, wanted: f64, written: usize) -> f64 {
             Op::Exists { .. } | Op::HashJoin(_) => subplans.map(|branch| plan_cost(branch, f64::INFINITY, 0)).sum(),
             // The ordinary plan is not expected to run.
             Op::Walk(walk) => plan_cost(&walk.plans[0], f64::INFINITY, 0),
+            Op::KeyedJoin(join) => plan_cost(&join.plans[0], f64::INFINITY, 0),
+            Op::Equate(join) if !matches!(join.key, Expr::Var(_)) => join.terms.rows() as f64 * WRITING,
             // The other nodes do their shares meanwhile, which are like this one's.
             Op::Gather(gather) if gather.is_local => {
                 let own: f64 = subplans.map(|branch| plan_cost(branch, f64::INFINITY, 0)).sum();

@@ -69,7 +69,8 @@ impl PlanPrinter<'_> {
                 let _ = match step.op {
                     Op::Union(_) => writeln!(out, "{indent}  branch {}", index + 1),
                     Op::Walk(_) if index == 0 => writeln!(out, "{indent}  for each term"),
-                    Op::Walk(_) => writeln!(out, "{indent}  instead, if that takes too long"),
+                    Op::KeyedJoin(_) if index == 0 => writeln!(out, "{indent}  for the keys of each batch"),
+                    Op::Walk(_) | Op::KeyedJoin(_) => writeln!(out, "{indent}  instead, if that takes too long"),
                     _ => Ok(()),
                 };
                 self.plan(subplan, depth + 1, out);
@@ -147,13 +148,16 @@ impl PlanPrinter<'_> {
                 format!("Walk {} {ways}, for the first {}\nof {table}", self.var(walk.var), walk.solutions)
             }
             Op::Filter(expression) => format!("Filter {}", self.expr(&expression.tree)),
-            Op::Bind { var, expression } => format!("Bind {} to {}", self.var(*var), self.expr(&expression.tree)),
+            Op::Bind { var, expression, .. } => format!("Bind {} to {}", self.var(*var), self.expr(&expression.tree)),
             Op::Copy { from, to } => format!("Bind {} to {}", self.var(*to), self.var(*from)),
             Op::Fold { .. } => "Fold equal rows".into(),
             Op::Union(_) => "Union".into(),
             Op::Optional { .. } => "Optional".into(),
             Op::Exists { flag, .. } => flag.map_or("NotExists".into(), |flag| format!("Exists as {}", self.var(flag))),
             Op::HashJoin(join) => self.hash_join(join),
+            Op::KeyedJoin(join) => format!("KeyedJoin on {}", self.vars(&join.shared)),
+            Op::Keys(vars) => format!("Keys {}", self.vars(vars)),
+            Op::Equate(join) => format!("Equate {} with {}", self.expr(join.key), self.expr(join.probe)),
             Op::Service(service) => format!("Service {}", self.item(service.endpoint)),
             Op::Group(group) => {
                 let by = if group.keys.is_empty() { String::new() } else { format!(" by {}", self.vars(&group.keys)) };
@@ -269,6 +273,7 @@ impl PlanPrinter<'_> {
     fn constraint(&self, Constraint { set, evidence }: &Constraint) -> String {
         let access = match evidence {
             Evidence::Query => return format!("{} listed values", set.len()),
+            Evidence::Filter => return format!("{} candidates of a filter", set.len()),
             Evidence::Statistics(name) => return format!("{} terms that {name} allows", set.len()),
             Evidence::Indexes(tables) => return format!("{} terms found by {}", set.len(), self.labels(tables)),
             Evidence::Table(access) => access,

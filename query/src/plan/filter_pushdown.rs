@@ -21,8 +21,17 @@ impl<'a> PendingFilters<'a> {
         self.0.push(PendingFilter { condition, needs: &condition.mentioned & visible, operator });
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = &PendingFilter<'a>> {
+        self.0.iter()
+    }
+
     pub(super) fn waits_for(&self, var: Var) -> bool {
         self.0.iter().any(|filter| filter.needs.contains(var))
+    }
+
+    /// Whether a condition waits for nothing but `var`, once the rows have `certain`.
+    pub(super) fn waits_only_for(&self, var: Var, certain: &VarSet) -> bool {
+        self.0.iter().any(|filter| (&filter.needs - certain).iter().eq([var]))
     }
 
     /// Takes the conditions whose variables are all `certain`.

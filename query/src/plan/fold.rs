@@ -34,6 +34,7 @@ pub(super) fn add_folds(plan: &mut Plan<'_>, is_all_wanted: bool) {
             Op::Union(branches) => branches.iter_mut().for_each(|branch| add_folds(branch, false)),
             // A build side is always read to its end.
             Op::HashJoin(HashJoin { build: BuildInput::Plan(build), .. }) => add_folds(build, true),
+            Op::KeyedJoin(join) => join.plans.iter_mut().for_each(|plan| add_folds(plan, true)),
             Op::Gather(gather) => {
                 if let Some(local) = &mut gather.local {
                     add_folds(local, false);
@@ -131,6 +132,8 @@ fn bound_by(op: &Op<'_>) -> Option<VarSet> {
         Op::NamedGraph(graph) => graph.var().into_iter().collect(),
         Op::Path { pattern, .. } => pattern.ends.into_iter().filter_map(VarOrTerm::var).collect(),
         Op::HashJoin(join) => join.vars.clone(),
+        Op::Keys(vars) => vars.iter().copied().collect(),
+        Op::Equate(join) => VarSet::from_iter([join.var]),
         Op::Exchange(exchange) => exchange.wanted.iter().copied().collect(),
         _ => return None,
     })

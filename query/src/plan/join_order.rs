@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use tropism_storage::Side;
+
 use super::builder::PlanBuilder;
 use super::cardinality::Estimator;
 use super::physical::{Constraint, Evidence};
@@ -39,6 +41,11 @@ impl<'a> JoinInput<'a> {
 
     pub(super) fn as_quad(&self) -> Option<&QuadPattern> {
         if let Self::Quad(quad) = self { Some(quad) } else { None }
+    }
+
+    /// The triple patterns among `inputs`, with the constants that the rows have.
+    pub(super) fn resolved_quads(inputs: &[Self], builder: &PlanBuilder<'_>) -> Vec<QuadPattern> {
+        inputs.iter().filter_map(Self::as_quad).map(|quad| builder.resolve(quad)).collect()
     }
 
     /// The variables that it may bind.
@@ -112,6 +119,16 @@ impl<'a> JoinQueue<'a> {
         Self { waiting, sets }
     }
 
+    /// The inputs that have not been planned yet.
+    pub(super) fn waiting(&self) -> &[JoinInput<'a>] {
+        &self.waiting
+    }
+
+    /// Has the input at `index` go first among equals.
+    pub(super) fn prefer(&mut self, index: usize) {
+        self.waiting[..=index].rotate_right(1);
+    }
+
     /// Takes what should follow the steps of `builder`, if anything is left.
     pub(super) fn take_next(
         &mut self,
@@ -124,6 +141,12 @@ impl<'a> JoinQueue<'a> {
             return Ok(self.sets.pop().map(NextJoin::Set));
         }
         planning.context.check()?;
+        if let [input] = self.waiting[..]
+            && self.sets.is_empty()
+            && is_scanned_by_object(&input, planning, builder)
+        {
+            return Ok(self.waiting.pop().map(NextJoin::Input));
+        }
         let edges: Vec<_> = self.waiting.iter().map(|input| as_edge(input, planning, builder)).collect();
         // Among edges alone there is nothing to choose here, since `bgp` orders them.
         let has_choice = !self.sets.is_empty() || (self.waiting.len() > 1 && edges.iter().any(Option::is_none));
@@ -209,6 +232,15 @@ fn as_edge(input: &JoinInput<'_>, planning: &Planning<'_>, builder: &PlanBuilder
     let is_only_counted = quad.ends.iter().all(|end| planning.is_unread(*end));
     let is_edge = is_one_table && !is_loop && quad.vars().all(is_same_in_all_rows) && !is_only_counted;
     is_edge.then_some(quad)
+}
+
+/// Whether only the objects of a whole table are read, and some are inline. No bitmap has those, so a basic pattern
+/// would go through every subject, where [`super::physical::Op::Match`] gives each object once, with its count.
+fn is_scanned_by_object(input: &JoinInput<'_>, planning: &Planning<'_>, builder: &PlanBuilder<'_>) -> bool {
+    let JoinInput::Quad(QuadPattern { ends: [subject, object], predicate, .. }) = *input else { return false };
+    let table = predicate.term().and_then(|predicate| planning.context.snapshot.table(predicate));
+    let has_inline_objects = table.is_some_and(|table| !table.is_fully_indexed(Side::Object));
+    has_inline_objects && planning.is_unread(subject) && !builder.may_be_bound(subject) && !builder.may_be_bound(object)
 }
 
 #[cfg(test)]

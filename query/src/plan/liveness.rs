@@ -33,7 +33,7 @@ fn add_needs(op: &mut Op<'_>, live: &mut VarSet) {
         Op::Service(service) => live.extend(service.vars().chain(service.endpoint.var())),
         Op::Filter(expression) => *live |= &expression.tree.vars(),
         // The target is needed too, since a row that binds it already must agree.
-        Op::Bind { var, expression } => live.extend(expression.tree.vars().iter().chain([*var])),
+        Op::Bind { var, expression, .. } => live.extend(expression.tree.vars().iter().chain([*var])),
         Op::Copy { from, to } => live.extend([*from, *to]),
         Op::Union(branches) => {
             let after = live.clone();
@@ -53,6 +53,13 @@ fn add_needs(op: &mut Op<'_>, live: &mut VarSet) {
         // Only the tags come out of the branch.
         Op::Exists { branch, tag, .. } => *live |= &prune_columns(branch, VarSet::from_iter([*tag])),
         Op::HashJoin(join) => prune_hash_join(join, live),
+        Op::KeyedJoin(join) => {
+            let [keyed, whole] = &mut join.plans;
+            prune_columns(keyed, &*live | &join.shared.iter().copied().collect());
+            *live = prune_columns(whole, live.clone());
+        }
+        Op::Keys(vars) => live.extend(vars.iter().copied()),
+        Op::Equate(join) => *live |= &join.probe.vars(),
         Op::Gather(gather) => {
             // Its input is the seed row, so it needs nothing itself.
             gather.fragment.wanted = live.iter().collect();

@@ -6,11 +6,12 @@
 //!
 //! Four planners add steps to a pipeline under construction, the `builder`:
 //!
-//! - `planner` walks the operators of SPARQL. It follows the rules in `join_order` and `filter_pushdown`, and the
-//!   estimates of `cardinality`.
+//! - `planner` walks the operators of SPARQL. It follows `join_order`, `filter_pushdown` and the rewrite `rules`,
+//!   and the estimates of `cardinality`.
 //! - `bgp` is the cost-based optimizer for basic graph patterns. It also weighs what adaptation offers, and
 //!   keeps what it finds in the template's `join_orders`.
 //! - `indexes` serves filters, sorts and paths from adaptation's indexes. `conditions` tells it what a filter implies.
+//!   Where there is no index, `scans` finds a filter's candidates in the base tables and the dictionary.
 //! - `distributed` decides what runs where, on a node that lacks some shards. `locality` is what it knows of the rows.
 //!
 //! Two passes finish a plan: `liveness` prunes its columns, and `fold` adds early aggregation. Then `cost` tells
@@ -37,6 +38,8 @@ mod physical;
 mod planner;
 mod planning;
 mod prefixes;
+mod rules;
+mod scans;
 mod template;
 mod term_set;
 #[cfg(test)]
@@ -48,8 +51,8 @@ pub(crate) use distributed::{DistributedQuery, FragmentSpec, SemiJoinSpec};
 pub(crate) use explain::{TableNote, explain};
 pub(crate) use join_orders::JoinOrders;
 pub(crate) use physical::{
-    BuildInput, Constraint, Exchange, Gather, HashJoin, Op, Order, OrderedWalk, Plan, PrecomputedRead, Probe, Step,
-    StoredPart, Top,
+    BuildInput, Constraint, EqualityJoin, Exchange, Gather, HashJoin, HashedTerm, KeyedJoin, Op, Order, OrderedWalk,
+    Plan, PrecomputedRead, Probe, Step, StoredPart, Top,
 };
 pub(crate) use planner::Planner;
 pub(crate) use planning::seconds_within;

@@ -6,10 +6,11 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use tropism_storage::{IdSet, Run, Shards, Side, Table, TermId};
 
 use crate::algebra::{
-    Expression, GroupBy, LogicalNode, OrderKey, PathPattern, QuadPattern, ServicePattern, Values, Var, VarOrTerm,
+    Expr, Expression, GroupBy, LogicalNode, OrderKey, PathPattern, QuadPattern, ServicePattern, Values, Var, VarOrTerm,
     VarSet,
 };
 use crate::derived::{End, OrderedTerms, StoredClosure, TableRef};
@@ -35,8 +36,11 @@ impl Plan<'_> {
 
     /// How many rows its steps are expected to make, those of subplans included.
     pub(super) fn estimated_rows(&self) -> f64 {
-        let of_step =
-            |step: &Step<'_>| step.estimate + step.op.subplans().iter().map(Plan::estimated_rows).sum::<f64>();
+        let of_step = |step: &Step<'_>| match &step.op {
+            // The hash join is not expected to run.
+            Op::KeyedJoin(join) => step.estimate + join.plans[0].estimated_rows(),
+            op => step.estimate + op.subplans().iter().map(Plan::estimated_rows).sum::<f64>(),
+        };
         self.steps.iter().map(of_step).sum()
     }
 
@@ -142,6 +146,8 @@ pub(crate) enum Op<'a> {
     Bind {
         var: Var,
         expression: &'a Expression,
+        /// Whether nothing but a `SUM` or an `AVG` on this node reads the variable.
+        is_summed: bool,
     },
     /// As `Bind`, of another variable.
     Copy {
@@ -160,10 +166,14 @@ pub(crate) enum Op<'a> {
         branch: Plan<'a>,
         tag: Var,
         flag: Option<Var>,
-        /// Whether the branch mentions a variable of the rows. If not, one answer serves for all.
-        correlated: bool,
+        /// The variables of the rows that decide the outcome, or `None` if each row must be tested for itself.
+        correlated: Option<Vec<Var>>,
     },
     HashJoin(HashJoin<'a>),
+    KeyedJoin(Box<KeyedJoin<'a>>),
+    /// Makes one row of each key in a batch, with no other column.
+    Keys(Vec<Var>),
+    Equate(Box<EqualityJoin<'a>>),
     Service(&'a ServicePattern),
     Gather(Box<Gather<'a>>),
     Exchange(Box<Exchange<'a>>),
@@ -191,6 +201,7 @@ impl<'a> Op<'a> {
         match self {
             Self::Union(branches) => branches,
             Self::Walk(walk) => &walk.plans,
+            Self::KeyedJoin(join) => &join.plans,
             Self::Optional { branch, .. }
             | Self::Exists { branch, .. }
             | Self::HashJoin(HashJoin { build: BuildInput::Plan(branch), .. }) => std::slice::from_ref(branch),
@@ -224,6 +235,8 @@ impl TableAccess {
 pub(crate) enum Evidence {
     /// The query's own constants.
     Query,
+    /// A filter, whose candidates have been looked up or scanned for.
+    Filter,
     Table(TableAccess),
     /// Statistics of adaptation, by their name.
     Statistics(&'static str),
@@ -236,7 +249,7 @@ impl Evidence {
         let tables: &[TableRef] = match self {
             Self::Table(access) => access.derived.as_slice(),
             Self::Indexes(tables) => tables,
-            Self::Query | Self::Statistics(_) => &[],
+            Self::Query | Self::Filter | Self::Statistics(_) => &[],
         };
         tables.iter().map(|table| table.id)
     }
@@ -319,6 +332,38 @@ pub(crate) struct HashJoin<'a> {
     pub vars: VarSet,
     /// For `MINUS`, the variables of which a matching pair of rows must share one.
     pub minus: Option<Vec<Var>>,
+}
+
+/// A join with a subquery that is computed for the keys of the rows.
+pub(crate) struct KeyedJoin<'a> {
+    pub keys: Vec<Var>,
+    /// The variables that both sides may bind.
+    pub shared: Vec<Var>,
+    /// After making so many rows, it gives way to the hash join.
+    pub most_rows: u64,
+    /// The subquery for some keys, and the one step of the hash join with all of it.
+    pub plans: [Plan<'a>; 2],
+}
+
+/// Binds `var` to the terms for which `key` can equal the row's `probe`.
+pub(crate) struct EqualityJoin<'a> {
+    pub var: Var,
+    pub probe: &'a Expr,
+    /// An expression of `var` alone.
+    pub key: &'a Expr,
+    /// Whether they must be the same term, and not just have equal values.
+    pub is_same_term: bool,
+    /// Its keys are all the terms that a later pattern allows for `var`.
+    pub terms: Arc<Run>,
+    /// Filled by the first thread that needs it.
+    pub hashed: Mutex<Option<Arc<[HashedTerm]>>>,
+}
+
+/// A term with the hash of its key's value.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct HashedTerm {
+    pub hash: u64,
+    pub term: TermId,
 }
 
 /// A part of the query that the holders of `shards` share.

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use foldhash::HashSet;
 
@@ -14,6 +15,10 @@ use crate::derived::{PlanPart, QueryReport, Rewrite, Search, TimedSearch};
 
 /// Adaptation is told of no more searches of one query.
 const MAX_SEARCHES: usize = 32;
+/// A scan that costs more, in about nanoseconds, is no part of a small query.
+const MAX_SMALL_SCAN: f64 = 1e6;
+/// So many subqueries of one query are planned a second time. Nested ones would otherwise double the work each.
+const MAX_REPLANS: usize = 16;
 
 pub(super) struct Planning<'a> {
     pub context: &'a Context<'a>,
@@ -29,6 +34,11 @@ pub(super) struct Planning<'a> {
     pub join_orders: Option<&'a JoinOrders>,
     /// The ids of the derived tables that the planner has weighed.
     pub offered: RefCell<Vec<u64>>,
+    /// Set if the query is given up unless it is small.
+    pub must_be_small: bool,
+    /// Whether such a query has been found to need a long scan.
+    pub is_large: bool,
+    replans: usize,
     searches: Vec<PlannedSearch<'a>>,
 }
 
@@ -43,6 +53,8 @@ struct PlannedSearch<'a> {
     search: Search,
     /// The subtree whose time an index would shorten.
     operator: &'a LogicalNode,
+    /// What the planner's scans for it have taken.
+    scanned: Duration,
 }
 
 /// How long the report's lists were at one moment, so that what a discarded plan added can be taken back.
@@ -63,6 +75,9 @@ impl<'a> Planning<'a> {
             stored: Vec::new(),
             join_orders: None,
             offered: RefCell::default(),
+            must_be_small: false,
+            is_large: false,
+            replans: 0,
             searches: Vec::new(),
         }
     }
@@ -114,8 +129,26 @@ impl<'a> Planning<'a> {
             && is_new
             && self.searches.len() < MAX_SEARCHES
         {
-            self.searches.push(PlannedSearch { search, operator });
+            self.searches.push(PlannedSearch { search, operator, scanned: Duration::ZERO });
         }
+    }
+
+    /// Whether the base tables or the dictionary may be scanned for candidates at this cost.
+    pub(super) fn may_scan(&mut self, cost: f64) -> bool {
+        self.is_large |= self.must_be_small && cost > MAX_SMALL_SCAN;
+        !self.is_large && self.may_list(cost)
+    }
+
+    /// Credits the searches of a filter with the time of a scan that an index would spare.
+    pub(super) fn report_scan(&mut self, operator: Option<&LogicalNode>, time: Duration) {
+        let is_own = |search: &&mut PlannedSearch<'_>| operator.is_some_and(|own| std::ptr::eq(own, search.operator));
+        self.searches.iter_mut().filter(is_own).for_each(|search| search.scanned += time);
+    }
+
+    /// Counts one more subquery that is planned a second time, unless there have been enough.
+    pub(super) fn may_replan(&mut self) -> bool {
+        self.replans += 1;
+        self.replans <= MAX_REPLANS
     }
 
     pub(super) fn mark(&self) -> ReportMark {
@@ -137,8 +170,9 @@ impl<'a> Planning<'a> {
     pub(super) fn into_report(mut self, plan: &Plan<'_>) -> QueryReport {
         self.report.used.sort_unstable();
         self.report.used.dedup();
-        for PlannedSearch { search, operator } in self.searches {
-            self.report.searches.push(TimedSearch { search, seconds: seconds_within(plan, operator) });
+        for PlannedSearch { search, operator, scanned } in self.searches {
+            let seconds = seconds_within(plan, operator) + scanned.as_secs_f64();
+            self.report.searches.push(TimedSearch { search, seconds });
         }
         self.report
     }

@@ -1,7 +1,7 @@
-//! A set of terms from an index, as an input of a join.
+//! A set of terms from an index or a scan, as an input of a join.
 
 use super::builder::PlanBuilder;
-use super::physical::{Constraint, Op};
+use super::physical::{Constraint, Evidence, Op};
 use super::planning::Planning;
 use crate::algebra::{LogicalNode, Var};
 
@@ -23,6 +23,12 @@ impl<'a> TermSet<'a> {
     /// The rows that it makes of each row that leaves its variable unbound.
     pub(super) fn fanout(&self) -> f64 {
         self.constraint.set.len() as f64
+    }
+
+    /// Whether an index has found it for a filter on all of `vars`.
+    pub(super) fn is_from_index_for(&self, vars: &[Var]) -> bool {
+        let SetPurpose::Candidates { tested } = &self.purpose else { return false };
+        matches!(self.constraint.evidence, Evidence::Indexes(_)) && vars.iter().all(|var| tested.contains(var))
     }
 
     /// Tells the estimates that the set has taken most of what its filters would.

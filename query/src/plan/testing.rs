@@ -17,7 +17,9 @@ pub(super) fn store_of(triples: &str) -> TestStore {
 }
 
 /// Adaptation that has built nothing.
-struct NoRewrites;
+struct NoRewrites {
+    is_forced: bool,
+}
 
 impl Rewriter for NoRewrites {
     fn rewrites(&self, _: &Snapshot, _: PlanPart<'_>) -> Vec<Rewrite> {
@@ -35,13 +37,23 @@ impl Rewriter for NoRewrites {
     fn suspect_damage(&self) {}
 
     fn is_forced(&self) -> bool {
-        false
+        self.is_forced
     }
 }
 
 pub(super) fn adapting(mut store: TestStore) -> TestStore {
-    store.options.derived = Some(Arc::new(NoRewrites));
+    store.options.derived = Some(Arc::new(NoRewrites { is_forced: false }));
     store
+}
+
+/// Has the planner take every scan, whatever it costs.
+pub(super) fn forcing(mut store: TestStore) -> TestStore {
+    store.options.derived = Some(Arc::new(NoRewrites { is_forced: true }));
+    store
+}
+
+pub(super) fn explained(store: &TestStore, query: &str) -> String {
+    parsed(query).explain(&store.snapshot, &store.options, false).unwrap()
 }
 
 /// 200 people, who each know four others and live in one of ten cities. Two have written a book.
@@ -56,7 +68,7 @@ pub(super) fn people() -> TestStore {
 
 /// The heading of each step of the query's plan, those of subplans included.
 pub(super) fn steps(store: &TestStore, query: &str) -> Vec<String> {
-    let text = parsed(query).explain(&store.snapshot, &store.options, false).unwrap();
+    let text = explained(store, query);
     text.lines().filter_map(|line| line.split_once("  [rows")).map(|(heading, _)| heading.trim().to_owned()).collect()
 }
 

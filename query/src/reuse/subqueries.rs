@@ -179,7 +179,7 @@ fn rows_of(plan: &Plan<'_>, subtree: &LogicalNode) -> Option<u64> {
         let is_own = step.planned_for.is_some_and(|node| subtree.walk().any(|own| std::ptr::eq(own, node)));
         let within = || step.op.subplans().iter().find_map(|subplan| rows_of(subplan, subtree));
         // A subquery that is joined with other rows has its own steps in the build side.
-        let is_joined_in = matches!(step.op, Op::HashJoin(_)) && subtree.modifier().is_some();
+        let is_joined_in = matches!(step.op, Op::HashJoin(_) | Op::KeyedJoin(_)) && subtree.modifier().is_some();
         if is_own && !is_joined_in { Some(step.rows.load(Relaxed)) } else { within() }
     })
 }

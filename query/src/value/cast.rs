@@ -1,6 +1,5 @@
 //! The XSD constructor functions.
 
-use bigdecimal::RoundingMode;
 use oxsdatatypes::{Date, DateTime, Time, YearMonthDuration};
 
 use super::compare::XsdValue;
@@ -27,6 +26,7 @@ const OTHER_TARGETS: [&str; 16] = [
 ];
 
 /// The IRI of the datatype to cast to.
+#[derive(Clone)]
 pub(crate) struct Cast(String);
 
 impl Cast {
@@ -55,9 +55,7 @@ impl Cast {
             ("boolean", Some(text)) => return parse_boolean(text).map(Value::Boolean),
             ("boolean", None) => return Some(Value::Boolean(number()?.truth())),
             ("decimal" | "float" | "double", Some(text)) => Number::parse(text, target)?,
-            ("decimal", None) => Number::decimal(number()?.to_decimal()?),
-            ("float", None) => Number::Float(number()?.to_f64() as f32),
-            ("double", None) => Number::Double(number()?.to_f64()),
+            ("decimal" | "float" | "double", None) => Number::conversion(target)?(&number()?)?,
             _ if integer_range(target).is_none() => {
                 let spelled = text.map(str::to_owned).or_else(|| respell(&value, target))?;
                 // A date, a time or a duration, if the text is a legal one.
@@ -65,7 +63,7 @@ impl Cast {
                 return XsdValue::of(&value).is_some().then_some(value);
             }
             (_, Some(text)) => Number::parse(text, target)?,
-            (_, None) => Number::whole(number()?.to_decimal()?.with_scale_round(0, RoundingMode::Down)),
+            (_, None) => Number::conversion("integer")?(&number()?)?,
         };
         match integer_range(target) {
             Some(_) if target != "integer" => {

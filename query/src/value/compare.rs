@@ -98,16 +98,22 @@ impl Comparison {
         }
     }
 
-    /// `None` is a type error: the two cannot be compared in this way.
+    /// Whether it is true of two operands in this order.
     #[inline]
-    pub(crate) fn test(self, a: &Value<'_>, b: &Value<'_>) -> Option<bool> {
-        let holds = |ordering: Ordering| match self {
+    pub(crate) fn holds(self, ordering: Ordering) -> bool {
+        match self {
             Self::Equal => ordering.is_eq(),
             Self::Less => ordering.is_lt(),
             Self::LessOrEqual => ordering.is_le(),
             Self::Greater => ordering.is_gt(),
             Self::GreaterOrEqual => ordering.is_ge(),
-        };
+        }
+    }
+
+    /// `None` is a type error: the two cannot be compared in this way.
+    #[inline]
+    pub(crate) fn test(self, a: &Value<'_>, b: &Value<'_>) -> Option<bool> {
+        let holds = |ordering: Ordering| self.holds(ordering);
         if let (Some(a), Some(b)) = (a.as_number(), b.as_number()) {
             // Every comparison with NaN is false, and none is an error.
             return Some(Number::compare(&a, &b).is_some_and(holds));

@@ -6,9 +6,12 @@
 pub(crate) mod calendar;
 pub(crate) mod cast;
 pub(crate) mod compare;
+pub(crate) mod equality_hash;
+pub(crate) mod inline_instant;
 pub(crate) mod number;
 mod small_decimal;
 pub(crate) mod sort_key;
+pub(crate) mod summand;
 pub(crate) mod value_key;
 
 use std::borrow::Cow;
@@ -71,7 +74,12 @@ impl<'a> Value<'a> {
     /// The value of an id that needs no text.
     #[inline]
     pub(crate) fn of_id(id: TermId) -> Option<Self> {
-        id.as_integer().map(Self::integer).or_else(|| id.as_boolean().map(Self::Boolean))
+        match Number::of_id(id) {
+            // A number has forgotten the zeros at the end of its fraction.
+            Some(_) if id.as_decimal().is_some_and(|digits| digits.scale > 0 && digits.mantissa % 10 == 0) => None,
+            Some(number) => Some(Self::Number(number)),
+            None => id.as_boolean().map(Self::Boolean),
+        }
     }
 
     pub(crate) fn string(value: impl Into<Cow<'a, str>>) -> Self {
@@ -140,6 +148,7 @@ impl<'a> Value<'a> {
         match self {
             Self::Boolean(value) => Some(TermId::boolean(*value)),
             Self::Number(Number::Integer(value)) => TermId::integer(*value),
+            Self::Number(Number::Small(value)) => TermId::decimal(value.shortest()),
             _ => None,
         }
     }

@@ -7,8 +7,10 @@ use std::ops::RangeInclusive;
 use bigdecimal::num_bigint::BigInt;
 use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive, Zero};
 use oxrdf::vocab::xsd;
+use tropism_storage::TermId;
 
 use super::small_decimal::SmallDecimal;
+use super::summand;
 
 /// A quotient is cut off after this many fraction digits, or more if its operands have more.
 const QUOTIENT_DIGITS: i64 = 18;
@@ -128,6 +130,32 @@ impl Number {
         }
     }
 
+    /// The value of an id that holds a number, however that was spelled.
+    #[inline]
+    pub(crate) fn of_id(id: TermId) -> Option<Self> {
+        let decimal = || id.as_decimal().map(|digits| Self::Small(digits.into()));
+        id.as_integer().map(Self::Integer).or_else(decimal).or_else(|| summand::value_of(id).map(Self::Double))
+    }
+
+    /// The cast of any number to one of the four primitive types of number.
+    pub(crate) fn conversion(datatype: &str) -> Option<fn(&Self) -> Option<Self>> {
+        Some(match datatype {
+            "double" => |number| Some(Self::Double(number.to_f64())),
+            "float" => |number| Some(Self::Float(number.to_f64() as f32)),
+            "decimal" => |number| match *number {
+                Self::Integer(value) => Some(Self::Small(value.into())),
+                Self::Small(value) => Some(Self::Small(value)),
+                _ => number.to_decimal().map(Self::decimal),
+            },
+            "integer" => |number| match *number {
+                Self::Integer(value) => Some(Self::Integer(value)),
+                Self::Small(value) => Some(Self::Integer(value.truncated())),
+                _ => Some(Self::whole(number.to_decimal()?.with_scale_round(0, RoundingMode::Down))),
+            },
+            _ => return None,
+        })
+    }
+
     pub(crate) fn decimal(value: BigDecimal) -> Self {
         Self::Decimal(Box::new(value))
     }
@@ -198,6 +226,11 @@ impl Number {
         }
     }
 
+    /// Two integers as decimals, which their quotient is.
+    fn both_integers(&self, other: &Self) -> Option<[SmallDecimal; 2]> {
+        if let (Self::Integer(a), Self::Integer(b)) = (self, other) { Some([(*a).into(), (*b).into()]) } else { None }
+    }
+
     /// False for zero and for NaN.
     pub(crate) fn truth(&self) -> bool {
         self.compare(&Self::Integer(0)).is_some_and(Ordering::is_ne)
@@ -206,21 +239,24 @@ impl Number {
     /// `None` if either is NaN.
     #[inline]
     pub(crate) fn compare(&self, other: &Self) -> Option<Ordering> {
-        if let Some([a, b]) = self.both_small(other) {
-            return Some(a.compare(b));
+        if let (Self::Integer(a), Self::Integer(b)) = (self, other) {
+            return Some(a.cmp(b));
         }
-        match (self, other, self.common_type(other)) {
-            (Self::Integer(a), Self::Integer(b), _) => Some(a.cmp(b)),
-            (_, _, NumericType::Integer | NumericType::Decimal) => Some(self.to_decimal()?.cmp(&other.to_decimal()?)),
-            (_, _, NumericType::Float) => (self.to_f64() as f32).partial_cmp(&(other.to_f64() as f32)),
-            _ => self.to_f64().partial_cmp(&other.to_f64()),
+        self.both_small(other).map_or_else(|| self.compare_promoted(other), |[a, b]| Some(a.compare(b)))
+    }
+
+    fn compare_promoted(&self, other: &Self) -> Option<Ordering> {
+        match self.common_type(other) {
+            NumericType::Integer | NumericType::Decimal => Some(self.to_decimal()?.cmp(&other.to_decimal()?)),
+            NumericType::Float => (self.to_f64() as f32).partial_cmp(&(other.to_f64() as f32)),
+            NumericType::Double => self.to_f64().partial_cmp(&other.to_f64()),
         }
     }
 
     /// `None` for an overflow, and for an exact division by zero.
     #[inline]
     pub(crate) fn calculate(&self, operator: ArithmeticOp, other: &Self) -> Option<Self> {
-        // The usual cases need no allocation. An overflow goes on to the exact arithmetic below.
+        // The usual cases need no allocation. An overflow goes on to the exact arithmetic.
         if let (Self::Integer(a), Self::Integer(b)) = (self, other)
             && let Some(result) = match operator {
                 ArithmeticOp::Add => a.checked_add(*b),
@@ -231,16 +267,21 @@ impl Number {
         {
             return Some(Self::Integer(result));
         }
-        if let Some([a, b]) = self.both_small(other)
+        if let Some([a, b]) =
+            self.both_small(other).or_else(|| self.both_integers(other).filter(|_| operator == ArithmeticOp::Divide))
             && let Some(result) = match operator {
                 ArithmeticOp::Add => a.checked_add(b),
                 ArithmeticOp::Subtract => a.checked_sub(b),
                 ArithmeticOp::Multiply => a.checked_mul(b),
-                ArithmeticOp::Divide => None,
+                ArithmeticOp::Divide => a.checked_div(b),
             }
         {
             return Some(Self::Small(result));
         }
+        self.calculate_promoted(operator, other)
+    }
+
+    fn calculate_promoted(&self, operator: ArithmeticOp, other: &Self) -> Option<Self> {
         match self.common_type(other) {
             NumericType::Double => Some(Self::Double(operator.apply(self.to_f64(), other.to_f64()))),
             NumericType::Float => Some(Self::Float(operator.apply(self.to_f64() as f32, other.to_f64() as f32))),
@@ -256,7 +297,21 @@ impl Number {
     }
 
     /// Applies one operation in the form that suits the number's type, and keeps that type.
-    fn map(&self, exact: impl FnOnce(BigDecimal) -> BigDecimal, inexact: fn(f64) -> f64) -> Option<Self> {
+    fn map(
+        &self,
+        small: fn(SmallDecimal) -> Option<SmallDecimal>,
+        exact: impl FnOnce(BigDecimal) -> BigDecimal,
+        inexact: fn(f64) -> f64,
+    ) -> Option<Self> {
+        // The usual cases need no allocation. An overflow goes on to the exact arithmetic.
+        let usual = match *self {
+            Self::Integer(value) => small(value.into()).map(|result| Self::Integer(result.truncated())),
+            Self::Small(value) => small(value).map(Self::Small),
+            _ => None,
+        };
+        if usual.is_some() {
+            return usual;
+        }
         Some(match self {
             Self::Integer(_) | Self::Huge(_) => Self::whole(exact(self.to_decimal()?)),
             Self::Decimal(_) | Self::Small(_) => Self::decimal(exact(self.to_decimal()?)),
@@ -266,24 +321,25 @@ impl Number {
     }
 
     pub(crate) fn negate(&self) -> Option<Self> {
-        self.map(|value| -value, |value| -value)
+        self.map(SmallDecimal::checked_neg, |value| -value, |value| -value)
     }
 
     pub(crate) fn abs(&self) -> Option<Self> {
-        self.map(|value| value.abs(), f64::abs)
+        self.map(SmallDecimal::checked_abs, |value| value.abs(), f64::abs)
     }
 
     pub(crate) fn ceil(&self) -> Option<Self> {
-        self.map(|value| value.with_scale_round(0, RoundingMode::Ceiling), f64::ceil)
+        self.map(SmallDecimal::ceil, |value| value.with_scale_round(0, RoundingMode::Ceiling), f64::ceil)
     }
 
     pub(crate) fn floor(&self) -> Option<Self> {
-        self.map(|value| value.with_scale_round(0, RoundingMode::Floor), f64::floor)
+        self.map(SmallDecimal::floor, |value| value.with_scale_round(0, RoundingMode::Floor), f64::floor)
     }
 
     /// A half goes toward positive infinity.
     pub(crate) fn round(&self) -> Option<Self> {
         self.map(
+            SmallDecimal::round,
             |value| (value + BigDecimal::new(5.into(), 1)).with_scale_round(0, RoundingMode::Floor),
             |value| if value - value.floor() >= 0.5 { value.ceil() } else { value.floor() },
         )

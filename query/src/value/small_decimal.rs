@@ -4,11 +4,22 @@ use std::cmp::Ordering;
 use std::fmt;
 
 use bigdecimal::BigDecimal;
+use tropism_storage::InlineDecimal;
 
 /// So many digits always fit in 64 bits, and two such numbers at one scale fit in 128.
 const MAX_DIGITS: u32 = 18;
 /// Every integer up to this is a double.
 const MAX_EXACT: u64 = 1 << f64::MANTISSA_DIGITS;
+/// Ten to the power of each scale.
+const UNITS: [i64; MAX_DIGITS as usize + 1] = {
+    let mut units = [1; MAX_DIGITS as usize + 1];
+    let mut scale = 1;
+    while scale < units.len() {
+        units[scale] = 10 * units[scale - 1];
+        scale += 1;
+    }
+    units
+};
 
 /// `mantissa / 10^scale`. An operation whose result does not fit gives `None`.
 #[derive(Clone, Copy, Debug)]
@@ -20,6 +31,12 @@ pub(crate) struct SmallDecimal {
 impl From<i64> for SmallDecimal {
     fn from(mantissa: i64) -> Self {
         Self { mantissa, scale: 0 }
+    }
+}
+
+impl From<InlineDecimal> for SmallDecimal {
+    fn from(InlineDecimal { mantissa, scale }: InlineDecimal) -> Self {
+        Self { mantissa, scale }
     }
 }
 
@@ -45,35 +62,91 @@ impl SmallDecimal {
     }
 
     /// Its mantissa at the greater of its own scale and the other's.
+    #[inline]
     fn aligned(self, other: Self) -> i128 {
-        i128::from(self.mantissa) * i128::from(10_i64.pow(other.scale.saturating_sub(self.scale)))
+        i128::from(self.mantissa) * i128::from(UNITS[other.scale.saturating_sub(self.scale) as usize])
     }
 
     fn of(mantissa: i128, scale: u32) -> Option<Self> {
         (scale <= MAX_DIGITS).then_some(Self { mantissa: mantissa.try_into().ok()?, scale })
     }
 
+    #[inline]
     pub(super) fn compare(self, other: Self) -> Ordering {
         self.aligned(other).cmp(&other.aligned(self))
     }
 
+    #[inline]
     pub(super) fn checked_add(self, other: Self) -> Option<Self> {
         Self::of(self.aligned(other) + other.aligned(self), self.scale.max(other.scale))
     }
 
+    #[inline]
     pub(super) fn checked_sub(self, other: Self) -> Option<Self> {
         Self::of(self.aligned(other) - other.aligned(self), self.scale.max(other.scale))
     }
 
+    #[inline]
     pub(super) fn checked_mul(self, other: Self) -> Option<Self> {
         Self::of(i128::from(self.mantissa) * i128::from(other.mantissa), self.scale + other.scale)
+    }
+
+    /// `None` also for a quotient that is not exact.
+    pub(super) fn checked_div(self, other: Self) -> Option<Self> {
+        let divisor = other.aligned(self);
+        let mut dividend = self.aligned(other);
+        // Each further fraction digit may make the division come out even.
+        for scale in 0..=MAX_DIGITS {
+            if dividend.checked_rem(divisor)? == 0 {
+                return Self::of(dividend / divisor, scale);
+            }
+            dividend = dividend.checked_mul(10)?;
+        }
+        None
+    }
+
+    pub(super) fn checked_abs(self) -> Option<Self> {
+        Some(Self { mantissa: self.mantissa.checked_abs()?, ..self })
+    }
+
+    pub(super) fn checked_neg(self) -> Option<Self> {
+        Some(Self { mantissa: self.mantissa.checked_neg()?, ..self })
+    }
+
+    pub(super) fn floor(self) -> Option<Self> {
+        Some(self.mantissa.div_euclid(UNITS[self.scale as usize]).into())
+    }
+
+    pub(super) fn ceil(self) -> Option<Self> {
+        self.checked_neg()?.floor()?.checked_neg()
+    }
+
+    /// A half goes toward positive infinity.
+    pub(super) fn round(self) -> Option<Self> {
+        self.checked_add(Self { mantissa: 5, scale: 1 })?.floor()
+    }
+
+    /// Without its fraction.
+    pub(super) fn truncated(self) -> i64 {
+        self.mantissa / UNITS[self.scale as usize]
+    }
+
+    /// Its digits, with no zero at the end of the fraction.
+    #[inline]
+    pub(super) fn shortest(self) -> InlineDecimal {
+        let Self { mut mantissa, mut scale } = self;
+        while scale > 0 && mantissa % 10 == 0 {
+            mantissa /= 10;
+            scale -= 1;
+        }
+        InlineDecimal { mantissa, scale }
     }
 
     /// The nearest double.
     pub(super) fn to_f64(self) -> f64 {
         // Both operands are exact then, so the division rounds just once.
         if self.mantissa.unsigned_abs() <= MAX_EXACT {
-            return self.mantissa as f64 / 10_i64.pow(self.scale) as f64;
+            return self.mantissa as f64 / UNITS[self.scale as usize] as f64;
         }
         self.to_string().parse().unwrap_or(f64::NAN)
     }
@@ -82,11 +155,7 @@ impl SmallDecimal {
 /// With no zero at the end of its fraction, and no point if it has none.
 impl fmt::Display for SmallDecimal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { mut mantissa, mut scale } = *self;
-        while scale > 0 && mantissa % 10 == 0 {
-            mantissa /= 10;
-            scale -= 1;
-        }
+        let InlineDecimal { mantissa, scale } = self.shortest();
         if scale == 0 {
             return write!(f, "{mantissa}");
         }

@@ -1,5 +1,7 @@
 //! The order of `ORDER BY` as bytes, which an index can store and compare without reading a term.
 
+use std::ops::RangeInclusive;
+
 use super::Value;
 use super::sort_key::SortKey;
 
@@ -66,6 +68,15 @@ impl ValueKey {
         Self { class, bytes: ordered.to_be_bytes().into() }
     }
 
+    /// The reverse of [`Self::of_double`]. NaN counts as infinity, and so do the ends of a class.
+    fn to_double(&self) -> f64 {
+        let Ok(ordered) = self.bytes[..].try_into().map(u64::from_be_bytes) else {
+            return if self.bytes.is_empty() { f64::NEG_INFINITY } else { f64::INFINITY };
+        };
+        let value = f64::from_bits(if ordered >> 63 == 1 { ordered ^ 1 << 63 } else { !ordered });
+        if value.is_nan() { f64::INFINITY } else { value }
+    }
+
     pub(crate) fn least(class: ValueClass) -> Self {
         Self { class, bytes: Vec::new() }
     }
@@ -93,6 +104,16 @@ impl ValueRange {
 
     pub(crate) fn everything() -> Self {
         Self::of_classes(ValueClass::Blank, ValueClass::Triple)
+    }
+
+    pub(crate) fn reaches(&self, class: ValueClass) -> bool {
+        (self.low.class..=self.high.class).contains(&class)
+    }
+
+    /// Its part of a class whose keys are doubles.
+    pub(crate) fn doubles_in(&self, class: ValueClass) -> Option<RangeInclusive<f64>> {
+        let bound = |key: &ValueKey, beyond| if key.class == class { key.to_double() } else { beyond };
+        self.reaches(class).then(|| bound(&self.low, f64::NEG_INFINITY)..=bound(&self.high, f64::INFINITY))
     }
 
     /// Whether each of `ranges` has a bound of its own at both ends.

@@ -4,9 +4,11 @@
 //! variable to the intersection of some sets of terms. [`expand`] binds each later one by an index [`lookup`] for every
 //! row, and intersects the lists where several patterns have that variable. [`scan`] reads a derived table in place of
 //! some patterns. [`quads`] handles what is left, such as a variable predicate, and [`path`] searches property paths;
-//! both read through the [`quad_scanner`]. [`walk`] reads an index in order, for a top-k.
+//! both read through the [`quad_scanner`]. A pattern with no end bound is a `table_scan`. [`walk`] reads an index in
+//! order, for a top-k, and [`equate`] joins by `=`.
 
 pub(crate) mod bitmap;
+pub(crate) mod equate;
 pub(crate) mod expand;
 pub(crate) mod lookup;
 pub(crate) mod path;
@@ -15,4 +17,5 @@ pub(crate) mod quad_scanner;
 pub(crate) mod quads;
 pub(crate) mod scan;
 pub(crate) mod stored;
+mod table_scan;
 pub(crate) mod walk;

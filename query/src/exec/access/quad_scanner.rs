@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use tropism_storage::{Block, Quad, RunCursor, Side, TermId};
 
 use crate::context::Context;
+use crate::error::Result;
 use crate::exec::distributed::peer_quads::PeerQuads;
 use crate::peers::task::EndTerms;
 use crate::rows::flow::Flow;
@@ -20,13 +21,15 @@ pub(crate) struct QuadScanner<'a> {
     context: &'a Context<'a>,
     /// By predicate and order. `None` if the predicate has no table.
     cursors: HashMap<(TermId, Side), Option<RunCursor>>,
+    /// By side, the directory from a term to its predicates.
+    directories: [Option<RunCursor>; 2],
     /// The rows read since the deadline was last looked at.
     unchecked: usize,
 }
 
 impl<'a> QuadScanner<'a> {
     pub(crate) fn new(context: &'a Context<'a>) -> Self {
-        Self { context, cursors: HashMap::default(), unchecked: 0 }
+        Self { context, cursors: HashMap::default(), directories: [None, None], unchecked: 0 }
     }
 
     /// Visits the matching quads. [`TermId::NONE`] leaves a position free.
@@ -56,11 +59,57 @@ impl<'a> QuadScanner<'a> {
         // With a free predicate, the directory of a bound end says which tables to look in.
         let predicates = match predicate {
             Some(predicate) => return self.in_table(ends, predicate, graphs, visit),
-            None if !subject.is_none() => snapshot.predicates_of(Side::Subject, subject)?,
-            None if !object.is_none() => snapshot.predicates_of(Side::Object, object)?,
+            None if !subject.is_none() => self.predicates_of(Side::Subject, subject)?,
+            None if !object.is_none() => self.predicates_of(Side::Object, object)?,
             None => snapshot.tables().map(|(predicate, _)| predicate).collect(),
         };
         predicates.into_iter().try_for_each(|predicate| self.in_table(ends, predicate, graphs, visit))
+    }
+
+    fn predicates_of(&mut self, side: Side, term: TermId) -> Result<Vec<TermId>> {
+        let open = || self.context.snapshot.terms_on(side).cursor();
+        Ok(self.directories[side as usize].get_or_insert_with(open).values(term)?)
+    }
+
+    /// As [`Self::each`] with just one end bound, where nothing reads the other. One quad may stand for many, and comes
+    /// with their number.
+    pub(crate) fn count_each(
+        &mut self,
+        side: Side,
+        term: TermId,
+        predicate: TermId,
+        graphs: GraphAccess<'_>,
+        visit: &mut impl FnMut(Quad, u64) -> Flow,
+    ) -> Flow {
+        let ends = Side::BOTH.map(|end| if end == side { term } else { TermId::NONE });
+        let predicates = if predicate.is_none() { self.predicates_of(side, term)? } else { vec![predicate] };
+        for predicate in predicates {
+            let Some(cursor) = Self::cursor(&mut self.cursors, self.context, predicate, side) else { continue };
+            // The rows of a table in several graphs must be looked at.
+            let Some(graph) = cursor.run().sole_graph() else {
+                self.each(ends, predicate, graphs, &mut |quad| visit(quad, 1))?;
+                continue;
+            };
+            let count = if graphs.scope().contains(graph) { cursor.count(term)? } else { 0 };
+            if count > 0 {
+                visit(Quad { predicate, subject: ends[0], object: ends[1], graph }, count)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` if the predicate has no table.
+    fn cursor<'c>(
+        cursors: &'c mut HashMap<(TermId, Side), Option<RunCursor>>,
+        context: &Context<'_>,
+        predicate: TermId,
+        side: Side,
+    ) -> Option<&'c mut RunCursor> {
+        if cursors.len() > MAX_CURSORS {
+            cursors.clear();
+        }
+        let open = || Some(context.snapshot.table(predicate)?.by(side).cursor());
+        cursors.entry((predicate, side)).or_insert_with(open).as_mut()
     }
 
     /// Visits the quads of one subject, or of all, on every node.
@@ -89,11 +138,7 @@ impl<'a> QuadScanner<'a> {
         let side = if ends[0].is_none() && !ends[1].is_none() { Side::Object } else { Side::Subject };
         let key = ends[side as usize];
         let value = ends[side.other() as usize];
-        if self.cursors.len() > MAX_CURSORS {
-            self.cursors.clear();
-        }
-        let open = || Some(self.context.snapshot.table(predicate)?.by(side).cursor());
-        let Some(cursor) = self.cursors.entry((predicate, side)).or_insert_with(open) else { return Ok(()) };
+        let Some(cursor) = Self::cursor(&mut self.cursors, self.context, predicate, side) else { return Ok(()) };
         if cursor.run().sole_graph().is_some_and(|graph| !graphs.scope().contains(graph)) {
             return Ok(());
         }

@@ -1,15 +1,22 @@
 //! The operators for patterns whose predicate or graph is a variable, or whose bindings differ from row to row.
 
-use tropism_storage::{Quad, Side, TermId};
+use std::sync::Arc;
+
+use tropism_storage::{Quad, Side, Table, TermId};
 
 use super::quad_scanner::QuadScanner;
-use crate::algebra::{QuadPattern, VarOrTerm, VarSet};
+use super::table_scan::scan_table;
+use crate::algebra::{QuadPattern, Var, VarOrTerm, VarSet};
 use crate::context::Context;
+use crate::error::Result;
 use crate::exec::operator::Operator;
 use crate::rows::batch::{Batch, Sink};
 use crate::rows::extension::Extension;
 use crate::rows::flow::Flow;
 use crate::scope::{GraphAccess, Scope};
+
+/// The rows of a smaller table share a batch with those of others.
+const FEWEST_SCANNED_ROWS: u64 = 64;
 
 /// Matches any quad pattern, with whatever each row binds of it.
 pub(crate) struct QuadMatchExec<'a> {
@@ -30,6 +37,57 @@ impl<'a> QuadMatchExec<'a> {
         live: &'a VarSet,
     ) -> Self {
         Self { context, scanner: QuadScanner::new(context), pattern, are_ends_unread, is_predicate_unread, live }
+    }
+
+    /// The variable at a position, if later steps need it.
+    fn read(&self, item: VarOrTerm) -> Option<Var> {
+        item.var().filter(|var| self.live.contains(*var))
+    }
+
+    /// Whether the graphs are so large that their quads are best found by going through the tables.
+    fn is_most_of_the_store(&self, graphs: GraphAccess<'_>) -> Result<bool> {
+        let snapshot = self.context.snapshot;
+        Ok(match graphs.scope() {
+            Scope::One(TermId::NONE) | Scope::All | Scope::AllNamed => true,
+            Scope::One(graph) => snapshot.graph_size(*graph)?.unwrap_or(0) > snapshot.quads() / 4,
+            Scope::Listed(_) => false,
+        })
+    }
+
+    /// Extends one row with the whole table of `predicate`, or with every table.
+    fn scan_tables(
+        &mut self,
+        batch: &Batch,
+        row: usize,
+        predicate: TermId,
+        graphs: GraphAccess<'_>,
+        output: &mut Extension<'_, 4>,
+        out: Sink<'_>,
+    ) -> Flow {
+        let snapshot = self.context.snapshot;
+        let tables: Vec<(TermId, &Arc<Table>)> = match predicate {
+            TermId::NONE => snapshot.tables().collect(),
+            _ => Vec::from_iter(snapshot.table(predicate).map(|table| (predicate, table))),
+        };
+        for (predicate, table) in tables {
+            let graph = table.by(Side::Subject).sole_graph().filter(|_| table.rows() >= FEWEST_SCANNED_ROWS);
+            let Some(graph) = graph.filter(|graph| graphs.scope().contains(*graph)) else {
+                let mut push =
+                    |quad: Quad| output.push(row, [quad.subject, quad.object, predicate, quad.graph], 1, out);
+                self.scanner.each([TermId::NONE; 2], predicate, graphs, &mut push)?;
+                continue;
+            };
+            // What is the same for the whole table joins the row first.
+            let mut prefix = batch.gather(&[row as u32], self.live);
+            for (item, term) in [(Some(self.pattern.predicate), predicate), (self.pattern.graph, graph)] {
+                if let Some(var) = item.and_then(|item| self.read(item)) {
+                    prefix.set(var, vec![term]);
+                }
+            }
+            let ends = self.pattern.ends.map(|end| self.read(end));
+            scan_table(table, ends, &prefix, self.live, out)?;
+        }
+        Ok(())
     }
 
     /// With both ends unread, a whole table or graph is one row whose weight comes from the statistics.
@@ -72,6 +130,7 @@ impl Operator for QuadMatchExec<'_> {
         // A variable that occurs twice in the pattern must have the same term in both places.
         let pairs = (0..4).flat_map(|a| (0..a).map(move |b| (a, b)));
         let repeated: Vec<(usize, usize)> = pairs.filter(|(a, b)| items[*a] == items[*b]).collect();
+        let read = self.pattern.ends.map(|end| self.read(end));
         let mut output = Extension::new(&batch, items, self.live);
         for row in 0..batch.len() {
             let [subject, object, predicate, name] = items.map(|item| batch.resolve(item, row));
@@ -91,9 +150,21 @@ impl Operator for QuadMatchExec<'_> {
                     Ok(())
                 }
             };
-            match self.are_ends_unread {
-                true => self.count(predicate, graphs, &mut emit)?,
-                false => self.scanner.each([subject, object], predicate, graphs, &mut |quad| emit(quad, 1))?,
+            let ends = [subject, object];
+            // An end is counted, and not listed, if no row binds it and nothing reads it.
+            let is_counted = |side: Side| ends[side as usize].is_none() && read[side as usize].is_none();
+            if self.are_ends_unread {
+                self.count(predicate, graphs, &mut emit)?;
+            } else if !repeated.is_empty() {
+                self.scanner.each(ends, predicate, graphs, &mut |quad| emit(quad, 1))?;
+            } else if ends == [TermId::NONE; 2] && read != [None; 2] && self.is_most_of_the_store(graphs)? {
+                self.scan_tables(&batch, row, predicate, graphs, &mut output, out)?;
+            } else if let Some(side) =
+                Side::BOTH.into_iter().find(|side| !ends[*side as usize].is_none() && is_counted(side.other()))
+            {
+                self.scanner.count_each(side, ends[side as usize], predicate, graphs, &mut emit)?;
+            } else {
+                self.scanner.each(ends, predicate, graphs, &mut |quad| emit(quad, 1))?;
             }
         }
         output.flush(out)

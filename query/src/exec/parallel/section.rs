@@ -25,6 +25,7 @@ fn is_row_by_row(step: &Step<'_>) -> bool {
         // Each thread would compute the build side again, which is cheap only for `VALUES`.
         Op::HashJoin(HashJoin { build, .. }) => matches!(build, BuildInput::Values(_)),
         Op::Service(_) | Op::Gather(_) | Op::Exchange(_) | Op::Walk(_) | Op::Empty(_) | Op::Stored(_) => false,
+        Op::KeyedJoin(_) | Op::Keys(_) => false,
         Op::Fold { .. } | Op::Group(_) | Op::Order(_) | Op::Distinct(_) | Op::Slice { .. } => false,
         _ => true,
     }

@@ -16,6 +16,9 @@ pub(super) const EXPRESSION: f64 = 40.0;
 pub(super) const FOLD: f64 = 10.0;
 /// Finding a key in a precomputed join.
 pub(super) const SEEK: f64 = 12.0;
+/// Finding a value in the list of one key, if that has more values than [`LONG_LIST`] and so spans blocks.
+pub(super) const SEARCH: f64 = 60.0;
+pub(super) const LONG_LIST: f64 = 4096.0;
 
 /// Finding a key in a table of so many blocks. A larger one misses the processor's caches more often.
 pub(super) fn lookup(blocks: f64) -> f64 {

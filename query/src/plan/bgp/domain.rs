@@ -16,6 +16,9 @@ use crate::scope::subjects_in;
 /// leave.
 const BOUND_SELECTIVITY: f64 = 0.5;
 
+/// The fanouts of a vertex are counted if a set allows it no more terms than this.
+const MAX_COUNTED: u64 = 16;
+
 /// A set of the terms that have a match at `covers`.
 fn table_set(set: Arc<IdSet>, access: TableAccess, covers: Vec<Incidence>) -> DomainSet {
     DomainSet { constraint: Constraint { set, evidence: Evidence::Table(access) }, covers, is_stricter: false }
@@ -69,6 +72,7 @@ pub(super) fn assign_domains(
             return Ok(Some(empty.map_or(Evidence::Query, |set| set.constraint.evidence.clone())));
         }
     }
+    count_fanouts(graph)?;
     // Statistics come last, so that they are credited only with what the sets do not show.
     if unsatisfiable.is_none() {
         for bound in bounds {
@@ -76,6 +80,28 @@ pub(super) fn assign_domains(
         }
     }
     Ok(unsatisfiable)
+}
+
+/// Real data is skewed, so the few terms that a vertex is confined to may have far more or fewer rows than the average.
+/// Their own rows are counted instead.
+fn count_fanouts(graph: &mut QueryGraph) -> Result<()> {
+    for vertex in &graph.vertices {
+        let smallest = vertex.domain.first().map(|smallest| &smallest.constraint.set);
+        let Some(terms) = smallest.filter(|terms| terms.len() <= MAX_COUNTED) else { continue };
+        for &Incidence { edge, side } in &vertex.incidences {
+            let edge = &mut graph.edges[edge];
+            if edge.vertices.contains(&None) || edge.table.is_unique(side) {
+                continue;
+            }
+            let counts = terms.iter().map(|term| edge.table.by(side).count(term)).collect::<Result<Vec<_>, _>>()?;
+            // A term with no rows is not in the domain.
+            let matched = counts.iter().filter(|count| **count > 0).count();
+            if matched > 0 {
+                edge.fanouts[side as usize] = counts.iter().sum::<u64>() as f64 / matched as f64;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Adds a derived table's set to the candidates for its vertex's domain, and gives its edge the smallest copy.

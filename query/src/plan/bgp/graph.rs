@@ -167,6 +167,8 @@ impl QueryGraph {
             return index;
         }
         let is_filtered = input.pending.waits_for(var);
+        // A condition on several variables drops no row when just one of them is bound.
+        let is_thinned = input.pending.waits_only_for(var, &input.certain) && !input.narrowed.contains(var);
         self.vertices.push(Vertex {
             var,
             role: if input.certain.contains(var) { VertexRole::Given } else { VertexRole::Searched },
@@ -174,7 +176,7 @@ impl QueryGraph {
             domain: Vec::new(),
             size: 0.0,
             is_filtered,
-            kept: if is_filtered && !input.narrowed.contains(var) { FILTER_SELECTIVITY } else { 1.0 },
+            kept: if is_thinned { FILTER_SELECTIVITY } else { 1.0 },
             is_private: false,
         });
         self.vertices.len() - 1

@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, Hash, Hasher};
 
 use foldhash::HashMap;
 
-use super::cost::{CostEstimate, EXPRESSION, INTERSECT, ROW, TEST, VALUE, expected_fold};
+use super::cost::{CostEstimate, EXPRESSION, INTERSECT, LONG_LIST, ROW, SEARCH, TEST, VALUE, expected_fold};
 use super::graph::{FringeEdge, QueryGraph, VertexRole};
 use crate::context::Context;
 use crate::derived::Incidence;
@@ -214,6 +214,7 @@ impl<'g> OrderSearch<'g> {
         let mut after = rows * vertex.size;
         let mut probes = 0.0;
         let mut narrowest = f64::INFINITY;
+        let mut widest = 0.0_f64;
         let mut edges = 0.0;
         for traversal in graph.traversals_to(index, |other| bound[other]) {
             // A constant's values have already narrowed the domain.
@@ -223,6 +224,7 @@ impl<'g> OrderSearch<'g> {
             }
             probes += graph.probe_cost(traversal);
             narrowest = narrowest.min(graph.fanout(traversal));
+            widest = widest.max(graph.fanout(traversal));
             edges += 1.0;
         }
         // An estimate below one row must not make what follows look free.
@@ -233,8 +235,10 @@ impl<'g> OrderSearch<'g> {
             smallest.constraint.set.len() as f64 * INTERSECT * (sets - 1.0) + before * vertex.size * (ROW + probes)
         });
         // An expansion probes the edges for each row, and tests the values of the narrowest against the rest.
-        let expanding =
-            (edges > 0.0).then(|| before * (probes + narrowest * (edges * VALUE + (sets - edges).max(0.0) * TEST)));
+        let per_value = edges * VALUE
+            + (sets - edges).max(0.0) * TEST
+            + if widest > LONG_LIST.max(narrowest) { SEARCH } else { 0.0 };
+        let expanding = (edges > 0.0).then_some(before * (probes + narrowest * per_value));
         let (is_seed, cost) = match (seeding, expanding) {
             (Some(seeding), Some(expanding)) => (seeding < expanding, seeding.min(expanding)),
             (Some(seeding), None) => (true, seeding),

@@ -9,6 +9,9 @@ use crate::plan::builder::PlanBuilder;
 use crate::plan::join_order::DomainHint;
 use crate::plan::physical::{Evidence, Op, Probe};
 
+/// A leaf is bound early only if the rows then grow by more than this, since its column is carried through the rest.
+const EARLY_LEAF_GROWTH: f64 = 4.0;
+
 pub(super) struct StepWriter<'w, 'a> {
     pub builder: &'w mut PlanBuilder<'a>,
     /// The ids of the derived tables that the plan reads.
@@ -25,7 +28,7 @@ impl<'a> StepWriter<'_, 'a> {
     pub(super) fn table_join(&mut self, graph: &QueryGraph, bindings: &[VertexBinding]) {
         let mut bound = graph.given();
         self.test_input(graph, &bound);
-        let (mut counted, leaves): (Vec<_>, Vec<_>) =
+        let (mut counted, mut leaves): (Vec<_>, Vec<_>) =
             graph.fringe().into_iter().partition(|edge| graph.vertices[edge.vertex].role == VertexRole::Counted);
         for at in 0..=bindings.len() {
             // A pattern is counted where the rows are fewest, once its other end is bound.
@@ -33,6 +36,16 @@ impl<'a> StepWriter<'_, 'a> {
                 let is_ready = |edge: &mut FringeEdge| graph.start_of(edge.traversal).is_none_or(|start| bound[start]);
                 for edge in counted.extract_if(.., is_ready) {
                     self.push(Op::Count(graph.probe(edge.traversal)));
+                }
+            }
+            // So is a leaf that adds no rows looked up, if a later step multiplies them.
+            let rows = self.builder.rows;
+            if at < bindings.len() && bindings[at..].iter().all(|later| later.rows > EARLY_LEAF_GROWTH * rows) {
+                let is_ready = |edge: &mut FringeEdge| {
+                    edge.growth <= 1.0 && graph.start_of(edge.traversal).is_some_and(|start| bound[start])
+                };
+                for FringeEdge { vertex, .. } in Vec::from_iter(leaves.extract_if(.., is_ready)) {
+                    self.bind_vertex(graph, VertexBinding { vertex, is_seed: false, rows }, &mut bound);
                 }
             }
             if let Some(binding) = bindings.get(at) {

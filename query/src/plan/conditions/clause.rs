@@ -3,6 +3,7 @@
 use spargebra::algebra::Function;
 
 use super::demand::TermTest;
+use super::identity::{identity_test, kind_test};
 use super::operand::{ConstantBinding, Operand, Tracer};
 use super::ranges::range_test;
 use super::text::{equality_test, function_test};
@@ -87,7 +88,10 @@ fn implied<'a>(operand: Operand<'_>, outcome: bool) -> Vec<Clause<'a>> {
         // The same term has the same text.
         Expr::SameTerm(pair) if outcome => {
             let [left, right] = pair.each_ref().map(|part| operand.part(part));
-            let test = |side, other: Operand<'_>| equality_test(side, &other.constant()?);
+            let test = |side, other: Operand<'_>| {
+                let constant = other.constant()?;
+                identity_test(side, &constant).or_else(|| equality_test(side, &constant))
+            };
             clause_of(test(left, right).or_else(|| test(right, left)))
         }
         Expr::In(needle, list) if outcome && operand.tracer.spend(list.len()).is_some() => {
@@ -99,6 +103,9 @@ fn implied<'a>(operand: Operand<'_>, outcome: bool) -> Vec<Clause<'a>> {
             function @ (Function::Contains | Function::StrStarts | Function::StrEnds | Function::Regex),
             arguments,
         ) if outcome => clause_of(function_test(function, operand, arguments)),
+        Expr::Call(function, arguments) => {
+            clause_of(arguments.first().and_then(|argument| kind_test(function, operand.part(argument), outcome)))
+        }
         _ => Vec::new(),
     }
 }
@@ -111,7 +118,9 @@ fn comparison_test(comparison: Comparison, [left, right]: [Operand<'_>; 2], outc
     };
     match (comparison, &constant) {
         (Comparison::Equal, _) if !outcome => None,
-        (Comparison::Equal, Value::Text(..)) => equality_test(operand, &constant),
+        (Comparison::Equal, Value::Text(..) | Value::Iri(_)) => {
+            identity_test(operand, &constant).or_else(|| equality_test(operand, &constant))
+        }
         _ => range_test(operand, comparison, constant, outcome),
     }
 }

@@ -1,5 +1,7 @@
 //! What is demanded of one variable's term.
 
+use tropism_storage::{TermId, TermKind};
+
 use crate::algebra::Var;
 use crate::derived::TextCondition;
 use crate::value::value_key::ValueRange;
@@ -9,6 +11,10 @@ pub(in crate::plan) enum TermDemand {
     Text(TextCondition),
     /// A [`ValueRange::union`].
     Ranges(Vec<ValueRange>),
+    /// To be one of these. None is inline.
+    Terms(Vec<TermId>),
+    /// To be of one of these kinds. None is a kind of literal.
+    Kinds(Vec<TermKind>),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -18,7 +24,7 @@ pub(in crate::plan) struct TermTest {
 }
 
 impl TermTest {
-    /// The one test that a term passes if it passes both. There is none for two variables, or for a text and a range.
+    /// The one test that a term passes if it passes both. There is one for two texts or two ranges.
     pub(super) fn and(&self, other: &Self) -> Option<Self> {
         let demand = match (&self.demand, &other.demand) {
             _ if self.var != other.var => return None,
@@ -31,7 +37,7 @@ impl TermTest {
         Some(Self { var: self.var, demand })
     }
 
-    /// Whether both are texts, or both ranges, of one variable.
+    /// Whether both make the same sort of demand of one variable.
     pub(super) fn is_like(&self, other: &Self) -> bool {
         self.var == other.var && std::mem::discriminant(&self.demand) == std::mem::discriminant(&other.demand)
     }
@@ -40,16 +46,22 @@ impl TermTest {
     pub(super) fn any(tests: &[&Self]) -> Option<Self> {
         let mut texts = Vec::new();
         let mut ranges = Vec::new();
+        let mut terms = Vec::new();
+        let mut kinds = Vec::new();
         for test in tests {
             match &test.demand {
                 TermDemand::Text(condition) => texts.push(condition.clone()),
                 TermDemand::Ranges(own) => ranges.extend_from_slice(own),
+                TermDemand::Terms(own) => terms.extend_from_slice(own),
+                TermDemand::Kinds(own) => kinds.extend_from_slice(own),
             }
         }
         let first = tests.first()?;
         let demand = match first.demand {
             TermDemand::Text(_) => TermDemand::Text(TextCondition::any(texts)),
             TermDemand::Ranges(_) => TermDemand::Ranges(ValueRange::union(ranges)),
+            TermDemand::Terms(_) => TermDemand::Terms(terms),
+            TermDemand::Kinds(_) => TermDemand::Kinds(kinds),
         };
         Some(Self { var: first.var, demand })
     }

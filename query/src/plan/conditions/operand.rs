@@ -68,6 +68,10 @@ impl<'t> Tracer<'t> {
         left.map(drop)
     }
 
+    pub(super) fn id_of(&self, value: &Value<'_>) -> Option<TermId> {
+        self.context.intern_value(value).ok()
+    }
+
     fn trace(&self, var: Var, input: &'t LogicalNode) -> Option<VarOrigin<'t>> {
         self.spend(1)?;
         self.origin(var, input, self.outer.contains(var))
@@ -169,6 +173,14 @@ impl<'t> Operand<'t> {
             Expr::Var(var) if self.input.possible.contains(*var) => Some(*var),
             _ => None,
         }
+    }
+
+    /// Whether it is a variable that every solution of its input has as the subject of a triple.
+    pub(super) fn is_subject(self) -> bool {
+        let Expr::Var(var) = *self.expr else { return false };
+        let parts = self.input.required_parts();
+        let has_it = |part: &&LogicalNode| matches!(part.op, LogicalOp::Quad(quad) if quad.ends[0].var() == Some(var));
+        self.tracer.spend(parts.len()).is_some() && parts.iter().any(has_it)
     }
 
     /// Its value, if that is the same in every row and no error.

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use tropism_storage::{IdSet, Side, Snapshot, TermId};
 
 use super::offers::{IndexListing, IndexOffer, offers_for};
-use crate::algebra::{QuadPattern, Var};
+use crate::algebra::Var;
 use crate::error::Result;
 use crate::plan::builder::PlanBuilder;
 use crate::plan::cardinality::Estimator;
-use crate::plan::conditions::merge_clauses;
+use crate::plan::conditions::{Clause, merge_clauses};
 use crate::plan::join_order::JoinInput;
 use crate::plan::physical::{Constraint, Evidence};
 use crate::plan::planning::Planning;
@@ -25,8 +25,8 @@ pub(super) const FEWEST_ROWS: f64 = 64.0;
 /// An index that may keep more than this share of its terms spares too little.
 const MAX_SHARE: f64 = 0.5;
 /// Under a `LIMIT`, this many rows are taken to pass the filter for each that later steps keep.
-const LIMIT_MARGIN: f64 = 4.0;
-/// A larger join is planned without indexes.
+pub(in crate::plan) const LIMIT_MARGIN: f64 = 4.0;
+/// A larger join is planned without indexes and scans.
 const MAX_INPUTS: usize = 64;
 
 impl IndexOffer<'_> {
@@ -43,6 +43,16 @@ impl IndexOffer<'_> {
     }
 }
 
+/// The conditions that the solutions of `inputs` must meet, on variables that they are the first to bind.
+pub(in crate::plan) fn open_clauses<'a>(inputs: &[JoinInput<'_>], builder: &PlanBuilder<'a>) -> Vec<Clause<'a>> {
+    if inputs.len() > MAX_INPUTS {
+        return Vec::new();
+    }
+    // A variable that the rows bind already has been tested, or may be unbound in some.
+    let is_open = |clause: &&Clause<'_>| clause.tests.iter().all(|test| !builder.possible.contains(test.var));
+    merge_clauses(builder.implied.iter().filter(is_open).cloned())
+}
+
 /// Adds to `sets` the candidates that pay, for the conditions that the solutions of `inputs` must meet.
 pub(in crate::plan) fn add_candidate_sets<'a>(
     inputs: &[JoinInput<'a>],
@@ -50,15 +60,11 @@ pub(in crate::plan) fn add_candidate_sets<'a>(
     planning: &mut Planning<'a>,
     builder: &PlanBuilder<'a>,
 ) -> Result<()> {
-    // A variable that the rows bind already has been tested, or may be unbound in some.
-    let is_new = |var: Var| !builder.possible.contains(var);
-    let open = builder.implied.iter().filter(|clause| clause.tests.iter().all(|test| is_new(test.var)));
-    let clauses = merge_clauses(open.cloned());
-    if clauses.is_empty() || inputs.len() > MAX_INPUTS {
+    let clauses = if planning.is_adapting() { open_clauses(inputs, builder) } else { Vec::new() };
+    if clauses.is_empty() {
         return Ok(());
     }
-    let quads: Vec<QuadPattern> =
-        inputs.iter().filter_map(JoinInput::as_quad).map(|quad| builder.resolve(quad)).collect();
+    let quads = JoinInput::resolved_quads(inputs, builder);
     let snapshot = planning.context.snapshot;
     let mut offers = offers_for(&clauses, &quads, planning)?;
     // The cheapest goes first, and may leave so few rows that no other pays. One with no index is weighed last.
@@ -75,7 +81,7 @@ pub(in crate::plan) fn add_candidate_sets<'a>(
         if offer.listings.is_empty() || !(is_forced || pays(&offer, rows, planning, builder)) {
             continue;
         }
-        let most_subjects = if is_forced { f64::INFINITY } else { rows };
+        let most_subjects = if is_forced { f64::INFINITY } else { rows.max(FEWEST_ROWS) * MAX_SHARE };
         sets.extend(list(offer, most_subjects, snapshot)?);
     }
     Ok(())
@@ -90,7 +96,7 @@ fn pays(offer: &IndexOffer<'_>, mut rows: f64, planning: &mut Planning<'_>, buil
 }
 
 /// About how many rows the join would have when it first binds one of `tested`, were its inputs taken greedily.
-fn rows_to_filter(
+pub(in crate::plan) fn rows_to_filter(
     tested: &[Var],
     inputs: &[JoinInput<'_>],
     sets: &[TermSet<'_>],
@@ -144,7 +150,12 @@ fn list<'a>(offer: IndexOffer<'_>, most_subjects: f64, snapshot: &Snapshot) -> R
 }
 
 /// `None` if there are more than `most`. An index counts terms, and a few of those can have most of the rows.
-fn subjects_of(objects: &[TermId], predicate: TermId, most: f64, snapshot: &Snapshot) -> Result<Option<Vec<TermId>>> {
+pub(in crate::plan) fn subjects_of(
+    objects: &[TermId],
+    predicate: TermId,
+    most: f64,
+    snapshot: &Snapshot,
+) -> Result<Option<Vec<TermId>>> {
     let mut subjects = Vec::new();
     let Some(table) = snapshot.table(predicate) else { return Ok(Some(subjects)) };
     let mut cursor = table.by(Side::Object).cursor();
@@ -152,7 +163,7 @@ fn subjects_of(objects: &[TermId], predicate: TermId, most: f64, snapshot: &Snap
         for index in cursor.blocks_of(object) {
             let block = cursor.block(index)?;
             subjects.extend_from_slice(&block.values()[block.rows_of(object)]);
-            if subjects.len() as f64 > most.max(FEWEST_ROWS) * MAX_SHARE {
+            if subjects.len() as f64 > most {
                 return Ok(None);
             }
         }

@@ -14,7 +14,8 @@ mod nested;
 mod offers;
 mod walk;
 
-pub(super) use candidates::add_candidate_sets;
+pub(super) use candidates::{LIMIT_MARGIN, add_candidate_sets, open_clauses, rows_to_filter, subjects_of};
 pub(super) use closure::{closure_of, path_set};
 pub(super) use nested::estimate_indexed_inputs;
+pub(super) use offers::Occurrence;
 pub(super) use walk::try_walk;

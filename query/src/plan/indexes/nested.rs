@@ -3,12 +3,12 @@
 //! Such an input finds its own candidates when its turn comes. But the join must know beforehand that it will be
 //! small, or it starts from a larger input, and the index can then only test that one's rows.
 
-use super::offers::offers_for;
+use super::offers::{Occurrence, offers_for};
 use crate::algebra::{LogicalNode, LogicalOp, QuadPattern};
 use crate::error::Result;
 use crate::plan::builder::{IndexedInput, PlanBuilder};
 use crate::plan::cardinality::Estimator;
-use crate::plan::conditions::{Clause, implied_clauses, merge_clauses};
+use crate::plan::conditions::{Clause, TermDemand, TermTest, implied_clauses, merge_clauses};
 use crate::plan::join_order::JoinInput;
 use crate::plan::planning::Planning;
 
@@ -21,7 +21,7 @@ pub(in crate::plan) fn estimate_indexed_inputs<'a>(
     planning: &Planning<'a>,
     builder: &mut PlanBuilder<'a>,
 ) -> Result<()> {
-    if inputs.len() < 2 || !planning.is_adapting() {
+    if inputs.len() < 2 {
         return Ok(());
     }
     for input in inputs {
@@ -83,6 +83,13 @@ impl<'a> IndexedRows<'_, 'a> {
 
     fn of_quads(self, quads: &[QuadPattern], clauses: &[Clause<'a>]) -> Result<Option<f64>> {
         let offers = offers_for(&merge_clauses(clauses.iter().cloned()), quads, self.planning)?;
-        Ok(offers.iter().filter(|offer| !offer.listings.is_empty()).map(|offer| offer.rows()).reduce(f64::min))
+        let indexed = offers.iter().filter(|offer| !offer.listings.is_empty()).map(|offer| offer.rows());
+        // Listed terms need no index, and each is taken to have its share of the rows.
+        let listed = clauses.iter().filter_map(|clause| {
+            let TermTest { var, demand: TermDemand::Terms(listed) } = clause.sole_test()? else { return None };
+            let Occurrence { rows, terms, .. } = Occurrence::of(*var, quads, self.planning.context.snapshot)?;
+            Some(listed.len() as f64 * rows as f64 / terms.max(1) as f64)
+        });
+        Ok(indexed.chain(listed).reduce(f64::min))
     }
 }

@@ -11,7 +11,7 @@ use crate::value::value_key::ValueRange;
 
 /// The pattern whose index is asked about a variable.
 #[derive(Clone, Copy)]
-pub(super) struct Occurrence {
+pub(in crate::plan) struct Occurrence {
     pub end: End,
     /// The pattern's subject, unless that is a constant.
     pub subject: Option<Var>,
@@ -24,7 +24,7 @@ pub(super) struct Occurrence {
 impl Occurrence {
     /// One of the variable's occurrences in `quads`, which does not depend on their order. An object is preferred,
     /// since a literal can be nowhere else, and then the smallest table.
-    pub(super) fn of(var: Var, quads: &[QuadPattern], snapshot: &Snapshot) -> Option<Self> {
+    pub(in crate::plan) fn of(var: Var, quads: &[QuadPattern], snapshot: &Snapshot) -> Option<Self> {
         let occurrences = quads.iter().flat_map(|quad| Side::BOTH.map(|side| (quad, side)));
         let usable = occurrences.filter_map(|(quad, side)| {
             // A replica has other nodes' rows, which this node's indexes lack.
@@ -81,10 +81,12 @@ struct LocatedTest<'c, 'a> {
 }
 
 impl LocatedTest<'_, '_> {
-    fn search(&self) -> Search {
+    /// `None` for a test that needs no index.
+    fn search(&self) -> Option<Search> {
         match self.test.demand {
-            TermDemand::Text(_) => Search::Text(self.occurrence.end),
-            TermDemand::Ranges(_) => Search::Order(self.occurrence.end),
+            TermDemand::Text(_) => Some(Search::Text(self.occurrence.end)),
+            TermDemand::Ranges(_) => Some(Search::Order(self.occurrence.end)),
+            TermDemand::Terms(_) | TermDemand::Kinds(_) => None,
         }
     }
 
@@ -102,6 +104,7 @@ impl LocatedTest<'_, '_> {
         let part = match &self.test.demand {
             TermDemand::Text(condition) => PlanPart::Text { end, condition },
             TermDemand::Ranges(ranges) => PlanPart::Order { end, ranges },
+            TermDemand::Terms(_) | TermDemand::Kinds(_) => return Ok(None),
         };
         let listing = |candidates| IndexListing { candidates, occurrence: self.occurrence, var: self.test.var };
         Ok(candidates_for(part, planning)?.map(listing))
@@ -130,7 +133,7 @@ pub(super) fn offers_for<'a>(
     for Clause { tests, operator } in clauses {
         let located = tests.iter().map(|test| {
             let occurrence = Occurrence::of(test.var, quads, planning.context.snapshot)?;
-            Some(LocatedTest { test, occurrence, operator: *operator })
+            Some(LocatedTest { test, occurrence, operator: *operator }).filter(|located| located.search().is_some())
         });
         match located.collect::<Option<Vec<_>>>() {
             Some(located) if located.len() == 1 => single.extend(located),
@@ -164,7 +167,7 @@ fn shares_subject(one: &LocatedTest<'_, '_>, other: &LocatedTest<'_, '_>) -> boo
 fn union_offer<'a>(tests: &[LocatedTest<'_, 'a>], planning: &Planning<'_>) -> Result<IndexOffer<'a>> {
     let listings = tests.iter().map(|located| located.listing(planning)).collect::<Result<Option<Vec<_>>>>()?;
     Ok(IndexOffer {
-        searches: tests.iter().map(LocatedTest::search).collect(),
+        searches: tests.iter().filter_map(LocatedTest::search).collect(),
         operator: tests.first().and_then(|located| located.operator),
         tested: tests.iter().map(|located| located.test.var).collect(),
         listings: listings.unwrap_or_default(),

@@ -66,25 +66,6 @@ impl<'a> WantedExtremes<'a> {
     }
 }
 
-/// The operators that every solution of `pattern` has come through.
-fn required_parts(pattern: &LogicalNode) -> Vec<&LogicalNode> {
-    let mut parts = vec![pattern];
-    let mut next = 0;
-    while let Some(part) = parts.get(next) {
-        next += 1;
-        match &part.op {
-            LogicalOp::Join(inputs) => parts.extend(inputs),
-            LogicalOp::Optional { left: inner, .. }
-            | LogicalOp::Minus { left: inner, .. }
-            | LogicalOp::Filter { inner, .. }
-            | LogicalOp::Bind { inner, .. }
-            | LogicalOp::Graph { inner, .. } => parts.push(inner),
-            _ => {}
-        }
-    }
-    parts
-}
-
 /// The variable that `var` is another name for, as in `SELECT (?original AS ?var)`.
 fn original_of(mut var: Var, parts: &[&LogicalNode]) -> Var {
     // The outer operators come first, so a chain of names is followed in one pass.
@@ -145,7 +126,7 @@ pub(in crate::plan) fn try_walk<'a>(
         return Ok(false);
     }
     let Some(mut wanted) = WantedExtremes::of(modifier, top) else { return Ok(false) };
-    let parts = required_parts(pattern);
+    let parts = pattern.required_parts();
     wanted.var = original_of(wanted.var, &parts);
     let Some(occurrence) = walked_occurrence(wanted.var, &parts, planning, builder) else { return Ok(false) };
     if pattern.hazards.contains(wanted.var) {

@@ -1,28 +1,29 @@
 //! The operators of SPARQL as steps of a pipeline.
 
-use std::borrow::Cow;
+mod modifiers;
 
-use super::bgp::JoinOptimizer;
-use super::builder::PlanBuilder;
-use super::cardinality::Estimator;
-use super::conditions::{Clause, ConstantBinding, implied_clauses};
-use super::distributed::partial_aggregation::merging_grouping;
-use super::distributed::{DistributedPlanner, DistributedQuery, FragmentSpec, SemiJoinSpec};
-use super::fold::add_folds;
-use super::indexes::{add_candidate_sets, closure_of, estimate_indexed_inputs, path_set, try_walk};
-use super::join_order::{JoinInput, JoinQueue, NextJoin};
-use super::join_orders::JoinOrders;
-use super::liveness::prune_columns;
-use super::local_planner::LocalPlanner;
-use super::physical::{BuildInput, HashJoin, Op, Order, Plan, StoredPart, Top};
-use super::planning::Planning;
 use crate::algebra::{
-    ExistsTest, Expr, Expression, LogicalNode, LogicalOp, Modifier, PathPattern, QuadPattern, Values, Var, VarSet,
-    Variables,
+    ExistsTest, Expr, Expression, LogicalNode, LogicalOp, PathPattern, QuadPattern, Values, Var, VarSet, Variables,
 };
 use crate::context::Context;
 use crate::derived::QueryReport;
 use crate::error::Result;
+use crate::plan::bgp::JoinOptimizer;
+use crate::plan::builder::PlanBuilder;
+use crate::plan::cardinality::Estimator;
+use crate::plan::conditions::{Clause, ConstantBinding, implied_clauses};
+use crate::plan::distributed::{DistributedPlanner, DistributedQuery, FragmentSpec, SemiJoinSpec};
+use crate::plan::fold::add_folds;
+use crate::plan::indexes::{add_candidate_sets, closure_of, estimate_indexed_inputs, path_set};
+use crate::plan::join_order::{JoinInput, JoinQueue, NextJoin};
+use crate::plan::join_orders::JoinOrders;
+use crate::plan::liveness::prune_columns;
+use crate::plan::local_planner::LocalPlanner;
+use crate::plan::physical::{BuildInput, HashJoin, KeyedJoin, Op, Plan, Step, StoredPart, Top};
+use crate::plan::planning::Planning;
+use crate::plan::rules::subquery_keys::{KEYED_ROW, keyed_start};
+use crate::plan::rules::{equality_join, semi_join};
+use crate::plan::scans::add_scanned_sets;
 
 /// Plans one query, or one task of another node's.
 pub(crate) struct Planner<'a> {
@@ -31,6 +32,12 @@ pub(crate) struct Planner<'a> {
     pub distributed: Option<DistributedQuery<'a>>,
     /// Set if whoever runs the plan takes all of its solutions.
     pub is_all_wanted: bool,
+}
+
+/// A subquery's plan that starts from some terms of its `keys`.
+struct KeyedPlan<'a> {
+    keys: Vec<Var>,
+    plan: Plan<'a>,
 }
 
 impl<'a> Planner<'a> {
@@ -62,6 +69,16 @@ impl<'a> Planner<'a> {
     /// Has it reuse and add to the join orders of the query's template.
     pub(crate) fn reuse_join_orders(&mut self, orders: &'a JoinOrders) {
         self.planning.join_orders = Some(orders);
+    }
+
+    /// Has it begin no long scan, for a query that is given up unless it is small.
+    pub(crate) fn expect_small(&mut self) {
+        self.planning.must_be_small = true;
+    }
+
+    /// Whether it has left out such a scan.
+    pub(crate) fn is_large(&self) -> bool {
+        self.planning.is_large
     }
 
     /// Has it read the solutions of some subtrees from views.
@@ -195,6 +212,8 @@ impl<'a> Planner<'a> {
             ..PlanBuilder::start(builder.as_set || minus.is_some())
         };
         self.join(node, &mut build)?;
+        let whole_rows = build.plan.estimated_rows();
+        let keyed = if minus.is_none() { self.keyed_subquery(node, whole_rows, builder)? } else { None };
         let plain = hash_join_with(node, BuildInput::Plan(build.plan), builder);
         let join = HashJoin { parameters: parameters.iter().collect(), minus, ..plain };
         if join.minus.is_none() {
@@ -204,8 +223,34 @@ impl<'a> Planner<'a> {
             }
             builder.bind_as(node);
         }
-        builder.push(Op::HashJoin(join));
+        let Some(KeyedPlan { keys, plan }) = keyed else {
+            builder.push(Op::HashJoin(join));
+            return Ok(());
+        };
+        let shared = join.shared.clone();
+        let whole = Plan { steps: vec![Step::new(Op::HashJoin(join), builder.rows, builder.operator)] };
+        let most_rows = (whole_rows / KEYED_ROW) as u64;
+        builder.push(Op::KeyedJoin(Box::new(KeyedJoin { keys, shared, most_rows, plans: [plan, whole] })));
         Ok(())
+    }
+
+    /// The subquery at `node` for the keys of the `rows`, if that costs less than the `whole_rows` of all of it.
+    fn keyed_subquery(
+        &mut self,
+        node: &'a LogicalNode,
+        whole_rows: f64,
+        rows: &PlanBuilder<'a>,
+    ) -> Result<Option<KeyedPlan<'a>>> {
+        let Some(mut keyed) = keyed_start(node, whole_rows, &mut self.planning, rows) else { return Ok(None) };
+        let keys = keyed.certain.iter().collect();
+        let mark = self.planning.mark();
+        self.modified(node, Top::default(), &mut keyed)?;
+        if keyed.plan.estimated_rows() * KEYED_ROW >= whole_rows {
+            self.planning.forget_since(mark);
+            return Ok(None);
+        }
+        self.planning.forget_patterns_since(mark);
+        Ok(Some(KeyedPlan { keys, plan: keyed.plan }))
     }
 
     fn union(&mut self, branches: &'a [LogicalNode], builder: &mut PlanBuilder<'a>) -> Result<()> {
@@ -257,7 +302,7 @@ impl<'a> Planner<'a> {
         if shared.intersects(&(&left.certain & &right.certain)) && branch.can_feed(right) {
             self.join(right, &mut branch)?;
             let tag = self.planning.variables.add(None);
-            builder.push(Op::Exists { branch: branch.plan, tag, flag: None, correlated: true });
+            builder.push(Op::Exists { branch: branch.plan, tag, flag: None, correlated: correlated(right, builder) });
         } else if !shared.is_empty() {
             self.hash_join(right, builder, Some(shared.iter().collect()))?;
         }
@@ -278,13 +323,10 @@ impl<'a> Planner<'a> {
             builder.pending.add(condition, visible, builder.operator);
         }
         let outer_clauses = builder.implied.len();
-        if self.planning.is_adapting() {
-            let constants =
-                Vec::from_iter(builder.constants.iter().copied().filter(|known| visible.contains(known.var)));
-            let clauses = implied_clauses(conditions, inner, &builder.possible, &constants, self.planning.context);
-            let operator = builder.operator;
-            builder.implied.extend(clauses.into_iter().map(|clause| Clause { operator, ..clause }));
-        }
+        let constants = Vec::from_iter(builder.constants.iter().copied().filter(|known| visible.contains(known.var)));
+        let clauses = implied_clauses(conditions, inner, &builder.possible, &constants, self.planning.context);
+        let operator = builder.operator;
+        builder.implied.extend(clauses.into_iter().map(|clause| Clause { operator, ..clause }));
         self.join_keeping_repeats(!volatile.is_empty(), inner, builder)?;
         builder.implied.truncate(outer_clauses);
         for condition in builder.pending.take_remaining(conditions).into_iter().chain(volatile) {
@@ -301,12 +343,16 @@ impl<'a> Planner<'a> {
         expression: &'a Expression,
         builder: &mut PlanBuilder<'a>,
     ) -> Result<()> {
+        // A variable that nothing else mentions need not be computed.
+        if self.planning.variables.is_used_once(var) {
+            return self.join(inner, builder);
+        }
         self.join_keeping_repeats(expression.volatile, inner, builder)?;
         self.exists_tests(expression, builder)?;
         if let Expr::Constant(term, _) = expression.tree {
             builder.constants.push(ConstantBinding { var, term });
         }
-        builder.push(Op::Bind { var, expression });
+        builder.push(Op::Bind { var, expression, is_summed: false });
         Ok(())
     }
 
@@ -332,7 +378,7 @@ impl<'a> Planner<'a> {
             let mut branch =
                 PlanBuilder { fixed: &builder.fixed | &builder.possible, as_set: true, ..builder.branch() };
             self.join(node, &mut branch)?;
-            let correlated = node.mentioned.intersects(&builder.possible);
+            let correlated = correlated(node, builder);
             let tag = self.planning.variables.add(None);
             builder.push(Op::Exists { branch: branch.plan, tag, flag: Some(*flag), correlated });
         }
@@ -352,74 +398,6 @@ impl<'a> Planner<'a> {
         builder.ensure_graph_is_bound();
         builder.push(Op::Copy { from: active, to: name });
         builder.graph = outer;
-        Ok(())
-    }
-
-    /// A stack of modifiers, whose input is just the seed row. `top` is how much of this node's sequence is wanted.
-    fn modified(&mut self, node: &'a LogicalNode, top: Top<'a>, builder: &mut PlanBuilder<'a>) -> Result<()> {
-        let LogicalOp::Modified { inner, modifier } = &node.op else {
-            builder.limit = top.rows;
-            return self.join(node, builder);
-        };
-        if self.planning.try_stored(node, builder) {
-            return Ok(());
-        }
-        let seed_certain = builder.certain.clone();
-        let seed_possible = builder.possible.clone();
-        // Nothing from outside may reach below a modifier. A filter there would change what a `LIMIT` keeps.
-        let outer_pending = std::mem::take(&mut builder.pending);
-        let outer_implied = std::mem::take(&mut builder.implied);
-        let outer_limit = builder.limit.take();
-        let outer_feeds_aggregation = std::mem::take(&mut builder.feeds_aggregation);
-        let outer_as_set = builder.as_set;
-        let outer_operator = builder.operator.replace(node);
-
-        let mut op = match modifier {
-            Modifier::Slice { offset, limit } => {
-                builder.as_set = false;
-                Op::Slice { offset: *offset, limit: *limit }
-            }
-            Modifier::Distinct(vars) => {
-                builder.as_set = true;
-                builder.feeds_aggregation = self.is_all_wanted && top.rows.is_none();
-                Op::Distinct(vars)
-            }
-            Modifier::Order(keys) => Op::Order(Order { keys, top }),
-            Modifier::Group(group) => {
-                builder.as_set = group.ignores_repeats();
-                builder.feeds_aggregation = group.ignores_order();
-                Op::Group(Cow::Borrowed(group))
-            }
-        };
-        if self.try_gather(node, top, builder)? {
-            // The nodes have each aggregated their own rows.
-            if let Op::Group(group) = &mut op {
-                *group = Cow::Owned(merging_grouping(group));
-            }
-        } else if !try_walk(self, node, top, builder)? {
-            self.modified(inner, push_limit_down(modifier, top), builder)?;
-        }
-        match &op {
-            Op::Slice { limit: Some(limit), .. } => builder.rows = builder.rows.min(*limit as f64),
-            Op::Group(group) => {
-                // Nothing is known of the number of groups, so the estimate is halfway between the extremes.
-                builder.rows = if group.keys.is_empty() { 1.0 } else { builder.rows.sqrt() };
-                // The input's variables do not come out of a grouping.
-                builder.certain = seed_certain;
-                builder.possible = seed_possible;
-                builder.constants.clear();
-            }
-            _ => {}
-        }
-        builder.push(op);
-        builder.bind_as(node);
-
-        builder.pending = outer_pending;
-        builder.implied = outer_implied;
-        builder.limit = outer_limit;
-        builder.feeds_aggregation = outer_feeds_aggregation;
-        builder.as_set = outer_as_set;
-        builder.operator = outer_operator;
         Ok(())
     }
 }
@@ -460,8 +438,12 @@ impl<'a> LocalPlanner<'a> for Planner<'a> {
         }
         estimate_indexed_inputs(&waiting, &self.planning, builder)?;
         add_candidate_sets(&waiting, &mut sets, &mut self.planning, builder)?;
+        add_scanned_sets(&waiting, &mut sets, &mut self.planning, builder)?;
+        semi_join::add_sets(&waiting, &mut sets, &self.planning, builder)?;
         let mut queue = JoinQueue::new(waiting, sets);
-        while let Some(next) = queue.take_next(&self.planning, builder)? {
+        loop {
+            equality_join::try_add(&mut queue, &self.planning, builder)?;
+            let Some(next) = queue.take_next(&self.planning, builder)? else { return Ok(()) };
             match next {
                 NextJoin::Input(JoinInput::Quad(quad)) => self.any_quad(quad, builder)?,
                 NextJoin::Input(JoinInput::Other(node)) => self.join(node, builder)?,
@@ -476,7 +458,6 @@ impl<'a> LocalPlanner<'a> for Planner<'a> {
                 }
             }
         }
-        Ok(())
     }
 
     fn apply_ready_filters(&mut self, builder: &mut PlanBuilder<'a>) -> Result<()> {
@@ -493,6 +474,12 @@ impl<'a> LocalPlanner<'a> for Planner<'a> {
     }
 }
 
+/// The variables of the `rows` that decide whether `node` has a match, unless chance has a part in that.
+fn correlated(node: &LogicalNode, rows: &PlanBuilder<'_>) -> Option<Vec<Var>> {
+    let vars = &node.mentioned & &rows.possible;
+    (vars.is_empty() || !node.volatile).then(|| vars.iter().collect())
+}
+
 /// An inner join of the rows of `probe` with the solutions of `node`, which `build` computes with no parameters.
 fn hash_join_with<'a>(node: &LogicalNode, build: BuildInput<'a>, probe: &PlanBuilder<'_>) -> HashJoin<'a> {
     let shared = &node.possible & &probe.possible;
@@ -504,18 +491,6 @@ fn hash_join_with<'a>(node: &LogicalNode, build: BuildInput<'a>, probe: &PlanBui
         keys,
         vars: node.possible.clone(),
         minus: None,
-    }
-}
-
-/// How much of a modifier's input is wanted, if `top` of its output is. This is what makes a top-k of a sort.
-fn push_limit_down<'a>(modifier: &'a Modifier, top: Top<'a>) -> Top<'a> {
-    match modifier {
-        Modifier::Slice { offset, limit } => {
-            Top { rows: limit.map(|limit| limit.saturating_add(*offset)), distinct: None }
-        }
-        // A limit can pass through one `DISTINCT`, and then counts distinct rows.
-        Modifier::Distinct(vars) if top.distinct.is_none() => Top { distinct: Some(vars), ..top },
-        Modifier::Distinct(_) | Modifier::Order(_) | Modifier::Group(_) => Top::default(),
     }
 }
 
