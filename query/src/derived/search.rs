@@ -84,6 +84,11 @@ impl TextCondition {
         if needle.text.is_empty() && !is_whole_text { Self::ANY_TEXT } else { Self::Has(needle) }
     }
 
+    /// The whole text is this one.
+    pub(crate) fn is(text: &str) -> Self {
+        Self::Has(Needle { text: text.to_owned(), is_at_start: true, is_at_end: true })
+    }
+
     /// Beyond the first few, the conditions are left out, which only asks less of the text.
     pub(crate) fn all(conditions: Vec<Self>) -> Self {
         let parts = conditions.into_iter().flat_map(|condition| match condition {

@@ -11,8 +11,12 @@ pub(in crate::plan) enum TermDemand {
     Text(TextCondition),
     /// A [`ValueRange::union`].
     Ranges(Vec<ValueRange>),
-    /// To be one of these. None is inline.
-    Terms(Vec<TermId>),
+    /// To be one of some strings and IRIs.
+    Terms {
+        ids: Vec<TermId>,
+        /// What follows for its text, which can be united with other demands of that.
+        text: TextCondition,
+    },
     /// To be of one of these kinds. None is a kind of literal.
     Kinds(Vec<TermKind>),
 }
@@ -39,7 +43,9 @@ impl TermTest {
 
     /// Whether both make the same sort of demand of one variable.
     pub(super) fn is_like(&self, other: &Self) -> bool {
-        self.var == other.var && std::mem::discriminant(&self.demand) == std::mem::discriminant(&other.demand)
+        let is_of_text = |test: &Self| matches!(test.demand, TermDemand::Text(_) | TermDemand::Terms { .. });
+        let is_same_sort = std::mem::discriminant(&self.demand) == std::mem::discriminant(&other.demand);
+        self.var == other.var && (is_same_sort || (is_of_text(self) && is_of_text(other)))
     }
 
     /// The one test that a term passes if it passes any of some that are alike.
@@ -52,15 +58,21 @@ impl TermTest {
             match &test.demand {
                 TermDemand::Text(condition) => texts.push(condition.clone()),
                 TermDemand::Ranges(own) => ranges.extend_from_slice(own),
-                TermDemand::Terms(own) => terms.extend_from_slice(own),
+                TermDemand::Terms { ids, text } => {
+                    terms.extend_from_slice(ids);
+                    texts.push(text.clone());
+                }
                 TermDemand::Kinds(own) => kinds.extend_from_slice(own),
             }
         }
         let first = tests.first()?;
         let demand = match first.demand {
-            TermDemand::Text(_) => TermDemand::Text(TextCondition::any(texts)),
+            TermDemand::Terms { .. } if tests.iter().all(|test| matches!(test.demand, TermDemand::Terms { .. })) => {
+                TermDemand::Terms { ids: terms, text: TextCondition::any(texts) }
+            }
+            TermDemand::Text(_) | TermDemand::Terms { .. } => TermDemand::Text(TextCondition::any(texts)),
             TermDemand::Ranges(_) => TermDemand::Ranges(ValueRange::union(ranges)),
-            TermDemand::Terms(_) => TermDemand::Terms(terms),
+
             TermDemand::Kinds(_) => TermDemand::Kinds(kinds),
         };
         Some(Self { var: first.var, demand })

@@ -38,7 +38,7 @@ fn implied(pattern: &str) -> Vec<String> {
     let spelled = |demand: &TermDemand| match demand {
         TermDemand::Text(condition) => spelled_text(condition),
         TermDemand::Ranges(ranges) => spelled_ranges(ranges),
-        TermDemand::Terms(terms) => format!("is one of {}", terms.len()),
+        TermDemand::Terms { ids: terms, .. } => format!("is one of {}", terms.len()),
         TermDemand::Kinds(kinds) => format!("{kinds:?}"),
     };
     let clauses = implied_clauses(conditions, inner, &VarSet::default(), &[], &context);

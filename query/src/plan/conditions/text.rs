@@ -49,8 +49,7 @@ fn unanchored(condition: TextCondition) -> TextCondition {
 /// For `operand = constant`.
 pub(super) fn equality_test(operand: Operand<'_>, constant: &Value<'_>) -> Option<TermTest> {
     let Value::Text(text, _) = constant else { return None };
-    let needle = Needle { text: text.to_string(), is_at_start: true, is_at_end: true };
-    TextSource::of(operand)?.test(TextCondition::has(needle))
+    TextSource::of(operand)?.test(TextCondition::is(text))
 }
 
 /// For `call`, which is `CONTAINS`, `STRSTARTS`, `STRENDS` or `REGEX`.

@@ -86,7 +86,9 @@ impl<'a> IndexedRows<'_, 'a> {
         let indexed = offers.iter().filter(|offer| !offer.listings.is_empty()).map(|offer| offer.rows());
         // Listed terms need no index, and each is taken to have its share of the rows.
         let listed = clauses.iter().filter_map(|clause| {
-            let TermTest { var, demand: TermDemand::Terms(listed) } = clause.sole_test()? else { return None };
+            let TermTest { var, demand: TermDemand::Terms { ids: listed, .. } } = clause.sole_test()? else {
+                return None;
+            };
             let Occurrence { rows, terms, .. } = Occurrence::of(*var, quads, self.planning.context.snapshot)?;
             Some(listed.len() as f64 * rows as f64 / terms.max(1) as f64)
         });

@@ -86,7 +86,7 @@ impl LocatedTest<'_, '_> {
         match self.test.demand {
             TermDemand::Text(_) => Some(Search::Text(self.occurrence.end)),
             TermDemand::Ranges(_) => Some(Search::Order(self.occurrence.end)),
-            TermDemand::Terms(_) | TermDemand::Kinds(_) => None,
+            TermDemand::Terms { .. } | TermDemand::Kinds(_) => None,
         }
     }
 
@@ -104,7 +104,7 @@ impl LocatedTest<'_, '_> {
         let part = match &self.test.demand {
             TermDemand::Text(condition) => PlanPart::Text { end, condition },
             TermDemand::Ranges(ranges) => PlanPart::Order { end, ranges },
-            TermDemand::Terms(_) | TermDemand::Kinds(_) => return Ok(None),
+            TermDemand::Terms { .. } | TermDemand::Kinds(_) => return Ok(None),
         };
         let listing = |candidates| IndexListing { candidates, occurrence: self.occurrence, var: self.test.var };
         Ok(candidates_for(part, planning)?.map(listing))

@@ -47,7 +47,7 @@ pub(in crate::plan) fn add_scanned_sets<'a>(
         let tested = Vec::from_iter(clause.tests.iter().map(|test| test.var));
         let found = match clause.sole_test() {
             // Listed terms need no scan, and tell the join where to start.
-            Some(TermTest { var, demand: TermDemand::Terms(terms) }) => {
+            Some(TermTest { var, demand: TermDemand::Terms { ids: terms, .. } }) => {
                 let is_bound_here = quads.iter().flat_map(QuadPattern::vars).any(|other| other == *var);
                 is_bound_here.then(|| ScannedTerms { var: *var, terms: terms.clone() })
             }
@@ -70,7 +70,7 @@ pub(in crate::plan) fn add_scanned_sets<'a>(
 
 fn rank(demand: &TermDemand) -> u8 {
     match demand {
-        TermDemand::Terms(_) => 0,
+        TermDemand::Terms { .. } => 0,
         TermDemand::Kinds(_) => 1,
         TermDemand::Ranges(_) => 2,
         TermDemand::Text(_) => 3,

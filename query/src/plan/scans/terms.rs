@@ -50,7 +50,7 @@ impl TermFinder<'_, '_> {
     /// Every term that can meet `demand`, or `None` if finding them is beyond the limits.
     pub(super) fn find(&mut self, demand: &TermDemand) -> Result<Option<Vec<TermId>>> {
         match demand {
-            TermDemand::Terms(terms) => Ok(Some(terms.clone())),
+            TermDemand::Terms { ids, .. } => Ok(Some(ids.clone())),
             TermDemand::Kinds(kinds) => self.in_dictionary(TermSearch::Kinds(kinds), BLOCK_FOR_KINDS),
             TermDemand::Ranges(ranges) => self.in_ranges(ranges),
             TermDemand::Text(condition) => TextSearch::of(condition).map_or(Ok(None), |search| self.with_text(&search)),
