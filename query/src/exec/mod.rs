@@ -33,7 +33,6 @@ pub(crate) mod distributed;
 mod expression;
 mod fold;
 mod hash_join;
-mod inline_number;
 mod keyed_join;
 pub(crate) mod operator;
 pub(crate) mod parallel;

@@ -137,6 +137,16 @@ impl Number {
         id.as_integer().map(Self::Integer).or_else(decimal).or_else(|| summand::value_of(id).map(Self::Double))
     }
 
+    /// The order of two terms' values, if their ids tell it.
+    #[inline]
+    pub(crate) fn compare_ids(a: TermId, b: TermId) -> Option<Ordering> {
+        match (a.as_integer(), b.as_integer()) {
+            (Some(a), Some(b)) => Some(a.cmp(&b)),
+            _ if a.is_in_dictionary() => None,
+            _ => Self::of_id(a)?.compare(&Self::of_id(b)?),
+        }
+    }
+
     /// The cast of any number to one of the four primitive types of number.
     pub(crate) fn conversion(datatype: &str) -> Option<fn(&Self) -> Option<Self>> {
         Some(match datatype {

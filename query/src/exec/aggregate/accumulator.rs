@@ -8,7 +8,7 @@ use tropism_storage::TermId;
 use crate::algebra::{Aggregate, AggregateKind, Var};
 use crate::context::Context;
 use crate::error::Result;
-use crate::exec::inline_number::{compare_inline, inline_number};
+
 use crate::memory::Reservation;
 use crate::rows::batch::{Batch, too_many};
 use crate::terms::TermDecoder;
@@ -52,7 +52,7 @@ enum AggregateState {
 /// The key of a group's best term, if it takes parsing.
 fn key_to_keep(term: TermId, key: SortKey<'_>) -> Option<Box<SortKey<'static>>> {
     let is_parsed = matches!(key, SortKey::Number(_) | SortKey::Instant(_) | SortKey::Triple(_));
-    (is_parsed && compare_inline(term, term).is_none()).then(|| Box::new(key.into_owned()))
+    (is_parsed && Number::compare_ids(term, term).is_none()).then(|| Box::new(key.into_owned()))
 }
 
 impl AggregateState {
@@ -61,7 +61,7 @@ impl AggregateState {
     fn keep_inline(&mut self, term: TermId, wanted: Ordering) -> bool {
         match self {
             Self::Best(best, _) if *best == term => {}
-            Self::Best(best, None) => match compare_inline(term, *best) {
+            Self::Best(best, None) => match Number::compare_ids(term, *best) {
                 // Two spellings of one value are told apart by their text.
                 None | Some(Ordering::Equal) => return false,
                 Some(order) => *best = if order == wanted { term } else { *best },
@@ -84,7 +84,7 @@ impl AggregateState {
                 true
             }
             (Self::Sum(sum), _) if weight == 1 => {
-                let total = inline_number(term).and_then(|number| sum.calculate(ArithmeticOp::Add, &number));
+                let total = Number::of_id(term).and_then(|number| sum.calculate(ArithmeticOp::Add, &number));
                 total.map(|total| *sum = total).is_some()
             }
             _ => false,

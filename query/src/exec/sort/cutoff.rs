@@ -6,9 +6,9 @@ use tropism_storage::{TermId, TermView};
 
 use crate::algebra::OrderKey;
 use crate::error::Result;
-use crate::exec::inline_number::compare_inline;
 use crate::rows::batch::Batch;
 use crate::terms::TermDecoder;
+use crate::value::number::Number;
 use crate::value::sort_key::SortKey;
 
 pub(super) struct Cutoff {
@@ -32,7 +32,8 @@ impl Cutoff {
         for (row, &term) in (0..).zip(&*batch.full_column(self.order.var)) {
             // A join repeats terms down a column, and a run of them is compared once.
             if term != previous {
-                is_within = worse != compare_inline(term, self.term).map_or_else(|| self.compare(term, reader), Ok)?;
+                is_within =
+                    worse != Number::compare_ids(term, self.term).map_or_else(|| self.compare(term, reader), Ok)?;
                 previous = term;
             }
             if is_within {
