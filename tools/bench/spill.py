@@ -67,7 +67,7 @@ def main() -> None:
     parser.add_argument("store", type=Path, help="a store that no node is serving")
     parser.add_argument("--ample", default="8GiB")
     parser.add_argument("--scarce", default="64MiB")
-    parser.add_argument("--queries", nargs="+", choices=QUERIES, default=list(QUERIES))
+    parser.add_argument("--queries", nargs="+", choices=QUERIES, default=["sort", "group", "distinct", "minus"])
     arguments = parser.parse_args()
     print(f"| Query | Under {arguments.ample} | Under {arguments.scarce} | Ratio | Spilled | Peak resident |")
     print("|---|---|---|---|---|---|")
