@@ -103,6 +103,17 @@ fn a_query_that_spills_gives_the_rows_that_memory_gives_and_in_their_order() {
     assert!(fixture.explain(SPILLING[2], true).contains("\nSpilled "));
 }
 
+#[test]
+fn aggregates_of_text_are_the_same_whether_or_not_the_dictionary_fits_in_the_cache() {
+    let settings = StoreOptions { shards: 2, ..StoreOptions::default() };
+    let ample = Fixture::open(tempfile::tempdir().unwrap(), settings, Options::default());
+    ample.load_bytes("people.trig", format!("{PREFIXES}{}", people()).as_bytes()).unwrap();
+    assert!(ample.store.snapshot().caches_all_terms());
+    let query = "SELECT ?age (MIN(?v) AS ?least) (MAX(?name) AS ?last) (GROUP_CONCAT(?a) AS ?all)
+        { SELECT * { ?a :age ?age ; :value ?v ; :name ?name } ORDER BY ?a } GROUP BY ?age ORDER BY ?age";
+    assert!(fixture(None).ordered(query) == ample.ordered(query));
+}
+
 /// Calls `act` before each write of a query's temporary file.
 fn on_spill(act: impl Fn() -> io::Result<()> + Send + Sync + 'static) -> DiskWatcher {
     Arc::new(move |step, path| if step == DiskStep::Write && path.ends_with("scratch") { act() } else { Ok(()) })

@@ -217,6 +217,11 @@ impl RowSet {
     }
 
     #[inline]
+    /// The number of one row, if it is there.
+    pub(crate) fn find(&self, row: &[TermId]) -> Option<usize> {
+        self.probe(row, self.hash(row)).ok().map(|number| number as usize)
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.len
     }

@@ -4,8 +4,8 @@
 //! let most searches skip it. That is far quicker than looking the same terms up by id.
 
 use std::ops::RangeInclusive;
-
-use rayon::prelude::*;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
 
 use super::block::TermBlock;
 use super::shard::TermBlockRef;
@@ -19,7 +19,9 @@ use crate::term::view::TermKind;
 /// One block in so many is searched first, to tell whether the search would find too much.
 const SAMPLE_STRIDE: usize = 31;
 /// One thread searches this many blocks at a time.
-const BLOCKS_PER_TASK: usize = 64;
+const BLOCKS_PER_TASK: usize = 16;
+/// Another thread is started for this many.
+const BLOCKS_PER_THREAD: usize = 64;
 
 /// Searches the text of a block's terms, all at once.
 pub trait TextFinder: Sync {
@@ -117,14 +119,27 @@ impl TermScan<'_> {
         if sampled.saturating_mul(self.blocks.len()) > most.saturating_mul(sample.len()) {
             return Ok(None);
         }
-        let task = |blocks: &[ScannedBlock<'_>]| cancel.check().and_then(|()| self.find_in(blocks.iter(), search));
-        let tasks = self.blocks.chunks(BLOCKS_PER_TASK);
-        // Only a search of the text takes long enough to be worth other threads.
-        let found: Result<Vec<_>> = match search {
-            TermSearch::Text(_) if tasks.len() > 1 => self.blocks.par_chunks(BLOCKS_PER_TASK).map(task).collect(),
-            _ => tasks.map(task).collect(),
+        let next_task = AtomicUsize::new(0);
+        let work = || -> Result<Vec<TermId>> {
+            let mut found = Vec::new();
+            while let Some(blocks) = self.blocks.chunks(BLOCKS_PER_TASK).nth(next_task.fetch_add(1, Relaxed)) {
+                cancel.check()?;
+                found.append(&mut self.find_in(blocks.iter(), search)?);
+            }
+            Ok(found)
         };
-        Ok(Some(found?.concat()))
+        // Only a search of the text takes long enough to be worth other threads.
+        let worthwhile = if let TermSearch::Text(_) = search { self.blocks.len() / BLOCKS_PER_THREAD } else { 0 };
+        // They are its own, since in the shared pool it would wait for the long tasks of a load or a build.
+        thread::scope(|scope| {
+            let spawn = |_| thread::Builder::new().name("term-scan".into()).spawn_scoped(scope, work).ok();
+            let helpers = Vec::from_iter((1..worthwhile.min(rayon::current_num_threads())).filter_map(spawn));
+            let mut found = work()?;
+            for helper in helpers {
+                found.append(&mut helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+            }
+            Ok(Some(found))
+        })
     }
 
     fn find_in<'b>(

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::ops::Range;
+use std::sync::Arc;
 
 use tropism_storage::TermId;
 
@@ -9,15 +10,20 @@ use crate::algebra::{Aggregate, AggregateKind, Var};
 use crate::context::Context;
 use crate::error::Result;
 
-use crate::memory::Reservation;
+use super::argument_reader::ArgumentReader;
+use crate::decoded_terms::DecodedTerms;
+use crate::memory::{Portions, Reservation, WorkingMemory};
 use crate::rows::batch::{Batch, too_many};
-use crate::terms::TermDecoder;
 use crate::value::Value;
 use crate::value::number::{ArithmeticOp, Number};
 use crate::value::sort_key::SortKey;
 
 /// The best terms of this many rows' groups are fetched together.
 const PREFETCHED_ROWS: usize = 32;
+/// Where the dictionary does not fit in the cache, one row may wait for this many bytes of the queries' memory. It takes
+/// about an eighth of that when its terms are decoded.
+const BYTES_PER_WAITING_ROW: usize = 512;
+const MAX_WAITING_ROWS: usize = 1 << 20;
 
 pub(crate) struct Accumulator<'a> {
     context: &'a Context<'a>,
@@ -32,9 +38,17 @@ pub(crate) struct Accumulator<'a> {
     has_boxes: bool,
     /// For the texts of `GROUP_CONCAT`.
     text_memory: Reservation<'a>,
-    reader: TermDecoder<'a>,
+    /// The rows whose terms will be decoded together, in their order.
+    waiting: Vec<WaitingRow>,
+    reader: ArgumentReader<'a>,
     /// Decodes a group's best term while `reader` holds the new one.
-    best_reader: TermDecoder<'a>,
+    best_reader: ArgumentReader<'a>,
+}
+
+struct WaitingRow {
+    group: u32,
+    term: TermId,
+    weight: u64,
 }
 
 #[derive(Clone)]
@@ -49,10 +63,10 @@ enum AggregateState {
     Text(String),
 }
 
-/// The key of a group's best term, if it takes parsing.
-fn key_to_keep(term: TermId, key: SortKey<'_>) -> Option<Box<SortKey<'static>>> {
+/// The key of a group's best term, if it takes parsing or there is no other group.
+fn key_to_keep(term: TermId, key: SortKey<'_>, is_single_group: bool) -> Option<Box<SortKey<'static>>> {
     let is_parsed = matches!(key, SortKey::Number(_) | SortKey::Instant(_) | SortKey::Triple(_));
-    (is_parsed && Number::compare_ids(term, term).is_none()).then(|| Box::new(key.into_owned()))
+    ((is_parsed || is_single_group) && Number::compare_ids(term, term).is_none()).then(|| Box::new(key.into_owned()))
 }
 
 impl AggregateState {
@@ -102,8 +116,9 @@ impl<'a> Accumulator<'a> {
             states: Vec::new(),
             has_boxes: false,
             text_memory: context.memory.reservation(),
-            reader: context.reader(),
-            best_reader: context.reader(),
+            waiting: Vec::new(),
+            reader: ArgumentReader::new(context.reader()),
+            best_reader: ArgumentReader::new(context.reader()),
         }
     }
 
@@ -146,8 +161,19 @@ impl<'a> Accumulator<'a> {
                 return self.add_to_sums(batch, &terms, numbers);
             }
         };
+        // Reading terms in the order of the rows would decode a block for nearly each of them.
+        if !self.is_single_group && !self.context.snapshot.caches_all_terms() {
+            let rows = others.into_iter().map(|row| row as usize).filter(|row| batch.weight(*row) > 0);
+            self.waiting.extend(rows.map(|row| WaitingRow {
+                group: numbers[row],
+                term: terms[row],
+                weight: batch.weight(row),
+            }));
+            let most = (self.context.options.memory / BYTES_PER_WAITING_ROW).min(MAX_WAITING_ROWS);
+            return if self.waiting.len() < most { Ok(()) } else { self.take_waiting_rows() };
+        }
         if !others.is_empty() {
-            self.reader.fetch_terms(others.iter().map(|row| terms[*row as usize]))?;
+            self.reader.decoder.fetch_terms(others.iter().map(|row| terms[*row as usize]))?;
         }
         for rows in others.chunks(PREFETCHED_ROWS) {
             if !self.is_single_group {
@@ -160,9 +186,33 @@ impl<'a> Accumulator<'a> {
         Ok(())
     }
 
+    /// Aggregates the rows that wait, with one pass over the dictionary for their terms and their groups' best.
+    pub(crate) fn take_waiting_rows(&mut self) -> Result<()> {
+        if self.waiting.is_empty() {
+            return Ok(());
+        }
+        let waiting = std::mem::take(&mut self.waiting);
+        let context = self.context;
+        let mut portions = Portions::starting_at(waiting.len());
+        let best = |row: &WaitingRow| {
+            if let AggregateState::Best(best, None) = self.states[row.group as usize] { best } else { row.term }
+        };
+        let terms = Vec::from_iter(waiting.iter().map(|row| [row.term, best(row)]));
+        let decode =
+            |rows: Range<usize>, memory: &WorkingMemory<'_>| DecodedTerms::read(context, terms[rows].concat(), memory);
+        portions.for_each(&context.memory, waiting.len(), decode, |rows, decoded| {
+            self.reader.decoded = Some(Arc::new(decoded));
+            self.best_reader.decoded = self.reader.decoded.clone();
+            let outcome = waiting[rows].iter().try_for_each(|row| self.update_group(row.group, row.term, row.weight));
+            self.reader.decoded = None;
+            self.best_reader.decoded = None;
+            outcome
+        })
+    }
+
     /// A sum with doubles depends on the order of its terms, so no row is left for later.
     fn add_to_sums(&mut self, batch: &Batch, terms: &[TermId], numbers: &[u32]) -> Result<()> {
-        self.reader.fetch_terms(terms.iter().copied())?;
+        self.reader.decoder.fetch_terms(terms.iter().copied())?;
         for (row, (group, term)) in numbers.iter().zip(terms).enumerate() {
             let weight = batch.weight(row);
             if weight > 0 && !self.states[*group as usize].add_inline(*term, weight) {
@@ -216,7 +266,7 @@ impl<'a> Accumulator<'a> {
     }
 
     fn prefetch_best(&mut self, groups: impl Iterator<Item = u32>) -> Result<()> {
-        self.best_reader.prefetch(groups.filter_map(|group| match self.states[group as usize] {
+        self.best_reader.decoder.prefetch(groups.filter_map(|group| match self.states[group as usize] {
             AggregateState::Best(best, None) => Some(best),
             _ => None,
         }))
@@ -245,7 +295,7 @@ impl<'a> Accumulator<'a> {
             None => {
                 let best_key = self.best_reader.sort_key(best)?;
                 let order = key.cmp(&best_key);
-                kept = key_to_keep(best, best_key);
+                kept = key_to_keep(best, best_key, self.is_single_group);
                 order
             }
         };
@@ -255,7 +305,7 @@ impl<'a> Accumulator<'a> {
             *self.best_reader.get(term)? < *best
         };
         let after = if order == wanted || wins_tie {
-            AggregateState::Best(term, key_to_keep(term, key))
+            AggregateState::Best(term, key_to_keep(term, key, self.is_single_group))
         } else {
             AggregateState::Best(best, kept)
         };
@@ -302,6 +352,8 @@ impl<'a> Accumulator<'a> {
 
     /// Moves what `other` has for its groups `theirs` into those with `numbers`, for which [`Self::grow`] has made states.
     pub(crate) fn merge(&mut self, other: &mut Self, theirs: &[u32], numbers: &[u32]) -> Result<()> {
+        self.take_waiting_rows()?;
+        other.take_waiting_rows()?;
         self.has_boxes |= other.has_boxes;
         self.text_memory.take_from(&mut other.text_memory);
         for (group, theirs) in numbers.iter().zip(theirs) {

@@ -6,6 +6,7 @@
 //! parallel plan with few groups, each thread aggregates its own morsels into a `partial` grouping.
 
 mod accumulator;
+mod argument_reader;
 mod grouping;
 mod layout;
 pub(super) mod partial;

@@ -85,14 +85,15 @@ impl<'a> GroupTable<'a> {
     }
 
     /// A row for each group, in order of arrival.
-    pub(super) fn into_batches(self) -> impl Iterator<Item = Result<Batch>> {
+    pub(super) fn into_batches(mut self) -> impl Iterator<Item = Result<Batch>> {
         (0..self.keys.len()).step_by(BATCH_ROWS).map(move |start| {
             let numbers = start..self.keys.len().min(start + BATCH_ROWS);
             let mut batch = self.keys.batch(numbers.clone(), &self.layout.group.keys);
             if let Some(firsts) = self.firsts.get(numbers.clone()) {
                 batch.set(self.layout.position, firsts.to_vec());
             }
-            for accumulator in &self.accumulators {
+            for accumulator in &mut self.accumulators {
+                accumulator.take_waiting_rows()?;
                 batch.set(accumulator.target(), accumulator.results(numbers.clone())?);
             }
             Ok(batch)

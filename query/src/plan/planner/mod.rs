@@ -301,8 +301,9 @@ impl<'a> Planner<'a> {
         // When every pair of rows shares a variable, `MINUS` is `NOT EXISTS`. When none can, it removes nothing.
         if shared.intersects(&(&left.certain & &right.certain)) && branch.can_feed(right) {
             self.join(right, &mut branch)?;
+            let correlated = correlated(right, &branch.plan, builder);
             let tag = self.planning.variables.add(None);
-            builder.push(Op::Exists { branch: branch.plan, tag, flag: None, correlated: correlated(right, builder) });
+            builder.push(Op::Exists { branch: branch.plan, tag, flag: None, correlated });
         } else if !shared.is_empty() {
             self.hash_join(right, builder, Some(shared.iter().collect()))?;
         }
@@ -378,7 +379,7 @@ impl<'a> Planner<'a> {
             let mut branch =
                 PlanBuilder { fixed: &builder.fixed | &builder.possible, as_set: true, ..builder.branch() };
             self.join(node, &mut branch)?;
-            let correlated = correlated(node, builder);
+            let correlated = correlated(node, &branch.plan, builder);
             let tag = self.planning.variables.add(None);
             builder.push(Op::Exists { branch: branch.plan, tag, flag: Some(*flag), correlated });
         }
@@ -474,10 +475,12 @@ impl<'a> LocalPlanner<'a> for Planner<'a> {
     }
 }
 
-/// The variables of the `rows` that decide whether `node` has a match, unless chance has a part in that.
-fn correlated(node: &LogicalNode, rows: &PlanBuilder<'_>) -> Option<Vec<Var>> {
+/// The variables of the `rows` that decide whether `node` has a match, if the outcomes of its `plan` are worth keeping.
+fn correlated(node: &LogicalNode, plan: &Plan<'_>, rows: &PlanBuilder<'_>) -> Option<Vec<Var>> {
     let vars = &node.mentioned & &rows.possible;
-    (vars.is_empty() || !node.volatile).then(|| vars.iter().collect())
+    // A test by bitmaps and single lookups costs no more than finding its outcome again would.
+    let is_cheap = plan.steps.iter().all(|step| matches!(step.op, Op::Member { .. } | Op::Check { .. }));
+    (vars.is_empty() || !(node.volatile || is_cheap)).then(|| vars.iter().collect())
 }
 
 /// An inner join of the rows of `probe` with the solutions of `node`, which `build` computes with no parameters.

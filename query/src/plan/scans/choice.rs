@@ -170,11 +170,15 @@ fn limits_for(
     if planning.is_forced() {
         return ScanLimits { cost: f64::INFINITY, candidates: f64::INFINITY, wanted: None };
     }
+    // A join can also start from the bitmap of an end, and test each of its terms once.
+    let ScannedEnd { table, side, .. } = end.end;
+    let terms = table.filter(|table| table.is_fully_indexed(side)).map(|table| table.distinct(side) as f64);
+    let tests = terms.map_or(rows, |terms| terms.min(rows));
     let per_row = if let TermDemand::Text(_) = demand { FILTERED_TEXT } else { FILTERED_VALUE };
     let share = if end.predicate.is_some() { MAX_SHARE } else { MAX_SHARE_OF_STORE };
     let fitting = planning.context.options.memory / PARTS_OF_MEMORY / BYTES_PER_CANDIDATE;
     ScanLimits {
-        cost: rows * per_row,
+        cost: tests * per_row,
         candidates: (rows * share).min(fitting as f64),
         wanted: builder.limit.map(|limit| limit as f64 * LIMIT_MARGIN),
     }

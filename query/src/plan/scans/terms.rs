@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tropism_storage::{InlineRange, Run, Side, Table, TermId, TermKind, TermSearch};
 
 use super::text_search::TextSearch;
+use crate::derived::{Needle, TextCondition};
 use crate::error::Result;
 use crate::plan::conditions::TermDemand;
 use crate::plan::planning::Planning;
@@ -64,6 +65,9 @@ impl TermFinder<'_, '_> {
     }
 
     fn in_ranges(&mut self, ranges: &[ValueRange]) -> Result<Option<Vec<TermId>>> {
+        if let Some(search) = common_prefix(ranges).as_ref().and_then(TextSearch::of) {
+            return self.with_text(&search);
+        }
         let Some(inline) = self.inline(&inline_ranges(ranges))? else { return Ok(None) };
         let is_numeric = |range: &ValueRange| [range.low.class, range.high.class] == [ValueClass::Number; 2];
         let stored = if ranges.iter().all(is_numeric) {
@@ -130,6 +134,16 @@ impl TermFinder<'_, '_> {
         let under_limit = wanted.map_or(f64::INFINITY, |wanted| wanted * filtering / cost.max(1.0));
         (cost <= filtering && self.planning.may_scan(cost)).then(|| candidates.min(under_limit) as usize)
     }
+}
+
+/// What every string in one range of strings starts with.
+fn common_prefix(ranges: &[ValueRange]) -> Option<TextCondition> {
+    let [ValueRange { low, high }] = ranges else { return None };
+    let shared = low.bytes.iter().zip(&high.bytes).take_while(|(a, b)| a == b).count();
+    // The bounds may part in the middle of a character.
+    let text = low.bytes[..shared].utf8_chunks().next()?.valid().to_owned();
+    let is_of_strings = [low.class, high.class] == [ValueClass::Text; 2];
+    is_of_strings.then(|| TextCondition::has(Needle { text, is_at_start: true, is_at_end: false }))
 }
 
 /// The inline ids whose values can be in `ranges`.

@@ -13,7 +13,7 @@ const OBJECTS: &str =
 
 const CONDITIONS: &str = "?o = 7; ?o > 6.9995; ?o <= 0.1; ?o < -2e0; ?o = '0.1'^^xsd:float; !(?o < 1e30); ?o IN (0, 1.5);
     ?o >= 576460752303423487; ABS(?o) < 2; xsd:integer(?o) = 1; ?o = true; ?o = 'Straße'; ?o IN ('fin'@en, :fin, 'none');
-    ?o = 'ﬁn'; STR(?s) = 'urn:s3'; ?o >= 'S' && ?o < 'T'; STR(?o) > '2023' && STR(?o) < '2024'; YEAR(?o) = 2024;
+    ?o = 'ﬁn'; STR(?s) = 'urn:s3'; ?o >= 'S' && ?o < 'T'; ?o > 'οδα' && ?o < 'οδω'; STR(?o) > '2023' && STR(?o) < '2024'; YEAR(?o) = 2024;
     ?o >= '2024-02-29'^^xsd:date; ?o < '0001-01-01'^^xsd:date; ?o = '2024-02-29T00:00:00'^^xsd:dateTime;
     ?o > '2024-03-01T12:00:00Z'^^xsd:dateTime; isBlank(?o); isIRI(?o); !isLiteral(?o); isTriple(?o) || ?o = 7;
     CONTAINS(UCASE(?o), 'ASS'); CONTAINS(LCASE(?o), 'aß'); STRSTARTS(UCASE(STR(?o)), 'FI'); STRENDS(LCASE(?o), 'ος');
