@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use spargebra::algebra::Function;
 use tropism_storage::TermId;
 
 use super::regexes::Regexes;
@@ -47,7 +48,12 @@ pub(super) fn fold_constants<'e>(expr: &'e Expr, context: &Context<'_>) -> Cow<'
 
 fn is_foldable(expr: &Expr) -> bool {
     let is_leaf = matches!(expr, Expr::Constant(..) | Expr::Var(_) | Expr::Bound(_));
-    !is_leaf && !expr.is_volatile_call() && expr.operands().all(|operand| matches!(operand, Expr::Constant(..)))
+    // These fail the whole query when they pass a limit, which they must not do unless some row needs them.
+    let has_limit = matches!(expr, Expr::Call(Function::Regex | Function::Replace | Function::Concat, _));
+    !is_leaf
+        && !has_limit
+        && !expr.is_volatile_call()
+        && expr.operands().all(|operand| matches!(operand, Expr::Constant(..)))
 }
 
 fn fold_in_place(expr: &mut Expr, context: &Context<'_>) {

@@ -185,6 +185,12 @@ mod tests {
     use crate::testing::TestStore;
 
     #[test]
+    fn a_constant_that_passes_a_limit_fails_no_query_whose_rows_do_not_need_it() {
+        let query = "SELECT ?x { VALUES ?x { 1 } FILTER (?x > 2 - 2 || REGEX('a', '((a{100}){100}){1000}')) }";
+        assert_eq!(TestStore::new().select(query), ["1"]);
+    }
+
+    #[test]
     fn remembered_results_are_those_that_evaluating_again_would_give() {
         let store = TestStore::new();
         // More values than the memo has slots, each of them more than once.

@@ -18,7 +18,7 @@ use crate::rows::batch::{Batch, Sink};
 use crate::rows::extension::Extension;
 use crate::rows::flow::Flow;
 use crate::terms::TermDecoder;
-use crate::value::equality_hash::equality_hash;
+use crate::value::equality_hash::{equality_hash, hashes_of_equals};
 
 pub(crate) struct EquateExec<'a> {
     context: &'a Context<'a>,
@@ -62,6 +62,7 @@ impl<'a> EquateExec<'a> {
         let mut hashed = Vec::new();
         let mut previous = TermId::NONE;
         for index in 0..terms.blocks() {
+            self.context.check()?;
             let before = hashed.len();
             for &term in terms.block(index)?.keys() {
                 // A key whose rows fill a block is in the next one too.
@@ -88,9 +89,11 @@ impl Operator for EquateExec<'_> {
             }
             let hash = equality_hash(self.reader.value(probe)?);
             let hashed = self.hashed_terms()?;
-            let from = hashed.partition_point(|other| other.hash < hash);
-            for other in hashed[from..].iter().take_while(|other| other.hash == hash) {
-                output.push(row, [other.term], 1, out)?;
+            for hashes in hashes_of_equals(hash) {
+                let from = hashed.partition_point(|other| other.hash < *hashes.start());
+                for other in hashed[from..].iter().take_while(|other| hashes.contains(&other.hash)) {
+                    output.push(row, [other.term], 1, out)?;
+                }
             }
         }
         output.flush(out)

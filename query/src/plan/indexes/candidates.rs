@@ -27,7 +27,7 @@ const MAX_SHARE: f64 = 0.5;
 /// Under a `LIMIT`, this many rows are taken to pass the filter for each that later steps keep.
 pub(in crate::plan) const LIMIT_MARGIN: f64 = 4.0;
 /// A larger join is planned without indexes and scans.
-const MAX_INPUTS: usize = 64;
+pub(in crate::plan) const MAX_INPUTS: usize = 64;
 
 impl IndexOffer<'_> {
     fn cost(&self) -> f64 {

@@ -21,7 +21,7 @@ use crate::plan::liveness::prune_columns;
 use crate::plan::local_planner::LocalPlanner;
 use crate::plan::physical::{BuildInput, HashJoin, KeyedJoin, Op, Plan, Step, StoredPart, Top};
 use crate::plan::planning::Planning;
-use crate::plan::rules::subquery_keys::{KEYED_ROW, keyed_start};
+use crate::plan::rules::subquery_keys::{KEYED_ROW, keyed_start, most_rows};
 use crate::plan::rules::{equality_join, semi_join};
 use crate::plan::scans::add_scanned_sets;
 
@@ -229,7 +229,7 @@ impl<'a> Planner<'a> {
         };
         let shared = join.shared.clone();
         let whole = Plan { steps: vec![Step::new(Op::HashJoin(join), builder.rows, builder.operator)] };
-        let most_rows = (whole_rows / KEYED_ROW) as u64;
+        let most_rows = most_rows(node, whole_rows);
         builder.push(Op::KeyedJoin(Box::new(KeyedJoin { keys, shared, most_rows, plans: [plan, whole] })));
         Ok(())
     }

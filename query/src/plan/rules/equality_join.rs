@@ -79,8 +79,8 @@ fn join_of<'a>(
     }
     let Occurrence { end, terms, .. } = Occurrence::of(var, quads, snapshot)?;
     let is_same_term = matches!(filter.condition.tree, Expr::SameTerm(_));
-    // A plain variable is looked up by id for most terms. For an expression, every term must be hashed.
-    let is_affordable = matches!(key, Expr::Var(_)) || terms as f64 <= product;
+    // Unless the ids alone decide, every term may have to be hashed.
+    let is_affordable = (is_same_term && matches!(key, Expr::Var(_))) || terms as f64 <= product;
     let fits = terms as usize * size_of::<HashedTerm>() <= planning.context.options.memory / PARTS_OF_MEMORY;
     let terms = Arc::clone(snapshot.table(end.predicate)?.by(end.side));
     (is_affordable && fits).then(|| EqualityJoin { var, probe, key, is_same_term, terms, hashed: Default::default() })

@@ -8,7 +8,7 @@ use tropism_storage::Side;
 use crate::algebra::{Expr, LogicalOp, QuadPattern, VarOrTerm, VarSet};
 use crate::error::Result;
 use crate::plan::builder::PlanBuilder;
-use crate::plan::indexes::rows_to_filter;
+use crate::plan::indexes::{MAX_INPUTS, rows_to_filter};
 use crate::plan::join_order::JoinInput;
 use crate::plan::physical::{Constraint, Evidence, TableAccess};
 use crate::plan::planning::Planning;
@@ -25,7 +25,7 @@ pub(in crate::plan) fn add_sets<'a>(
     builder: &PlanBuilder<'a>,
 ) -> Result<()> {
     // A node that lacks some shards lacks some of the matches.
-    if planning.context.options.peers.is_some() {
+    if planning.context.options.peers.is_some() || inputs.len() > MAX_INPUTS {
         return Ok(());
     }
     for filter in builder.pending.iter() {
@@ -37,6 +37,7 @@ pub(in crate::plan) fn add_sets<'a>(
         let shared = &(&joined & &filter.needs) - &builder.possible;
         for part in test.node.required_parts() {
             let LogicalOp::Quad(quad) = &part.op else { continue };
+            planning.context.check()?;
             for side in Side::BOTH {
                 let Some(var) = quad.ends[side as usize].var().filter(|var| shared.contains(*var)) else { continue };
                 let Some(constraint) = terms_at(quad, side, planning)? else { continue };

@@ -4,7 +4,7 @@
 //! grouped or compared. So joining the subquery's pattern with some terms for those leaves whole groups, and changes
 //! none. A `LIMIT` or an `OFFSET` counts the rows of other keys too, and lets nothing through.
 
-use crate::algebra::{LogicalNode, LogicalOp, Modifier, VarSet};
+use crate::algebra::{AggregateKind, LogicalNode, LogicalOp, Modifier, VarSet};
 use crate::plan::builder::PlanBuilder;
 use crate::plan::physical::Op;
 use crate::plan::planning::Planning;
@@ -48,4 +48,12 @@ pub(in crate::plan) fn keyed_start<'a>(
     keyed.bind(keys.iter());
     keyed.constants = rows.constants.iter().copied().filter(|known| keys.contains(known.var)).collect();
     Some(keyed)
+}
+
+/// After how many rows the keyed subquery at `node` gives way to the whole one.
+pub(in crate::plan) fn most_rows(node: &LogicalNode, whole_rows: f64) -> u64 {
+    let follows_order = |kind: &AggregateKind| matches!(kind, AggregateKind::Sample | AggregateKind::Concat(_));
+    let has_such = |part: &LogicalNode| matches!(part.modifier(), Some(Modifier::Group(group)) if group.aggregates.iter().any(|one| follows_order(&one.kind)));
+    // The other plan may meet a group's rows in another order, and a key must not get two different answers.
+    if node.walk().any(has_such) { u64::MAX } else { (whole_rows / KEYED_ROW) as u64 }
 }

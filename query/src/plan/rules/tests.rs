@@ -1,7 +1,7 @@
 //! Each rule is taken where it should be, and leaves the answer as it is.
 
 use crate::plan::testing::{explained, people, steps, store_of};
-use crate::testing::{TestStore, in_order};
+use crate::testing::{TestStore, in_order, parsed};
 
 fn assert_same_answer(store: &TestStore, query: &str, plain: &str, step: &str) {
     assert!(explained(store, query).contains(step), "{query}\n{}", explained(store, query));
@@ -32,6 +32,16 @@ fn an_equality_with_a_variable_out_of_scope_is_no_join() {
     let query = "SELECT * { ?a :age ?x { ?b :age ?y FILTER (?x = ?y) } }";
     assert!(!explained(&people(), query).contains("Equate"));
     assert!(people().select(query).is_empty());
+}
+
+#[test]
+fn an_equality_hashes_a_table_only_if_the_rows_are_more_and_tells_large_integers_apart() {
+    let triples = String::from_iter((0..300).map(|number| format!(":s{number} :q {} . ", 10_u64.pow(15) + number)));
+    let store = store_of(&(triples + ":a :p 3 ; :q 1, 2, 3, 4, 5 ."));
+    assert!(!explained(&store, "SELECT * { :a :p ?x . :a :q ?y FILTER (?x = ?y) }").contains("Equate"));
+    let query = parsed("SELECT * { ?a :q ?x . ?b :q ?y FILTER (?x = ?y) }");
+    let plan = query.explain(&store.snapshot, &store.options, true).unwrap();
+    assert!(plan.lines().any(|step| step.starts_with("Equate") && step.ends_with("actual 305]")), "{plan}");
 }
 
 #[test]
