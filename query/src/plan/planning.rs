@@ -136,7 +136,12 @@ impl<'a> Planning<'a> {
     /// Whether the base tables or the dictionary may be scanned for candidates at this cost.
     pub(super) fn may_scan(&mut self, cost: f64) -> bool {
         self.is_large |= self.must_be_small && cost > MAX_SMALL_SCAN;
-        !self.is_large && self.may_list(cost)
+        !self.is_large
+    }
+
+    /// The most that candidates may cost to list. Unlike an index, a scan knows their number only once it has begun.
+    pub(super) fn most_listing_cost(&self) -> f64 {
+        self.listing_cap.as_ref().map_or(f64::INFINITY, |cap| cap.most)
     }
 
     /// Credits the searches of a filter with the time of a scan that an index would spare.

@@ -19,7 +19,7 @@ use crate::plan::term_set::{SetPurpose, TermSet};
 /// candidate into a set.
 const FILTERED_ROW: f64 = 100.0;
 const INDEX_ROW: f64 = 1.0;
-pub(super) const CANDIDATE: f64 = 20.0;
+pub(in crate::plan) const CANDIDATE: f64 = 20.0;
 /// A filter on fewer rows is not worth an index.
 pub(super) const FEWEST_ROWS: f64 = 64.0;
 /// An index that may keep more than this share of its terms spares too little.

@@ -14,7 +14,9 @@ mod nested;
 mod offers;
 mod walk;
 
-pub(super) use candidates::{LIMIT_MARGIN, MAX_INPUTS, add_candidate_sets, open_clauses, rows_to_filter, subjects_of};
+pub(super) use candidates::{
+    CANDIDATE, LIMIT_MARGIN, MAX_INPUTS, add_candidate_sets, open_clauses, rows_to_filter, subjects_of,
+};
 pub(super) use closure::{closure_of, path_set};
 pub(super) use nested::estimate_indexed_inputs;
 pub(super) use offers::Occurrence;

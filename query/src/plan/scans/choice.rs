@@ -10,7 +10,7 @@ use crate::algebra::{QuadPattern, Var, VarOrTerm};
 use crate::error::Result;
 use crate::plan::builder::PlanBuilder;
 use crate::plan::conditions::{Clause, TermDemand, TermTest};
-use crate::plan::indexes::{LIMIT_MARGIN, Occurrence, open_clauses, rows_to_filter, subjects_of};
+use crate::plan::indexes::{CANDIDATE, LIMIT_MARGIN, Occurrence, open_clauses, rows_to_filter, subjects_of};
 use crate::plan::join_order::JoinInput;
 use crate::plan::physical::{Constraint, Evidence};
 use crate::plan::planning::Planning;
@@ -148,8 +148,17 @@ fn scan<'a>(
     }
     let mut members = Vec::new();
     for (test, end) in clause.tests.iter().zip(&ends) {
-        let limits = limits_for(&test.demand, end, rows, planning, builder);
-        let Some(terms) = (TermFinder { planning, end: end.end, limits }).find(&test.demand)? else { return Ok(None) };
+        let mut limits = limits_for(&test.demand, end, rows, planning, builder);
+        // With many candidates a top-k does better to walk its index. With few it would walk in vain.
+        let uncapped = limits.candidates;
+        if !planning.is_forced() {
+            limits.candidates = uncapped.min(planning.most_listing_cost() / CANDIDATE);
+        }
+        let Some(terms) = (TermFinder { planning, end: end.end, limits }).find(&test.demand)? else {
+            // This has the scan tried again if no walk is chosen.
+            planning.may_list(uncapped * CANDIDATE);
+            return Ok(None);
+        };
         if !is_union && terms.iter().all(|term| term.is_in_dictionary()) {
             return Ok(Some(ScannedTerms { var: test.var, terms }));
         }
