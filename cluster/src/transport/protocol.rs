@@ -29,7 +29,7 @@ pub const PEER_PROTOCOL: &str = "tropism-peer/2";
 pub const CLUSTER_HEADER: &str = "tropism-cluster";
 /// The header that names the node which the caller expects at this address.
 pub const NODE_HEADER: &str = "tropism-node";
-/// The header that asks for a connection of [direct calls](super::direct), in place of this service.
+/// The header that asks for a connection of direct calls, in place of this service.
 pub const DIRECT_HEADER: &str = "tropism-direct";
 
 #[tarpc::service]
