@@ -47,10 +47,10 @@ pub(crate) async fn serve_direct_connection(server: Arc<PeerServer>, stream: Upg
 
 fn serve_calls(server: &Weak<PeerServer>, mut messages: MessageStream) -> io::Result<()> {
     loop {
-        let request = messages.receive()?;
+        let request = messages.receive(None)?;
         let Some(reply) = server.upgrade().map(|server| reply_to(&server, request)) else { return Ok(()) };
         messages.queue(&reply)?;
-        messages.flush()?;
+        messages.flush(None)?;
     }
 }
 
@@ -63,6 +63,7 @@ fn answer(server: &PeerServer, request: DirectRequest) -> PeerResult<DirectAnswe
     let mut answer = DirectAnswer::default();
     match request {
         DirectRequest::LastLogged => {}
+        DirectRequest::Ping(ping) => server.links.receive_ping(&ping)?,
         DirectRequest::Task { version, task } => {
             let task = Task::from_wire(&task)?;
             let read = read_at(server, version)?;
@@ -90,8 +91,10 @@ fn answer(server: &PeerServer, request: DirectRequest) -> PeerResult<DirectAnswe
 
 fn read_at(server: &PeerServer, version: Version) -> PeerResult<ClusterRead> {
     let retained = server.stopping.run_until_cancelled(server.versions.wait_for_own_shards(version));
-    let retained =
-        server.links.runtime.block_on(retained).ok_or_else(|| PeerError::unavailable("the node is stopping"))?;
+    // The caller is gone by then, and its next query takes another thread.
+    let retained = server.links.runtime.block_on(async { tokio::time::timeout(WORK_TIME, retained).await });
+    let retained = retained.map_err(|_| PeerError::unavailable("the node has not applied that version yet"))?;
+    let retained = retained.ok_or_else(|| PeerError::unavailable("the node is stopping"))?;
     Ok(server.reads.read_at(retained?))
 }
 

@@ -79,13 +79,15 @@ impl DirectPool {
         let link_state = link.watch_if_direct().ok_or_else(|| failed(format_args!("node {node} takes none")))?;
         let dial = PendingCall::spawn(&self.links.runtime, async move { links.dial_direct(&link).await });
         let stream = tokio::task::block_in_place(|| dial.wait(&Cancellation::after(DIAL_TIMEOUT))).map_err(failed)?;
-        let connection = DirectConnection::new(stream).map_err(failed)?;
+        let mut connection = DirectConnection::new(stream).map_err(failed)?;
+        // The link's last ping may have gone to an earlier process at this address. The reply to this one is skipped.
+        connection.send(&DirectRequest::Ping(Box::new(self.links.ping_for(node)))).map_err(failed)?;
         Ok(CallQueue {
             connection,
             link_state,
-            sent: 0,
+            sent: 1,
             received: 0,
-            first_call: 0,
+            first_call: 1,
             early: BTreeMap::new(),
             log_end: None,
         })

@@ -35,22 +35,22 @@ impl DirectConnection {
 
     pub(super) fn send(&mut self, request: &DirectRequest) -> io::Result<()> {
         self.messages.queue(request)?;
-        complete(true, || self.messages.flush())
+        complete(true, |until| self.messages.flush(Some(until)))
     }
 
     /// The next reply. Unless its query `is_alone` on this node, the runtime has other work and is not held up at all.
     pub(super) fn receive(&mut self, is_alone: bool) -> io::Result<DirectReply> {
         let started = Instant::now();
-        let reply = complete(is_alone && self.slow_waits < MAX_SLOW_WAITS, || self.messages.receive())?;
+        let reply = complete(is_alone && self.slow_waits < MAX_SLOW_WAITS, |until| self.messages.receive(Some(until)))?;
         self.slow_waits = if started.elapsed() < SLOW_WAIT { 0 } else { self.slow_waits.saturating_add(1) };
         Ok(reply)
     }
 }
 
 /// Repeats `step` while the socket times out. Only the first try, if it `is_likely_brief`, holds up the runtime.
-fn complete<T>(is_likely_brief: bool, mut step: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+fn complete<T>(is_likely_brief: bool, mut step: impl FnMut(Instant) -> io::Result<T>) -> io::Result<T> {
     let started = Instant::now();
-    let mut try_once = || match step() {
+    let mut try_once = || match step(Instant::now() + BRIEF_WAIT) {
         Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut | ErrorKind::Interrupted) => {
             (started.elapsed() > TIMEOUT).then(|| Err(ErrorKind::TimedOut.into()))
         }

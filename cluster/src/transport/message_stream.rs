@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::pin::Pin;
+use std::time::Instant;
 
 use bytes::{Buf, BytesMut};
 use serde::Serialize;
@@ -12,7 +13,12 @@ use tropism_client::rpc::{BlockingStream, Frames, MessagePack};
 
 const READ_BYTES: usize = 16 << 10;
 
-/// After its socket's timeout, [`Self::flush`] and [`Self::receive`] can be called again and lose nothing.
+/// A socket's timeout never fires while bytes keep moving, so a long message is also broken off at an instant.
+fn check_time(until: Option<Instant>) -> io::Result<()> {
+    if until.is_some_and(|until| Instant::now() > until) { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
+}
+
+/// After a timeout, [`Self::flush`] and [`Self::receive`] can be called again and lose nothing.
 pub(crate) struct MessageStream {
     stream: BlockingStream,
     unsent: BytesMut,
@@ -31,8 +37,9 @@ impl MessageStream {
         Frames.encode(Pin::new(&mut MessagePack).serialize(message)?, &mut self.unsent)
     }
 
-    pub(crate) fn flush(&mut self) -> io::Result<()> {
+    pub(crate) fn flush(&mut self, until: Option<Instant>) -> io::Result<()> {
         while !self.unsent.is_empty() {
+            check_time(until)?;
             match self.stream.write(&self.unsent)? {
                 0 => return Err(ErrorKind::WriteZero.into()),
                 written => self.unsent.advance(written),
@@ -42,11 +49,12 @@ impl MessageStream {
         self.stream.flush()
     }
 
-    pub(crate) fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+    pub(crate) fn receive<T: DeserializeOwned>(&mut self, until: Option<Instant>) -> io::Result<T> {
         let frame = loop {
             if let Some(frame) = Frames.decode(&mut self.arrived)? {
                 break frame;
             }
+            check_time(until)?;
             match self.stream.read(&mut self.read_buffer) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
                 Ok(length) => self.arrived.extend_from_slice(&self.read_buffer[..length]),

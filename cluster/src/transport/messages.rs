@@ -49,6 +49,8 @@ pub(crate) struct StreamChunk {
 /// A [direct call](super::direct). Each is of a committed version.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum DirectRequest {
+    /// The first on a connection. A node that was rolled back learns that from it, before it confirms any read.
+    Ping(Box<Ping>),
     /// Nothing but what every reply has.
     LastLogged,
     /// A part of a query, or a whole one. The answer has its packets.
