@@ -70,9 +70,8 @@ impl<'a> TermReader<'a> {
     #[inline]
     fn block(&mut self, shard: usize, block: usize) -> Result<&Arc<TermBlock>> {
         let Dictionary { shards, pages, .. } = self.dictionary;
-        let recent_blocks = self
-            .recent_blocks
-            .get_or_insert_with(|| ReaderCache::new(shards.iter().map(|shard| shard.blocks.len()).sum(), &pages.cache));
+        let recent_blocks =
+            self.recent_blocks.get_or_insert_with(|| ReaderCache::new(self.dictionary.blocks(), &pages.cache));
         // Interleaving the shards gives their blocks small, distinct numbers.
         recent_blocks.get(block * shards.len() + shard, || shards[shard].blocks[block].block())
     }

@@ -181,12 +181,7 @@ impl Snapshot {
         self.tables.iter().map(|(predicate, table)| (*predicate, table))
     }
 
-    /// The predicates that have `term` on a side, in any graph.
-    pub fn predicates_of(&self, side: Side, term: TermId) -> Result<Vec<TermId>> {
-        self.terms_on(side).cursor().values(term)
-    }
-
-    /// Rows whose key is a term on that side of some quad, and whose value is that quad's predicate.
+    /// Rows whose key is a term on `side` of some quad, and whose value is that quad's predicate.
     pub fn terms_on(&self, side: Side) -> &Arc<Run> {
         &self.directories[Directory::OF_SIDE[side as usize] as usize]
     }

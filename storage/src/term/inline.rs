@@ -21,6 +21,15 @@ pub(super) const INTEGER_BIAS: i64 = 1 << 59;
 pub(super) const MANTISSA_BIAS: i64 = 1 << 55;
 pub(super) const SCALE_BITS: u32 = 4;
 
+/// `mantissa / 10^scale`, with as many fraction digits as it was spelled with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct InlineDecimal {
+    /// All of its digits.
+    pub mantissa: i64,
+    /// How many of them follow the point.
+    pub scale: u32,
+}
+
 pub(super) struct CalendarField {
     /// What is written before it.
     separator: &'static str,
@@ -70,6 +79,22 @@ impl TermId {
     #[inline]
     pub fn as_integer(self) -> Option<i64> {
         (self.bits() >> TYPE_SHIFT == INTEGER).then(|| (self.bits() & PAYLOAD) as i64 - INTEGER_BIAS)
+    }
+
+    /// The id of an `xsd:decimal` with just these digits, if it fits.
+    #[inline]
+    pub fn decimal(InlineDecimal { mantissa, scale }: InlineDecimal) -> Option<Self> {
+        let fits = scale >> SCALE_BITS == 0 && (-MANTISSA_BIAS..MANTISSA_BIAS).contains(&mantissa);
+        fits.then(|| pack(DECIMAL, ((mantissa + MANTISSA_BIAS) as u64) << SCALE_BITS | u64::from(scale)))
+    }
+
+    /// The digits of an inline decimal.
+    #[inline]
+    pub fn as_decimal(self) -> Option<InlineDecimal> {
+        let payload = self.bits() & PAYLOAD;
+        let mantissa = (payload >> SCALE_BITS) as i64 - MANTISSA_BIAS;
+        let scale = (payload % (1 << SCALE_BITS)) as u32;
+        (self.bits() >> TYPE_SHIFT == DECIMAL).then_some(InlineDecimal { mantissa, scale })
     }
 
     /// The value of an inline boolean.
@@ -122,10 +147,8 @@ fn plain_number(whole: &str, fraction: &str) -> Option<i64> {
 
 fn decimal(value: &str) -> Option<TermId> {
     let (whole, fraction) = value.split_once('.').unwrap_or((value, ""));
-    let mantissa = plain_number(whole, fraction)?;
-    let fits = fraction.len() >> SCALE_BITS == 0 && (-MANTISSA_BIAS..MANTISSA_BIAS).contains(&mantissa);
-    (fits && !value.ends_with('.'))
-        .then(|| pack(DECIMAL, ((mantissa + MANTISSA_BIAS) as u64) << SCALE_BITS | fraction.len() as u64))
+    let digits = InlineDecimal { mantissa: plain_number(whole, fraction)?, scale: fraction.len().try_into().ok()? };
+    if value.ends_with('.') { None } else { TermId::decimal(digits) }
 }
 
 fn write_decimal(payload: u64, out: &mut String) {

@@ -1,4 +1,4 @@
-//! What an inline decimal or date means, read from its id with no text in between, and the ids that a range of values
+//! What an inline date means, read from its id with no text in between, and the ids that a range of values
 //! can have.
 
 use std::ops::RangeInclusive;
@@ -11,15 +11,6 @@ use super::inline::{
 
 /// More than the relative error of a few operations on doubles.
 const ROUNDING: f64 = 1e-12;
-
-/// `mantissa / 10^scale`, with as many fraction digits as it was spelled with.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct InlineDecimal {
-    /// All of its digits.
-    pub mantissa: i64,
-    /// How many of them follow the point.
-    pub scale: u32,
-}
 
 /// The digits of an `xsd:date` or an `xsd:dateTime`. They need not make a legal one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,22 +35,6 @@ pub struct InlineRange {
 }
 
 impl TermId {
-    /// The id of an `xsd:decimal` with just these digits, if it fits.
-    #[inline]
-    pub fn decimal(InlineDecimal { mantissa, scale }: InlineDecimal) -> Option<Self> {
-        let fits = scale >> SCALE_BITS == 0 && (-MANTISSA_BIAS..MANTISSA_BIAS).contains(&mantissa);
-        fits.then(|| pack(DECIMAL, ((mantissa + MANTISSA_BIAS) as u64) << SCALE_BITS | u64::from(scale)))
-    }
-
-    /// The digits of an inline decimal.
-    #[inline]
-    pub fn as_decimal(self) -> Option<InlineDecimal> {
-        let payload = self.bits() & PAYLOAD;
-        let mantissa = (payload >> SCALE_BITS) as i64 - MANTISSA_BIAS;
-        let scale = (payload % (1 << SCALE_BITS)) as u32;
-        (self.bits() >> TYPE_SHIFT == DECIMAL).then_some(InlineDecimal { mantissa, scale })
-    }
-
     /// The digits of an inline date, or date and time.
     #[inline]
     pub fn as_calendar(self) -> Option<InlineCalendar> {

@@ -7,7 +7,7 @@
 //! The low bits of an id name its shard, and `shards` has sets of those. `packed` is how ids cross the network.
 
 pub(crate) mod id;
-mod inline;
+pub(crate) mod inline;
 pub(crate) mod inline_value;
 pub(crate) mod packed;
 pub(crate) mod shards;

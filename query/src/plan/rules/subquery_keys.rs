@@ -53,7 +53,10 @@ pub(in crate::plan) fn keyed_start<'a>(
 /// After how many rows the keyed subquery at `node` gives way to the whole one.
 pub(in crate::plan) fn most_rows(node: &LogicalNode, whole_rows: f64) -> u64 {
     let follows_order = |kind: &AggregateKind| matches!(kind, AggregateKind::Sample | AggregateKind::Concat(_));
-    let has_such = |part: &LogicalNode| matches!(part.modifier(), Some(Modifier::Group(group)) if group.aggregates.iter().any(|one| follows_order(&one.kind)));
+    let has_such = |part: &LogicalNode| match part.modifier() {
+        Some(Modifier::Group(group)) => group.aggregates.iter().any(|one| follows_order(&one.kind)),
+        _ => false,
+    };
     // The other plan may meet a group's rows in another order, and a key must not get two different answers.
     if node.walk().any(has_such) { u64::MAX } else { (whole_rows / KEYED_ROW) as u64 }
 }
